@@ -1,0 +1,51 @@
+"""Reading with a size limit, and writing that never leaves half a file."""
+
+import os
+import secrets
+from pathlib import Path
+
+from roa_cert.errors import ProblemError
+
+PathLike = str | os.PathLike[str]
+
+
+def read_limited(path: PathLike, max_bytes: int) -> bytes:
+    """Return a file's bytes, refusing one that is larger than `max_bytes`."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise ProblemError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > max_bytes:
+        raise ProblemError(f"{path} is larger than the limit of {max_bytes:,} bytes")
+    return data
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse an output path now, so that no long run is lost to it later."""
+    target = Path(os.path.realpath(path))
+    if os.path.isdir(target):
+        raise ProblemError(f"cannot write {path}: it is a folder")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise ProblemError(f"cannot write {path}: it is not a regular file")
+    if not os.path.isdir(target.parent):
+        raise ProblemError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if not os.access(target.parent, os.W_OK):
+        raise ProblemError(f"cannot write {path}: permission denied")
+
+
+def write_atomically(path: PathLike, data: bytes | str) -> None:
+    """Replace `path` with `data` in one step; text is written as UTF-8."""
+    require_writable(path)
+    target = Path(os.path.realpath(path))
+    scratch = target.with_name(f".roa-cert-{secrets.token_hex(6)}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        raise ProblemError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        scratch.unlink(missing_ok=True)

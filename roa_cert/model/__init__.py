@@ -1,0 +1,1 @@
+"""What is certified: expressions, the problem, its equilibrium and its controller."""
