@@ -1,0 +1,5 @@
+import sys
+
+from swingup.cli import main
+
+sys.exit(main())

@@ -1,0 +1,142 @@
+"""A run as text: the few lines that `swingup` prints, and the CSV table."""
+
+import csv
+import io
+from collections.abc import Iterable
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+from swingup.simulation import Run
+
+
+def _rounded(value: float, *, down: bool, digits: int = 7) -> str:
+    """Shortened in a chosen direction, so that the printed numbers compare as the true ones do."""
+    context = Context(prec=digits, rounding=ROUND_FLOOR if down else ROUND_CEILING)
+    return f"{float(context.create_decimal(repr(float(value)))):.{digits}g}"
+
+
+def _vector(values: Iterable[float]) -> str:
+    return "[" + ", ".join(f"{round(value, 4) + 0.0:.5g}" for value in values) + "]"
+
+
+def _test(test: dict[str, Any]) -> str:
+    return _rounded(test["bound"], down=test["contained"]) + (
+        " passes" if test["contained"] else " fails"
+    )
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """The summary of a run, in a few lines."""
+    gains = ", ".join(f"{name} = {value:.4g}" for name, value in summary["gains"].items())
+    lines = [("Region", _region(summary))]
+    if summary["handoff"] == "box":
+        lines += _box(summary)
+    lines.append(("Swing-up", f"{summary['law']} law{', nudged' * summary['nudged']} ({gains})"))
+    if summary["switch_time"] is not None:
+        lines += _handoff(summary)
+    lines += [
+        ("End", f"t = {summary['final_time']:.4g} s at {_vector(summary['final_state'])}"),
+        ("Peaks", f"|F| = {summary['max_force']:.4g} N, |x| = {summary['max_cart_travel']:.4g} m"),
+        *_limits(summary),
+        *_guarantee(summary),
+        ("Result", summary["message"] + advice(summary)),
+    ]
+    return "\n".join(f"{label:<11}{text}" for label, text in lines)
+
+
+def _region(summary: dict[str, Any]) -> str:
+    which = "the LQR's ellipsoid" if summary["region"] == "lqr" else "an enlarged ellipsoid"
+    text = f"W <= {_rounded(summary['proved_level'], down=True)} is proved for {which}"
+    if summary["force_limit"]:
+        text += ", with saturation"
+    text += f" ({summary['method']})"
+    if summary["upper_bound"] is not None:
+        text += f"; no level above {_rounded(summary['upper_bound'], down=False)} holds"
+    return text
+
+
+def _box(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    tests = summary["containment"]
+    widths = ", ".join(
+        _rounded(width, down=tests["vertex"]["contained"], digits=4) for width in summary["box"]
+    )
+    verdict = "inside the proved ellipsoid"
+    if not tests["vertex"]["contained"]:
+        scale = _rounded(tests["largest_scale"], down=True)
+        verdict = f"NOT {verdict}; scaled by {scale} it would be"
+    return [
+        ("Box", f"({widths}) is {verdict}"),
+        (
+            "",
+            f"vertex test {_test(tests['vertex'])}, Rayleigh-Ritz {_test(tests['rayleigh_ritz'])}",
+        ),
+    ]
+
+
+def _handoff(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    level = f"W = {_rounded(summary['handoff_level'], down=summary['handoff_contained'])}"
+    if summary["handoff"] == "recentred":
+        position, speed = summary["handoff_reference"]
+        level += f" about x = {position:.4g} m" + (f", v = {speed:.4g} m/s" if speed else "")
+    where = "inside" if summary["handoff_contained"] else "OUTSIDE"
+    return [
+        ("Handoff", f"t = {summary['switch_time']:.5g} s at {_vector(summary['handoff_state'])}"),
+        ("", f"{level}, {where} the proved ellipsoid"),
+    ]
+
+
+def _limits(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    if force := summary["force_limit"]:
+        if force["guaranteed"]:
+            verdict = f"is guaranteed (it needs {force['needed']:.4g} N)"
+        else:
+            verdict = "held on this run" if force["held"] else "did NOT hold"
+        reached = "reached" if force["saturated"] else "never reached"
+        lines.append(("Force", f"limit {force['limit']:g} N {reached}; V' <= 0 {verdict}"))
+        if summary["law"] == "track" and not force["guaranteed"]:
+            lines.append(("", "--gentle looks for slower gains with which it is guaranteed"))
+    if track := summary["track_limit"]:
+        verdict = "held on this run" if track["held"] else "did NOT hold"
+        verdict = "is guaranteed" if track["guaranteed"] else verdict
+        lines.append(("Track", f"|x| < {track['limit']:g} m {verdict}"))
+    return lines
+
+
+def _guarantee(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if summary["guaranteed"]:
+        if summary["switch_time"] == 0:
+            return [("Guarantee", "this start is in the proved region, so it converges")]
+        starts = "start" if summary["force_limit"] is None else "start with no larger V"
+        where = " on the track" if summary["track_limit"] else ""
+        return [("Guarantee", f"almost every {starts}{where} converges to [0, 0, pi, 0]")]
+    scope = "from the handoff on only" if summary["handoff_contained"] else "none"
+    return [("Guarantee", f"{scope}:"), *(("", caveat) for caveat in summary["caveats"])]
+
+
+def advice(summary: dict[str, Any]) -> str:
+    """What to try next, as the end of a sentence; empty if there is nothing to add."""
+    ending, force = summary["ending"], summary["force_limit"]
+    if ending == "at_rest":
+        return "; try --nudge"
+    if ending == "track_end" and summary["law"] != "track":
+        return "; try --law track"
+    if force and not force["held"] and not summary["success"]:
+        return "; the force limit is too low for this start"
+    if ending in ("out_of_reach", "horizon"):
+        if summary["switch_time"] is None and summary["handoff"] != "recentred":
+            return "; try --handoff recentred"
+        return "; try a longer --horizon"
+    return ""
+
+
+def table(run: Run) -> str:
+    """One CSV row per sample. V is the swing-up law's, and is left out once the LQR runs."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["t", "x", "v", "theta", "omega", "F", "phase", "x_ref", "v_ref", "W", "V"])
+    swinging = run.controller.pump.lyapunov(run.states[: run.switch_index]).tolist()
+    values = swinging + [""] * (len(run.times) - len(swinging))
+    columns = [run.times, *run.states.T, run.forces, run.phases, *run.references.T, run.levels]
+    writer.writerows(zip(*(column.tolist() for column in columns), values))
+    return text.getvalue()

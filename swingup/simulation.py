@@ -1,0 +1,245 @@
+"""Runs a controller: the swing-up, the one-way switch, and the balancing phase."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from swingup.controller import Controller
+from swingup.equations import DYNAMICS, STATE, F, numeric
+from swingup.handoff import quadratic_form
+from swingup.integration import IntegrationError, Integrator, Margin
+from swingup.plant import Array, checked_start, from_top
+from swingup.validation import positive
+
+DEFAULT_START = (0.0, 0.0, 0.01, 0.0)
+DEFAULT_HORIZON = 600.0
+SETTLED = 1e-6
+
+# In units of the plant's time scale sqrt(l / g).
+_PIECE, _GOVERNOR_PERIOD, _NUDGE = 10.0, 0.25, 0.5
+
+Force = Callable[[float, float, float, float, float], float]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A simulated trajectory, one row per sample. Made by `simulate`.
+
+    Attributes
+    ----------
+    times, states, forces : ndarray
+        theta is continuous, so it counts turns.
+    phases : ndarray of str
+        "nudge", "swing-up" or "balance".
+    references : ndarray
+        The cart's reference position and speed; before the switch, the best on offer.
+    levels : ndarray
+        W about the reference.
+    ending : str
+        "settled", "at_rest", "out_of_reach", "horizon", "track_end", "fell" or "lost".
+    reason : str
+        The ending in words.
+    """
+
+    controller: Controller
+    times: Array
+    states: Array
+    forces: Array
+    phases: np.ndarray
+    references: Array
+    levels: Array
+    ending: str
+    reason: str
+
+    @property
+    def switch_index(self) -> int | None:
+        """The row at which the LQR takes over."""
+        rows = np.flatnonzero(self.phases == "balance")
+        return int(rows[0]) if len(rows) else None
+
+
+def simulate(
+    controller: Controller,
+    start: Sequence[float] = DEFAULT_START,
+    *,
+    nudge: bool = False,
+    horizon: float = DEFAULT_HORIZON,
+) -> Run:
+    """Simulate the cart-pole from `start` until it has settled at the top, or cannot.
+
+    Parameters
+    ----------
+    start : four floats
+        x, v, theta, omega. Whole turns are taken off theta.
+    nudge : bool
+        Give the cart a short push if the pole hangs exactly at rest.
+    horizon : float
+        The longest that each of the two phases may last, in seconds.
+
+    Examples
+    --------
+    >>> from swingup import design
+    >>> simulate(design(handoff="recentred"), [3, 0, 0.01, 0]).ending
+    'settled'
+    """
+    simulation = _Simulation(controller, checked_start(start, controller.track_limit))
+    horizon = positive("the horizon", horizon)
+    try:
+        simulation.swing_up(nudge, horizon)
+        simulation.balance(horizon)
+    except _Ended as ended:
+        return simulation.finish(*ended.args)
+    except IntegrationError as error:
+        return simulation.finish("lost", f"the simulation stopped: {error}")
+    return simulation.finish("settled", "the pole is balanced, with the cart at x = 0")
+
+
+class _Ended(Exception):
+    """The run is over without having settled. Holds the ending and the reason."""
+
+
+class _Simulation:
+    def __init__(self, controller: Controller, start: Array) -> None:
+        self.controller, self.time, self.state = controller, 0.0, start
+        self.scale = controller.plant.time_scale
+        self.limit = controller.force_limit or math.inf
+        self.dynamics = numeric(DYNAMICS, controller.plant.values, (*STATE, F), module="math")
+        self.integrator = Integrator(longest_step=self.scale)
+        self.pieces: list[tuple[np.ndarray, ...]] = []
+        self.walls: dict[str, Margin] = {}
+        if half_length := controller.track_limit:
+            self.walls["track_end"] = lambda states: 1 - np.abs(states[:, 0]) / half_length
+
+    def swing_up(self, nudge: bool, horizon: float) -> None:
+        """Returns at the switch."""
+        pump, handoff = self.controller.pump, self.controller.handoff
+        events: dict[str, Margin] = {"switch": lambda states: handoff.margin(from_top(states))}
+        if self.hangs_at_rest() and events["switch"](self.state[None])[0] > 0:
+            if not nudge:
+                self.record("swing-up", lambda t, *state: pump.force(*state))
+                raise _Ended(
+                    "at_rest", "the pole hangs exactly at rest, where the law never moves it"
+                )
+            push = -math.copysign(self.nudge_force(), self.state[0])
+            self.advance("nudge", lambda *_: push, _NUDGE * self.scale, {})
+        while self.time < horizon:
+            duration = min(_PIECE * self.scale, horizon - self.time)
+            if self.advance("swing-up", lambda t, *state: pump.force(*state), duration, events):
+                return
+            if self.time < horizon and self.out_of_reach(horizon - self.time):
+                x, v = self.state[:2]
+                raise _Ended(
+                    "out_of_reach",
+                    f"the cart is at x = {x:.3g} m with v = {v:.2g} m/s, and the {pump.law.name} "
+                    f"law cannot bring it into the handoff set within {horizon:g} s",
+                )
+        raise _Ended("horizon", f"the state did not enter the handoff set within {horizon:g} s")
+
+    def hangs_at_rest(self) -> bool:
+        _, _, theta, omega = state = self.state.tolist()
+        # Below this the squares that drive the swing-up are lost to rounding.
+        tiny = 1e-100
+        return max(abs(theta), abs(omega), abs(self.controller.pump.force(*state))) < tiny
+
+    def nudge_force(self) -> float:
+        """Accelerates the cart at g / 20, and moves it by at most a hundredth of the track."""
+        plant = self.controller.plant
+        return plant.M * plant.g * min(1, (self.controller.track_limit or math.inf) / plant.l) / 20
+
+    def out_of_reach(self, duration: float) -> bool:
+        """Whether V's bound on the cart's speed rules out a switch for `duration` seconds."""
+        pump, (x_reach, v_reach) = self.controller.pump, self.controller.handoff.reach
+        if pump.force_needed(self.state) >= self.limit:
+            return False
+        slowest, fastest = pump.speed_range(self.state, duration)
+        left = self.state[0] + min(slowest, 0) * duration
+        right = self.state[0] + max(fastest, 0) * duration
+        return left > x_reach or right < -x_reach or slowest > v_reach or fastest < -v_reach
+
+    def balance(self, horizon: float) -> None:
+        """Returns once settled. The reference is held between the governor's steps."""
+        top = self.state[2] - from_top(self.state)[2]
+        home, end = np.array([0, 0, top, 0]), self.time + horizon
+        fell: dict[str, Margin] = {"fell": lambda states: math.tau - np.abs(states[:, 2] - top)}
+        reference = self.controller.handoff.reference(self.state - home)
+        while self.time < end:
+            governed = any(reference)
+            duration = min((_GOVERNOR_PERIOD if governed else _PIECE) * self.scale, end - self.time)
+            force = self.lqr(top, *reference)
+            if self.advance("balance", force, duration, fell, reference):
+                raise _Ended("fell", f"the pole fell under the LQR, at t = {self.time:.4g} s")
+            if governed:
+                reference = self.controller.handoff.reference(self.state - home)
+            elif np.abs(self.state - home).max() <= SETTLED:
+                return
+        raise _Ended("horizon", f"the LQR had not settled {horizon:g} s after the switch")
+
+    def lqr(self, top: float, position: float, speed: float) -> Force:
+        (k1, k2, k3, k4), since = self.controller.K.tolist(), self.time
+
+        def force(t: float, x: float, v: float, theta: float, omega: float) -> float:
+            lag = x - position - speed * (t - since)
+            return -(k1 * lag + k2 * (v - speed) + k3 * (theta - top) + k4 * omega)
+
+        return force
+
+    def advance(
+        self,
+        phase: str,
+        force: Force,
+        duration: float,
+        events: dict[str, Margin],
+        reference: tuple[float, float] | None = None,
+    ) -> bool:
+        """Integrate one piece. Returns whether one of `events` ended it."""
+        dynamics, limit = self.dynamics, self.limit
+
+        def field(t: float, *state: float) -> Sequence[float]:
+            return dynamics(*state, max(-limit, min(limit, force(t, *state))))
+
+        try:
+            times, states, event = self.integrator.advance(
+                field, self.time, self.time + duration, self.state, self.walls | events
+            )
+        except IntegrationError:
+            self.record(phase, force, reference=reference)
+            raise
+        self.record(phase, force, times, states, reference)
+        self.time, self.state = float(times[-1]), states[-1]
+        if event == "track_end":
+            raise _Ended(event, f"the cart hit the end of the track at t = {self.time:.4g} s")
+        return event is not None
+
+    def record(
+        self,
+        phase: str,
+        force: Force,
+        times: Array | None = None,
+        states: Array | None = None,
+        reference: tuple[float, float] | None = None,
+    ) -> None:
+        """Keep samples; by default the present state alone."""
+        if times is None or states is None:
+            times, states = np.array([self.time]), self.state[None]
+        wanted = [force(t, *state) for t, state in zip(times.tolist(), states.tolist())]
+        if reference is None:
+            references = self.controller.handoff.best_references(from_top(states))
+        else:
+            references = reference + np.outer(times - times[0], [reference[1], 0])
+        forces = np.clip(wanted, -self.limit, self.limit)
+        self.pieces.append((times, states, forces, np.full(len(times), phase), references))
+
+    def finish(self, ending: str, reason: str) -> Run:
+        # Each piece begins where the last one ended; the later sample is the one in force.
+        pieces = [tuple(column[:-1] for column in piece) for piece in self.pieces[:-1]]
+        times, states, forces, phases, references = map(
+            np.concatenate, zip(*pieces, self.pieces[-1])
+        )
+        offsets = from_top(states)
+        offsets[:, :2] -= references
+        levels = quadratic_form(self.controller.P, offsets)
+        return Run(
+            self.controller, times, states, forces, phases, references, levels, ending, reason
+        )
