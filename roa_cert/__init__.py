@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 from roa_cert.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
-    from roa_cert.certificate.checker import check
-    from roa_cert.certificate.checker import load_result
-    from roa_cert.methods.certify import certify
+    from roa_cert.certificate.checker import check, load_result
     from roa_cert.enlargement import enlarge
+    from roa_cert.methods.certify import certify
     from roa_cert.model.adapters import from_control, from_function
     from roa_cert.model.loader import load
     from roa_cert.model.problem import Problem

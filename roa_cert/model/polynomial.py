@@ -55,3 +55,16 @@ def _fits(factors: Sequence[tuple[fmpq_mpoly, int]], max_terms: int) -> bool:
 
 def as_polynomial(e: Expr, variables: Sequence[Expr]) -> fmpq_mpoly | None:
     return expand([e], variables).get(e)
+
+
+def factors_of(monomial: Monomial) -> list[int]:
+    """List the monomial's variables in order, each as often as its power."""
+    return [i for i, power in enumerate(monomial) for _ in range(power)]
+
+
+def halves(monomial: Monomial) -> tuple[Monomial, Monomial]:
+    """Split a monomial into two factors that are as alike as can be."""
+    first = [0] * len(monomial)
+    for i in factors_of(monomial)[::2]:
+        first[i] += 1
+    return tuple(first), tuple(whole - part for whole, part in zip(monomial, first))
