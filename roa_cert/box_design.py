@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from roa_cert.containment import Array, box_widths, check_box, ellipsoid, usable_level
+from roa_cert.containment import Array, box_widths, check_box, ellipsoid, required_level
 from roa_cert.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
@@ -46,9 +46,7 @@ def largest_box(
     >>> check_box(result, largest_box(result, at_least=[0.6, 0, 0, 0])).contained
     True
     """
-    P, limit = np.array(ellipsoid(result), dtype=float), usable_level(result, level)
-    if limit is None:
-        raise ProblemError(f"the result proves no region (its status is {result.status})")
+    P, limit = np.array(ellipsoid(result), dtype=float), required_level(result, level)
     if limit == math.inf:
         raise ProblemError("every level is proved, so no box is the largest; give a level")
     if len(P) > MAX_STATES:

@@ -92,14 +92,28 @@ def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = N
 
 
 def rayleigh_ritz(result: Result, half_widths: ArrayLike, *, level: float | None = None) -> Bound:
-    """Test a box by z'Pz <= lambda_max(P) |z|^2, which is cheap for any number of states."""
+    """Test a box by z'Pz <= lambda_max(P) |z|^2, which is cheap for any number of states.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> round(rayleigh_ritz(rc.certify(rc.load("cart-pole")), [0.4, 0.3, 0.1, 0.5]).bound, 3)
+    65.995
+    """
     P = ellipsoid(result)
     radius_squared = sum(_widened(width) ** 2 for width in box_widths(result, half_widths))
     return _compare(_above_eigenvalues(P) * radius_squared, usable_level(result, level))
 
 
 def check_state(result: Result, state: ArrayLike) -> Bound:
-    """Bound V at one state, with its angles wrapped, and compare it with the proved level."""
+    """Bound V at one state, with its angles wrapped, and compare it with the proved level.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> check_state(rc.certify(rc.load("cart-pole")), [0, 0, -3.1, 0]).contained
+    True
+    """
     problem, P = result.problem, ellipsoid(result)
     values = _vector(result, state, "the state")
     with exact.precision():
@@ -114,10 +128,17 @@ def check_state(result: Result, state: ArrayLike) -> Bound:
 
 
 def extents(result: Result, *, level: float | None = None) -> Array:
-    """The largest |x_i - x*_i| in the proved ellipsoid, sqrt(c [P^-1]_ii), rounded up."""
-    inverse, limit = _to_flint(ellipsoid(result)).inv(), usable_level(result, level)
-    if limit is None:
-        raise ProblemError(f"the result proves no region (its status is {result.status})")
+    """The largest |x_i - x*_i| in the proved ellipsoid, sqrt(c [P^-1]_ii), rounded up.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> extents(rc.certify(rc.load("cart-pole"))).round(2).tolist()
+    [2.04, 3.96, 1.32, 7.78]
+    """
+    inverse, limit = _to_flint(ellipsoid(result)).inv(), required_level(result, level)
+    if limit == math.inf:
+        return np.full(inverse.nrows(), math.inf)
     with exact.precision():
         squares = [arb(inverse[i, i]) * limit for i in range(inverse.nrows())]
         return np.array([exact.round_up(square.sqrt()) for square in squares])
@@ -142,6 +163,14 @@ def usable_level(result: Result, level: float | None = None) -> float | None:
         raise ProblemError(f"the level must be positive, not {level}")
     proved = {"certified": result.proved_level, "global": math.inf}.get(result.status)
     return proved if proved is None or level is None else min(proved, float(level))
+
+
+def required_level(result: Result, level: float | None = None) -> float:
+    """The usable level, for callers that have no answer without one."""
+    limit = usable_level(result, level)
+    if limit is None:
+        raise ProblemError(f"the result proves no region (its status is {result.status})")
+    return limit
 
 
 def box_widths(result: Result, half_widths: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from roa_cert import ProblemError
 from swingup.plant import CartPole
 from swingup.validation import number, per_state, positive
 
@@ -14,14 +15,27 @@ def speed_bound(plant: CartPole, mu: float, start: ArrayLike) -> float:
     """The bound on |v| under the augmented law: mu v^2 / 2 <= V <= V(start).
 
     From a cart at rest it is the paper's |E| / sqrt(mu), with E the energy error at the start.
+
+    Examples
+    --------
+    >>> round(speed_bound(CartPole(), 1, [0, 0, 0, 0]), 3)
+    0.981
     """
     state = per_state("the start", start)
     return math.hypot(state[1], plant.energy_error(state) / math.sqrt(positive("mu", mu)))
 
 
 def travel_bound(plant: CartPole, mu: float, start: ArrayLike, duration: float) -> float:
-    """The bound on |x| during the first `duration` seconds of the augmented law."""
-    distance = speed_bound(plant, mu, start) * abs(number("the duration", duration))
+    """The bound on |x| during the first `duration` seconds of the augmented law.
+
+    Examples
+    --------
+    >>> round(travel_bound(CartPole(), 1, [0, 0, 0, 0], duration=12), 3)
+    11.772
+    """
+    if number("the duration", duration) < 0:
+        raise ProblemError(f"the duration must not be negative, but it is {duration}")
+    distance = speed_bound(plant, mu, start) * float(duration)
     return abs(per_state("the start", start)[0]) + distance
 
 
@@ -30,6 +44,11 @@ def arrival_energy(plant: CartPole, angle: float, rate: float) -> float:
 
     A swing either turns, where m g l (1 - cos(theta - pi)) = |E|, or passes over the top, where
     m l^2 omega^2 / 2 = |E|.
+
+    Examples
+    --------
+    >>> round(arrival_energy(CartPole(), angle=0.1, rate=0.5), 5)
+    0.00245
     """
     half_angle = min(positive("the angle", angle), math.pi) / 2
     turning = 2 * plant.m * plant.g * plant.l * math.sin(half_angle) ** 2

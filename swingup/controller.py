@@ -1,30 +1,37 @@
 """Puts a swing-up law, a proved LQR region and a handoff together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 import roa_cert as rc
 from roa_cert import containment
 from roa_cert.box_design import largest_box
-from swingup import handoff as handoffs
+from swingup.handoff import (
+    INSIDE,
+    BoxHandoff,
+    CoastingHandoff,
+    EllipsoidHandoff,
+    Handoff,
+    RecentredHandoff,
+)
 from swingup.plant import Array, CartPole, checked_start
-from swingup.pumps import AugmentedPump, PlainPump, Pump
+from swingup.proof import prove
+from swingup.pumps import AugmentedPump, FreePump, PlainPump, Pump
 from swingup.track import TrackPump, gentle_pump, usual_slack
 from swingup.validation import one_of, per_state, positive
 
-LAWS = ("augmented", "plain", "track")
+LAWS = ("augmented", "plain", "track", "free")
 HANDOFFS = ("box", "ellipsoid", "recentred")
-REGIONS = ("lqr", "enlarged")
-METHODS = ("auto", "sos", "interval")
 DEFAULT_BOX = (0.4, 0.3, 0.1, 0.5)
 DEFAULT_Q, DEFAULT_R = (10.0, 1.0, 100.0, 1.0), 0.5
 
-
-class NoProof(RuntimeError):
-    """No level was proved for the LQR, so there is nothing to hand off into."""
+_TRACKLESS_PUMPS: dict[str, Callable[[CartPole, Mapping[str, float]], Pump]] = {
+    "plain": PlainPump,
+    "augmented": AugmentedPump,
+    "free": FreePump,
+}
 
 
 @dataclass(frozen=True)
@@ -34,26 +41,48 @@ class Controller:
     Attributes
     ----------
     result : roa_cert.Result
-        The proof for the balancing phase, with the force limit in it. `P`, `K` and `level` are
-        its W = z'Pz, its gain and its proved level.
+        The proof for the balancing phase, with the force limit in it.
     home_level : float
         The largest proved level whose ellipsoid about x = 0 also fits on the track.
     box : BoxCheck
         The handoff box, and its tests against the proved level.
+    notes : tuple of str
+        Each default that was changed to suit the plant or the limits.
     """
 
-    plant: CartPole
     pump: Pump
-    handoff: handoffs.Handoff
+    handoff: Handoff
     result: "rc.Result"
-    P: Array
-    K: Array
-    level: float
+    region: str
     home_level: float
     box: containment.BoxCheck
-    region: str
     force_limit: float | None
     track_limit: float | None
+    notes: tuple[str, ...]
+
+    @property
+    def plant(self) -> CartPole:
+        return self.pump.plant
+
+    @property
+    def P(self) -> Array:
+        """The matrix of W = z'Pz, with z = [x, v, theta - pi, omega]."""
+        return np.array(self.result.P)
+
+    @property
+    def K(self) -> Array:
+        """The LQR's gain, in F = -K z."""
+        return np.array(self.result.K).ravel()
+
+    @property
+    def level(self) -> float:
+        """The proved level of W."""
+        return containment.required_level(self.result)
+
+    @property
+    def is_underpowered(self) -> bool:
+        """Whether the force limit is below what the law's last swing takes."""
+        return self.force_limit is not None and self.force_limit < self.pump.force_on_orbit
 
 
 def design(
@@ -79,15 +108,17 @@ def design(
     ----------
     plant : CartPole, optional
         By default the paper's.
-    law : {"augmented", "plain", "track"}, optional
-        By default "track" if there is a track limit, and otherwise "augmented".
+    law : {"augmented", "plain", "track", "free"}, optional
+        By default "track" if there is a track limit, "free" if the force limit is too low for the
+        other laws' last swing, and otherwise "augmented".
     gains : dict, optional
-        Replaces default gains, which scale with the plant: `k` (plain); `k`, `mu` (augmented);
-        `k_E`, `k_v`, `k_d`, `k_x`, `k_b`, `M_v` (track).
+        Replaces default gains, which scale with the plant: `k` (plain); `k`, `mu` (augmented,
+        free); `k_E`, `k_v`, `k_d`, `k_x`, `k_b`, `M_v` (track).
     Q, R
         The LQR's weights: the diagonal of Q, and a number.
     handoff : {"box", "ellipsoid", "recentred"}, optional
-        By default "recentred" if there is a track limit and no box, and otherwise "box".
+        By default "recentred" with a track limit or the free law, unless a box is given.
+        Otherwise "box".
     box : four floats, optional
         Half-widths, used as given. The default box is shrunk until it fits.
     grow_box : bool
@@ -117,60 +148,57 @@ def design(
     plant = plant or CartPole()
     force_limit = None if force_limit is None else positive("the force limit", force_limit)
     track_limit = None if track_limit is None else positive("the track limit", track_limit)
+    notes = []
+    if law is None and track_limit is None and force_limit is not None:
+        needed = AugmentedPump(plant).force_on_orbit
+        if force_limit < needed:
+            law = "free"
+            notes.append(f"the augmented law's last swing takes {needed:.3g} N, so the law is free")
     law = one_of("the law", law or ("track" if track_limit else "augmented"), LAWS)
-    if gentle_from is None:
-        pump = _pump(plant, law, gains or {}, force_limit, track_limit)
-    elif law == "track" and track_limit and force_limit and not gains:
-        pump = gentle_pump(plant, track_limit, force_limit, checked_start(gentle_from, track_limit))
-    else:
-        raise rc.ProblemError("gentle gains need the track law, both limits, and no other gains")
-    wants_box = box is not None or grow_box
-    handoff = handoff or ("recentred" if track_limit and not wants_box else "box")
-    one_of("the handoff", handoff, HANDOFFS)
-    if wants_box and handoff != "box":
-        raise rc.ProblemError(f"a box was given, but the {handoff} handoff does not use one")
-    if box is not None:
-        box = per_state("the box", box)
-        for half_width in box:
-            if half_width != 0 or not grow_box:
-                positive("each half-width of the box", half_width)
-    weights = per_state("Q", Q)
-    if min(weights) < 0:
-        raise rc.ProblemError(f"the weights in Q must not be negative, but one is {min(weights):g}")
-    one_of("the method", method, METHODS)
-    if one_of("the region", region, REGIONS) == "enlarged" and method != "auto":
-        raise rc.ProblemError("the enlarged region chooses its own method; leave the method out")
-    limit = positive("the time limit", time_limit)
-    result = _prove(plant, weights, positive("R", R), force_limit, region, method, limit)
+    pump = _pump(plant, law, gains or {}, force_limit, track_limit, gentle_from)
 
-    assert result.proved_level is not None
-    P, level = np.array(result.P), result.proved_level
-    home_level = level
-    if track_limit is not None:
-        room = handoffs.INSIDE * track_limit / float(containment.extents(result)[0])
-        home_level *= min(room, 1.0) ** 2
+    wants_box = box is not None or grow_box
+    if handoff is None:
+        handoff = "recentred" if (track_limit or law == "free") and not wants_box else "box"
+    if one_of("the handoff", handoff, HANDOFFS) != "box" and wants_box:
+        raise rc.ProblemError(f"a box was given, but the {handoff} handoff does not use one")
+    box = None if box is None else _checked_box(box, may_be_flat=grow_box)
+
+    result = prove(plant, Q, R, force_limit, region, method, time_limit)
+    P, level = np.array(result.P), containment.required_level(result)
+    room = INSIDE * track_limit / float(containment.extents(result)[0]) if track_limit else 1.0
+    home_level = level * min(room, 1.0) ** 2
+
+    half_widths = np.array(box or DEFAULT_BOX)
     if grow_box:
         half_widths = largest_box(result, at_least=box, level=home_level)
     elif box is None:
-        scale = containment.check_box(result, DEFAULT_BOX, level=home_level).scale
-        half_widths = min(scale, 1.0) * np.array(DEFAULT_BOX)
-    else:
-        half_widths = np.array(box)
+        scale = containment.check_box(result, half_widths, level=home_level).scale
+        half_widths *= min(scale, 1.0)
+        if scale < 1 and handoff == "box":
+            notes.append(f"the default box is scaled by {scale:.3g} to fit")
 
-    switch: handoffs.Handoff
+    switch: Handoff
     if handoff == "box":
-        switch = handoffs.BoxHandoff(half_widths)
+        switch = BoxHandoff(half_widths)
     elif handoff == "ellipsoid":
-        switch = handoffs.EllipsoidHandoff(P, home_level)
+        switch = EllipsoidHandoff(P, home_level)
     elif law == "plain" and track_limit is None:
-        switch = handoffs.CoastingHandoff(P, level)
+        switch = CoastingHandoff(P, level)
     else:
-        switch = handoffs.RecentredHandoff(P, level, track_limit)
-    checked, K = containment.check_box(result, half_widths), np.ravel(result.K)
+        switch = RecentredHandoff(P, level, track_limit)
+    tests = containment.check_box(result, half_widths)
     return Controller(
-        plant, pump, switch, result, P, K, level, home_level, checked, region,
-        force_limit, track_limit,
-    )  # fmt: skip
+        pump, switch, result, region, home_level, tests, force_limit, track_limit, tuple(notes)
+    )
+
+
+def _checked_box(box: Sequence[float], *, may_be_flat: bool) -> tuple[float, ...]:
+    half_widths = per_state("the box", box)
+    for half_width in half_widths:
+        if half_width != 0 or not may_be_flat:
+            positive("each half-width of the box", half_width)
+    return half_widths
 
 
 def _pump(
@@ -179,32 +207,14 @@ def _pump(
     gains: Mapping[str, float],
     force_limit: float | None,
     track_limit: float | None,
+    gentle_from: Sequence[float] | None,
 ) -> Pump:
-    if law == "plain":
-        return PlainPump(plant, gains)
-    if law == "augmented":
-        return AugmentedPump(plant, gains)
+    if gentle_from is not None:
+        if law != "track" or track_limit is None or force_limit is None or gains:
+            raise rc.ProblemError("gentle gains need the track law, both limits, and no other gain")
+        return gentle_pump(plant, track_limit, force_limit, checked_start(gentle_from, track_limit))
+    if law != "track":
+        return _TRACKLESS_PUMPS[law](plant, gains)
     if track_limit is None:
         raise rc.ProblemError("the track law needs a track limit")
     return TrackPump(plant, track_limit, usual_slack(plant, track_limit, force_limit), gains)
-
-
-@lru_cache(maxsize=16)
-def _prove(
-    plant: CartPole,
-    Q: tuple[float, ...],
-    R: float,
-    force_limit: float | None,
-    region: str,
-    method: str,
-    time_limit: float,
-) -> "rc.Result":
-    """Kept, because every law and every handoff shares the proof."""
-    problem = plant.problem(Q, R, force_limit)
-    if region == "enlarged":
-        result = rc.enlarge(problem, degree=2, time_limit=time_limit)
-    else:
-        result = rc.certify(problem, method=method, time_limit=time_limit)
-    if result.proved_level is None:
-        raise NoProof(f"no level was proved for the LQR ({result.status}): {result.message}")
-    return result

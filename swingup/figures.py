@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from swingup.plant import CartPole
-from swingup.simulation import Run
+from swingup.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SWING, BALANCE, LIMIT, GUIDE = "#1f77b4", "#2ca02c", "#d62728", "0.55"
-_FRAMES_PER_SECOND, _MOST_FRAMES = 20, 400
 
 
 def shown_until(run: Run) -> int:
@@ -35,13 +34,25 @@ def draw_homoclinic(ax: "Axes", plant: CartPole, low: float, high: float) -> Non
     ax.plot(angles, -rates, "--", color=GUIDE, lw=1)
 
 
-def overview(run: Run) -> "Figure":
-    """The four states, the force, W against the proved level, and the pole's phase portrait."""
+def plot(run: Run, figure: "Figure | None" = None) -> "Figure":
+    """Draw the four states, the force, W against the proved level, and the phase portrait.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to take the seven panels, such as `plt.figure(layout="constrained")`.
+
+    Examples
+    --------
+    >>> from swingup import design, simulate
+    >>> len(plot(simulate(design())).axes)
+    7
+    """
     from matplotlib.figure import Figure
 
     controller, count = run.controller, shown_until(run)
     split = count if run.switch_index is None else run.switch_index
-    figure = Figure(figsize=(11, 6), layout="constrained")
+    figure = figure or Figure(figsize=(11, 6), layout="constrained")
     axes = figure.subplot_mosaic(
         [["x", "theta", "phase"], ["v", "omega", "phase"], ["F", "W", "phase"]],
         width_ratios=[1, 1, 1.15],
@@ -68,9 +79,7 @@ def overview(run: Run) -> "Figure":
     if run.references[split:count].any():
         axes["x"].plot(run.times[split:count], run.references[split:count, 0], ":k", lw=1)
         axes["x"].legend(axes["x"].lines[-1:], ["reference"], fontsize=8)
-    level = axes["W"].axhline(controller.level, color=LIMIT, lw=1, ls="--")
-    axes["W"].set_yscale("log")
-    axes["W"].legend([level], ["proved level"], fontsize=8, loc="lower left")
+    _draw_levels(axes["W"], run)
 
     phase, angles = axes["phase"], run.states[:count, 2]
     draw(phase, run.states[:, 2], run.states[:, 3])
@@ -90,6 +99,15 @@ def overview(run: Run) -> "Figure":
     return figure
 
 
+def _draw_levels(ax: "Axes", run: Run) -> None:
+    level, home_level = run.controller.level, run.controller.home_level
+    lines = [ax.axhline(level, color=LIMIT, lw=1, ls="--", label="proved level")]
+    if home_level < level:
+        lines.append(ax.axhline(home_level, color=LIMIT, lw=1, ls=":", label="fits on the track"))
+    ax.set_yscale("log")
+    ax.legend(handles=lines, fontsize=8, loc="lower left")
+
+
 def ellipse(P: np.ndarray, level: float, pair: tuple[int, int]) -> np.ndarray:
     """The outline, of shape (2, n), of z'Pz <= level projected on two axes."""
     turn = np.linspace(0, math.tau, 200)
@@ -103,50 +121,7 @@ def _draw_region(ax: "Axes", run: Run, top: float) -> None:
 
 
 def picture(run: Run, image_format: str) -> bytes:
-    """The overview, as the content of an image file."""
+    """The plot, as the content of an image file."""
     content = io.BytesIO()
-    overview(run).savefig(content, format=image_format, dpi=100)
-    return content.getvalue()
-
-
-def animation(run: Run) -> bytes:
-    """A GIF of the run: in real time, or faster if it lasts more than 20 s."""
-    from PIL import Image, ImageDraw
-
-    count, length = shown_until(run), run.controller.plant.l
-    duration, track = run.times[count - 1], run.controller.track_limit
-    moments = np.linspace(0, duration, min(round(duration * _FRAMES_PER_SECOND) + 1, _MOST_FRAMES))
-    positions, angles = (np.interp(moments, run.times, run.states[:, i]) for i in (0, 2))
-    left = min(positions.min(), -(track or 0)) - 1.3 * length
-    right = max(positions.max(), track or 0) + 1.3 * length
-    width, height, smoothing = 560, 260, 2
-    scale = smoothing * min(width / (right - left), height / (2.6 * length))
-    unit = max(length * scale / 12, 3)
-
-    def pixel(across: float, up: float = 0) -> np.ndarray:
-        centre = smoothing * np.array([width, height]) / 2
-        return centre + scale * np.array([across - (left + right) / 2, -up])
-
-    def around(centre: np.ndarray, across: float, up: float) -> list[float]:
-        return [*(centre - [unit * across, unit * up]), *(centre + [unit * across, unit * up])]
-
-    frames = []
-    for moment, position, angle in zip(moments, positions, angles):
-        phase = run.phases[np.searchsorted(run.times, moment, "right") - 1]
-        colour = BALANCE if phase == "balance" else SWING
-        frame = Image.new("RGB", (smoothing * width, smoothing * height), "white")
-        pen = ImageDraw.Draw(frame)
-        pen.line([0, frame.height / 2, frame.width, frame.height / 2], "gray", smoothing)
-        pen.rectangle(around(pixel(0), 0.1, 2), "gray")
-        for end in (-track, track) if track else ():
-            pen.rectangle(around(pixel(end), 0.25, 2.5), LIMIT)
-        pivot = pixel(position)
-        bob = pixel(position + length * math.sin(angle), -length * math.cos(angle))
-        pen.rectangle(around(pivot, 2.2, 1.1), colour)
-        pen.line([*pivot, *bob], "black", 2 * smoothing)
-        pen.ellipse(around(bob, 0.9, 0.9), colour, "black", smoothing)
-        pen.text((16, 12), f"t = {moment:.1f} s   {phase}", "black", font_size=14 * smoothing)
-        frames.append(frame.reduce(smoothing).quantize(32, Image.Quantize.FASTOCTREE))
-    content, pause = io.BytesIO(), 1000 // _FRAMES_PER_SECOND
-    frames[0].save(content, "GIF", save_all=True, append_images=frames[1:], duration=pause, loop=0)
+    plot(run).savefig(content, format=image_format, dpi=100)
     return content.getvalue()

@@ -12,7 +12,7 @@ Margin = Callable[[Array], Array]
 """Maps states of shape (n, 4) to n numbers; its event happens where one is zero or less."""
 
 # Evaluations of the vector field: in one call before it counts as stiff, and in one whole run.
-_STIFF, _BUDGET = 30_000, 1_500_000
+_STIFF, _BUDGET = 30_000, 1_000_000
 _SAMPLES_PER_STEP = {"DOP853": 8, "LSODA": 1}
 
 
@@ -87,7 +87,7 @@ class Integrator:
                 )
         except _OutOfEvaluations:
             if not explicit:
-                raise IntegrationError("the motion is too fast to follow") from None
+                raise IntegrationError("following the motion takes too many steps") from None
             solution = None
         except (ArithmeticError, ValueError):
             if not explicit:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from swingup.equations import ENERGY_ERROR, FEEDFORWARD, D, c, g, l, m, omega, s, v, x
+from swingup.equations import ENERGY_ERROR, FEEDFORWARD, D, M, c, g, l, m, omega, s, v, x
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,20 @@ AUGMENTED = Law(
     shaping=-k * SIGMA,
     lyapunov=ENERGY_ERROR**2 / 2 + mu * v**2 / 2,
     rate=-k * SIGMA**2 / D,
+)
+
+# The augmented law again, but about the centre of mass. Its neutral force is zero: the orbit that
+# it steers to is that of a cart left free. So no force limit, however low, can make V rise.
+CENTRE_SPEED = v + m * l * omega * c / (M + m)
+FREE_ENERGY_ERROR = m * l**2 * omega**2 * D / (2 * (M + m)) - m * g * l * (1 + c)
+FREE_SIGMA = mu * CENTRE_SPEED - m * l * omega * c * FREE_ENERGY_ERROR
+
+FREE = Law(
+    "free",
+    neutral=sp.S.Zero,
+    shaping=-k * FREE_SIGMA,
+    lyapunov=FREE_ENERGY_ERROR**2 / 2 + mu * CENTRE_SPEED**2 / 2,
+    rate=-k * FREE_SIGMA**2 / (M + m),
 )
 
 # The track law is that of Lozano, Fantoni and Block with a barrier at x = +-L, and with a cart of

@@ -30,6 +30,11 @@ class CartPole:
         The length of the rod, in m.
     g : float
         Gravity, in m/s^2.
+
+    Examples
+    --------
+    >>> float(CartPole(m=0.2).energy_error([0, 0, 0, 0]))
+    -1.962
     """
 
     M: float = 1.0
@@ -72,7 +77,7 @@ class CartPole:
         )
 
 
-def checked_start(start: Sequence[float], track_limit: float | None) -> Array:
+def checked_start(start: ArrayLike, track_limit: float | None) -> Array:
     """`start` as a state that is on the track, without whole turns in theta."""
     state = np.array(per_state("the start", start))
     if track_limit is not None and abs(state[0]) >= positive("the track limit", track_limit):

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
-from swingup.simulation import Run
+from swingup.run import Run
 
 
 def _rounded(value: float, *, down: bool, digits: int = 7) -> str:
@@ -28,7 +28,7 @@ def _test(test: dict[str, Any]) -> str:
 def describe(summary: dict[str, Any]) -> str:
     """The summary of a run, in a few lines."""
     gains = ", ".join(f"{name} = {value:.4g}" for name, value in summary["gains"].items())
-    lines = [("Region", _region(summary))]
+    lines = [("Region", _region(summary)), *(("Note", note) for note in summary["notes"])]
     if summary["handoff"] == "box":
         lines += _box(summary)
     lines.append(("Swing-up", f"{summary['law']} law{', nudged' * summary['nudged']} ({gains})"))
@@ -94,8 +94,10 @@ def _limits(summary: dict[str, Any]) -> list[tuple[str, str]]:
             verdict = "held on this run" if force["held"] else "did NOT hold"
         reached = "reached" if force["saturated"] else "never reached"
         lines.append(("Force", f"limit {force['limit']:g} N {reached}; V' <= 0 {verdict}"))
-        if summary["law"] == "track" and not force["guaranteed"]:
+        if not force["guaranteed"] and summary["law"] == "track":
             lines.append(("", "--gentle looks for slower gains with which it is guaranteed"))
+        elif not force["guaranteed"]:
+            lines.append(("", "with --law free it is guaranteed under any limit"))
     if track := summary["track_limit"]:
         verdict = "held on this run" if track["held"] else "did NOT hold"
         verdict = "is guaranteed" if track["guaranteed"] else verdict
@@ -107,9 +109,10 @@ def _guarantee(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary["guaranteed"]:
         if summary["switch_time"] == 0:
             return [("Guarantee", "this start is in the proved region, so it converges")]
-        starts = "start" if summary["force_limit"] is None else "start with no larger V"
-        where = " on the track" if summary["track_limit"] else ""
-        return [("Guarantee", f"almost every {starts}{where} converges to [0, 0, pi, 0]")]
+        starts = "start on the track" if summary["track_limit"] else "start"
+        if summary["force_limit"] and summary["law"] != "free":
+            starts += " with no larger V" + " or energy" * (summary["law"] == "plain")
+        return [("Guarantee", f"almost every {starts} converges to [0, 0, pi, 0]")]
     scope = "from the handoff on only" if summary["handoff_contained"] else "none"
     return [("Guarantee", f"{scope}:"), *(("", caveat) for caveat in summary["caveats"])]
 
@@ -122,11 +125,14 @@ def advice(summary: dict[str, Any]) -> str:
     if ending == "track_end" and summary["law"] != "track":
         return "; try --law track"
     if force and not force["held"] and not summary["success"]:
+        if force["limit"] < force["needed_on_orbit"]:
+            return f"; the law's last swing alone takes {force['needed_on_orbit']:.3g} N"
         return "; the force limit is too low for this start"
-    if ending in ("out_of_reach", "horizon"):
-        if summary["switch_time"] is None and summary["handoff"] != "recentred":
-            return "; try --handoff recentred"
-        return "; try a longer --horizon"
+    if ending == "out_of_reach":
+        return "; try --handoff recentred"
+    if ending == "horizon":
+        can_recentre = summary["switch_time"] is None and summary["handoff"] != "recentred"
+        return "; try a longer --horizon" + ", or --handoff recentred" * can_recentre
     return ""
 
 

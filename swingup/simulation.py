@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from swingup.controller import Controller
 from swingup.equations import DYNAMICS, STATE, F, numeric
 from swingup.handoff import quadratic_form
 from swingup.integration import IntegrationError, Integrator, Margin
 from swingup.plant import Array, checked_start, from_top
+from swingup.run import Run
 from swingup.validation import positive
 
 DEFAULT_START = (0.0, 0.0, 0.01, 0.0)
-DEFAULT_HORIZON = 600.0
 SETTLED = 1e-6
 
 # In units of the plant's time scale sqrt(l / g).
@@ -23,49 +23,12 @@ _PIECE, _GOVERNOR_PERIOD, _NUDGE = 10.0, 0.25, 0.5
 Force = Callable[[float, float, float, float, float], float]
 
 
-@dataclass(frozen=True)
-class Run:
-    """A simulated trajectory, one row per sample. Made by `simulate`.
-
-    Attributes
-    ----------
-    times, states, forces : ndarray
-        theta is continuous, so it counts turns.
-    phases : ndarray of str
-        "nudge", "swing-up" or "balance".
-    references : ndarray
-        The cart's reference position and speed; before the switch, the best on offer.
-    levels : ndarray
-        W about the reference.
-    ending : str
-        "settled", "at_rest", "out_of_reach", "horizon", "track_end", "fell" or "lost".
-    reason : str
-        The ending in words.
-    """
-
-    controller: Controller
-    times: Array
-    states: Array
-    forces: Array
-    phases: np.ndarray
-    references: Array
-    levels: Array
-    ending: str
-    reason: str
-
-    @property
-    def switch_index(self) -> int | None:
-        """The row at which the LQR takes over."""
-        rows = np.flatnonzero(self.phases == "balance")
-        return int(rows[0]) if len(rows) else None
-
-
 def simulate(
     controller: Controller,
-    start: Sequence[float] = DEFAULT_START,
+    start: ArrayLike = DEFAULT_START,
     *,
     nudge: bool = False,
-    horizon: float = DEFAULT_HORIZON,
+    horizon: float | None = None,
 ) -> Run:
     """Simulate the cart-pole from `start` until it has settled at the top, or cannot.
 
@@ -75,8 +38,9 @@ def simulate(
         x, v, theta, omega. Whole turns are taken off theta.
     nudge : bool
         Give the cart a short push if the pole hangs exactly at rest.
-    horizon : float
-        The longest that each of the two phases may last, in seconds.
+    horizon : float, optional
+        The longest that each of the two phases may last, in seconds. By default 3000 sqrt(l / g)
+        and at least 120; a tenth of that for a swing-up whose motor is too weak for its orbit.
 
     Examples
     --------
@@ -85,9 +49,12 @@ def simulate(
     'settled'
     """
     simulation = _Simulation(controller, checked_start(start, controller.track_limit))
+    share = 0.1 if horizon is None and controller.is_underpowered else 1
+    if horizon is None:
+        horizon = max(3000 * controller.plant.time_scale, 120)
     horizon = positive("the horizon", horizon)
     try:
-        simulation.swing_up(nudge, horizon)
+        simulation.swing_up(nudge, share * horizon)
         simulation.balance(horizon)
     except _Ended as ended:
         return simulation.finish(*ended.args)
@@ -133,9 +100,9 @@ class _Simulation:
                 raise _Ended(
                     "out_of_reach",
                     f"the cart is at x = {x:.3g} m with v = {v:.2g} m/s, and the {pump.law.name} "
-                    f"law cannot bring it into the handoff set within {horizon:g} s",
+                    f"law cannot bring it into the handoff set within {horizon:.4g} s",
                 )
-        raise _Ended("horizon", f"the state did not enter the handoff set within {horizon:g} s")
+        raise _Ended("horizon", f"the state did not enter the handoff set within {horizon:.4g} s")
 
     def hangs_at_rest(self) -> bool:
         _, _, theta, omega = state = self.state.tolist()
@@ -153,6 +120,7 @@ class _Simulation:
         pump, (x_reach, v_reach) = self.controller.pump, self.controller.handoff.reach
         if pump.force_needed(self.state) >= self.limit:
             return False
+        x_reach += pump.sway
         slowest, fastest = pump.speed_range(self.state, duration)
         left = self.state[0] + min(slowest, 0) * duration
         right = self.state[0] + max(fastest, 0) * duration
@@ -162,19 +130,27 @@ class _Simulation:
         """Returns once settled. The reference is held between the governor's steps."""
         top = self.state[2] - from_top(self.state)[2]
         home, end = np.array([0, 0, top, 0]), self.time + horizon
-        fell: dict[str, Margin] = {"fell": lambda states: math.tau - np.abs(states[:, 2] - top)}
-        reference = self.controller.handoff.reference(self.state - home)
+        P, governor = self.controller.P, self.controller.handoff.reference
+        # Only a handoff outside the proved region can diverge.
+        hopeless = 100 * max(quadratic_form(P, self.state - home), self.controller.level)
+
+        def diverged(states: Array) -> Array:
+            return hopeless - quadratic_form(P, states - home)
+
+        reference = governor(self.state - home)
         while self.time < end:
             governed = any(reference)
             duration = min((_GOVERNOR_PERIOD if governed else _PIECE) * self.scale, end - self.time)
-            force = self.lqr(top, *reference)
-            if self.advance("balance", force, duration, fell, reference):
-                raise _Ended("fell", f"the pole fell under the LQR, at t = {self.time:.4g} s")
+            events: dict[str, Margin] = {} if governed else {"diverged": diverged}
+            if self.advance("balance", self.lqr(top, *reference), duration, events, reference):
+                raise _Ended(
+                    "diverged", f"the LQR diverged: W grew a hundredfold by t = {self.time:.4g} s"
+                )
             if governed:
-                reference = self.controller.handoff.reference(self.state - home)
+                reference = governor(self.state - home)
             elif np.abs(self.state - home).max() <= SETTLED:
                 return
-        raise _Ended("horizon", f"the LQR had not settled {horizon:g} s after the switch")
+        raise _Ended("horizon", f"the LQR had not settled {horizon:.4g} s after the switch")
 
     def lqr(self, top: float, position: float, speed: float) -> Force:
         (k1, k2, k3, k4), since = self.controller.K.tolist(), self.time

@@ -9,7 +9,7 @@ import numpy as np
 from roa_cert import containment
 from swingup.controller import Controller
 from swingup.plant import Array
-from swingup.simulation import Run
+from swingup.run import Run
 
 
 def summarise(run: Run) -> dict[str, Any]:
@@ -18,6 +18,13 @@ def summarise(run: Run) -> dict[str, Any]:
     `success` says that this run switched inside the proved region, kept to its limits and settled.
     `guaranteed` says that the theorem of docs/swingup.md applies, so that no simulation was
     needed; if it does not, `caveats` says why.
+
+    Examples
+    --------
+    >>> from swingup import design, simulate
+    >>> summary = summarise(simulate(design(handoff="recentred")))
+    >>> summary["success"], summary["guaranteed"]
+    (True, True)
     """
     controller, box = run.controller, run.controller.box
     handoff = _handoff(run)
@@ -41,6 +48,7 @@ def summarise(run: Run) -> dict[str, Any]:
         "message": message,
         "guaranteed": not caveats,
         "caveats": caveats,
+        "notes": list(controller.notes),
         "plant": asdict(controller.plant),
         "law": controller.pump.law.name,
         "gains": controller.pump.gains,
@@ -107,6 +115,7 @@ def _force_limit(run: Run) -> dict[str, Any] | None:
         "limit": limit,
         "saturated": bool(saturated.any()),
         "needed": needed,
+        "needed_on_orbit": pump.force_on_orbit,
         "guaranteed": needed < limit,
         "held": bool(np.all(applied * pump.evaluate(pump.law.shaping, run.states[clipped]) >= 0)),
     }
@@ -144,10 +153,8 @@ def _caveats(run: Run, contained: bool, force_limit: dict[str, Any] | None) -> l
         caveats.append(f"the {law} law does not keep the cart on the track")
     elif not _always_switches(controller):
         caveats.append(
-            f"the {law} law does not bring the cart to x = 0, so from other starts "
-            f"the {controller.handoff.name} may never be entered"
-            if run.switch_index is not None
-            else f"the {law} law does not bring the cart to x = 0"
+            f"the {law} law does not steer x to 0, so some starts never enter "
+            f"the {controller.handoff.name}"
         )
     if force_limit is not None and not force_limit["guaranteed"]:
         caveats.append(

@@ -10,6 +10,7 @@ from functools import cache, partial
 import sympy as sp
 
 from swingup import laws
+from swingup.algebra import hurwitz_determinant, vanishes, vanishes_wherever
 from swingup.equations import (
     DYNAMICS,
     ENERGY_ERROR,
@@ -30,21 +31,7 @@ from swingup.equations import (
     v,
     x,
 )
-from swingup.laws import AUGMENTED, PLAIN, SIGMA, TRACK, Law, k, mu
-
-_SIN, _COS = sp.symbols("sin cos", real=True)
-_CIRCLE = _SIN**2 + _COS**2 - 1
-
-
-def _vanishes(*expressions: sp.Expr) -> bool:
-    """Whether rational functions of sin(theta), cos(theta) and symbols are identically zero."""
-    for expression in expressions:
-        algebraic = sp.sympify(expression).xreplace({s: _SIN, c: _COS})
-        numerator = sp.fraction(sp.together(algebraic))[0]
-        ring = sp.ring([_SIN, _COS, *numerator.free_symbols - {_SIN, _COS}], sp.QQ)[0]
-        if ring(numerator) % ring(_CIRCLE):
-            return False
-    return True
+from swingup.laws import AUGMENTED, FREE, PLAIN, SIGMA, TRACK, Law, k, mu
 
 
 def follows_from_lagrangian(dynamics: Sequence[sp.Expr] = DYNAMICS) -> bool:
@@ -55,7 +42,7 @@ def follows_from_lagrangian(dynamics: Sequence[sp.Expr] = DYNAMICS) -> bool:
 
     bob_speed_squared = (v + l * c * omega) ** 2 + (l * s * omega) ** 2
     lagrangian = M * v**2 / 2 + m * bob_speed_squared / 2 + m * g * l * c
-    return _vanishes(
+    return vanishes(
         dynamics[0] - v,
         dynamics[2] - omega,
         rate(lagrangian.diff(v)) - lagrangian.diff(x) - F,
@@ -70,20 +57,20 @@ def linearises_as_stated(dynamics: Sequence[sp.Expr] = DYNAMICS) -> bool:
     )
     B = sp.Matrix([0, 1 / M, 0, 1 / (M * l)])
     top = {x: 0, v: 0, theta: sp.pi, omega: 0, F: 0}
-    return _vanishes(*(sp.Matrix(dynamics).jacobian([*STATE, F]).subs(top) - A.row_join(B)))
+    return vanishes(*(sp.Matrix(dynamics).jacobian([*STATE, F]).subs(top) - A.row_join(B)))
 
 
 def can_be_recentred(dynamics: Sequence[sp.Expr] = DYNAMICS) -> bool:
     """Seen from a frame at x = r + w t, the equations are the same."""
     r, w = sp.symbols("r w", real=True)
     moved = [rate.subs({x: x + r, v: v + w}, simultaneous=True) for rate in dynamics]
-    return _vanishes(*(sp.Matrix(moved) - sp.Matrix([w, 0, 0, 0]) - sp.Matrix(dynamics)))
+    return vanishes(*(sp.Matrix(moved) - sp.Matrix([w, 0, 0, 0]) - sp.Matrix(dynamics)))
 
 
 def swings_reach_the_top(energy: sp.Expr = ENERGY_ERROR) -> bool:
     """With v' = 0 the energy error is constant, and it fixes the turning points and the passes."""
     homoclinic = sp.sqrt(2 * g / l * (1 + c))
-    return _vanishes(
+    return vanishes(
         time_derivative(energy) + m * l * omega * c * time_derivative(v),
         energy.subs(omega, homoclinic),
         energy.subs(omega, 0) + m * g * l * (1 - sp.cos(theta - sp.pi)),
@@ -94,7 +81,7 @@ def swings_reach_the_top(energy: sp.Expr = ENERGY_ERROR) -> bool:
 def decreases(law: Law) -> bool:
     """V' is the law's stated rate, which is never positive."""
     identity = time_derivative(law.lyapunov, law.force) - law.rate
-    return bool(law.rate.is_nonpositive) and _vanishes(identity)
+    return bool(law.rate.is_nonpositive) and vanishes(identity)
 
 
 def survives_clipping(law: Law) -> bool:
@@ -102,18 +89,18 @@ def survives_clipping(law: Law) -> bool:
 
     So V' <= 0 as long as clipping leaves F on the same side of the neutral force.
     """
-    return _vanishes(time_derivative(law.lyapunov) * law.shaping - law.rate * (F - law.neutral))
+    return vanishes(time_derivative(law.lyapunov) * law.shaping - law.rate * (F - law.neutral))
 
 
 def keeps_energy_sign(law: Law = PLAIN) -> bool:
     """E' is E times a bounded factor, so E never crosses zero."""
     factor = -m * l * k * omega**2 * c**2 / D
-    return _vanishes(time_derivative(ENERGY_ERROR, law.force) - factor * ENERGY_ERROR)
+    return vanishes(time_derivative(ENERGY_ERROR, law.force) - factor * ENERGY_ERROR)
 
 
 def reduces_to_plain(law: Law = AUGMENTED) -> bool:
     """With mu = 0 the law is the plain one, with gain k m l in place of k."""
-    return _vanishes(law.force.subs(mu, 0) - PLAIN.force.subs(k, k * m * l))
+    return vanishes(law.force.subs(mu, 0) - PLAIN.force.subs(k, k * m * l))
 
 
 def _on_sigma_zero(expression: sp.Expr) -> sp.Expr:
@@ -123,26 +110,22 @@ def _on_sigma_zero(expression: sp.Expr) -> sp.Expr:
 def coasts_where_sigma_vanishes(law: Law = AUGMENTED) -> bool:
     """On sigma = 0, v' = 0 and E' = 0."""
     rates = (time_derivative(quantity, law.force) for quantity in (v, ENERGY_ERROR))
-    return _vanishes(*map(_on_sigma_zero, rates))
+    return vanishes(*map(_on_sigma_zero, rates))
 
 
 @cache
 def _only_rest_keeps_feedforward_constant() -> bool:
     """With v' = 0, the feedforward is constant only if sin(theta) = omega = 0.
 
-    If its first four derivatives vanish, so does a power of sin(theta)^2 + omega^2, by
-    Rabinowitsch's trick. Setting m = l = g = 1 is a choice of units.
+    Its first four derivatives suffice to show that. Setting m = l = g = 1 is a choice of units.
     """
     units = {m: 1, l: 1, g: 1}
     free_fall = sp.simplify(closed_loop(FEEDFORWARD)[3]).subs(units)
     derivative, conditions = FEEDFORWARD.subs(units), []
     for _ in range(4):
         derivative = derivative.diff(theta) * omega + derivative.diff(omega) * free_fall
-        conditions.append(derivative.xreplace({s: _SIN, c: _COS}))
-    inverse = sp.Dummy()
-    moving = 1 - inverse * (_SIN**2 + omega**2)
-    basis = sp.groebner([*conditions, _CIRCLE, moving], inverse, omega, _SIN, _COS, order="grevlex")
-    return basis.exprs == [1]
+        conditions.append(derivative)
+    return vanishes_wherever(s**2 + omega**2, conditions)
 
 
 def settles_on_orbit_or_hanging(law: Law = AUGMENTED) -> bool:
@@ -151,10 +134,25 @@ def settles_on_orbit_or_hanging(law: Law = AUGMENTED) -> bool:
     There sigma' = -E times the feedforward. Either E = 0, or the feedforward stays zero and the
     pole is at rest. In both cases sigma = mu v, so v = 0.
     """
-    return _only_rest_keeps_feedforward_constant() and _vanishes(
+    return _only_rest_keeps_feedforward_constant() and vanishes(
         _on_sigma_zero(time_derivative(SIGMA, law.force)) + ENERGY_ERROR * FEEDFORWARD,
         SIGMA.subs(omega, sp.sqrt(2 * g / l * (1 + c))) - mu * v,
         SIGMA.subs(omega, 0) - mu * v,
+    )
+
+
+def settles_on_free_orbit(law: Law = FREE) -> bool:
+    """Where its force is zero, the free law keeps only the free homoclinic orbit, and hanging.
+
+    The centre's speed u and the energy error E are then constant, and mu u = m l E (sin theta)'.
+    A bounded sine has no constant slope but zero, so u = 0, and E = 0 or the pole is at rest.
+    """
+    u, energy, unforced = laws.CENTRE_SPEED, laws.FREE_ENERGY_ERROR, sp.S.Zero
+    return vanishes(
+        law.force + k * (mu * u - m * l * energy * time_derivative(s)),
+        time_derivative(u, unforced),
+        time_derivative(energy, unforced),
+        time_derivative(omega, unforced).subs(omega, 0) + (M + m) * g * s / (l * D),
     )
 
 
@@ -168,7 +166,7 @@ def settles_at_track_centre(law: Law = TRACK) -> bool:
     stiffness = laws.k_x + laws.k_b / (1 - x**2 / laws.L**2) ** 2
     acceleration = (time_derivative(v, law.force) * laws.DENOMINATOR).subs(v, 0)
     balance = x * stiffness + laws.k_E * ENERGY_ERROR * FEEDFORWARD
-    return _only_rest_keeps_feedforward_constant() and _vanishes(acceleration + balance)
+    return _only_rest_keeps_feedforward_constant() and vanishes(acceleration + balance)
 
 
 def track_law_is_regular(law: Law = TRACK) -> bool:
@@ -180,8 +178,8 @@ def track_law_is_regular(law: Law = TRACK) -> bool:
     wall = (laws.k_b * x**2 / 2 / (1 - x**2 / laws.L**2)).factor()
     return (
         bool(excess.is_nonnegative)
-        and _vanishes(law.shaping * (laws.SMALLEST_DENOMINATOR + excess) + D * laws.k_d * v)
-        and _vanishes((law.lyapunov - wall).diff(laws.L))
+        and vanishes(law.shaping * (laws.SMALLEST_DENOMINATOR + excess) + D * laws.k_d * v)
+        and vanishes((law.lyapunov - wall).diff(laws.L))
     )
 
 
@@ -190,7 +188,7 @@ def generalises_lozano(law: Law = TRACK) -> bool:
     H = laws.TOTAL_ENERGY_ERROR.subs(laws.M_v, M)
     pull = laws.k_d * v + laws.BARRIER.diff(x) + laws.k_v * m * s * (l * omega**2 + g * c) / D
     original = -pull / (laws.k_E * H + laws.k_v / D)
-    return _vanishes(time_derivative(H) - F * v, law.force.subs(laws.M_v, M) - original)
+    return vanishes(time_derivative(H) - F * v, law.force.subs(laws.M_v, M) - original)
 
 
 def _hanging_polynomial(law: Law) -> list[sp.Expr]:
@@ -203,13 +201,8 @@ def _hanging_polynomial(law: Law) -> list[sp.Expr]:
 
 
 def hanging_is_unstable(law: Law) -> bool:
-    """The full Jacobian at the hanging state has an eigenvalue with a positive real part.
-
-    If none had, Hurwitz's determinant of order n - 1 would be at least zero.
-    """
-    a = dict(enumerate(_hanging_polynomial(law)))
-    order = len(a) - 2
-    determinant = sp.Matrix(order, order, lambda i, j: a.get(2 * j - i + 1, 0)).det()
+    """The full Jacobian at the hanging state has an eigenvalue with a positive real part."""
+    determinant = hurwitz_determinant(_hanging_polynomial(law))
     allowed_k_v = laws.k_v - laws.SMALLEST_DENOMINATOR + sp.Dummy(positive=True)
     return bool(sp.factor(determinant.subs(laws.k_v, allowed_k_v)).is_negative)
 
@@ -218,7 +211,7 @@ def hanging_polynomial_is_as_stated(law: Law = AUGMENTED) -> bool:
     """It is z (z^3 + (a - b) z^2 + z g / l + a g / l), with a = k mu / M, b = 2 k m^2 g l / M."""
     a, b = k * mu / M, 2 * k * m**2 * g * l / M
     found, stated = _hanging_polynomial(law), [1, a - b, g / l, a * g / l]
-    return len(found) == len(stated) and _vanishes(*(p - q for p, q in zip(found, stated)))
+    return len(found) == len(stated) and vanishes(*(p - q for p, q in zip(found, stated)))
 
 
 CLAIMS: dict[str, Callable[[], bool]] = {
@@ -228,7 +221,7 @@ CLAIMS: dict[str, Callable[[], bool]] = {
     "The energy error gives the homoclinic orbit and the arrival bounds": swings_reach_the_top,
     **{
         f"{law.name.capitalize()} law: {claim}": partial(check, law)
-        for law in (PLAIN, AUGMENTED, TRACK)
+        for law in (PLAIN, AUGMENTED, TRACK, FREE)
         for claim, check in (
             ("V' is as stated, and never positive", decreases),
             ("V' <= 0 under clipping while the neutral force fits", survives_clipping),
@@ -243,4 +236,5 @@ CLAIMS: dict[str, Callable[[], bool]] = {
     "Track law: the denominator is positive, and V has a pole at each end": track_law_is_regular,
     "Track law: only M_A and M_B, at x = 0, stay on v = 0": settles_at_track_centre,
     "Track law: M_v = M gives the law of Lozano, Fantoni and Block": generalises_lozano,
+    "Free law: only its homoclinic orbit and M_B stay on F = 0": settles_on_free_orbit,
 }
