@@ -38,8 +38,8 @@ class BoxTests:
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost = self._all.cost
 
-    def least_V(self, centre: Array, half: Array) -> Array:
-        return forms.lower_bound(self._V(centre.T, half.T)[0])
+    def V(self, centre: Array, half: Array) -> Form:
+        return self._V(centre.T, half.T)[0]
 
     def enclose(self, centre: Array, half: Array) -> Enclosures:
         at_origin = ~centre[:, self.n_q :].any(axis=1)
@@ -54,7 +54,7 @@ def is_admissible(found: Enclosures, level: float, margin: float = 0.0) -> Array
     """Whether f is defined on all of the box, and the box's part of V <= level is in the domain."""
     admissible = np.ones(len(found.at_origin), dtype=bool)
     for guard in found.guards:
-        admissible &= _is_positive(guard, margin)
+        admissible &= is_positive(guard, margin)
     for wall in found.walls:
         # Any weight >= 0 is sound; this one cancels the slopes as far as it can.
         V = found.V
@@ -63,15 +63,15 @@ def is_admissible(found: Enclosures, level: float, margin: float = 0.0) -> Array
         b = V.balls[[V.terms.index(wall.terms[k]) for k in slopes]].centres().upper()
         weight = np.fmax((a * b).sum(axis=0) / (b * b).sum(axis=0), 0)
         relaxed = forms.add(-wall, above_level(V, level).times(V.balls.around(weight[None])))
-        admissible &= _is_positive(-wall, margin) | _is_positive(relaxed, margin)
+        admissible &= is_positive(-wall, margin) | is_positive(relaxed, margin)
     return admissible
 
 
-def _is_positive(form: Form, margin: float) -> Array:
+def is_positive(form: Form, margin: float) -> Array:
     return forms.lower_bound(form) > (margin * form.spread()[0] if margin else 0)
 
 
-def above_level(V: Form, level: float) -> Form:
+def above_level(V: Form, level: float | Array) -> Form:
     return V.with_centre(V.centre - V.balls.around(level))
 
 
@@ -90,13 +90,13 @@ def as_matrices(form: Form, m: int) -> Balls:
 
 
 def decreases(
-    found: Enclosures, n_q: int, level: float, hints: Array, margin: float = 0.0
+    found: Enclosures, n_q: int, levels: Array, hints: Array, margin: float = 0.0
 ) -> Array:
     """Whether V decreases on each box's part of V <= level, but for the equilibrium itself.
 
-    A hint is a column (lam, mu_1..mu_m, s_1..s_m) of numbers that are not negative. The proof is
+    A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative. The proof is
 
-        -decrease + lam (V - level) - sum mu_i (1 - d_i^2) > 0   for all d (the S-procedure).
+        V - level - k decrease - sum mu_i (1 - d_i^2) > 0   for all d (the S-procedure).
 
     On a box centred on the equilibrium, the constant and linear coefficients of `decrease` are
     exactly 0, since f and V's gradient vanish there. So it is enough that the quadratic part of
@@ -111,8 +111,8 @@ def decreases(
         weights = hints[1 + m + n_q :, k]
         proved[k] = _is_robustly_definite(quadratic, weights, number(0 * weights), margin)
     if len(k := np.flatnonzero(usable & ~found.at_origin)):
-        lam, mu = number(hints[:1, k]), number(hints[1 : m + 1, k])
-        total = forms.add(-found.decrease[k], above_level(found.V[k], level).times(lam))
+        factor, mu = number(hints[:1, k]), number(hints[1 : m + 1, k])
+        total = forms.add(above_level(found.V[k], levels[k]), -found.decrease[k].times(factor))
         weights = np.vstack([np.ones(len(k)), hints[m + 1 :, k]])
         extra = mu.stack([-mu.total(), mu])
         proved[k] = _is_robustly_definite(as_matrices(total, m), weights, extra, margin)

@@ -20,9 +20,10 @@ from roa_cert.model.system import System
 from roa_cert.rigor.balls import Balls
 from roa_cert.rigor.boxes import BoxTests, decreases, is_admissible
 from roa_cert.rigor.definite import rational_matrix
+from roa_cert.rigor.forms import lower_bound
 from roa_cert.rigor.frame import Frame, require_setting
 from roa_cert.rigor.singular import Neighbourhood, require_decrease_near_origin
-from roa_cert.rigor.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OPEN, OUTSIDE, UNREACHED, Tree
+from roa_cert.rigor.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +49,11 @@ def check_layout(frame: Frame, level: float, tree: Tree) -> None:
     """Check that the leaves which claim a proof cover the region."""
     system, n_q = frame.system, tree.n_q
     require_setting(system, level)
-    if np.any(tree.code == OPEN):
-        raise NotProved("a box is left open")
     mirrored = np.flatnonzero(tree.code == MIRRORED)
-    if len(mirrored):
-        # Only the first of three children may be skipped: it is the mirror image of the third.
-        if not can_mirror(system) or not np.isin(mirrored, tree.first[tree.count == 3]).all():
-            raise NotProved("a box is skipped by a symmetry that does not hold")
+    # Only the first of three children may be skipped: it is the mirror image of the third.
+    may_skip = tree.first[tree.count == 3] if can_mirror(system) else []
+    if not np.isin(mirrored, may_skip).all():
+        raise NotProved("a box is skipped by a symmetry that does not hold")
     unreached = np.flatnonzero(tree.code == UNREACHED)
     if system.P is not None:
         if len(unreached) or max(frame.extents_squared(level)) > 1:
@@ -89,7 +88,7 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
     size = max(8, min(2048, 2_000_000 // tests.cost))
     with precision(64), np.errstate(all="ignore"):
         for _, k in _batches(outside, size):
-            if not np.all(tests.least_V(tree.centre[k], tree.half[k]) > level):
+            if not np.all(lower_bound(tests.V(tree.centre[k], tree.half[k])) > level):
                 raise NotProved("a box that is called outside reaches into the region")
         for _, k in _batches(near, size):
             if not is_admissible(tests.enclose(tree.centre[k], tree.half[k]), level).all():
@@ -98,7 +97,7 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
             found = tests.enclose(tree.centre[k], tree.half[k])
             if not is_admissible(found, level).all():
                 raise NotProved("a box is not inside the domain of f")
-            if not decreases(found, tree.n_q, level, cover.hints[part].T.astype(float)).all():
+            if not decreases(found, tree.n_q, np.full(len(k), level), cover.hints[part].T).all():
                 raise NotProved("V is not shown to decrease on a box")
 
 

@@ -37,9 +37,11 @@ class Neighbourhood:
     halvings: int
     order: int  # of the Taylor model
 
+    def reach(self) -> Array:
+        return np.ldexp(1.0, -self.halvings * np.array(self.weights))
+
     def holds(self, centre: Array, half: Array, n_q: int) -> Array:
-        reach = np.ldexp(1.0, -self.halvings * np.array(self.weights))
-        return np.all(np.abs(centre[:, n_q:]) + half[:, n_q:] <= reach, axis=1)
+        return np.all(np.abs(centre[:, n_q:]) + half[:, n_q:] <= self.reach(), axis=1)
 
 
 def orthants(frame: Frame) -> list[Orthant]:

@@ -13,7 +13,7 @@ from roa_cert.errors import NotProved
 from roa_cert.model.numeric import Array
 
 # A node's code is the axis that it is split along, or one of these.
-OUTSIDE, DECREASES, NEAR_ORIGIN, UNREACHED, MIRRORED, OPEN = range(250, 256)
+OUTSIDE, DECREASES, NEAR_ORIGIN, UNREACHED, MIRRORED = range(251, 256)
 FIRST_LEAF = OUTSIDE
 MAX_NODES = 4_000_000
 

@@ -1,0 +1,89 @@
+"""The interval method: branch and bound on the true dynamics, down to the equilibrium."""
+
+import math
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+
+from roa_cert.errors import NotProved
+from roa_cert.methods.bracket import Bracket
+from roa_cert.methods.interval import coordinates, near_origin
+from roa_cert.methods.interval.component import ComponentSearch, Escaped
+from roa_cert.methods.interval.search import Search
+from roa_cert.methods.landscape import Landscape, unit_directions
+from roa_cert.model import expr as ex
+from roa_cert.model.exact import precision
+from roa_cert.model.numeric import Array
+from roa_cert.rigor.balls import Balls
+from roa_cert.rigor.boxes import BoxTests, decreases
+from roa_cert.rigor.frame import Frame
+from roa_cert.rigor.singular import Neighbourhood
+
+MAX_DIMENSION = 24
+# With no upper bound in sight, regions of these sizes (in the states' units) are tried in turn.
+_LADDER = 2.0 ** np.array([-12, -4, 0, 2, 4, 7, 10, 14, 20])
+_RUNG_NODES = 30_000
+
+
+def prove(bracket: Bracket, land: Landscape, is_regular: bool, max_nodes: float = math.inf) -> None:
+    """Tighten both ends of the bracket. `is_regular` says that V' is definite at x*."""
+    if land.n + len(land.system.q) > MAX_DIMENSION:
+        raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} states and ranges")
+    with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
+        attempt = _Attempts(bracket, land, is_regular, pool)
+        if bracket.target < math.inf:
+            attempt.down_from(bracket.target, max_nodes)
+            return
+        directions = unit_directions(land.n, 256, np.random.default_rng(0)) @ land.whitening.T
+        for radius in _LADDER:
+            steps = np.linspace(0, radius, 33)[:, None, None] * directions
+            goal = 0.9 * float(land.V(land.system.at_nominal(steps)).max(axis=0).min())
+            if 1.001 * bracket.proved < goal < math.inf:
+                attempt.down_from(goal, min(max_nodes, _RUNG_NODES))
+                if bracket.target < math.inf:  # a failing point came to light
+                    attempt.down_from(bracket.target, max_nodes)
+                if bracket.target < math.inf or bracket.proved < goal or not bracket.time_left:
+                    return
+
+
+class _Attempts:
+    def __init__(self, bracket: Bracket, land: Landscape, is_regular: bool, pool: Executor) -> None:
+        self.bracket, self.land, self.is_regular, self.pool = bracket, land, is_regular, pool
+
+    def down_from(self, goal: float, max_nodes: float) -> None:
+        bracket, widening = self.bracket, 1.0
+        kind = ComponentSearch if self.land.system.P is None else Search
+        while not bracket.is_settled and bracket.time_left:
+            search = kind(bracket, self.land, *self._frame(goal, widening), goal, self.pool)
+            try:
+                search.run(max_nodes)
+                return
+            except Escaped:
+                widening *= 4
+                if widening > 64:
+                    raise
+            except KeyboardInterrupt:
+                bracket.interrupted = True
+            finally:
+                search.finish()
+
+    def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
+        if self.is_regular:
+            frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
+            if not _has_kink_at_origin(self.land) or _holds_on_a_tiny_box(frame):
+                return frame, None
+        return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
+
+
+def _has_kink_at_origin(land: Landscape) -> bool:
+    system = land.system
+    gaps = [e.args[0] - e.args[1] for e in ex.in_order([system.decrease]) if e.op == "max"]
+    values: Array = system.evaluator(gaps)(system.at_nominal(np.zeros(land.n)))
+    return bool(np.any(np.abs(values) < 1e-30))
+
+
+def _holds_on_a_tiny_box(frame: Frame) -> bool:
+    system = frame.system
+    centre = np.concatenate([system.nominal, np.zeros(system.n)])[None]
+    found = BoxTests(frame, Balls).enclose(centre, np.full(centre.shape, 2.0**-40))
+    return bool(decreases(found, len(system.q), np.ones(1), np.ones((2 * centre.size + 1, 1)))[0])

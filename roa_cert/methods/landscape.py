@@ -1,0 +1,103 @@
+"""V and the ways in which a level can fail, in floating point. Points are rows (z, q)."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from roa_cert.model.numeric import Array, to_float
+from roa_cert.model.system import System
+
+_NOISE_FACTOR = 4
+
+
+class Landscape:
+    def __init__(self, system: System) -> None:
+        self.system, self.n = system, system.n
+        # A point fails if any of these is not negative.
+        failures = [system.decrease, *(-guard.value for guard in system.guards), *system.walls]
+        self._all = system.evaluator([system.V, *failures])
+        self._V = system.evaluator([system.V])
+
+    def V(self, points: Array) -> Array:
+        return self._V(points)[..., 0]
+
+    def values(self, points: Array) -> tuple[Array, Array]:
+        """Return V, and the failure measures along a last axis; the decrease is the first."""
+        both = self._all(points)
+        return both[..., 0], both[..., 1:]
+
+    def beyond_noise(self, points: Array, side: int = 1) -> tuple[Array, Array]:
+        """Like `values`, with the rounding noise taken off each measure (or added, for -1)."""
+        both, noise = self._all.with_noise(points)
+        return both[..., 0], both[..., 1:] - side * _NOISE_FACTOR * noise[..., 1:]
+
+    @cached_property
+    def hessian_of_V(self) -> Array:
+        if self.system.P is not None:
+            return 2 * np.array([[to_float(entry) for entry in row] for row in self.system.P])
+        return self.system.slopes_at_origin(self.system.gradient)
+
+    @cached_property
+    def whitening(self) -> Array:
+        """A matrix W, of determinant 1, with V(W u) close to a multiple of |u|^2 near 0."""
+        root = inverse_root(self.hessian_of_V)
+        if root is None:
+            return np.eye(self.n)
+        return root / np.exp(np.log(np.abs(np.diag(root))).mean())
+
+    def parameter_samples(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw values of q, mostly at the corners, where the worst case tends to be."""
+        q = rng.uniform(-1, 1, (count, len(self.system.q)))
+        return np.where(rng.random((count, 1)) < 0.75, np.sign(q), q)
+
+    def corners(self, limit: int = 64) -> Array:
+        """Return the nominal q, then corners of the ranges."""
+        size = len(self.system.q)
+        if 2**size > limit:
+            rest = self.parameter_samples(limit, np.random.default_rng(0))
+        else:
+            rest = np.array([*itertools.product((-1.0, 1.0), repeat=size)])
+        return np.vstack([np.clip(self.system.nominal, -1, 1), rest])[: None if size else 1]
+
+    def exit_radii(self, directions: Array, level: float) -> Array:
+        """Return about where V first exceeds `level` along each direction; inf if it never does."""
+        if self.system.P is not None:
+            return np.sqrt(level / self.V(self.system.at_nominal(directions)))
+
+        def first_above(radii: Array) -> tuple[Array, Array]:
+            V = self.V(self.system.at_nominal(radii[..., None] * directions[:, None]))
+            above = ~(V <= level)
+            return radii[np.arange(len(radii)), above.argmax(axis=1)], above.any(axis=1)
+
+        coarse, leaves = first_above(np.tile(2.0 ** np.arange(-50, 51), (len(directions), 1)))
+        # A ridge of V can lie between two powers of 2, so the typical radius is scanned too.
+        typical = np.median(coarse[leaves]) if leaves.any() else 1.0
+        reach = np.where(leaves, np.minimum(coarse, 8 * typical), 8 * typical)
+        fine, found = first_above(reach[:, None] * np.linspace(0, 1, 97)[1:])
+        return np.where(found, fine, np.where(leaves, coarse, np.inf))
+
+
+def inverse_root(matrix: Array) -> Array | None:
+    """Return an upper triangular W with W' matrix W = I, or None if that is not definite."""
+    diagonal = np.diag(matrix)
+    if not np.all(np.isfinite(matrix)) or diagonal.min() <= 0:
+        return None
+    scale = diagonal**-0.5
+    try:
+        factor = np.linalg.cholesky(matrix * np.outer(scale, scale))
+    except np.linalg.LinAlgError:
+        return None
+    return scale[:, None] * np.triu(np.linalg.inv(factor).T)
+
+
+def unit_directions(n: int, count: int, rng: np.random.Generator) -> Array:
+    """Return the axes both ways, then about `count` directions spread over the sphere."""
+    axes = np.vstack([np.eye(n), -np.eye(n)])
+    if n == 1:
+        return axes
+    if n == 2:
+        angles = 2 * np.pi * (np.arange(count) + rng.random()) / count
+        return np.vstack([axes, np.column_stack([np.cos(angles), np.sin(angles)])])
+    drawn = rng.standard_normal((count, n))
+    return np.vstack([axes, drawn / np.linalg.norm(drawn, axis=1, keepdims=True)])
