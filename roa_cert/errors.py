@@ -25,5 +25,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def shown(value: object, width: int = 60) -> str:
     """Quote user text for a message: on one line, short, and with no control characters."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except ValueError:  # Python refuses to spell an integer of thousands of digits
+        return "a very long number"
     return text if len(text) <= width else text[: width - 3] + "..."

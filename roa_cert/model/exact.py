@@ -9,6 +9,7 @@ from typing import Any
 from flint import arb, ctx, fmpq
 
 from roa_cert.model import expr as ex
+from roa_cert.model.effort import spend
 from roa_cert.model.expr import Expr
 
 PRECISION = 256
@@ -127,7 +128,9 @@ def is_zero(e: Expr) -> bool:
         return e is ex.ZERO
     order = ex.in_order([e])
     probe = {v: arb(math.sin(7.0 * i + 1) / 9) for i, v in enumerate(order) if v.op == "var"}
-    if not enclose([e], probe)[0].contains(0):
+    balls = enclose(order, probe)
+    # sympy evaluates sin(huge) to as many digits as that takes.
+    if not balls[-1].contains(0) or any(abs(ball) > 1e300 for ball in balls):
         return False
     size: dict[Expr, int] = {}
     for n in order:
@@ -138,6 +141,7 @@ def is_zero(e: Expr) -> bool:
 def _simplifies_to_zero(order: list[Expr]) -> bool:
     import sympy
 
+    spend(2500 * len(order))
     value: dict[Expr, Any] = {}
     for e in order:
         args = [value[arg] for arg in e.args]

@@ -14,6 +14,7 @@ from fractions import Fraction
 from typing import Any
 
 from roa_cert.errors import ProblemError
+from roa_cert.model.effort import spend
 
 MAX_BITS = 40_000
 MAX_POWER = 200
@@ -87,6 +88,7 @@ def _encode(data: Any) -> str:
 def node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
     """Return the one node with this structure, without simplifying."""
     text = op + _encode(data)
+    spend(4 + len(text) // 32)
     found = _NODES.get((text, args))
     if found is None:
         found = Expr()
@@ -135,6 +137,7 @@ def linear(parts: Iterable[tuple[Rational, Expr]], constant: Rational = 0) -> Ex
     for scale, part in parts:
         offset, inner = terms(part)
         total += scale * offset
+        spend(4 + 4 * len(inner) + total.denominator.bit_length() // 64)
         for coefficient, arg in inner:
             collected[arg] = collected.get(arg, 0) + scale * coefficient
     args = tuple(sorted((a for a, c in collected.items() if c), key=lambda a: a.key))
@@ -155,6 +158,7 @@ def product(factors: Iterable[tuple[Expr, int]]) -> Expr:
     powers: dict[Expr, int] = {}
     for factor, power in factors:
         offset, inner = terms(factor)
+        spend(2 + len(factor.args))
         if not inner:
             scale *= offset**power
             continue
@@ -257,4 +261,5 @@ def in_order(roots: Iterable[Expr], leaves: Iterable[Expr] = ()) -> list[Expr]:
             stack.append((e, True))
             if e not in stop:
                 stack.extend((arg, False) for arg in reversed(e.args))
+    spend(len(order))
     return order

@@ -21,9 +21,12 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-_STRING_OR_COMMENT = r'""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#[^\n]*'
+# The closing quotes are optional, or each unclosed string would scan the rest of the file.
+_STRING_OR_COMMENT = (
+    r'""".*?(?:"""|\Z)|\'\'\'.*?(?:\'\'\'|\Z)|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*\'?|#[^\n]*'
+)
 _SLIPS = re.compile(
-    rf"(?P<kept>{_STRING_OR_COMMENT})|(?P<curly>[“„][^“”\n]*[”“]|‘[^‘’\n]*’)"
+    rf"(?P<kept>{_STRING_OR_COMMENT})|(?P<curly>[“„][^„“”\n]*[”“]|‘[^‘’\n]*’)"
     r"|(?P<word>\w+)(?P<assigned>\s*=)?|(?P<minus>[−–—‐‑‒])|(?P<blank>[^\S\n]|[\u200b\ufeff\x1a])",
     re.DOTALL,
 )
@@ -72,15 +75,20 @@ def _decode(data: bytes) -> str:
 def _decode_code_page(data: bytes) -> str:
     # The file does not say which code page it uses. Dashes, quotes and the hard space are the
     # same in all of Windows' pages; any other letter is accepted only where it has no effect.
-    text = data.decode("cp1252", errors="replace")
-    for number, line in enumerate(text.splitlines(), 1):
-        is_label = re.match(r"\s*(name|description|source)\s*=", line)
-        if not is_label and re.search(r"[^\x00-\x7f–—‘’“”\xa0]", line.partition("#")[0]):
-            raise ProblemError(
-                f"line {number} is not UTF-8, and its letters depend on the code page; "
-                "save the file as UTF-8"
-            )
-    return text
+    lines = []
+    for number, raw in enumerate(data.splitlines(), 1):
+        try:
+            line = raw.decode()
+        except UnicodeDecodeError:
+            line = raw.decode("cp1252", errors="replace")
+            is_label = re.match(r"\s*(name|description|source)\s*=", line)
+            if not is_label and re.search(r"[^\x00-\x7f–—‘’“”\xa0]", line.partition("#")[0]):
+                raise ProblemError(
+                    f"line {number} is not UTF-8, and its letters depend on the code page; "
+                    "save the file as UTF-8"
+                ) from None
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _standard_spelling(match: re.Match[str]) -> str:
@@ -93,6 +101,10 @@ def _standard_spelling(match: re.Match[str]) -> str:
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
+    if not text.strip():
+        raise ProblemError("the file is empty")
+    if text.lstrip().startswith("```"):  # pasted from Markdown; the line numbers are kept
+        text = re.sub(r"(?m)^ *```\w* *$", "", text)
     if text.lstrip().startswith("{"):
         raise ProblemError("this is JSON, not a problem file; `roa-cert check` reads certificates")
     # TOML's parser takes quadratic time and memory on a long dotted key.
@@ -106,8 +118,10 @@ def _parse_toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         where = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1].strip() if where else ""
-        hint = "; an expression needs quotes" if re.search(r'=[^"]*[A-Za-z*/][^"]*$', line) else ""
-        if re.search(r"=\s*-?\d+,\d+\s*$", line):
+        value = line.partition("=")[2].partition("#")[0].strip()
+        is_bare = re.search("[A-Za-z*/^]", value) and not re.search("[\"']", value)
+        hint = "; an expression needs quotes" if is_bare else ""
+        if re.fullmatch(r"-?\d+,\d+", value):
             hint = "; write a decimal with a point"
         quoted = f": {line[:60]!r}" if line else ""
         raise ProblemError(f"not valid TOML: {error}{quoted}{hint}") from None

@@ -9,10 +9,12 @@ from typing import NamedTuple, NoReturn
 from roa_cert.errors import ProblemError, shown, suggestion
 from roa_cert.model import expr as ex
 from roa_cert.model import functions
+from roa_cert.model.effort import spend
 from roa_cert.model.expr import Expr
 from roa_cert.model.functions import FUNCTIONS, Guards
 
 MAX_DEPTH = 100
+MAX_TOKENS = 200_000
 MAX_DIGITS = 1200
 MAX_DECIMAL_EXPONENT = 400
 
@@ -45,8 +47,10 @@ def name_key(name: str) -> str:
 
 
 def tokenize(text: str) -> list[Token]:
-    tokens = []
+    tokens: list[Token] = []
     for match in _TOKEN.finditer(text.translate(_TYPESET)):
+        if len(tokens) > MAX_TOKENS:
+            raise ProblemError(f"more names, numbers and signs than the limit of {MAX_TOKENS:,}")
         kind, word, start = str(match.lastgroup), match.group(), match.start()
         if kind == "raised":
             tokens.append(Token("sign", "^", start))
@@ -55,6 +59,7 @@ def tokenize(text: str) -> list[Token]:
             tokens.append(Token("number", word.translate(_LOWERED).lstrip("-"), start))
         elif kind != "space":
             tokens.append(Token(kind, "^" if word == "**" else word, start))
+    spend(2 * len(tokens))
     return [*tokens, Token("end", "", len(text))]
 
 

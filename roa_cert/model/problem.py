@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from roa_cert.errors import ProblemError
 from roa_cert.model.assembly import Assembly
+from roa_cert.model.effort import limited_effort
 from roa_cert.model.exact import approximate
 from roa_cert.model.numeric import Array, Evaluator, to_float
 from roa_cert.model.spec import Spec, normalise, require_keys
@@ -72,7 +73,8 @@ class Problem:
         source: str | None = None,
     ) -> None:
         self._spec = spec = normalise({k: v for k, v in locals().items() if k != "self"})
-        built = Assembly(spec)
+        with limited_effort():
+            built = Assembly(spec)
         self._system = system = built.system
         self._resolved_spec = built.resolved
         self._notes = tuple(built.notes)

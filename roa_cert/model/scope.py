@@ -10,6 +10,7 @@ from typing import Any
 from roa_cert.errors import ProblemError, shown, suggestion
 from roa_cert.model import expr as ex
 from roa_cert.model.calculus import substitute
+from roa_cert.model.effort import spend
 from roa_cert.model.exact import approximate, sign_of
 from roa_cert.model.expr import Expr
 from roa_cert.model.functions import Guards
@@ -104,6 +105,7 @@ class Scope:
                     raise ProblemError(f"{name} is not a finite number")
                 raise ProblemError(f"unknown name {shown(name)}{suggestion(name, self._names)}")
             value, own = self._known[name_key(name)]
+            spend(len(own))
             for family, _ in value.variables.union(*(guard.value.variables for guard in own)):
                 if family not in allowed:
                     kind = {"x": "a state", "u": "an input", "q": "a parameter range"}[family]
@@ -161,9 +163,10 @@ class Scope:
 
 def _dependency_order(entries: dict[str, tuple[str, str, Any]]) -> list[str]:
     uses = {}
-    for key, (_, _, value) in entries.items():
+    for key, (table, name, value) in entries.items():
         texts = value.values() if isinstance(value, dict) else [value]
-        words = [t.text for text in texts if isinstance(text, str) for t in tokenize(text)]
+        with located(f"[{table}] {name}"):
+            words = [t.text for text in texts if isinstance(text, str) for t in tokenize(text)]
         uses[key] = [name_key(word) for word in words if name_key(word) in entries]
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())

@@ -106,23 +106,18 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
     spec = {key: plain(given[key], key) for key in KEYS if key in given}
     if len(repr(spec)) > MAX_TEXT:
         raise ProblemError(f"the problem is larger than the limit of {MAX_TEXT:,} characters")
+    if "time" in spec:
+        spec["time"] = name_key(spec["time"]).strip().lower()
     if spec.get("time", "continuous") not in ("continuous", "discrete"):
         raise ProblemError(f'time must be "continuous" or "discrete", not {shown(spec["time"])}')
     for key in LIST_KEYS:
-        spec[key] = _vector(spec.get(key, []))
-        if not isinstance(spec[key], list) or not all(isinstance(s, str) for s in spec[key]):
-            raise ProblemError(f'{key} must be a list of names, such as ["x", "v"]')
+        spec[key] = name_list(spec.get(key, []), key)
     states, inputs = spec["states"], spec["inputs"]
     if not states:
         raise ProblemError('states is missing or empty; list the names, as in states = ["x", "v"]')
     if max(len(states), len(inputs)) > MAX_STATES:
         raise ProblemError(f"there are more states or inputs than the limit of {MAX_STATES}")
-    for key in ("dynamics", "equilibrium"):
-        if isinstance(spec.get(key), list):
-            values = _vector(spec[key])
-            if len(values) != len(states):
-                raise ProblemError(f"{key} has {len(values)} entries for {len(states)} states")
-            spec[key] = dict(zip(states, values))
+    _expand_short_forms(spec)
     for key in ("parameters", "definitions"):
         if not isinstance(spec.get(key, {}), dict):
             raise ProblemError(f"[{key}] must be a table, not {shown(spec[key])}")
@@ -145,6 +140,42 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
     if spec["controller"] and not inputs:
         raise ProblemError('[controller] needs inputs; list them, as in inputs = ["u"]')
     return {key: spec[key] for key in KEYS if spec.get(key)}
+
+
+def _expand_short_forms(spec: Spec) -> None:
+    """Turn a list in the order of the states or inputs, or a lone value, into a table."""
+    for key in ("dynamics", "equilibrium"):
+        spec[key] = _by_name(spec.get(key, {}), spec["states"], key, "states")
+    controller, inputs = spec.get("controller"), spec["inputs"]
+    if isinstance(controller, dict) and "law" in controller and inputs:
+        controller["law"] = _by_name(controller["law"], inputs, "[controller] law", "inputs")
+    spec["lyapunov"] = table = lyapunov_table(spec.get("lyapunov", {}))
+    if isinstance(V := _vector(table.get("V")), list) and len(V) == 1:  # x.T * P * x in sympy
+        table["V"] = V[0]
+
+
+def _by_name(value: Any, names: list[str], place: str, kind: str) -> Any:
+    if isinstance(value, dict):
+        return value
+    entries = _vector(value) if isinstance(value, list) else [value]
+    if len(entries) != len(names):
+        raise ProblemError(f"{place} has {len(entries)} entries for {len(names)} {kind}")
+    return dict(zip(names, entries))
+
+
+def lyapunov_table(value: Any) -> Any:
+    """Read a bare matrix as P, and a bare expression as V."""
+    if isinstance(value, Mapping):
+        return value
+    value = plain(value, "lyapunov")
+    return {"P" if isinstance(value, list) and len(value) > 1 else "V": value}
+
+
+def name_list(value: Any, key: str) -> list[str]:
+    names = [value] if isinstance(value, str) and NAME.fullmatch(value) else _vector(value)
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ProblemError(f'{key} must be a list of names, such as ["x", "v"]')
+    return names
 
 
 def _vector(value: Any) -> Any:
