@@ -1,5 +1,6 @@
 """The track law with numbers: its default gains, and the force that its guarantee needs."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -10,6 +11,9 @@ from swingup import laws
 from swingup.bounds import feedforward_bound
 from swingup.plant import Array, CartPole
 from swingup.pumps import Pump
+
+# k_x and k_b, in units of k_v g / l. Firm springs pump fastest; soft ones mostly need less force.
+FIRM, SOFT = (1.0, 0.2), (0.3, 0.03)
 
 
 class TrackPump(Pump):
@@ -26,6 +30,7 @@ class TrackPump(Pump):
         half_length: float,
         slack: float,
         gains: Mapping[str, float] | None = None,
+        springs: tuple[float, float] = FIRM,
     ) -> None:
         k_v = slack * 2 * plant.m**2 * plant.g * plant.l
         # The cart acts as a spring and a damper, tuned a little above the pole's own frequency.
@@ -33,8 +38,8 @@ class TrackPump(Pump):
             laws.k_E: 1.0,
             laws.k_v: k_v,
             laws.k_d: k_v / plant.time_scale,
-            laws.k_x: k_v / plant.time_scale**2,
-            laws.k_b: 0.2 * k_v / plant.time_scale**2,
+            laws.k_x: springs[0] * k_v / plant.time_scale**2,
+            laws.k_b: springs[1] * k_v / plant.time_scale**2,
             laws.M_v: 0.0,
             laws.L: half_length,
         }
@@ -92,10 +97,11 @@ def usual_slack(plant: CartPole, half_length: float, force_limit: float | None =
 
 
 def gentle_pump(plant: CartPole, half_length: float, force_limit: float, start: Array) -> TrackPump:
-    """The quickest default-shaped gains for which the limit is guaranteed to suffice."""
+    """The gains with the least slack for which the limit is guaranteed to suffice."""
     least = math.inf
-    for slack in usual_slack(plant, half_length, force_limit) * np.geomspace(1, 40, 80):
-        pump = TrackPump(plant, half_length, float(slack))
+    slacks = usual_slack(plant, half_length, force_limit) * np.geomspace(1, 40, 80)
+    for slack, springs in itertools.product(slacks.tolist(), (FIRM, SOFT)):
+        pump = TrackPump(plant, half_length, slack, springs=springs)
         least = min(least, pump.force_needed(start))
         # The margin leaves room for a nudge.
         if 1.01 * least < force_limit:
