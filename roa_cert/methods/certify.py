@@ -1,17 +1,13 @@
 """The main verb: runs the methods on one bracket."""
 
-import contextlib
-import math
-import numbers
 import os
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from roa_cert.errors import NotProved, ProblemError, shown, suggestion
+from roa_cert.errors import NotProved
 from roa_cert.methods import interval, outcome, radial
 from roa_cert.methods.bracket import Bracket, Progress
 from roa_cert.methods.diagnosis import diagnose

@@ -67,7 +67,7 @@ class Landscape:
 
         def first_above(radii: Array) -> tuple[Array, Array]:
             V = self.V(self.system.at_nominal(radii[..., None] * directions[:, None]))
-            above = ~(V <= level)
+            above = ~(level >= V)
             return radii[np.arange(len(radii)), above.argmax(axis=1)], above.any(axis=1)
 
         coarse, leaves = first_above(np.tile(2.0 ** np.arange(-50, 51), (len(directions), 1)))
