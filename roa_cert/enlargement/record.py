@@ -23,6 +23,14 @@ class Record:
     def __init__(self, problem: Problem, tol: float, time_limit: float) -> None:
         self.tol, self.deadline = tol, time.monotonic() + time_limit
         self.first = self.best = certify(problem, tol=tol, time_limit=time_limit / 4)
+        self.interrupted = self.first.interrupted
+
+    @property
+    def can_improve(self) -> bool:
+        return self.first.status != "global" and not self.interrupted
+
+    def message(self) -> str:
+        return self.best.message
 
     @property
     def seconds_left(self) -> float:
@@ -36,9 +44,9 @@ class Record:
             return False
         return best is self.first or best.gap is None or best.gap <= self.tol
 
-    def prove(self, problem: Problem, seconds: float, tol: float) -> Result:
+    def prove(self, problem: Problem, seconds: float) -> Result:
         """Certify a problem, and keep the result if it is the best. Ctrl-C is passed on."""
-        result = certify(problem, tol=tol, time_limit=max(seconds, _LEAST_SECONDS))
+        result = certify(problem, tol=self.tol, time_limit=max(seconds, _LEAST_SECONDS))
         if result.problem is self.best.problem:
             if (result.proved_level or 0) >= (self.best.proved_level or 0):
                 self.first = result if self.best is self.first else self.first
@@ -52,4 +60,4 @@ class Record:
     def tighten(self) -> None:
         """Spend what time is left on the best V's bracket, unless that is too little to help."""
         if not self.is_tight and self.seconds_left > self.best.seconds:
-            self.prove(self.best.problem, self.seconds_left, self.tol)
+            self.prove(self.best.problem, self.seconds_left)
