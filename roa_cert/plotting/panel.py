@@ -1,0 +1,143 @@
+"""Draws one panel. Each artist's `gid` names its layer, for the legend and for restyling."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy import ndimage
+
+from roa_cert.model.numeric import Array
+from roa_cert.plotting.pictures import VERBATIM, label
+from roa_cert.plotting.scene import Scene
+from roa_cert.plotting.section import Section
+
+# The legend's text, the fill and the outline.
+_AREAS = {
+    "region": ("proved region", "#bcd9f0", "#0b5fa5"),
+    "no-decrease": ("V does not decrease", "#f9d5b8", "#d55e00"),
+    "excluded": ("outside the domain, or past a singularity", "#dddddd", "#777777"),
+}
+_WITNESS = {"marker": "*", "ms": 12, "ls": "", "color": "#b0003a", "zorder": 6}
+_LINES: dict[str, dict[str, Any]] = {
+    "V": {"label": "V", "color": "#0b5fa5"},
+    "upper-bound": {"label": "upper bound (not proved)", "color": "#444444", "ls": "--", "lw": 1},
+    "trajectory": {"label": "trajectory", "color": "#333333", "lw": 0.7, "zorder": 4},
+    "equilibrium": {"label": "equilibrium", "marker": "+", "ms": 9, "ls": "", "color": "black"},
+    "witness": {"label": "witness", **_WITNESS},
+    "witness-off-plane": {"label": "witness, projected", "mfc": "none", **_WITNESS},
+}
+
+
+def legend_entries(panels: list[Axes], is_projected: bool) -> list[Artist]:
+    drawn = {artist.get_gid() for ax in panels for artist in ax.get_children()}
+    entries: dict[str, Artist] = {
+        layer: Patch(label=text, facecolor=fill, edgecolor=edge)
+        for layer, (text, fill, edge) in _AREAS.items()
+    }
+    entries |= {layer: Line2D([], [], **style) for layer, style in _LINES.items()}
+    if is_projected:
+        entries["trajectory"].set_label("trajectory, projected")
+    return [entry for layer, entry in entries.items() if layer in drawn]
+
+
+class Panel:
+    """Two states against each other, or V against one state."""
+
+    def __init__(self, ax: Axes, scene: Scene, section: Section) -> None:
+        self.ax, self.scene, self.section = ax, scene, section
+        self.is_planar = len(section.shown) == 2
+        self.centre = scene.problem.equilibrium[section.shown]
+        self.grid = np.moveaxis(section.coordinates + self.centre, -1, 0)
+
+    def draw(self, paths: list[Array]) -> None:
+        ax, scene, section = self.ax, self.scene, self.section
+        decrease = scene.decrease(section.z)
+        decrease[~section.z.any(axis=-1)] = -1e-300  # V' = 0 at the equilibrium is no failure
+        self._area("no-decrease", decrease)
+        self._area("excluded", scene.trespass(section.z))
+        if self.is_planar and section.ellipse is not None and scene.level is not None:
+            _, fill, edge = _AREAS["region"]
+            ax.fill(*self._ellipse(scene.level), fc=fill, ec=edge, gid="region", zorder=1.5)
+        else:
+            self._area("region", section.depth)
+        if not self.is_planar:
+            self._line("V", self._place(section.z))
+        if scene.upper is not None:
+            self._upper_bound(scene.upper)
+        for path in paths:
+            self._trajectory(path)
+        self._line("equilibrium", self._place(np.zeros((1, scene.n))))
+        if scene.witness is not None:
+            hidden = np.delete(scene.witness / np.ptp(scene.box, axis=0), section.shown)
+            is_off = np.any(np.abs(hidden) > 1e-6) or np.delete(section.z, section.shown, -1).any()
+            self._line("witness" + "-off-plane" * bool(is_off), self._place(scene.witness[None]))
+        names = [label(scene.problem.states[i]) for i in section.shown]
+        ax.set_xlabel(names[0], **VERBATIM)
+        ax.set_ylabel(names[1] if self.is_planar else "V", **VERBATIM)
+        ax.set_xlim(self.grid[0].min(), self.grid[0].max())
+        if self.is_planar:
+            ax.set_ylim(self.grid[1].min(), self.grid[1].max())
+
+    def _place(self, z: Array) -> Array:
+        """Return the two rows of coordinates at which offsets are drawn."""
+        shown = (z[:, self.section.shown] + self.centre).T
+        return shown if self.is_planar else np.vstack([shown, self.scene.V(z)])
+
+    def _line(self, layer: str, points: Array, **changes: Any) -> None:
+        style = _LINES[layer] | {"label": f"_{layer}", "gid": layer} | changes
+        self.ax.plot(*points, **style)
+
+    def _area(self, layer: str, measure: Array) -> None:
+        """Fill where `measure` is not negative. The outline shows a set that has no width."""
+        _, fill, edge = _AREAS[layer]
+        is_in = measure >= 0
+        if not is_in.any():
+            return
+        if not self.is_planar:
+            for (run,) in ndimage.find_objects(ndimage.label(is_in)[0]):
+                self.ax.axvspan(*self.grid[0][run][[0, -1]], fc=fill, ec=edge, lw=0.8, gid=layer)
+            return
+        size = np.abs(measure[np.isfinite(measure)]).max(initial=0.0) or 1.0
+        field = np.where(is_in, 1, -1) * np.clip(np.abs(measure) / size, 1e-200, 1)
+        self.ax.contourf(*self.grid, field, [0, 2], colors=[fill]).set_gid(layer)
+        if np.any(field < 0):
+            self.ax.contour(*self.grid, field, [0], colors=[edge], linewidths=0.9, zorder=1)
+
+    def _ellipse(self, level: float) -> Array:
+        assert self.section.ellipse is not None
+        turn = np.linspace(0, 2 * np.pi, 361)
+        root = np.linalg.cholesky(self.section.ellipse / level)
+        return np.linalg.solve(root.T, [np.cos(turn), np.sin(turn)]) + self.centre[:, None]
+
+    def _upper_bound(self, level: float) -> None:
+        if not self.is_planar:
+            self._line("upper-bound", np.array([self.grid[0][[0, -1]], [level, level]]))
+        elif self.section.ellipse is not None:
+            self._line("upper-bound", self._ellipse(level))
+        else:
+            excess = self.scene.V(self.section.z) / level - 1
+            parts = ndimage.label(excess < 0)[0]
+            own = parts[~self.section.coordinates.any(axis=-1)]
+            excess = np.where(np.isin(parts, own), excess, np.abs(excess))
+            if np.any(excess < 0) and np.any(excess > 0):
+                colour = _LINES["upper-bound"]["color"]
+                style: dict[str, Any] = {"colors": colour, "linestyles": "--", "linewidths": 1}
+                self.ax.contour(*self.grid, excess, [0], **style).set_gid("upper-bound")
+
+    def _trajectory(self, path: Array) -> None:
+        if not self.is_planar:  # it would stretch the axis of V
+            x = path[:, self.section.shown[0]] + self.centre
+            path = path[np.logical_and.accumulate((self.grid.min() <= x) & (x <= self.grid.max()))]
+        points = self._place(path)
+        dots = {"marker": ".", "ms": 2.5, "lw": 0.3} if self.scene.problem.discrete else {}
+        self._line("trajectory", points, **dots)
+        moves = np.diff(points[: len(self.grid)]).T / [np.ptp(values) for values in self.grid]
+        travelled = np.linalg.norm(moves, axis=1).cumsum()
+        if len(travelled) and travelled[-1] > 0.02:
+            i = np.searchsorted(travelled, min(0.1, travelled[-1] / 2))
+            tail, step = points[:, i], points[:, i + 1] - points[:, i]
+            head = {"arrowstyle": "-|>", "color": "#333333", "lw": 0, "shrinkA": 0, "shrinkB": 0}
+            self.ax.annotate("", tail + step / 2, tail + step / 4, arrowprops=head, zorder=4)
