@@ -32,9 +32,11 @@ CASES = [
         for law in LAWS
         for handoff in HANDOFFS
     ),
+    Case("augmented", "recentred", "enlarged", {"region": "enlarged"}),
     Case("track", "recentred", "±0.5 m", {"track_limit": 0.5}, 0.49),
     Case("augmented", "recentred", "8 N", {"force_limit": 8}),
     Case("free", "recentred", "8 N", {"force_limit": 8}),
+    Case("track", "recentred", "±0.5 m, 8 N", {"track_limit": 0.5, "force_limit": 8}, 0.49),
     Case("augmented", "recentred", "small", {"plant": SMALL}),
     Case("augmented", "recentred", "small, 8 N", {"plant": SMALL, "force_limit": 8}),
     Case("track", "recentred", "small, ±0.5 m", {"plant": SMALL, "track_limit": 0.5}, 0.49),

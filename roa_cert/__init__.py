@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from roa_cert.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
+    from roa_cert.box_design import largest_box
     from roa_cert.certificate.checker import check, load_result
+    from roa_cert.containment import check_box
     from roa_cert.enlargement import enlarge
     from roa_cert.methods.certify import certify
     from roa_cert.model.adapters import from_control, from_function
@@ -22,9 +24,11 @@ _HOMES = {
     "Result": "result",
     "certify": "methods.certify",
     "check": "certificate.checker",
+    "check_box": "containment",
     "enlarge": "enlargement",
     "from_control": "model.adapters",
     "from_function": "model.adapters",
+    "largest_box": "box_design",
     "load": "model.loader",
     "load_result": "certificate.checker",
     "plot": "plotting",
@@ -38,9 +42,11 @@ __all__ = [
     "SolverError",
     "certify",
     "check",
+    "check_box",
     "enlarge",
     "from_control",
     "from_function",
+    "largest_box",
     "load",
     "load_result",
     "plot",

@@ -43,7 +43,7 @@ def largest_box(
     --------
     >>> import roa_cert as rc
     >>> result = rc.certify(rc.load("cart-pole"))
-    >>> check_box(result, largest_box(result, at_least=[0.6, 0, 0, 0])).contained
+    >>> rc.check_box(result, rc.largest_box(result, at_least=[0.6, 0, 0, 0])).contained
     True
     """
     P, limit = np.array(ellipsoid(result), dtype=float), required_level(result, level)

@@ -11,14 +11,17 @@ from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
-from flint import arb, fmpq_mat
+from flint import arb
 from numpy.typing import ArrayLike, NDArray
 
 from roa_cert.errors import ProblemError
 from roa_cert.model import exact
+from roa_cert.rigor.definite import is_semidefinite, rational_matrix
 
 if TYPE_CHECKING:
     from roa_cert.result import Result
+
+__all__ = ["Bound", "BoxCheck", "check_box", "check_state", "extents", "rayleigh_ritz"]
 
 Array = NDArray[np.float64]
 Matrix = list[list[Fraction]]
@@ -75,7 +78,7 @@ def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = N
     Examples
     --------
     >>> import roa_cert as rc
-    >>> box = check_box(rc.certify(rc.load("cart-pole")), [0.4, 0.3, 0.1, 0.5])
+    >>> box = rc.check_box(rc.certify(rc.load("cart-pole")), [0.4, 0.3, 0.1, 0.5])
     >>> box.rayleigh_ritz.contained, box.vertex.contained
     (False, True)
     """
@@ -136,7 +139,7 @@ def extents(result: Result, *, level: float | None = None) -> Array:
     >>> extents(rc.certify(rc.load("cart-pole"))).round(2).tolist()
     [2.04, 3.96, 1.32, 7.78]
     """
-    inverse, limit = _to_flint(ellipsoid(result)).inv(), required_level(result, level)
+    inverse, limit = rational_matrix(ellipsoid(result)).inv(), required_level(result, level)
     if limit == math.inf:
         return np.full(inverse.nrows(), math.inf)
     with exact.precision():
@@ -251,11 +254,5 @@ def _above_eigenvalues(P: Matrix) -> Fraction:
         excess *= 16
 
 
-def _to_flint(matrix: Matrix) -> fmpq_mat:
-    return fmpq_mat([[exact.to_fmpq(entry) for entry in row] for row in matrix])
-
-
 def _is_positive_definite(matrix: Matrix) -> bool:
-    """Sylvester's criterion."""
-    sizes = range(1, len(matrix) + 1)
-    return all(_to_flint([row[:k] for row in matrix[:k]]).det() > 0 for k in sizes)
+    return is_semidefinite(rational_matrix(matrix), strictly=True)

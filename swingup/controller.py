@@ -7,7 +7,6 @@ import numpy as np
 
 import roa_cert as rc
 from roa_cert import containment
-from roa_cert.box_design import largest_box
 from swingup.handoff import (
     INSIDE,
     BoxHandoff,
@@ -117,8 +116,8 @@ def design(
     Q, R
         The LQR's weights: the diagonal of Q, and a number.
     handoff : {"box", "ellipsoid", "recentred"}, optional
-        By default "recentred" with a track limit or the free law, unless a box is given.
-        Otherwise "box".
+        By default "recentred" with a track limit, the free law or the enlarged region, unless a
+        box is given. Otherwise "box".
     box : four floats, optional
         Half-widths, used as given. The default box is shrunk until it fits.
     grow_box : bool
@@ -159,21 +158,25 @@ def design(
 
     wants_box = box is not None or grow_box
     if handoff is None:
-        handoff = "recentred" if (track_limit or law == "free") and not wants_box else "box"
+        suits_recentring = track_limit or law == "free" or region == "enlarged"
+        handoff = "recentred" if suits_recentring and not wants_box else "box"
     if one_of("the handoff", handoff, HANDOFFS) != "box" and wants_box:
         raise rc.ProblemError(f"a box was given, but the {handoff} handoff does not use one")
     box = None if box is None else _checked_box(box, may_be_flat=grow_box)
 
     result = prove(plant, Q, R, force_limit, region, method, time_limit)
+    if region == "enlarged" and not result.problem.spec.get("lyapunov"):
+        region = "lqr"
+        notes.append("no ellipsoid larger than the LQR's was proved")
     P, level = np.array(result.P), containment.required_level(result)
     room = INSIDE * track_limit / float(containment.extents(result)[0]) if track_limit else 1.0
     home_level = level * min(room, 1.0) ** 2
 
     half_widths = np.array(box or DEFAULT_BOX)
     if grow_box:
-        half_widths = largest_box(result, at_least=box, level=home_level)
+        half_widths = rc.largest_box(result, at_least=box, level=home_level)
     elif box is None:
-        scale = containment.check_box(result, half_widths, level=home_level).scale
+        scale = rc.check_box(result, half_widths, level=home_level).scale
         half_widths *= min(scale, 1.0)
         if scale < 1 and handoff == "box":
             notes.append(f"the default box is scaled by {scale:.3g} to fit")
@@ -187,7 +190,7 @@ def design(
         switch = CoastingHandoff(P, level)
     else:
         switch = RecentredHandoff(P, level, track_limit)
-    tests = containment.check_box(result, half_widths)
+    tests = rc.check_box(result, half_widths)
     return Controller(
         pump, switch, result, region, home_level, tests, force_limit, track_limit, tuple(notes)
     )

@@ -104,7 +104,11 @@ class Parser(argparse.ArgumentParser):
 
     def _add_handoff(self) -> None:
         add = self.add_argument_group("handoff").add_argument
-        add("--handoff", choices=HANDOFFS, help="default box; recentred on a track or if free")
+        add(
+            "--handoff",
+            choices=HANDOFFS,
+            help="default box; recentred with --track-limit, --law free or --region enlarged",
+        )
         add(
             "--box",
             type=number,

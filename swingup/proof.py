@@ -46,7 +46,11 @@ def _remembered(
     method: str,
     time_limit: float,
 ) -> "rc.Result":
-    problem = plant.problem(Q, R, force_limit)
+    try:
+        problem = plant.problem(Q, R, force_limit)
+    except rc.ProblemError as error:
+        # The message names a table of a problem file, and there is no file here.
+        raise rc.ProblemError(str(error).replace("[controller] lqr", "the LQR")) from None
     if region == "enlarged":
         result = rc.enlarge(problem, degree=2, time_limit=time_limit)
     else:
@@ -54,5 +58,5 @@ def _remembered(
     if result.interrupted:
         raise KeyboardInterrupt
     if result.proved_level is None:
-        raise NoProof(f"no level was proved for the LQR ({result.status}): {result.message}")
+        raise NoProof(f"the proof for the LQR is {result.status}. {result.message}")
     return result

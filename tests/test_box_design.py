@@ -4,8 +4,7 @@ import pytest
 from ellipsoids import proved, random_form
 
 import roa_cert as rc
-from roa_cert.box_design import largest_box
-from roa_cert.containment import check_box
+from roa_cert import check_box, largest_box
 
 
 @pytest.mark.parametrize("diagonal", [[4], [1, 4], [1e-8, 1, 1e8], [1, 2, 3, 4, 5, 6]])

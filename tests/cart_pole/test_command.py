@@ -92,10 +92,17 @@ def test_the_level_can_be_proved_by_sos(summary):
 
 def test_the_enlarged_region_is_entered_sooner(summary):
     usual = summary("--handoff recentred")
-    enlarged = summary("--handoff recentred --region enlarged")
+    enlarged = summary("--region enlarged")
+    assert (enlarged["handoff"], enlarged["region"]) == ("recentred", "enlarged")
     assert enlarged["K"] == usual["K"] and enlarged["P"] != usual["P"]
     assert enlarged["switch_time"] < usual["switch_time"]
     assert enlarged["guaranteed"] and enlarged["max_level"] <= enlarged["proved_level"]
+
+
+def test_a_search_that_finds_nothing_larger_says_so(summary, monkeypatch):
+    monkeypatch.setattr(rc, "enlarge", lambda *_, **__: swingup.design().result)
+    found = summary("--region enlarged --time-limit 59")
+    assert found["region"] == "lqr" and "no ellipsoid larger" in found["notes"][0]
 
 
 @pytest.mark.parametrize(
@@ -125,7 +132,7 @@ def test_a_run_that_fails_says_why(run, summary, line, reason):
         ("--R 0", "R must be positive"),
         ("--R -1e-3", "R must be positive"),
         ("--Q 1 1 -1 1", "must not be negative"),
-        ("--Q 0 1 100 1", "stabilis"),
+        ("--Q 0 1 100 1", "error: the LQR: the Riccati equation has no stabilising solution"),
         ("--box 0.4 0 0.1 0.5", "half-width"),
         ("--box 1 1 1 1 --handoff ellipsoid", "does not use one"),
         ("--box 1 1 1 1 --largest-box", "lower bounds do not fit"),
@@ -156,7 +163,7 @@ def test_nothing_is_simulated_without_a_proof(run, monkeypatch):
     result = swingup.design().result
     unproved = replace(result, status="inconclusive", proved_level=None, message="out of time")
     monkeypatch.setattr(rc, "certify", lambda *_, **__: unproved)
-    error = "swingup: error: no level was proved for the LQR (inconclusive): out of time\n"
+    error = "swingup: error: the proof for the LQR is inconclusive. out of time\n"
     assert run("--R 0.51") == (1, "", error)
     monkeypatch.setattr(rc, "certify", lambda *_, **__: replace(result, interrupted=True))
     assert run("--R 0.51") == (130, "", "swingup: interrupted\n")

@@ -27,7 +27,9 @@ def test_the_paper_is_reproduced(experiment, tmp_path, monkeypatch):
 def test_the_handoff_study(experiment, tmp_path):
     experiment("handoff_study").main(["--out", str(tmp_path), "--starts", "1", "--jobs", "1"])
     table = rows(tmp_path / "handoff_study.md")
-    assert {row[4] for row in table if row[1] == "recentred"} == {"100.0%"}
+    # With both limits, a fast start cannot be stopped before the end of the track.
+    recentred = [row for row in table if row[1] == "recentred" and row[2] != "±0.5 m, 8 N"]
+    assert {row[4] for row in recentred} == {"100.0%"}
     assert table[0][:2] == ["augmented", "box"] and table[0][3] == "0.0%"
 
 
