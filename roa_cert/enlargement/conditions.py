@@ -20,7 +20,7 @@ from roa_cert.enlargement.flow import Flow
 from roa_cert.model.numeric import Array
 
 DECREASE, SLOPE, LIMITS = range(3)
-_BEYOND = 1.08
+_BEYOND = 1.35
 _LEAST_SLOPE = 0.1
 _SLOPE_WEIGHT = 0.1  # brings the three conditions to about the same size
 _CHUNK = 1024  # keeps the tables of monomials in the cache
