@@ -8,13 +8,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 from flint import arb
 from numpy.typing import ArrayLike, NDArray
 
-from roa_cert.errors import ProblemError
+from roa_cert.errors import ProblemError, shown
 from roa_cert.model import exact
 from roa_cert.rigor.definite import is_semidefinite, rational_matrix
 
@@ -117,7 +118,7 @@ def check_state(result: Result, state: ArrayLike) -> Bound:
     >>> check_state(rc.certify(rc.load("cart-pole")), [0, 0, -3.1, 0]).contained
     True
     """
-    problem, P = result.problem, ellipsoid(result)
+    P, problem = ellipsoid(result), result.problem
     values = _vector(result, state, "the state")
     with exact.precision():
         z = [arb(x) - c for x, c in zip(values.tolist(), exact.enclose(problem._system.centre))]
@@ -149,6 +150,8 @@ def extents(result: Result, *, level: float | None = None) -> Array:
 
 def ellipsoid(result: Result) -> Matrix:
     """The exact, positive definite P of a result's V."""
+    if not hasattr(result, "proved_level"):
+        raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
     P = result.problem.exact_P
     if P is None:
         raise ProblemError(
@@ -162,8 +165,8 @@ def ellipsoid(result: Result) -> Matrix:
 
 def usable_level(result: Result, level: float | None = None) -> float | None:
     """The lesser of `level` and what is proved; None if nothing is."""
-    if level is not None and not level > 0:
-        raise ProblemError(f"the level must be positive, not {level}")
+    if level is not None and not (isinstance(level, Real) and level > 0):
+        raise ProblemError(f"the level must be a positive number, not {shown(level)}")
     proved = {"certified": result.proved_level, "global": math.inf}.get(result.status)
     return proved if proved is None or level is None else min(proved, float(level))
 

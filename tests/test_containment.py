@@ -127,6 +127,18 @@ def test_a_bad_box_is_refused(widths):
         check_box(proved(DISC, 1.0), widths)
 
 
+@pytest.mark.parametrize("level", [0, -1, math.nan, "1"])
+def test_a_bad_level_is_refused(level):
+    with pytest.raises(rc.ProblemError, match="the level"):
+        check_box(proved(DISC, 1.0), [1, 1], level=level)
+
+
+@pytest.mark.parametrize("test", [check_box, check_state, rayleigh_ritz, rc.largest_box])
+def test_a_problem_is_no_result(test):
+    with pytest.raises(rc.ProblemError, match="rc.certify"):
+        test(proved(DISC, 1.0).problem, [1, 1])
+
+
 def test_a_region_that_is_no_ellipsoid_is_refused():
     result = proved(DISC, 1.0)
     result.problem = result.problem.replace(lyapunov={"V": "x0^2 + x1^2 + x1^4"})
