@@ -9,7 +9,7 @@ from roa_cert.model import expr as ex
 from roa_cert.model import linear
 from roa_cert.model.calculus import jacobian, substitute
 from roa_cert.model.equilibrium import refine
-from roa_cert.model.exact import approximate, is_zero, sign_of
+from roa_cert.model.exact import approximate, enclose, is_zero, round_up, sign_of
 from roa_cert.model.expr import Expr
 from roa_cert.model.functions import FAILURES, Guard, Guards
 from roa_cert.model.numeric import Array, Evaluator
@@ -102,6 +102,7 @@ class Assembly:
             i = names.index(name)
             inputs[i] = inputs[i] if low is None else ex.maximum(inputs[i], low)
             inputs[i] = inputs[i] if high is None else ex.minimum(inputs[i], high)
+        _require_small(inputs, "[controller]")
         return inputs
 
     def _gain(self, table: Spec) -> Matrix:
@@ -231,5 +232,10 @@ class Assembly:
 
 
 def _require_small(roots: list[Expr], place: str) -> None:
-    if sum(1 + len(e.args) for e in ex.in_order(roots)) > MAX_OPERATIONS:
+    nodes = ex.in_order(roots)
+    if sum(1 + len(e.args) for e in nodes) > MAX_OPERATIONS:
         raise ProblemError(f"{place} has more operations than the limit of {MAX_OPERATIONS:,}")
+    constants = [arg for e in nodes if e.variables for arg in e.args if not arg.variables]
+    constants += [ex.const(c) for e in nodes if e.op == "sum" for c in (e.data[0], *e.data[1])]
+    if any(round_up(abs(ball)) == np.inf for ball in enclose(constants)):
+        raise ProblemError(f"{place}: a constant is beyond the range of floating point")

@@ -27,7 +27,8 @@ _STRING_OR_COMMENT = (
 )
 _SLIPS = re.compile(
     rf"(?P<kept>{_STRING_OR_COMMENT})|(?P<curly>[“„][^„“”\n]*[”“]|‘[^‘’\n]*’)"
-    r"|(?P<word>\w+)(?P<assigned>\s*=)?|(?P<minus>[−–—‐‑‒])|(?P<blank>[^\S\n]|[\u200b\ufeff\x1a])",
+    r"|(?P<word>[\w\u0300-\u036f]+)(?P<assigned>\s*=)?|(?P<minus>[−–—‐‑‒])"
+    r"|(?P<blank>[^\S\n]|[\u200b\ufeff\x1a])",
     re.DOTALL,
 )
 

@@ -44,7 +44,7 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
         return plain(value.tolist(), place, depth)
     if isinstance(value, list | tuple):
         return [plain(item, place, depth + 1) for item in value]
-    if type(value).__module__.startswith("sympy") or hasattr(value, "free_symbols"):
+    if hasattr(value, "free_symbols") or str(type(value).__module__).startswith("sympy"):
         from roa_cert.model.from_sympy import sympy_text
 
         return sympy_text(value, place)

@@ -54,10 +54,11 @@ class Panel:
 
     def draw(self, paths: list[Array]) -> None:
         ax, scene, section = self.ax, self.scene, self.section
-        decrease = scene.decrease(section.z)
+        trespass = scene.trespass(section.z)
+        decrease = np.where(trespass < 0, scene.decrease(section.z), np.nan)
         decrease[~section.z.any(axis=-1)] = -1e-300  # V' = 0 at the equilibrium is no failure
         self._area("no-decrease", decrease)
-        self._area("excluded", scene.trespass(section.z))
+        self._area("excluded", trespass)
         if self.is_planar and section.ellipse is not None and scene.level is not None:
             _, fill, edge = _AREAS["region"]
             ax.fill(*self._ellipse(scene.level), fc=fill, ec=edge, gid="region", zorder=1.5)
@@ -87,7 +88,7 @@ class Panel:
         return shown if self.is_planar else np.vstack([shown, self.scene.V(z)])
 
     def _line(self, layer: str, points: Array, **changes: Any) -> None:
-        style = _LINES[layer] | {"label": f"_{layer}", "gid": layer} | changes
+        style: dict[str, Any] = _LINES[layer] | {"label": f"_{layer}", "gid": layer} | changes
         self.ax.plot(*points, **style)
 
     def _area(self, layer: str, measure: Array) -> None:
@@ -118,7 +119,8 @@ class Panel:
         elif self.section.ellipse is not None:
             self._line("upper-bound", self._ellipse(level))
         else:
-            excess = self.scene.V(self.section.z) / level - 1
+            # The bound is often a saddle of V, where the next part of the level set would join.
+            excess = self.scene.V(self.section.z) / level - 0.998
             parts = ndimage.label(excess < 0)[0]
             own = parts[~self.section.coordinates.any(axis=-1)]
             excess = np.where(np.isin(parts, own), excess, np.abs(excess))

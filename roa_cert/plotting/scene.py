@@ -21,8 +21,8 @@ class Scene:
         self.n = system.n
         self.is_proved = result.status in ("certified", "global")
         self.level = result.proved_level
-        # The upper bound is drawn only where it can be told from the proved level.
-        is_apart = result.gap is None or result.gap > _VISIBLE_GAP
+        # Beside a proved region, the upper bound is drawn only as a clearly larger ellipsoid.
+        is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and result.P is not None)
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
         self.witness = None if result.witness is None else result.witness - result.equilibrium
         self._V = system.evaluator([system.V])

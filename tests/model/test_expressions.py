@@ -37,7 +37,10 @@ LEAVES = [("x", lambda x, y: x), ("y", lambda x, y: y)] * 3 + [
     *((text, lambda x, y, text=text: mp.mpf(text)) for text in ("2", "0.1", "3e-1")),
 ]
 UNARY = {
-    **{f"{n}({{}})": getattr(mp, n) for n in ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]},
+    **{
+        f"{n}({{}})": getattr(mp, n)
+        for n in ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"]
+    },
     **{f"{n}({{}})": getattr(mp, n) for n in ("exp", "log", "sqrt")},
     **{f"({{}})^{p}": lambda a, p=p: a ** mp.mpf(p) for p in ("2", "3", "-1", "1.5", "0.3")},
     "abs({})": abs,

@@ -40,6 +40,14 @@ TOO_LARGE = {
     "decimal exponent": (file_with("a", "a = 1e999999999"), "limit of 400"),
     "constant": (chain("3", "{d}*{d}", 60), "limit of 40,000 bits"),
     "overflow": (file_with("exp(exp(exp(9)))"), "range of floating point"),
+    "overflow in V": (
+        file_with("1") + '\n[lyapunov]\nV = "x^2 + 1e300*1e300*x^4"',
+        "V: a constant is beyond",
+    ),
+    "overflow in a law": (
+        'inputs = ["u"]\n' + file_with("u") + '\n[controller]\nlaw = "exp(800)*x"',
+        "[controller]: a constant is beyond",
+    ),
     "sine of a huge number": (file_with("1/sin(exp(exp(18)))"), "denominator"),
     "tokens": (file_with(many("1/{}", "+", 60_000)), "limit of 200,000"),
     "operations": (chain("x", "sin({d})", 16_000), "limit of 30,000"),

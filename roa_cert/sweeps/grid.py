@@ -1,0 +1,137 @@
+"""What a sweep varies, and the problem at each of its points."""
+
+import copy
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from roa_cert.errors import ProblemError, shown, suggestion
+from roa_cert.model.effort import limited_effort
+from roa_cert.model.exact import approximate
+from roa_cert.model.parser import name_key
+from roa_cert.model.scope import Scope, located
+from roa_cert.model.spec import Spec, plain
+from roa_cert.sweeps.table import COLUMNS
+
+MAX_POINTS = 100_000
+_WEIGHT = re.compile(r"(?:lqr\.)?([QR])(?:\.(.+)|\[(.+)\])?")
+_WEIGHED = {"Q": "states", "R": "inputs"}
+
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Axis:
+    column: str
+    key: str  # a parameter's name, or Q or R
+    is_weight: bool
+    entry: int | None  # on the weight's diagonal; None for the whole weight
+    values: tuple[float, ...]
+
+
+def axes_of(spec: Spec, vary: Any) -> list[Axis]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise ProblemError('vary must map names to values, as in {"m": [0.1, 0.2]}')
+    axes: list[Axis] = []
+    for name, given in vary.items():
+        with located(f"vary {shown(name)}"), limited_effort():
+            axis = Axis(*_target(spec, name_key(str(name)).strip()), _values(given))
+            for other in axes:
+                overlaps = None in (axis.entry, other.entry) or axis.entry == other.entry
+                if overlaps and (axis.key, axis.is_weight) == (other.key, other.is_weight):
+                    raise ProblemError(f"it is already varied, as {other.column}")
+        axes.append(axis)
+    if (count := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
+        raise ProblemError(f"the grid has {count:,} points, above the limit of {MAX_POINTS:,}")
+    return axes
+
+
+def points_of(axes: list[Axis]) -> list[Point]:
+    return list(itertools.product(*(axis.values for axis in axes)))
+
+
+def spec_at(spec: Spec, axes: list[Axis], point: Point) -> Spec:
+    """Write a point into a copy of the spec, in the same digits as the table shows."""
+    spec = copy.deepcopy(spec)
+    for axis, value in zip(axes, map(repr, point)):
+        table = spec["controller"]["lqr"] if axis.is_weight else spec["parameters"]
+        if axis.entry is None:
+            table[axis.key] = value
+            continue
+        if not isinstance(table[axis.key], list):
+            table[axis.key] = [table[axis.key]] * len(spec[_WEIGHED[axis.key]])
+        weight = table[axis.key]
+        row = weight[axis.entry] if isinstance(weight[axis.entry], list) else weight
+        row[axis.entry] = value
+    return spec
+
+
+def _target(spec: Spec, name: str) -> tuple[str, str, bool, int | None]:
+    parameters = {name_key(key): key for key in spec.get("parameters", {})}
+    if key := parameters.get(name.removeprefix("parameters.")):
+        return f"parameters.{key}" if key in COLUMNS else key, key, False, None
+    has_lqr = "lqr" in spec.get("controller", {})
+    if match := _WEIGHT.fullmatch(name):
+        if not has_lqr:
+            raise ProblemError("it is not a parameter, and the problem has no [controller] lqr")
+        key, entry, owners = match[1], match[2] or match[3], spec[_WEIGHED[match[1]]]
+        if entry is None:
+            return f"lqr.{key}" if key in parameters else key, key, True, None
+        for i, owner in enumerate(owners):
+            if entry in (name_key(owner), str(i)):
+                return f"{key}.{owner}", key, True, i
+    known = list(parameters.values())
+    for key, kind in _WEIGHED.items() if has_lqr else ():
+        known += [key, *(f"{key}.{owner}" for owner in spec[kind])]
+    listed = f"; expected {', '.join(known[:30])}" if known else "; the problem has none"
+    raise ProblemError(f"it is not a parameter or an LQR weight{suggestion(name, known) or listed}")
+
+
+def _values(given: Any) -> tuple[float, ...]:
+    if isinstance(given, str):
+        entries = _spaced(given) if ":" in given else given.split(",")
+    elif np.iterable(given) and not isinstance(given, Mapping):
+        entries = list(itertools.islice(given, MAX_POINTS + 1))
+    else:
+        entries = [given]
+    if not 1 <= len(entries) <= MAX_POINTS:
+        raise ProblemError(f"give from 1 to {MAX_POINTS:,} values")
+    return tuple(dict.fromkeys(map(_number, entries)))
+
+
+def _spaced(text: str) -> list[Any]:
+    """Read A:B:N or A:B:N:log. The values are rounded, so that 0.3 is not 0.30000000000000004."""
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise ProblemError(f"expected A:B:N, A:B:N:log or a list such as 1,2,5, not {shown(text)}")
+    first, last = _number(parts[0]), _number(parts[1])
+    count = int(parts[2]) if re.fullmatch("[0-9]{1,9}", parts[2]) else 0
+    if not 1 <= count <= MAX_POINTS:
+        raise ProblemError(
+            f"N in A:B:N is the number of values, from 1 to {MAX_POINTS:,}, not {shown(parts[2])}"
+        )
+    if count == 1 and first != last:
+        raise ProblemError("one value cannot be both ends of A:B:N; N is a count, not a step")
+    shares = [Fraction(i, count - 1) for i in range(1, count - 1)]
+    if not parts[3:]:
+        low, high = Fraction(repr(first)), Fraction(repr(last))
+        inner = [float(low + (high - low) * share) for share in shares]
+    elif min(first, last) > 0:
+        inner = [first ** float(1 - share) * last ** float(share) for share in shares]
+    else:
+        raise ProblemError("the ends of A:B:N:log must be positive")
+    return [first, *(float(f"{value:.14g}") for value in inner), last]
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value) + 0.0
+    if type(value) is int and abs(value) < 2**53:
+        return float(value)
+    return approximate(Scope({"states": []}).constant(plain(value, "a value"), shown(value))) + 0.0

@@ -1,0 +1,89 @@
+"""Runs points through joblib, on local cores or on a Dask cluster."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+from roa_cert.errors import ProblemError, shown
+from roa_cert.sweeps.grid import Point
+from roa_cert.sweeps.table import Table
+from roa_cert.sweeps.worker import failure, follow_parent
+
+CONNECT_SECONDS = 10.0
+WORKER_SECONDS = 60.0
+
+Task = Callable[[Point], Any]  # gives what `joblib.delayed` gives
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The workers that joblib is configured for, and the error that tells of one's death."""
+
+    jobs: int
+    death: type[Exception]
+
+    def fill(self, table: Table, task: Task, added: Callable[[], None]) -> None:
+        """Add a row for each pending point, as soon as it is finished."""
+
+        def run(points: list[Point]) -> bool:
+            parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
+            outcomes = parallel(map(task, points))
+            try:
+                for point, outcome in outcomes:
+                    table.add(point, outcome)
+                    added()
+            except self.death:
+                return False
+            finally:
+                with warnings.catch_warnings(action="ignore"):  # that tasks were cancelled
+                    outcomes.close()
+            return True
+
+        while table.pending and not run(table.pending):
+            # A death fails every running point. Running them alone shows which was to blame.
+            for point in table.pending[: self.jobs]:
+                if not run([point]):
+                    table.add(point, failure("its worker process died, perhaps out of memory"))
+                    added()
+
+
+@contextmanager
+def local_pool(jobs: int | None, points: int) -> Iterator[Pool]:
+    cores = joblib.cpu_count()
+    jobs = min(jobs or cores, cores, max(points, 2))
+    setup = {"initializer": follow_parent, "initargs": (os.getpid(),)}
+    with joblib.parallel_config("loky", n_jobs=jobs, inner_max_num_threads=1, **setup):
+        yield Pool(jobs, TerminatedWorkerError)
+
+
+@contextmanager
+def dask_pool(address: str) -> Iterator[Pool]:
+    try:
+        import distributed
+    except ImportError:
+        raise ProblemError("a scheduler needs Dask: pip install 'roa-cert[dask]'") from None
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:
+        raise ProblemError(
+            f"cannot reach a Dask scheduler at {shown(address)}: {shown(str(error), 120)}"
+        ) from None
+    try:
+        client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        with joblib.parallel_config("dask", n_jobs=-1, client=client):
+            yield Pool(sum(client.nthreads().values()), distributed.KilledWorker)
+    except ProblemError:
+        raise
+    except Exception as error:  # no point raises, so this is the cluster's fault
+        raise ProblemError(
+            f"the Dask cluster at {shown(address)} failed with {type(error).__name__}: "
+            f"{shown(str(error), 120)}; it needs running workers, each with roa-cert installed"
+        ) from error
+    finally:
+        client.close()

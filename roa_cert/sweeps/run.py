@@ -1,0 +1,139 @@
+"""The public `sweep`."""
+
+import hashlib
+import json
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from joblib import delayed
+
+from roa_cert.errors import ProblemError, shown
+from roa_cert.files import PathLike, read_limited
+from roa_cert.model.problem import Problem
+from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
+from roa_cert.sweeps.pool import dask_pool, local_pool
+from roa_cert.sweeps.table import Row, Table
+from roa_cert.sweeps.worker import certify_point
+
+_CREATOR = "roa-cert sweep"  # in a picture's metadata, so that a later sweep may replace it
+_MAX_PICTURE_BYTES = 100_000_000
+
+
+def sweep(
+    problem: Problem,
+    vary: Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    plot: PathLike | None = None,
+    method: str = "auto",
+    tol: float = 1e-4,
+    time_limit: float = 60.0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Row]:
+    """Certify every point of a grid of parameters and LQR weights.
+
+    Parameters
+    ----------
+    problem : Problem
+    vary : dict
+        The values of each name: numbers, or text such as "0.1:2:20" or "0.1:100:4:log". A name
+        is a parameter, a weight ("Q", "R"), or an entry of its diagonal ("Q.theta", "R.u").
+    out : path, optional
+        The CSV table. If it holds a part of this same sweep, only the rest is run.
+    plot : path, optional
+        The heat map: .png, .svg or .pdf.
+    method, tol, time_limit
+        As for `certify`, at each point.
+    jobs : int, optional
+        How many local cores to use; by default all.
+    scheduler : str, optional
+        The address of a Dask scheduler, to use in place of local cores.
+    progress : callable, optional
+        Called with the numbers of finished and of all points, at the start and after each point.
+
+    Returns
+    -------
+    list of dict
+        The table's rows, in the grid's order. A point that fails has the status "error", and its
+        reason as its message.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is bad, `out` holds anything but this sweep, or `plot` is some other file.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> rows = rc.sweep(rc.load("pendulum"), {"R": [0, 1]}, jobs=1)
+    >>> [(row["R"], row["status"]) for row in rows]
+    [(0.0, 'error'), (1.0, 'certified')]
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"a sweep needs a problem, as `load` gives, not {shown(problem)}")
+    if jobs is not None and not (isinstance(jobs, numbers.Integral) and jobs >= 1):
+        raise ProblemError(f"jobs must be a whole number, 1 or more, not {shown(jobs)}")
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise ProblemError(f"scheduler must be an address, not {shown(scheduler)}")
+    if scheduler and jobs:
+        raise ProblemError("jobs counts local cores; with a scheduler, the cluster sets the number")
+    spec, options = problem.spec, _options(method, tol, time_limit)
+    axes = axes_of(spec, vary)
+    if plot is not None:
+        _require_replaceable(plot, out)
+    described = json.dumps([spec, [(a.column, a.values) for a in axes], options], sort_keys=True)
+    identity = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
+    table = Table([axis.column for axis in axes], points_of(axes), identity)
+
+    def task(point: Point) -> Any:
+        return delayed(certify_point)(point, spec_at(spec, axes, point), options)
+
+    def report() -> None:
+        if progress:
+            progress(len(table), len(table.points))
+
+    with ExitStack() as stack:
+        workers = dask_pool(scheduler) if scheduler else local_pool(jobs, len(table.points))
+        pool = stack.enter_context(workers)
+        if out is not None:
+            stack.enter_context(table.kept_in(out))
+        report()
+        pool.fill(table, task, report)
+    if plot is not None:
+        from roa_cert.plotting.pictures import write_picture
+        from roa_cert.sweeps.heat_map import heat_map
+
+        write_picture(heat_map(table.rows, axes, problem.name, method == "radial"), plot, _CREATOR)
+    return table.rows
+
+
+def _options(method: str, tol: float, time_limit: float) -> dict[str, Any]:
+    """Refuse now what would otherwise fail at every point."""
+    from roa_cert.methods.certify import METHODS
+
+    if method not in METHODS:
+        raise ProblemError(f"method must be one of {', '.join(METHODS)}, not {shown(method)}")
+    for name, value, top in (("tol", tol, 1), ("time_limit", time_limit, math.inf)):
+        if not (isinstance(value, numbers.Real) and 0 < float(value) < top):
+            raise ProblemError(f"{name} must be above 0 and below {top}, not {shown(value)}")
+    return {"method": method, "tol": float(tol), "time_limit": float(time_limit)}
+
+
+def _require_replaceable(plot: PathLike, out: PathLike | None) -> None:
+    from roa_cert.plotting.pictures import require_picture
+
+    require_picture(plot)
+    if out is not None and os.path.realpath(out) == os.path.realpath(plot):
+        raise ProblemError(f"{plot} cannot be both the table and the heat map")
+    content = read_limited(plot, _MAX_PICTURE_BYTES) if os.path.exists(plot) else b""
+    if content and _CREATOR.encode() not in content:
+        raise ProblemError(
+            f"{plot} exists, and is not a sweep's heat map; it was left as it is: "
+            "remove it or choose another name for the plot"
+        )

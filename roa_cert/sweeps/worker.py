@@ -1,0 +1,54 @@
+"""The work on one point, in whichever process does it."""
+
+import os
+import signal
+import threading
+import time
+from typing import Any
+
+from roa_cert.errors import ProblemError, SolverError
+from roa_cert.model.problem import from_spec
+from roa_cert.model.spec import Spec
+from roa_cert.sweeps.grid import Point
+from roa_cert.sweeps.table import COLUMNS, Row
+
+# Arb's precision and the table of expression nodes belong to the whole process, and a Dask
+# worker may have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Point, Row]:
+    from roa_cert.methods.certify import certify  # slow to import, and only workers need it
+
+    try:
+        with _ONE_AT_A_TIME:
+            result = certify(from_spec(spec), threads=1, **options)
+            outcome = {column: getattr(result, column) for column in COLUMNS[:-1]}
+    except (ProblemError, SolverError) as error:
+        return point, failure(str(error))
+    except Exception as error:
+        return point, failure(f"{type(error).__name__}: {error}")
+    if result.interrupted:  # its bracket is unfinished, so it must not become a row
+        raise KeyboardInterrupt
+    return point, outcome | {"seconds": round(result.seconds, 4), "message": _line(result.message)}
+
+
+def failure(reason: str) -> Row:
+    return {"status": "error", "message": _line(reason)}
+
+
+def _line(text: str) -> str:
+    return " ".join(text.split())[:1000]
+
+
+def follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it: a killed sweep must leave no workers behind."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
