@@ -5,8 +5,10 @@ Writes paper.md and paper_*.png, shown in docs/paper.md. Exits with 1 if a symbo
 
 import argparse
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import paper_figures
@@ -19,12 +21,11 @@ import swingup
 from roa_cert import containment
 from swingup.equations import STATE, closed_loop
 from swingup.handoff import EllipsoidHandoff
-from swingup.plant import Array
 from swingup.theorems import CLAIMS
 
 PAPER_LEVEL = 25.85
 PLAIN, PRINTED, FITTED = "plain, k = 2", "augmented, k = 2, μ = 1", "augmented, k = 40, μ = 0.05"
-LAWS = {
+LAWS: dict[str, tuple[str, dict[str, float]]] = {
     PLAIN: ("plain", {"k": 2}),
     PRINTED: ("augmented", {"k": 2, "mu": 1}),
     FITTED: ("augmented", {"k": 40, "mu": 0.05}),
@@ -37,7 +38,7 @@ def controller_for(name: str, box: tuple[float, ...] | None = None) -> swingup.C
     return swingup.design(law=law, gains=gains, box=box)
 
 
-def listed(values: Array | list[float], digits: int = 4, joint: str = ", ") -> str:
+def listed(values: Iterable[Any], digits: int = 4, joint: str = ", ") -> str:
     return joint.join(f"{value:.{digits}g}" for value in values)
 
 
@@ -163,7 +164,7 @@ def main(argv: list[str] | None = None) -> int:
         "Symbolic checks": markdown(["claim", "outcome"], verdicts),
         "Numbers": numbers(runs),
         "Evidence": evidence(args.samples),
-        f"Switch times from θ₀ = {listed(list(START_ANGLES), joint=' / ')}": switch_times(),
+        f"Switch times from θ₀ = {listed(START_ANGLES, joint=' / ')}": switch_times(),
     }
     text = "\n".join(f"## {title}\n\n{table}" for title, table in sections.items())
     (args.out / "paper.md").write_text(text, encoding="utf-8")

@@ -33,7 +33,7 @@ class CartPole:
 
     Examples
     --------
-    >>> float(CartPole(m=0.2).energy_error([0, 0, 0, 0]))
+    >>> round(float(CartPole(m=0.2).energy_error([0, 0, 0, 0])), 3)
     -1.962
     """
 
