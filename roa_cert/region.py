@@ -67,12 +67,60 @@ class Ellipsoid(Region):
             return float(np.exp(log_ball - np.linalg.slogdet(self._P)[1] / 2)), 0.0
 
 
-class Component(Region):
+class Sublevel(Region):
+    """All of V <= level, for a V that is not quadratic. It lies in T times the unit cube."""
+
+    def __init__(self, system: System, level: float, T: Array) -> None:
+        super().__init__(system, level)
+        self._T = T
+
+    def _corners(self) -> tuple[Array, Array]:
+        return -np.ones(self.system.n), np.ones(self.system.n)
+
+    def bounds(self) -> tuple[Array, Array]:
+        extents = np.abs(self._T).sum(axis=1)
+        return -extents, extents
+
+    def volume(self) -> tuple[float, float]:
+        """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
+        low, high = self._corners()
+        n, ratio = len(low), 2.0
+        for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
+            ratio = (1 + ratio) ** (1 / (n + 1))
+        lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
+        shares = [
+            self.contains((low + (high - low) * ((lattice + shift) % 1)) @ self._T.T).mean()
+            for shift in np.random.default_rng(0).random((_REPLICATES, n))
+        ]
+        whole = abs(np.linalg.det(self._T)) * np.prod(high - low)
+        spread = np.std(shares, ddof=1) / math.sqrt(_REPLICATES) + 0.25 / _SAMPLES / _REPLICATES
+        return float(whole * np.mean(shares)), float(4 * whole * spread)
+
+    def contains_box(self, half_widths: Array) -> bool:
+        """Prove V <= level on the box, by branch and bound. Being connected, it is then inside."""
+        tape = Tape([-self.system.V], self.system.z, Balls)
+        centre, half = np.zeros((1, self.system.n)), np.ones((1, self.system.n))
+        widths, budget = np.nextafter(half_widths, np.inf), _MAX_BOXES
+        while 0 < len(centre) <= budget:
+            budget -= len(centre)
+            with precision(64), np.errstate(all="ignore"):
+                # The blur covers the rounding of the centres.
+                form = tape((centre * widths).T, (half * widths).T, 2.0**-51 * widths[:, None])[0]
+                left = ~(-forms.lower_bound(form) <= self.level)
+                if np.any(-form.centre.upper() > self.level) or half.max() < 2.0**-45:
+                    return False
+            centre, half = centre[left], half[left]
+            step = np.eye(len(widths))[(half * (half_widths > 0)).argmax(axis=1)] * half / 2
+            centre, half = np.vstack([centre - step, centre + step]), np.vstack([half - step] * 2)
+        return not len(centre)
+
+
+class Component(Sublevel):
     """The part of V <= level that lies in a cover's proved boxes."""
 
     def __init__(self, system: System, level: float, cover: Cover) -> None:
-        super().__init__(system, level)
-        self._T, self._tree = cover.T, cover.tree(system)
+        super().__init__(system, level, cover.T)
+        self._tree = cover.tree(system)
         self._proved = np.isin(self._tree.code, (DECREASES, NEAR_ORIGIN))
 
     def contains(self, z: Array) -> Array:
@@ -125,41 +173,10 @@ class Component(Region):
         centre, half = centre @ self._T.T, half @ np.abs(self._T).T
         return (centre - half).min(axis=0), (centre + half).max(axis=0)
 
-    def volume(self) -> tuple[float, float]:
-        """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
-        low, high = self._corners()
-        n, ratio = len(low), 2.0
-        for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
-            ratio = (1 + ratio) ** (1 / (n + 1))
-        lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
-        shares = [
-            self.contains((low + (high - low) * ((lattice + shift) % 1)) @ self._T.T).mean()
-            for shift in np.random.default_rng(0).random((_REPLICATES, n))
-        ]
-        whole = abs(np.linalg.det(self._T)) * np.prod(high - low)
-        spread = np.std(shares, ddof=1) / math.sqrt(_REPLICATES) + 0.25 / _SAMPLES / _REPLICATES
-        return float(whole * np.mean(shares)), float(4 * whole * spread)
-
-    def contains_box(self, half_widths: Array) -> bool:
-        """Prove V <= level on the box, by branch and bound. Being connected, it is then inside."""
-        tape = Tape([-self.system.V], self.system.z, Balls)
-        centre, half = np.zeros((1, self.system.n)), np.ones((1, self.system.n))
-        widths, budget = np.nextafter(half_widths, np.inf), _MAX_BOXES
-        while 0 < len(centre) <= budget:
-            budget -= len(centre)
-            with precision(64), np.errstate(all="ignore"):
-                # The blur covers the rounding of the centres.
-                form = tape((centre * widths).T, (half * widths).T, 2.0**-51 * widths[:, None])[0]
-                left = ~(-forms.lower_bound(form) <= self.level)
-                if np.any(-form.centre.upper() > self.level) or half.max() < 2.0**-45:
-                    return False
-            centre, half = centre[left], half[left]
-            step = np.eye(len(widths))[(half * (half_widths > 0)).argmax(axis=1)] * half / 2
-            centre, half = np.vstack([centre - step, centre + step]), np.vstack([half - step] * 2)
-        return not len(centre)
-
 
 def region_of(system: System, level: float, evidence: Evidence | None) -> Region:
-    if system.P is None and isinstance(evidence, Cover):
+    if system.P is not None or level == math.inf or evidence is None:
+        return Ellipsoid(system, level)
+    if isinstance(evidence, Cover):
         return Component(system, level, evidence)
-    return Ellipsoid(system, level)
+    return Sublevel(system, level, evidence.T)

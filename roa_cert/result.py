@@ -15,7 +15,7 @@ from roa_cert.files import PathLike
 from roa_cert.model.numeric import Array
 from roa_cert.model.printing import V_text
 from roa_cert.model.problem import Problem
-from roa_cert.region import Component, Region, region_of
+from roa_cert.region import Region, Sublevel, region_of
 from roa_cert.rigor.witness import Witness
 
 
@@ -148,7 +148,7 @@ class Result:
         widths = box_widths(self, half_widths)
         if self._region is None or self.status == "global":
             return self.status == "global"
-        if isinstance(self._region, Component):
+        if isinstance(self._region, Sublevel):
             return self._region.contains_box(widths)
         return check_box(self, widths).vertex.contained
 

@@ -53,7 +53,9 @@ def decode(value: Any, n: int, n_q: int) -> Evidence:
 
 
 def _coordinates(value: Any, n: int) -> Array:
-    return np.array([fields.numbers(row, "evidence.T", n) for row in fields.items(value, "evidence.T", n, n)])
+    return np.array(
+        [fields.numbers(row, "evidence.T", n) for row in fields.items(value, "evidence.T", n, n)]
+    )
 
 
 def _cover(value: Any, n: int, n_q: int) -> Cover:
@@ -69,7 +71,9 @@ def _cover(value: Any, n: int, n_q: int) -> Cover:
     if not np.isfinite(floats).all():
         raise NotProved("a multiplier is not finite")
     hints = floats.reshape(width, rows).T.astype(float)
-    return Cover(_coordinates(T, n), codes, hints, None if near is None else _neighbourhood(near, n))
+    return Cover(
+        _coordinates(T, n), codes, hints, None if near is None else _neighbourhood(near, n)
+    )
 
 
 def _neighbourhood(value: Any, n: int) -> Neighbourhood:

@@ -1,6 +1,7 @@
 """Words a finished run as a `Result`."""
 
 import math
+from dataclasses import replace
 
 from roa_cert.certificate.claim import method_of
 from roa_cert.methods.bracket import Bracket
@@ -59,6 +60,16 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
     )
 
 
+def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float | None) -> Result:
+    text = f"nothing is proved: the Taylor polynomial of order {order} is not the plant"
+    if level is None:
+        text += ", and no level was found for it"
+    elif level > bracket.upper:
+        text += ", and the witness shows that its level is false"
+    result = from_bracket(problem, bracket, "radial")
+    return replace(result, method="sos", message=sentence(problem, text), unproved_level=level)
+
+
 def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
     failure, asked = bracket.failure, bracket.asked
     if bracket.is_refuted and failure:
@@ -83,7 +94,9 @@ def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
         )
         return "certified", "decrease", text
     gap = (
-        "the gap is still open" if failure else "no failing state is known, so higher ones may too"
+        "the gap is still open"
+        if failure
+        else "no failing state is known, so a higher one may hold too"
     )
     return "certified", "budget", f"this level holds, and {gap}: {_why_short(bracket)}"
 

@@ -80,7 +80,8 @@ class Conditions:
         for model in self._models(positive):
             if not (self.is_local and self.algebra.range(model)[0] > 0):
                 yield self._condition(model, [], spares_origin=False)
-        # The guards keep the denominator off zero, so it has one sign on each star about w = 0.
+        # The guards keep the denominator off zero, so it has one sign on the region. (The set has
+        # no second part: V' would be zero at its minimum. For a map, D's power is even.)
         sign = self._at_origin(self.denominator)
         if not (sign > 0 or sign < 0):
             raise NotProved("a denominator's sign is not known at the equilibrium")
@@ -97,14 +98,19 @@ class Conditions:
         models = self.algebra(self.frame(roots))
         if self.remainder:
             return models
-        order, degree = self.algebra.order, self.algebra.degree
-        kept = ({m: c for m, c in coefficients(a.mid).items() if degree(m) <= order} for a in models)
-        return [Model(self.algebra.ring.from_dict(k), self.algebra.ring.constant(0)) for k in kept]
+        return [a if a.rad.is_zero() else self._bare(a) for a in models]
+
+    def _bare(self, a: Model) -> Model:
+        ring, n = self.algebra.ring, self.system.n
+        kept = {m: c for m, c in coefficients(a.mid).items() if sum(m[:n]) <= self.algebra.order}
+        return Model(ring.from_dict(kept), ring.constant(0))
 
     def _at_origin(self, e: Expr) -> arb:
         return enclose(self.system.at_origin([e]), dict.fromkeys(self.system.q, arb(0, 1)))[0]
 
-    def _pieces(self, roots: list[Expr], gaps: list[Expr]) -> Iterator[tuple[list[Expr], list[Expr]]]:
+    def _pieces(
+        self, roots: list[Expr], gaps: list[Expr]
+    ) -> Iterator[tuple[list[Expr], list[Expr]]]:
         """Yield the roots without kinks, each time with what is not negative where they apply."""
         kink = next((e for e in ex.in_order(roots) if e.op == "max" and e.variables), None)
         if kink is None:

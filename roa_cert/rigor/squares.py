@@ -105,7 +105,9 @@ def _is_dominated(residual: fmpq_mpoly, powers: list[int]) -> bool:
             return False
         is_anchor = total == 1 and max(monomial) == sum(monomial)
         for i, share in shares.items():
-            spare[i] += value if is_anchor else -abs(value) * fmpq(*(share / total).as_integer_ratio())
+            spare[i] += (
+                value if is_anchor else -abs(value) * fmpq(*(share / total).as_integer_ratio())
+            )
     return all(value > 0 for value in spare)
 
 

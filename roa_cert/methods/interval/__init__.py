@@ -10,7 +10,8 @@ from roa_cert.methods.bracket import Bracket
 from roa_cert.methods.interval import coordinates, near_origin
 from roa_cert.methods.interval.component import ComponentSearch, Escaped
 from roa_cert.methods.interval.search import Search
-from roa_cert.methods.landscape import Landscape, unit_directions
+from roa_cert.methods.landscape import Landscape
+from roa_cert.methods.outline import ladder
 from roa_cert.model import expr as ex
 from roa_cert.model.exact import precision
 from roa_cert.model.numeric import Array
@@ -20,8 +21,6 @@ from roa_cert.rigor.frame import Frame
 from roa_cert.rigor.singular import Neighbourhood
 
 MAX_DIMENSION = 24
-# With no upper bound in sight, regions of these sizes (in the states' units) are tried in turn.
-_LADDER = 2.0 ** np.array([-12, -4, 0, 2, 4, 7, 10, 14, 20])
 _RUNG_NODES = 30_000
 
 
@@ -34,11 +33,8 @@ def prove(bracket: Bracket, land: Landscape, is_regular: bool, max_nodes: float 
         if bracket.target < math.inf:
             attempt.down_from(bracket.target, max_nodes)
             return
-        directions = unit_directions(land.n, 256, np.random.default_rng(0)) @ land.whitening.T
-        for radius in _LADDER:
-            steps = np.linspace(0, radius, 33)[:, None, None] * directions
-            goal = 0.9 * float(land.V(land.system.at_nominal(steps)).max(axis=0).min())
-            if 1.001 * bracket.proved < goal < math.inf:
+        for goal in ladder(land):
+            if goal > bracket.proved:
                 attempt.down_from(goal, min(max_nodes, _RUNG_NODES))
                 if bracket.target < math.inf:  # a failing point came to light
                     attempt.down_from(bracket.target, max_nodes)

@@ -8,29 +8,12 @@ import numpy as np
 
 from roa_cert.errors import NotProved
 from roa_cert.methods.landscape import Landscape, inverse_root, unit_directions
+from roa_cert.methods.outline import outline, shape_of
 from roa_cert.model import expr as ex
 from roa_cert.model.numeric import Array
 from roa_cert.model.system import System
 
 _SAMPLES = 8
-
-
-def outline(land: Landscape, level: float) -> Array:
-    """Return points on the edge of the region, or raise NotProved if it seems unbounded."""
-    rng, shape = np.random.default_rng(0), land.whitening
-    for _ in range(3):
-        directions = unit_directions(land.n, 64 * land.n, rng) @ shape.T
-        points = directions * land.exit_radii(directions, level)[:, None]
-        if not np.all(np.isfinite(points)):
-            raise NotProved("the region is not bounded")
-        shape = _shape_of(points)
-    return points
-
-
-def _shape_of(points: Array) -> Array:
-    scale = np.abs(points).max(axis=0)
-    root = inverse_root((points / scale).T @ (points / scale) / len(points))
-    return np.diag(scale) if root is None else scale[:, None] * np.linalg.inv(root).T
 
 
 def choose(land: Landscape, level: float) -> Array:
@@ -40,7 +23,7 @@ def choose(land: Landscape, level: float) -> Array:
             raise NotProved("V is too badly conditioned for floating point")
         return _aligned(land, root * np.sqrt(level * 1.001))
     points = outline(land, level)
-    ball = _shape_of(points)
+    ball = shape_of(points)
     T = _aligned(land, ball * np.sqrt(land.n))
     return T * 1.3 * np.abs(np.linalg.solve(T, points.T)).max(axis=1)
 

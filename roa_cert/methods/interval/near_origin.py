@@ -8,9 +8,9 @@ import numpy as np
 
 from roa_cert.errors import NotProved
 from roa_cert.methods.diagnosis import flat_directions
-from roa_cert.methods.interval.coordinates import outline
 from roa_cert.methods.interval.kernel import MARGIN
 from roa_cert.methods.landscape import Landscape
+from roa_cert.methods.outline import outline
 from roa_cert.model.numeric import Array
 from roa_cert.model.polynomial import Monomial
 from roa_cert.rigor.balls import Balls

@@ -1,0 +1,5 @@
+import sys
+
+from roa_cert.cli import main
+
+sys.exit(main())

@@ -1,0 +1,37 @@
+"""The `roa-cert` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from roa_cert.cli.arguments import build_parser
+from roa_cert.errors import ProblemError, SolverError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 for an answer, 1 if nothing was proved, and 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Greek name must not crash an ASCII console
+            stream.reconfigure(errors="backslashreplace")
+    args = build_parser().parse_args(argv)
+    try:
+        status = args.run(args)
+        sys.stdout.flush()
+        return int(status)
+    except ProblemError as error:
+        return _fail(error, 2)
+    except SolverError as error:
+        return _fail(error, 1)
+    except MemoryError:
+        return _fail("there is not enough memory; lower the time limit or raise the tolerance", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:  # the reader has gone, as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _fail(reason: object, status: int) -> int:
+    text = "".join(c if c.isprintable() else " " for c in str(reason))
+    print(f"roa-cert: error: {text}", file=sys.stderr)
+    return status

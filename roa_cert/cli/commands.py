@@ -1,0 +1,135 @@
+"""What each command does. Each returns the exit status."""
+
+import os
+import sys
+import tomllib
+from argparse import Namespace
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import roa_cert as rc
+from roa_cert.cli import report
+from roa_cert.cli.progress import progress_line
+from roa_cert.errors import ProblemError
+from roa_cert.files import require_writable
+
+if TYPE_CHECKING:
+    from roa_cert.result import Result
+
+
+def certify(args: Namespace) -> int:
+    problem = _load_for(args)
+    if args.out is not None and (args.method == "radial" or args.no_remainder):
+        raise ProblemError("--out needs a proof, and this run only gives an estimate")
+    with progress_line() as progress:
+        result = rc.certify(
+            problem,
+            args.method,
+            args.tol,
+            args.time_limit,
+            args.level,
+            order=args.order,
+            remainder=not args.no_remainder,
+            solver=args.solver,
+            plain=args.plain,
+            rays=args.rays,
+            seed=args.seed,
+            threads=args.threads,
+            progress=progress,
+        )
+    return _finish(args, result, report.result_text(result))
+
+
+def enlarge(args: Namespace) -> int:
+    problem = _load_for(args)
+    result = rc.enlarge(problem, degree=args.degree, time_limit=args.time_limit, tol=args.tol)
+    text = report.result_text(result)
+    if result.status in ("certified", "global"):
+        text += f'\n\n[lyapunov]\nV = "{result.V}"'
+    return _finish(args, result, text)
+
+
+def check(args: Namespace) -> int:
+    verdict = rc.check(args.certificate, fast=args.fast)
+    lines = [verdict.claim, "", verdict.message] if verdict.claim else [verdict.message]
+    print(report.as_json(asdict(verdict)) if args.json else "\n".join(lines))
+    return 0 if verdict else 1
+
+
+def compare(args: Namespace) -> int:
+    from roa_cert.methods.compare import compare_methods
+
+    results = compare_methods(rc.load(args.problem), args.tol, args.time_limit)
+    if args.json:
+        print(report.as_json({name: result.to_dict() for name, result in results.items()}))
+    else:
+        print(report.comparison_text(results))
+    return int(not any(result.status in ("certified", "global") for result in results.values()))
+
+
+def plot(args: Namespace) -> int:
+    from roa_cert.plotting import save_plot
+
+    _require_separate(args.problem, args.out)
+    if _is_certificate(args.problem):
+        result = rc.load_result(args.problem)
+    else:
+        with progress_line() as progress:
+            problem = rc.load(args.problem)
+            result = rc.certify(
+                problem, tol=args.tol, time_limit=args.time_limit, progress=progress
+            )
+    extra = {} if args.trajectories is None else {"trajectories": args.trajectories}
+    save_plot(result, args.out, states=args.states, kind=args.kind, **extra)
+    print(report.as_json(result.to_dict()) if args.json else report.result_text(result))
+    return _exit_status(result)
+
+
+def examples(args: Namespace) -> int:
+    from roa_cert.model.loader import example_names, example_text
+
+    if args.name is not None:
+        text = example_text(args.name)
+        print(report.as_json({"name": args.name, "text": text}) if args.json else text.rstrip("\n"))
+        return 0
+    about = {n: tomllib.loads(example_text(n)).get("description", "") for n in example_names()}
+    print(report.as_json(about) if args.json else report.table([*map(list, about.items())]))
+    return 0
+
+
+def _load_for(args: Namespace) -> "rc.Problem":
+    from roa_cert.certificate.storage import require_certificate_path
+
+    problem = rc.load(args.problem)
+    if args.out is not None:
+        _require_separate(args.problem, args.out)
+        require_certificate_path(args.out)
+    return problem
+
+
+def _require_separate(source: str, target: str) -> None:
+    require_writable(target)
+    if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
+        raise ProblemError(f"will not write over the input file {source}")
+
+
+def _is_certificate(path: str) -> bool:
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        return file.read(256).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+
+
+def _finish(args: Namespace, result: "Result", text: str) -> int:
+    try:
+        if args.out is not None and result.status in ("certified", "global"):
+            result.save(args.out)
+        elif args.out is not None:
+            print("roa-cert: nothing was proved, so no certificate was written", file=sys.stderr)
+    finally:  # a full disk must not cost the user the answer
+        print(report.as_json(result.to_dict()) if args.json else text)
+    return _exit_status(result)
+
+
+def _exit_status(result: "Result") -> int:
+    return int(result.status in ("refuted", "inconclusive"))

@@ -1,0 +1,42 @@
+"""A line with the current bracket, for long runs on a terminal."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from roa_cert.cli.report import rounded
+
+_QUIET_SECONDS = 1.0
+_PERIOD = 0.25
+
+
+@contextlib.contextmanager
+def progress_line() -> Iterator[Callable[[float | None, float | None], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    start, done = time.monotonic(), threading.Event()
+    ends: list[float | None] = [None, None]
+
+    def note(proved: float | None, upper: float | None) -> None:
+        ends[:] = proved, upper
+
+    def show() -> None:
+        width, wait = 0, _QUIET_SECONDS
+        while not done.wait(wait):
+            bracket = f"{rounded(ends[0], up=False)} <= c* <= {rounded(ends[1], up=True)}"
+            line = f"{time.monotonic() - start:4.0f} s  {bracket}  (Ctrl-C stops here)"
+            print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
+            width, wait = len(line), _PERIOD
+        if width:
+            print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield note
+    finally:
+        done.set()
+        thread.join()

@@ -1,0 +1,78 @@
+"""Results as text for people, and as JSON for programs."""
+
+import decimal
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from roa_cert.result import Result
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def rounded(value: float | None, up: bool, digits: int = 8) -> str:
+    """Shorten an end of a bracket outwards, so that the printed number is still true."""
+    if value is None:
+        return "none"
+    if len(f"{value!r}".strip("0.")) <= digits or not math.isfinite(value):
+        return f"{value:.{digits}g}"
+    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(value)):.{digits}g}"
+
+
+def table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _assignments(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+def result_text(result: "Result") -> str:
+    problem, gap = result.problem, result.gap
+    digits = 8 if not gap else int(min(max(8, 3 - math.log10(gap)), 15))
+    rows = [["status", f"{result.status} ({result.method}, {result.seconds:.2f} s)"]]
+    if result.proved_level is not None:
+        rows.append(["proved level", rounded(result.proved_level, False, digits)])
+    if result.unproved_level is not None:
+        rows.append(["unproved level", f"{result.unproved_level:.8g}"])
+    if result.upper_bound is not None:
+        note = "" if gap is None else f" (gap {gap:.1e})"
+        rows.append(["upper bound", rounded(result.upper_bound, True, digits) + note])
+    if result.witness is not None:
+        rows.append(["witness", _assignments(dict(zip(problem.states, result.witness)))])
+    if result.worst_parameters:
+        rows.append(["with", _assignments(result.worst_parameters)])
+    if result.limited_by:
+        rows.append(["limited by", result.limited_by])
+    if result.volume is not None:
+        error = f" +- {result.volume_error:.2g}" if result.volume_error else ""
+        rows.append(["volume", f"{result.volume:.6g}{error}"])
+    title = "".join(c if c.isprintable() else " " for c in problem.name or "")
+    return "\n".join(filter(None, [title, table(rows), result.message]))
+
+
+def comparison_text(results: Mapping[str, "Result"]) -> str:
+    """Each gap is taken to the lowest upper bound of any method."""
+    upper = min((r.upper_bound for r in results.values() if r.upper_bound), default=None)
+    rows = [["method", "status", "proved level", "upper bound", "gap", "seconds"]]
+    for name, r in results.items():
+        gap = f"{1 - r.proved_level / upper:.1e}" if r.proved_level and upper else "none"
+        ends = rounded(r.proved_level, up=False), rounded(r.upper_bound, up=True)
+        rows.append([name, r.status, *ends, gap, f"{r.seconds:.2f}"])
+    short = ("refuted", "inconclusive")
+    notes = {r.message: name for name, r in results.items() if r.status in short}
+    return "\n".join([table(rows), *(f"{name}: {message}" for message, name in notes.items())])
