@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Return 0 if any point has an answer, and 1 if none has or the sweep was interrupted."""
+    """Return 0 if any point has an answer, 1 if none has, and 130 after Ctrl-C."""
     plot = None if args.no_plot else args.plot or os.path.splitext(args.out)[0] + ".png"
     keys = ("method", "tol", "time_limit", "jobs", "scheduler")
     options = {key: value for key in keys if (value := getattr(args, key)) is not None}
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         )
         if args.json:
             print(json.dumps({"table": args.out, "interrupted": True}))
-        return 1
+        return 130
     statuses = dict(Counter(row["status"] for row in rows).most_common())
     report = {"table": args.out, "plot": plot, "interrupted": False, "points": len(rows)}
     report |= {"resumed": counts[0], "statuses": statuses, "rows": rows}

@@ -1,12 +1,22 @@
 """Problems from Python functions and from python-control systems."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from roa_cert.errors import ProblemError, shown
+from roa_cert.errors import ProblemError, shown, suggestion
+from roa_cert.model.parser import NAME, name_key
 from roa_cert.model.problem import Problem, from_spec
-from roa_cert.model.spec import KEYS, MAX_STATES, lyapunov_table, name_list, plain, require_keys
+from roa_cert.model.spec import (
+    KEYS,
+    MAX_STATES,
+    TABLES,
+    Spec,
+    lyapunov_table,
+    name_list,
+    plain,
+    require_keys,
+)
 from roa_cert.model.user_function import UserFunction
 
 
@@ -80,11 +90,11 @@ def from_control(
             "an interconnected system cannot be traced, since python-control solves for its "
             "signals by iteration; pass the plant, and give the feedback as controller=..."
         )
-    own = {
+    own: dict[str, Any] = {
         "states": [_identifier(label) for label in system.state_labels],
         "inputs": [_identifier(label) for label in system.input_labels],
         "time": "discrete" if system.dt else "continuous",
-        "name": system.name,
+        "name": None if re.fullmatch(r"sys\[\d+\]", system.name) else system.name,
     }
     tables = _tables(own | {key: value for key, value in problem.items() if value is not None})
     if system.dt is not None and tables["time"] != own["time"]:
@@ -94,7 +104,10 @@ def from_control(
             raise ProblemError(f"the system has {len(own[key])} {key}, not {len(tables[key])}")
     roles, constants = ("@time", "@x", "@u", "@parameters"), {**system.params, **(params or {})}
     update = UserFunction(system.updfcn, "the update function", _names(tables), roles, constants)
-    return _traced(update, tables)
+    built = _traced(update, tables, system.params)
+    if update.asked:  # or else it reads its parameters in a way that cannot be followed
+        require_keys(params or {}, sorted({*update.asked, *system.params}), "params")
+    return built
 
 
 def _identifier(label: str) -> str:
@@ -130,7 +143,7 @@ def _names(tables: Mapping[str, Any]) -> dict[str, Sequence[str]]:
     return {"@x": tables["states"], "@u": tables["inputs"], "@parameters": [*tables["parameters"]]}
 
 
-def _traced(plant: UserFunction, tables: dict[str, Any]) -> Problem:
+def _traced(plant: UserFunction, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
     states, inputs = tables["states"], tables["inputs"]
     taken = [*states, *inputs, *tables["parameters"], *tables["definitions"]]
     # With more underscores than any name of the user's, no new definition can clash.
@@ -153,4 +166,17 @@ def _traced(plant: UserFunction, tables: dict[str, Any]) -> Problem:
     problem = from_spec(tables)
     for function, texts in traces:
         function.require_agreement(texts, problem.spec, problem.equilibrium)
+    _require_used(problem.spec, [function for function, _ in traces], known)
     return problem
+
+
+def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str]) -> None:
+    """Refuse a parameter that has no effect: a default would be certified in its place."""
+    parameters = spec.get("parameters", {})
+    texts = [*parameters.values(), *(spec.get(key) for key in TABLES if key != "parameters")]
+    used = set(NAME.findall(name_key(repr(texts))))
+    known = {*known, *(name for f in functions for name in (*f.asked, *f.arguments))}
+    for name, value in parameters.items():
+        if name_key(name) not in used and (isinstance(value, dict) or name not in known):
+            hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
+            raise ProblemError(f"parameters: the model does not depend on {shown(name)}{hint}")

@@ -82,7 +82,8 @@ def _decode_code_page(data: bytes) -> str:
             line = raw.decode()
         except UnicodeDecodeError:
             line = raw.decode("cp1252", errors="replace")
-            is_label = re.match(r"\s*(name|description|source)\s*=", line)
+            # In an Asian page, half of a letter can look like a backslash.
+            is_label = re.match(r"\s*(name|description|source)\s*=[^\\]*$", line)
             if not is_label and re.search(r"[^\x00-\x7f–—‘’“”\xa0]", line.partition("#")[0]):
                 raise ProblemError(
                     f"line {number} is not UTF-8, and its letters depend on the code page; "

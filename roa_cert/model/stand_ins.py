@@ -14,11 +14,12 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from roa_cert.model.tracer import as_traced_array, lift, refuse, varies
 
 MAX_SOLVED_SIZE = 7
-_LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "sympy", "control"}
+LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "sympy", "control"}
 
 
 def _determinants(matrix: Any) -> Callable[[tuple[int, ...]], Any]:
@@ -65,6 +66,10 @@ def _solve(a: Any, b: Any) -> Any:
     return as_traced_array(signed).reshape(b.shape)
 
 
+def _inv(a: Any) -> Any:
+    return _solve(a, np.eye(len(a), dtype=int))
+
+
 def _norm(x: Any, ord: Any = None) -> Any:
     x = as_traced_array(x)
     if ord is None or (ord == 2 and x.ndim == 1):
@@ -80,10 +85,10 @@ def _folded(pairwise: np.ufunc) -> Callable[..., Any]:
 
 # What takes a function's place when one of its arguments varies.
 _ON_TRACED: dict[Any, Callable[..., Any]] = {
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda a: _solve(a, np.eye(len(a), dtype=int)),
-    np.linalg.det: _det,
-    np.linalg.norm: _norm,
+    **dict.fromkeys((np.linalg.solve, scipy.linalg.solve), _solve),
+    **dict.fromkeys((np.linalg.inv, scipy.linalg.inv), _inv),
+    **dict.fromkeys((np.linalg.det, scipy.linalg.det), _det),
+    **dict.fromkeys((np.linalg.norm, scipy.linalg.norm), _norm),
     max: _folded(np.maximum),
     min: _folded(np.minimum),
     math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(lift(base)),
@@ -138,7 +143,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def _package(module_name: Any) -> str:
+def package_of(module_name: Any) -> str:
     return str(module_name).partition(".")[0]
 
 
@@ -148,7 +153,7 @@ def _is_users_object(value: Any) -> bool:
     return not any(hasattr(kind, name) for name in ("__getitem__", "__add__", "__iter__")) and any(
         isinstance(member, FunctionType) and not name.startswith("__")
         for base in kind.__mro__
-        if _package(base.__module__) not in _LIBRARIES
+        if package_of(base.__module__) not in LIBRARIES
         for name, member in vars(base).items()
     )
 
@@ -166,7 +171,7 @@ class StandIns:
 
     def of(self, value: Any) -> Any:
         if isinstance(value, ModuleType):
-            is_other_library = _package(value.__name__) in _LIBRARIES - {"numpy", "math"}
+            is_other_library = package_of(value.__name__) in LIBRARIES - {"numpy", "math", "scipy"}
             return value if is_other_library else self._view(value)
         if isinstance(value, MethodType):
             return MethodType(self.of(value.__func__), self.of(value.__self__))
@@ -174,12 +179,14 @@ class StandIns:
             return functools.partial(self.of(value.func), *value.args, **value.keywords)
         if isinstance(value, type):
             return value
+        if any(value is known for known in _ON_TRACED):
+            return _Function(value)
         if isinstance(value, FunctionType):
-            if _package(value.__globals__.get("__name__")) not in _LIBRARIES:
+            if package_of(value.__globals__.get("__name__")) not in LIBRARIES:
                 return self._copy(value)
         elif _is_users_object(value):
             return self._view(value)
-        is_numerical = _package(getattr(value, "__module__", "")) in ("numpy", "math")
+        is_numerical = package_of(getattr(value, "__module__", "")) in ("numpy", "math")
         if callable(value) and (is_numerical or isinstance(value, np.ufunc)):
             return _Function(value)
         return value

@@ -14,7 +14,7 @@ from roa_cert.model.exact import approximate
 from roa_cert.model.numeric import Array, Evaluator
 from roa_cert.model.scope import Scope
 from roa_cert.model.spec import Spec
-from roa_cert.model.stand_ins import StandIns
+from roa_cert.model.stand_ins import LIBRARIES, StandIns, package_of
 from roa_cert.model.tracer import Traced, Untraceable, as_traced_array, lift, recording, spell
 
 _TIME = "@time"  # no name of the user's can look like this
@@ -28,6 +28,20 @@ def _flat(value: Any) -> list[Any]:
     if isinstance(value, list | tuple):
         return [entry for item in value for entry in _flat(item)]
     return [value]
+
+
+class _Parameters(dict[str, Any]):
+    """Notes which keys are asked for, so that a misspelt one can be told."""
+
+    asked: set[str]
+
+    def __getitem__(self, key: str) -> Any:
+        self.asked.add(key)
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        self.asked.add(key)
+        return super().get(key, default)
 
 
 class UserFunction:
@@ -49,6 +63,8 @@ class UserFunction:
         self.function, self.label, self.names = function, label, names
         self.constants = dict(constants or {})
         self.keywords: dict[str, str] = {}
+        self.arguments: list[str] = []
+        self.asked: set[str] = set()  # the keys that it has looked up in its dict of parameters
         self.roles = list(roles) if roles else self._read_signature()
         self.scalars: tuple[str, ...] = ()
 
@@ -59,15 +75,18 @@ class UserFunction:
             arguments = list(inspect.signature(self.function).parameters.values())
         except (TypeError, ValueError):
             return waiting
-        is_unpacked = len(states) > 1 and {*states} <= {a.name for a in arguments}
+        self.arguments = [argument.name for argument in arguments]
+        is_unpacked = len(states) > 1 and {*states} <= {*self.arguments}
         by_name = [*parameters, *([*states, *inputs] if is_unpacked else ())]
         waiting = [] if is_unpacked else waiting
         roles: list[str] = []
         for position, argument in enumerate(arguments):
             name, is_required = argument.name, argument.default is argument.empty
             if argument.kind is argument.VAR_POSITIONAL:
-                return roles + waiting
+                roles, waiting = roles + waiting, []
+                continue
             if argument.kind is argument.VAR_KEYWORD:
+                self.keywords |= {key: key for key in parameters if key not in self.arguments}
                 continue
             if name in by_name:
                 role = name
@@ -100,7 +119,9 @@ class UserFunction:
         for role in ("@x", "@u"):
             vector = array([values[name] for name in self.names[role]])
             given[role] = vector[0] if role in self.scalars else vector
-        given["@parameters"] = self.constants | {n: values[n] for n in self.names["@parameters"]}
+        named = {name: values[name] for name in self.names["@parameters"]}
+        given["@parameters"] = _Parameters(self.constants | named)
+        given["@parameters"].asked = self.asked
         keywords = {name: given[role] for name, role in self.keywords.items()}
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             return _flat(function(*(given[role] for role in self.roles), **keywords))
@@ -178,11 +199,12 @@ class UserFunction:
 
 def _reason(error: Exception) -> str:
     """Say what went wrong, and on which line of the user's code."""
-    ours = (str(Path(__file__).parent), str(Path(np.__file__).parent))
-    frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
-    ]
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if package_of(frame.f_globals.get("__name__")) not in {"roa_cert", *LIBRARIES}:
+            place = f" ({Path(frame.f_code.co_filename).name}, line {line})"
     if isinstance(error, Untraceable):
         return f"{error}{place}"
+    if "object arrays" in str(error) or "dtype('O')" in str(error):
+        return f"it calls compiled code that takes only floats{place}"
     return f"it raised {type(error).__name__}: {' '.join(str(error).split())[:200]}{place}"

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
@@ -13,6 +12,7 @@ from joblib import delayed
 
 from roa_cert.errors import ProblemError, shown
 from roa_cert.files import PathLike, read_limited
+from roa_cert.methods.options import Options
 from roa_cert.model.problem import Problem
 from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
 from roa_cert.sweeps.pool import dask_pool, local_pool
@@ -115,13 +115,8 @@ def sweep(
 
 def _options(method: str, tol: float, time_limit: float) -> dict[str, Any]:
     """Refuse now what would otherwise fail at every point."""
-    from roa_cert.methods.certify import METHODS
-
-    if method not in METHODS:
-        raise ProblemError(f"method must be one of {', '.join(METHODS)}, not {shown(method)}")
-    for name, value, top in (("tol", tol, 1), ("time_limit", time_limit, math.inf)):
-        if not (isinstance(value, numbers.Real) and 0 < float(value) < top):
-            raise ProblemError(f"{name} must be above 0 and below {top}, not {shown(value)}")
+    unused: Any = dict.fromkeys(("level", "order", "solver", "rays", "threads"))
+    Options(method, tol, time_limit, remainder=True, plain=False, seed=0, **unused)
     return {"method": method, "tol": float(tol), "time_limit": float(time_limit)}
 
 

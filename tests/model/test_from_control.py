@@ -59,6 +59,8 @@ def test_a_discrete_state_space_system_gets_the_discrete_lqr():
     [
         (control.tf([1], [1, 1]), {}, "expected a python-control nlsys"),
         (pendulum(), {}, r"needs a \[controller\]"),
+        (pendulum(), {"controller": LQR, "params": {"bb": 1}}, "'bb'; did you mean 'b'"),
+        (pendulum(), {"controller": LQR, "parameters": {"G": 1}}, "'G'; did you mean 'g'"),
         (pendulum(dt=0), {"time": "discrete"}, "dt = 0"),
         (pendulum(), {"states": ["a"]}, "has 2 states, not 1"),
         (pendulum(outputs=2).feedback(control.ss([], [], [], [[4, 1]])), {}, "interconnected"),

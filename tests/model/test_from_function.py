@@ -5,6 +5,7 @@ from math import cos
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy import zeros
 from numpy.linalg import solve
 
@@ -79,6 +80,7 @@ ARM = Arm()
         functools.partial(lambda x, k: -k * x, k=3),
         lambda x: -np.linalg.solve(mass_matrix(x), x),
         lambda x: -np.linalg.solve(np.array([[0.0, 1.0], [1.0, 0.0]]), x[::-1]),
+        lambda x: -scipy.linalg.solve(mass_matrix(x), scipy.linalg.inv(mass_matrix(x)) @ x),
         lambda x: -x * np.linalg.det(mass_matrix(x)),
         lambda x: -np.clip(x, -0.1, 0.2),
         lambda x: -np.clip([x[0], 2 * x[1]], [-0.1, -np.inf], [np.inf, 0.1]),
@@ -150,6 +152,8 @@ COUNTER = itertools.count(1)
         (lambda x: [-float(x[0]), -x[1]], "plain number"),
         (truncates, "plain number"),
         (lambda x: -np.interp(x, [-1, 1], [-1, 1]), "cannot be traced"),
+        (lambda x: scipy.linalg.expm(np.diag(x))[0], r"test_from_function.py, line"),
+        (lambda x: np.linalg.pinv(mass_matrix(x)) @ x, "compiled code.*test_from_function.py"),
         (lambda x: -x * 1j, "not a finite real"),
         (lambda x: -x * np.nan, "not a finite real"),
         (lambda x: None, "None"),
@@ -200,12 +204,12 @@ def test_tracing_leaves_numpy_and_the_function_as_they_were():
         lambda x, u, other=1, g=5: [x[1], other * g * np.sin(x[0]) + u[0]],
         lambda x, u, *, g: [x[1], g * np.sin(x[0]) + u[0]],
         lambda a, b, u, g: [b, g * np.sin(a) + u],
-        lambda *args: [args[0][1], 2 * np.sin(args[0][0]) + args[1][0]],
+        lambda *args, **given: [args[0][1], given.get("g", 5) * np.sin(args[0][0]) + args[1][0]],
     ],
 )
 def test_signatures(f):
     problem = rc.from_function(
-        f, ["a", "b"], inputs=["u"], parameters={"g": 2}, controller={"gain": [4, 1]}
+        f, ["a", "b"], inputs=["u"], parameters={"g": 2}, controller={"gain": ["2*g", 1]}
     )
     assert problem.f([0.5, 0.25]) == pytest.approx([0.25, 2 * math.sin(0.5) - 2.25])
 
@@ -247,3 +251,16 @@ def test_law_and_V_as_functions_and_a_parameter_range():
 def test_bad_arguments(arguments, reason):
     with pytest.raises(rc.ProblemError, match=reason):
         rc.from_function(lambda x: -x, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("f", "parameters", "reason"),
+    [
+        (lambda x, mass=1: -x / mass, {"mas": 2}, "'mas'; did you mean 'mass'"),
+        (lambda x, p: -x / p.get("mass", 1), {"mas": 2}, "'mas'; did you mean 'mass'"),
+        (lambda x, mass: -x / 2, {"mass": {"min": 1, "max": 3}}, "does not depend on 'mass'"),
+    ],
+)
+def test_a_parameter_with_no_effect_is_refused(f, parameters, reason):
+    with pytest.raises(rc.ProblemError, match=reason):
+        rc.from_function(f, 1, parameters=parameters)

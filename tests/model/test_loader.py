@@ -71,6 +71,7 @@ def test_a_file_means_the_same_however_it_is_saved(form, load):
     ("content", "reason"),
     [
         (CLEAN.replace("theta", "θ").replace("ä", "a").encode("cp1253"), "line 4 is not UTF-8"),
+        ('name = "表示"'.encode("cp932"), "line 1 is not UTF-8"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         (CLEAN.replace("0.5", "0,5"), "line 7.*decimal with a point"),
         (CLEAN.replace("0.5", '"0,5"'), "mu.*decimal with a point"),

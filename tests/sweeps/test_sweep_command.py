@@ -1,22 +1,16 @@
-import argparse
 import json
 
 import pytest
 
-import roa_cert as rc
-from roa_cert.cli import sweep_command
+from roa_cert.cli import main
 
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    parser = argparse.ArgumentParser()
-    parser.set_defaults(problem="pendulum", method="auto", tol=1e-3, time_limit=60)
-    parser.add_argument("--json", action="store_true")
-    sweep_command.add_arguments(parser)
 
     def command(line):
-        status = sweep_command.run(parser.parse_args(f"-j 1 -o t.csv {line}".split()))
+        status = main(f"sweep pendulum --tol 1e-3 -j 1 -o t.csv {line}".split())
         return status, capsys.readouterr()
 
     return command
@@ -42,11 +36,11 @@ def test_ctrl_c_says_how_to_go_on(command, monkeypatch):
 
     monkeypatch.setattr("roa_cert.methods.certify.certify", interrupted)
     status, output = command("--vary R=1 --json")
-    assert (status, json.loads(output.out)["interrupted"]) == (1, True)
+    assert (status, json.loads(output.out)["interrupted"]) == (130, True)
     assert "the same command resumes" in output.err
 
 
 @pytest.mark.parametrize(("vary", "reason"), [("R", "takes NAME=A:B:N"), ("R=1 R=2", "twice")])
 def test_bad_vary(vary, reason, command):
-    with pytest.raises(rc.ProblemError, match=reason):
-        command(f"--vary {vary}")
+    status, output = command(f"--vary {vary}")
+    assert status == 2 and reason in output.err
