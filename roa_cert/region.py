@@ -32,7 +32,7 @@ class Region(ABC):
     def contains(self, z: Array) -> Array:
         """Test offsets of shape (count, n). A point within rounding of the edge is outside."""
         if self.level == math.inf:
-            return np.isfinite(z).all(axis=1)
+            return np.asarray(np.isfinite(z).all(axis=1))
         V, noise = self._V.with_noise(self.system.at_nominal(z))
         return (V + 4 * noise)[:, 0] <= self.level
 

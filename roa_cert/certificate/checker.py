@@ -102,7 +102,7 @@ def load_result(path: PathLike) -> "Result":
         *_bracket(certificate),
         method=method_of(certificate.evidence),
         message="Read from a certificate file, and checked.",
-        worst_parameters=parameters_at(problem, witness and witness.q),
+        worst_parameters=parameters_at(problem, witness.q if witness else None),
         _evidence=certificate.evidence,
         _witness=witness,
     )

@@ -59,8 +59,8 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
                 reason = f"V is not positive definite: it is not positive {where}; {_DEFAULT_V}"
                 return Diagnosis(False, "refuted", reason)
     for k in sorted(doubtful, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
-        if reason := _rising_line(problem, land, rises[k], corners[k]):
-            return Diagnosis(False, "refuted", reason, corners[k])
+        if rise := _rising_line(problem, land, rises[k], corners[k]):
+            return Diagnosis(False, "refuted", rise, corners[k])
     return Diagnosis(is_regular=not doubtful)
 
 

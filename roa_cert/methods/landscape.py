@@ -65,17 +65,25 @@ class Landscape:
         if self.system.P is not None:
             return np.sqrt(level / self.V(self.system.at_nominal(directions)))
 
-        def first_above(radii: Array) -> tuple[Array, Array]:
+        def along(radii: Array) -> Array:
             V = self.V(self.system.at_nominal(radii[..., None] * directions[:, None]))
-            above = ~(level >= V)
-            return radii[np.arange(len(radii)), above.argmax(axis=1)], above.any(axis=1)
+            return np.nan_to_num(V, nan=np.inf)
 
-        coarse, leaves = first_above(np.tile(2.0 ** np.arange(-50, 51), (len(directions), 1)))
-        # A ridge of V can lie between two powers of 2, so the typical radius is scanned too.
-        typical = np.median(coarse[leaves]) if leaves.any() else 1.0
-        reach = np.where(leaves, np.minimum(coarse, 8 * typical), 8 * typical)
-        fine, found = first_above(reach[:, None] * np.linspace(0, 1, 97)[1:])
-        return np.where(found, fine, np.where(leaves, coarse, np.inf))
+        def first(radii: Array, hits: Array) -> Array:
+            found = radii[np.arange(len(hits)), hits.argmax(axis=1)]
+            return np.where(hits.any(axis=1), found, np.inf)
+
+        radii = np.tile(2.0 ** np.arange(-50, 51), (len(directions), 1))
+        V = along(radii)
+        coarse = first(radii, level < V)
+        # A ridge of V can lie between two powers of 2. One that comes close to the level is taken
+        # for the edge, since a scan may have stepped over its crest.
+        has_fallen = np.diff(V, prepend=0.0) < -1e-3 * level
+        reach = np.minimum(np.minimum(coarse, first(radii, has_fallen)), radii[:, -1])
+        radii = reach[:, None] * 2.0 ** np.linspace(-4, 0, 161)
+        V = along(radii)
+        is_crest = (0.9 * level < V) & (np.diff(V, append=np.inf) < 0)
+        return np.minimum(coarse, first(radii, (level < V) | is_crest))
 
 
 def inverse_root(matrix: Array) -> Array | None:

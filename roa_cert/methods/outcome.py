@@ -53,7 +53,7 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
         limited_by=limited_by,
         method=method if evidence is None else method_of(evidence),
         message=sentence(problem, text),
-        worst_parameters=parameters_at(problem, bracket.witness and bracket.witness.q),
+        worst_parameters=parameters_at(problem, bracket.witness.q if bracket.witness else None),
         interrupted=bracket.interrupted,
         _evidence=evidence,
         _witness=bracket.witness,

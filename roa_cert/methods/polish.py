@@ -1,6 +1,5 @@
 """Turns a promising point into a verified witness that is as low in V as can be found nearby."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
@@ -77,21 +76,25 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
         return
     failing = _failing_neighbour(land, point)
     centre = np.array([approximate(value) for value in land.system.centre])
-    if failing is not None:
-        _submit(bracket, centre + failing[: land.n], failing[land.n :], route)
+    is_shown = failing is not None and _submit(
+        bracket, centre + failing[: land.n], failing[land.n :], route
+    )
     if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
         for state in _short_decimals(centre, point[: land.n]):
             _submit(bracket, state, np.round(point[land.n :], 6), route)
-    if level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
+    if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
         bracket.ceiling = level
 
 
-def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> None:
+def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> bool:
     path = tuple(tuple(corner.tolist()) for corner in route)
     witness = Witness(tuple(state.tolist()), tuple(q.tolist()), path)
-    with contextlib.suppress(NotProved):
+    try:
         upper, failure = check_witness(bracket.system, witness)
-        bracket.lower_to(upper, witness, failure)
+    except NotProved:
+        return False
+    bracket.lower_to(upper, witness, failure)
+    return True
 
 
 def _failing_neighbour(land: Landscape, point: Array) -> Array | None:
@@ -127,7 +130,7 @@ def _short_decimals(centre: Array, z: Array) -> Iterator[Array]:
 def highest_on(land: Landscape, corners: Sequence[Array]) -> float:
     """Sample V along the broken line from the equilibrium through `corners`."""
     ends = np.array([np.zeros(land.n), *corners])
-    steps = np.linspace(0, 1, max(8, 256 // len(corners)))[:, None, None]
+    steps = np.linspace(0, 1, max(16, 2 if land.system.P else 2048 // len(corners)))[:, None, None]
     points = ends[:-1] + steps * (ends[1:] - ends[:-1])
     return float(np.nan_to_num(land.V(land.system.at_nominal(points)), nan=np.inf).max())
 

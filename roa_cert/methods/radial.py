@@ -110,7 +110,7 @@ def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> 
     u = np.linalg.solve(land.whitening, hits.points[:, : land.n].T).T
     u /= np.linalg.norm(u, axis=1, keepdims=True)
     left = np.lexsort((-hits.misses, hits.levels))
-    polished = []
+    polished: list[Array] = []
     while len(left) and len(polished) < 2 * starts and bracket.time_left:
         best, left = left[0], left[1:]
         point = hits.points[best]

@@ -42,7 +42,7 @@ class BoxTests:
         return self._V(centre.T, half.T)[0]
 
     def enclose(self, centre: Array, half: Array) -> Enclosures:
-        at_origin = ~centre[:, self.n_q :].any(axis=1)
+        at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1)
         # There the parameters are blurred constants, so that the form is exact at z = 0 for each.
         blur = half * at_origin[:, None]
         blur[:, self.n_q :] = 0

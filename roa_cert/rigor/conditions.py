@@ -34,16 +34,11 @@ class Condition:
 
 
 class Conditions:
-    """The first `graded` of the w are expanded up to `order`. `level` may be infinite.
+    """The first `graded` of the w are expanded up to `order`. `level` may be infinite."""
 
-    Without the `remainder`, the conditions are about the bare Taylor polynomial and prove nothing.
-    """
-
-    def __init__(
-        self, frame: Frame, level: float, graded: int, order: int, remainder: bool = True
-    ) -> None:
+    def __init__(self, frame: Frame, level: float, graded: int, order: int) -> None:
         self.frame, self.system, self.level = frame, frame.system, level
-        self.remainder, self.is_local = remainder, level < math.inf
+        self.is_local = level < math.inf
         system, n = self.system, frame.system.n
         require_setting(system, level)
         if as_polynomial(system.V, system.z) is None:
@@ -95,15 +90,7 @@ class Conditions:
             yield self._condition(self._fall(piece, has_origin), gaps, has_origin)
 
     def _models(self, roots: Sequence[Expr]) -> list[Model]:
-        models = self.algebra(self.frame(roots))
-        if self.remainder:
-            return models
-        return [a if a.rad.is_zero() else self._bare(a) for a in models]
-
-    def _bare(self, a: Model) -> Model:
-        ring, n = self.algebra.ring, self.system.n
-        kept = {m: c for m, c in coefficients(a.mid).items() if sum(m[:n]) <= self.algebra.order}
-        return Model(ring.from_dict(kept), ring.constant(0))
+        return self.algebra(self.frame(roots))
 
     def _at_origin(self, e: Expr) -> arb:
         return enclose(self.system.at_origin([e]), dict.fromkeys(self.system.q, arb(0, 1)))[0]

@@ -71,7 +71,7 @@ def _arguments(system: System, ball: Array) -> list[Array]:
         return []
     slopes = np.nan_to_num(system.slopes_at_origin(edges + inner)) @ ball
     sizes = np.linalg.norm(slopes, axis=1)
-    values = system.evaluator(edges)(system.at_nominal(np.zeros(system.n))) if edges else []
+    values = system.evaluator(edges)(system.at_nominal(np.zeros(system.n)))
     distances = np.abs(values) / sizes[: len(edges)]
     reached = [k for k in np.argsort(distances, kind="stable") if distances[k] < 1.1]
     functions = len(edges) + np.argsort(-sizes[len(edges) :], kind="stable")

@@ -122,7 +122,10 @@ class Search:
         k = int(V.argmin())
         if V[k] < self.bracket.ceiling * (1 - 0.05 * self.bracket.tol):
             kinds = np.flatnonzero(measures[k] > 0)[-1:]
-        elif self._rounds % 8 == 0 and self.land.V(points[k := verdicts.safe[leaves].argmin()]) > 0:
+        elif (
+            self._rounds % 8 == 0
+            and self.land.V(points[k := int(verdicts.safe[leaves].argmin())]) > 0
+        ):
             kinds = np.arange(min(measures.shape[1], 6))  # perhaps one only touches zero
         else:
             return

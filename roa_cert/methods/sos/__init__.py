@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from roa_cert.errors import NotProved
 from roa_cert.methods.bracket import Bracket
 from roa_cert.methods.landscape import Landscape
 from roa_cert.methods.outline import ladder
+from roa_cert.methods.sos.bare import truncated
 from roa_cert.methods.sos.bases import FULL, GROUPS, NONLINEAR
 from roa_cert.methods.sos.decompose import Decomposer
 from roa_cert.methods.sos.levels import Trials, accuracy_for
@@ -37,9 +38,9 @@ class SumsOfSquares:
     def time_left(self) -> float:
         return max(self.bracket.time_left - self.reserve, 0.0)
 
-    def _trials(self, order: int, richness: int, remainder: bool = True) -> Trials:
+    def _trials(self, order: int, richness: int) -> Trials:
         decomposer = Decomposer(self.structure, richness, self.solver, self.time_left)
-        return Trials(self.land, decomposer, order, remainder)
+        return Trials(self.land, decomposer, order)
 
     @property
     def _leanest(self) -> int:
@@ -71,8 +72,6 @@ class SumsOfSquares:
     def _approach(self, goal: float, fixed: int | None) -> None:
         bracket, order, richness = self.bracket, fixed or _FIRST_ORDER, self._leanest
         can_rise = fixed is None and self.structure.graded > 0
-        # At a fixed order it is mostly the remainder that leaves the gap, not the bases.
-        patience = 2 if can_rise else 0 if self.structure.graded else 1
         best, stalls = None, 0
         while self.time_left() and richness <= _RICHEST:
             trials, before = self._trials(order, richness), goal - (best.high if best else 0)
@@ -87,14 +86,15 @@ class SumsOfSquares:
                 best = trials
             is_closing = trials.low > 0 and goal - trials.low < 0.8 * before
             stalls = 0 if is_closing else stalls + 1
-            if stalls > patience:
-                reason = "sums of squares of higher degree do not close the gap"
-                bracket.obstacles.append(
-                    trials.obstacle if not best and trials.obstacle else reason
-                )
+            if stalls > 1 + can_rise:
+                why = "sums of squares of higher degree do not close the gap"
+                bracket.obstacles.append(trials.obstacle if not best and trials.obstacle else why)
                 break
             if can_rise and order < MAX_ORDER and stalls != 1:
                 order += 2
+            elif fixed and self.structure.graded and best:
+                bracket.obstacles.append(f"the remainder at order {fixed} leaves it open")
+                break
             else:
                 richness += 1
         if best is not None and bracket.asked is None:
@@ -114,7 +114,8 @@ class SumsOfSquares:
 
     def bare_level(self, order: int) -> float | None:
         """Return the best level of the Taylor polynomial without its remainder. It is no proof."""
-        trials = self._trials(order, self._leanest, remainder=False)
+        land = Landscape(truncated(self.land.system, self.structure, order))
+        trials = replace(self._trials(3 * order, self._leanest), land=land)  # cuts nothing more
         start = min(self.bracket.ceiling, max(ladder(self.land), default=1.0))
         for factor in (1.05, 2, 10, 1000):
             if not self.time_left() or not trials.attempt(factor * start, accuracy_for(1e-2)):

@@ -26,7 +26,6 @@ class Trials:
     land: Landscape
     decomposer: Decomposer
     order: int
-    remainder: bool = True
     low: float = 0.0
     high: float = math.inf
     evidence: Squares | None = None
@@ -39,7 +38,7 @@ class Trials:
         try:
             T = self._coordinates(level) if T is None else T
             frame = Frame(self.land.system, T)
-            conditions = Conditions(frame, level, graded, self.order, self.remainder)
+            conditions = Conditions(frame, level, graded, self.order)
             for index, condition in enumerate(conditions):
                 found = self.decomposer(index, condition, accuracy)
                 spare = min(found.spare, spare)
