@@ -11,7 +11,7 @@ from roa_cert.plotting.pictures import VERBATIM, label
 from roa_cert.sweeps.grid import Axis
 from roa_cert.sweeps.table import Row
 
-_MAX_TICKS = 8
+_MAX_TICKS = 10
 _MARKS = {"x": "nothing proved, or an error", "o": "every level is proved"}
 
 
@@ -29,7 +29,7 @@ def heat_map(rows: list[Row], axes: list[Axis], name: str | None, is_radial: boo
     title = [name] * bool(name) + [f"the largest over {', '.join(others)}"] * bool(others)
     figure.suptitle(label(": ".join(map(str, title)), 80), **VERBATIM)
     if marks:
-        texts = _MARKS | ({"x": "no bound found, or an error"} if is_radial else {})
+        texts = _MARKS | ({"x": "no positive bound, or an error"} if is_radial else {})
         handles = [
             Line2D([], [], marker=m, ls="", color="black", mfc="none", label=texts[m])
             for m in sorted(marks)
