@@ -32,25 +32,21 @@ def prove(
     if one_of("the region", region, REGIONS) == "enlarged" and method != "auto":
         raise rc.ProblemError("the enlarged region chooses its own method; leave the method out")
     seconds = positive("the time limit", time_limit)
-    return _remembered(plant, weights, positive("R", R), force_limit, region, method, seconds)
+    return _proof(_problem(plant, weights, positive("R", R), force_limit), region, method, seconds)
 
 
-# Every law and every handoff on a plant shares one proof.
+# Both steps are remembered, so that every law and every handoff on a plant shares one proof.
 @lru_cache(maxsize=16)
-def _remembered(
-    plant: CartPole,
-    Q: tuple[float, ...],
-    R: float,
-    force_limit: float | None,
-    region: str,
-    method: str,
-    time_limit: float,
-) -> "rc.Result":
+def _problem(plant: CartPole, Q: tuple[float, ...], R: float, limit: float | None) -> rc.Problem:
     try:
-        problem = plant.problem(Q, R, force_limit)
+        return plant.problem(Q, R, limit)
     except rc.ProblemError as error:
         # The message names a table of a problem file, and there is no file here.
         raise rc.ProblemError(str(error).replace("[controller] lqr", "the LQR")) from None
+
+
+@lru_cache(maxsize=16)
+def _proof(problem: rc.Problem, region: str, method: str, time_limit: float) -> "rc.Result":
     if region == "enlarged":
         result = rc.enlarge(problem, degree=2, time_limit=time_limit)
     else:
