@@ -127,7 +127,7 @@ def _plot(command: argparse.ArgumentParser) -> None:
         "-o", "--out", required=True, metavar="PICTURE", help="a .png, .svg or .pdf file"
     )
     command.add_argument(
-        "--states", nargs=2, metavar="NAME", help="the pair to draw (default: every pair)"
+        "--states", nargs="+", metavar="NAME", help="the states to pair up (default: all)"
     )
     command.add_argument("--kind", choices=("slice", "projection"), default="slice")
     command.add_argument("--trajectories", type=int, metavar="N", help="how many to draw")

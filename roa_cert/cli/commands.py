@@ -11,7 +11,6 @@ import roa_cert as rc
 from roa_cert.cli import report
 from roa_cert.cli.progress import progress_line
 from roa_cert.errors import ProblemError
-from roa_cert.files import require_writable
 
 if TYPE_CHECKING:
     from roa_cert.result import Result
@@ -68,8 +67,9 @@ def compare(args: Namespace) -> int:
 
 
 def plot(args: Namespace) -> int:
-    from roa_cert.plotting import save_plot
+    from roa_cert.plotting import require_picture, save_plot
 
+    require_picture(args.out)
     _require_separate(args.problem, args.out)
     if _is_certificate(args.problem):
         result = rc.load_result(args.problem)
@@ -79,8 +79,7 @@ def plot(args: Namespace) -> int:
             result = rc.certify(
                 problem, tol=args.tol, time_limit=args.time_limit, progress=progress
             )
-    extra = {} if args.trajectories is None else {"trajectories": args.trajectories}
-    save_plot(result, args.out, states=args.states, kind=args.kind, **extra)
+    save_plot(result, args.out, args.states, args.kind, args.trajectories)
     print(report.as_json(result.to_dict()) if args.json else report.result_text(result))
     return _exit_status(result)
 
@@ -108,7 +107,6 @@ def _load_for(args: Namespace) -> "rc.Problem":
 
 
 def _require_separate(source: str, target: str) -> None:
-    require_writable(target)
     if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
         raise ProblemError(f"will not write over the input file {source}")
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from roa_cert.model import expr as ex
 from roa_cert.model.numeric import Array, to_float
 from roa_cert.model.system import System
 
@@ -45,6 +46,21 @@ class Landscape:
         if root is None:
             return np.eye(self.n)
         return root / np.exp(np.log(np.abs(np.diag(root))).mean())
+
+    @cached_property
+    def extreme_directions(self) -> Array:
+        """The directions in which each state, or a function's argument, is largest for its V.
+
+        With many states, the points that fail first tend to lie there, and random rays miss them.
+        """
+        nodes = [e for e in ex.in_order(self.system.f) if e.variables]
+        inner = [e.args[0] for e in nodes if len(e.args) == 1 and e.op not in ("sum", "mul")]
+        inner += [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
+        slopes = np.nan_to_num(self.system.slopes_at_origin([*self.system.z, *inner[:100]]))
+        u = slopes @ self.whitening
+        sizes = np.linalg.norm(u, axis=1, keepdims=True)
+        u = (u / sizes)[sizes[:, 0] > 0]
+        return np.vstack([u, -u]) @ self.whitening.T
 
     def parameter_samples(self, count: int, rng: np.random.Generator) -> Array:
         """Draw values of q, mostly at the corners, where the worst case tends to be."""

@@ -19,14 +19,14 @@ class Options:
     method: str
     tol: float
     time_limit: float
-    level: float | None
-    order: int | None
-    remainder: bool
-    solver: str | None
-    plain: bool
-    rays: int | None
-    seed: int
-    threads: int | None
+    level: float | None = None
+    order: int | None = None
+    remainder: bool = True
+    solver: str | None = None
+    plain: bool = False
+    rays: int | None = None
+    seed: int = 0
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

@@ -41,6 +41,8 @@ def search(
 
     def draw(count: int) -> Array:
         directions = unit_directions(land.n, count, rng) @ land.whitening.T
+        if land.n > 2:
+            directions = np.vstack([land.extreme_directions, directions])
         if land.system.q and land.n == 1:
             directions = np.tile(directions, (count // 2, 1))
         return np.hstack([directions, land.parameter_samples(len(directions), rng)])
@@ -49,10 +51,13 @@ def search(
         hits = _follow(land, draw(count), _WIDE_RADII[None])
         if hits.levels.min() < math.inf or not bracket.time_left:
             break
+    if hits.levels.min() < math.inf:
+        offer(bracket, land, hits.points[hits.levels.argmin()])
+    elif np.ptp(hits.misses) > 0:  # a failing point may lie next to the nearest misses
+        _polish_best(bracket, land, hits, starts)
     level = min(float(hits.levels.min()), bracket.ceiling)
     if level == math.inf:
         return
-    offer(bracket, land, hits.points[hits.levels.argmin()])
     count = rays or (128 if land.n <= 2 else 768)
     for _ in range(6):
         for done in range(0, count, _RAYS_AT_ONCE):

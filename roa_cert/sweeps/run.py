@@ -115,8 +115,7 @@ def sweep(
 
 def _options(method: str, tol: float, time_limit: float) -> dict[str, Any]:
     """Refuse now what would otherwise fail at every point."""
-    unused: Any = dict.fromkeys(("level", "order", "solver", "rays", "threads"))
-    Options(method, tol, time_limit, remainder=True, plain=False, seed=0, **unused)
+    Options(method, tol, time_limit)
     return {"method": method, "tol": float(tol), "time_limit": float(time_limit)}
 
 

@@ -15,6 +15,7 @@ from roa_cert.methods.sos.bases import FULL, GROUPS, NONLINEAR
 from roa_cert.methods.sos.decompose import Decomposer
 from roa_cert.methods.sos.levels import Trials, accuracy_for
 from roa_cert.methods.structure import Structure
+from roa_cert.model.exact import approximate
 from roa_cert.model.polynomial import as_polynomial
 from roa_cert.rigor.taylor import MAX_ORDER, TooLarge
 
@@ -40,7 +41,9 @@ class SumsOfSquares:
 
     def _trials(self, order: int, richness: int) -> Trials:
         decomposer = Decomposer(self.structure, richness, self.solver, self.time_left)
-        return Trials(self.land, decomposer, order)
+        witness, centre = self.bracket.witness, list(map(approximate, self.land.system.centre))
+        offset = None if witness is None else np.subtract(witness.state, centre)
+        return Trials(self.land, decomposer, order, offset)
 
     @property
     def _leanest(self) -> int:

@@ -41,7 +41,8 @@ class Decomposer:
     time_left: Callable[[], float]
     _programs: dict[tuple[int, tuple[Block, ...]], Any] = field(default_factory=dict)
 
-    def __call__(self, index: int, condition: Condition, accuracy: float) -> Attempt:
+    def __call__(self, index: int, condition: Condition, accuracy: float, probes: Array) -> Attempt:
+        """`probes` are points w at which the condition may plainly fail."""
         n = len(self.structure.order)
         if condition.in_cube and proves((), condition, n):
             return Attempt((), math.inf)
@@ -50,6 +51,8 @@ class Decomposer:
             return Attempt(None)
         powers = anchor_powers(condition, n)
         weights = _weights(condition, p)
+        if condition.in_cube and (worst := _worst_margin(condition, p, powers, probes)) < -1e-9:
+            return Attempt(None, worst)
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
         blocks = bases.choose(p, weights, floor, self.structure, self.richness)
@@ -96,6 +99,19 @@ def _floats(p: fmpq_mpoly, in_cube: bool) -> Polynomial:
     return {
         m: c for m, c in values.items() if not in_cube or abs(c) > _NEGLIGIBLE or max(m) == sum(m)
     }
+
+
+def _worst_margin(condition: Condition, p: Polynomial, powers: list[int], probes: Array) -> float:
+    def values(polynomial: Polynomial) -> Array:
+        exponents = np.array(list(polynomial))
+        points = np.pad(probes, ((0, 0), (0, exponents.shape[1] - probes.shape[1])))
+        return np.prod(points[:, None] ** exponents, axis=2) @ np.array(list(polynomial.values()))
+
+    inside = np.abs(probes).max(axis=1, initial=0) <= 1
+    for g in condition.constraints:
+        inside &= values(_floats(g, False)) >= 0 if len(g) else True
+    anchor = (probes**powers).sum(axis=1) if powers else 1.0
+    return float((values(p) / anchor)[inside].min(initial=math.inf))
 
 
 def _weights(condition: Condition, p: Polynomial) -> dict[tuple[int, ...], Polynomial]:

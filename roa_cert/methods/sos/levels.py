@@ -26,6 +26,7 @@ class Trials:
     land: Landscape
     decomposer: Decomposer
     order: int
+    witness: Array | None  # as an offset
     low: float = 0.0
     high: float = math.inf
     evidence: Squares | None = None
@@ -40,7 +41,7 @@ class Trials:
             frame = Frame(self.land.system, T)
             conditions = Conditions(frame, level, graded, self.order)
             for index, condition in enumerate(conditions):
-                found = self.decomposer(index, condition, accuracy)
+                found = self.decomposer(index, condition, accuracy, self._probes(T, level))
                 spare = min(found.spare, spare)
                 if found.proof is None:
                     self.high, self._spare_high = level, found.spare
@@ -77,6 +78,14 @@ class Trials:
                 self._spare_high /= 1 + passed
                 self._spare_low /= 2 - passed
             last = passed
+
+    def _probes(self, T: Array, level: float) -> Array:
+        """Return the points of the region's edge in line with the witness, in w."""
+        if self.witness is None or level == math.inf:
+            return np.zeros((0, self.land.n))
+        directions = np.array([self.witness, -self.witness])
+        points = directions * self.land.exit_radii(directions, level)[:, None] * (1 - 1e-9)
+        return np.linalg.solve(T, np.nan_to_num(points, posinf=0.0, neginf=0.0).T).T
 
     def _coordinates(self, level: float) -> Array:
         """Return a triangular T that puts the region in the unit cube.

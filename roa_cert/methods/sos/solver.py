@@ -17,6 +17,7 @@ from roa_cert.rigor.taylor import TooLarge
 # An interior-point solver's memory grows with the fourth power of a block: 0.5 GB at 126.
 _MAX_DENSE_WORK = 130**4
 _FIRST_ORDER = "SCS"
+_WORK_PER_SOLVE = 6e6  # iterations times equations
 
 
 def known_solver(name: object) -> str:
@@ -51,7 +52,9 @@ class Program:
         self._p.value = p
         options: dict[str, Any] = {}
         if self.solver == _FIRST_ORDER:
-            options = {"eps": accuracy, "max_iters": 20_000, "time_limit_secs": seconds}
+            # A large program gains more from another level than from another digit.
+            steps = int(np.clip(_WORK_PER_SOLVE / len(p), 1500, 20_000))
+            options = {"eps": accuracy, "max_iters": steps, "time_limit_secs": seconds}
         elif self.solver == "CLARABEL":
             options = {"time_limit": seconds}
         try:
