@@ -147,6 +147,7 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
 
     if bracket.target == math.inf:
         by_squares(0.3, is_global=True)
+        bracket.obstacles.clear()  # they do not bear on a finite level
     squares_first = structure.nonlinear > _MAX_SPLIT_STATES
     if squares_first:
         by_squares(0.9)

@@ -109,4 +109,4 @@ def _why_short(bracket: Bracket) -> str:
         reasons.append("the time ran out, so raise the time limit or the tolerance")
     if bracket.asked is not None and bracket.ceiling < bracket.asked:
         reasons.append("V seems to stop decreasing below it, but no state shows that exactly")
-    return "; ".join(reasons) or "ask for the level that you need with --level"
+    return "; ".join(reasons) or "no proof of every level was found, but --level tries any one"

@@ -35,9 +35,12 @@ def shape_of(points: Array) -> Array:
 def ladder(land: Landscape) -> Iterator[float]:
     """Yield the levels of ever larger regions, to try when no upper bound is in sight."""
     directions = unit_directions(land.n, 256, np.random.default_rng(0)) @ land.whitening.T
-    last = 0.0
+    last = top = 0.0
     for radius in _RADII:
-        steps = np.linspace(0, radius, 33)[:, None, None] * directions
-        level = 0.9 * float(land.V(land.system.at_nominal(steps)).max(axis=0).min())
-        if 1.001 * last < level < math.inf:
-            yield (last := level)
+        steps = np.linspace(0, radius, 65)[:, None, None] * directions
+        V = np.nan_to_num(land.V(land.system.at_nominal(steps)), nan=np.inf, posinf=np.inf)
+        top = max(top, float(V.max(axis=0).min()))
+        if 1.2 * last < 0.9 * top < math.inf:
+            yield (last := 0.9 * top)
+    if 0.9 * top != last and top < math.inf:  # V levels off, so creep up to its plateau
+        yield from (0.99 * top, 0.9999 * top)

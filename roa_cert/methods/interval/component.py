@@ -22,6 +22,7 @@ class ComponentSearch(Search):
 
     _surveyed_at = 0  # the number of nodes at the last survey
     _noted_at = 1000
+    _retreat = 0.5  # in units of the tolerance: how far to back off when no witness is accepted
 
     def next_nodes(self) -> Array:
         self.open = self.open[self.growth.verdicts.safe[self.open] < self.target]
@@ -38,7 +39,9 @@ class ComponentSearch(Search):
         centre, half = tree.centre[nodes], tree.half[nodes]
         at_edge = touches_edge(centre, half, tree.n_q)
         is_inside = self.growth.verdicts.high[nodes] < self.target
-        return (self.failing(self.points(centre))[0] < self.target) | (at_edge & is_inside)
+        points = self.points(centre)
+        fails = (self.failing(points)[0] < self.target) | np.isnan(self.land.V(points))
+        return fails | (at_edge & is_inside)
 
     def _survey(self) -> Array:
         """Drop the leaves that are cut off from x*, and narrow the ways to bad ones."""
@@ -50,6 +53,8 @@ class ComponentSearch(Search):
             if not is_bad.any():
                 return self.lowest(self.open)
             cuts = self._ways_to(self.open[is_bad], tree, contacts)
+            if not self.bracket.time_left or not self.target > 0:
+                return cuts[:0]
             if self.target == target:
                 break
         # Most of the other open leaves may be cut off too, so only the large ones go on.
@@ -69,7 +74,7 @@ class ComponentSearch(Search):
 
     def _ways_to(self, bad: Array, tree: Tree, contacts: Contacts) -> Array:
         """Follow the lowest ways to bad leaves. Return the leaves on them that V may cut."""
-        target, n = self.target, self.land.n
+        target = self.target
         points = self.points(tree.centre)
         V = np.nan_to_num(self.land.V(points) / target, nan=2.0)
         lengths = tree.half[:, tree.n_q :].max(axis=1)
@@ -81,13 +86,19 @@ class ComponentSearch(Search):
             while before[way[-1]] >= 0:
                 way.append(before[way[-1]])
             on_ways += way
-            path = [points[k, :n] for k in reversed(way)]
-            is_clear = self.growth.verdicts.high[way[1:]].max(initial=0) < target
-            if is_clear or (rank == 0 and highest_on(self.land, path) < target):
-                self._accept(points[leaf], path, max(highest_on(self.land, path), 0))
-                return bad[:0]
+            if rank == 0 or self.growth.verdicts.high[way[1:]].max(initial=0) < target:
+                path = self._through(np.array(way[::-1]), tree)
+                if (highest := highest_on(self.land, path)) < target:
+                    self._accept(points[leaf], path, max(highest, 0))
+                    return bad[:0]
         near = contacts.around(np.array(on_ways))
         return near[self.growth.verdicts.high[near] >= target]
+
+    def _through(self, way: Array, tree: Tree) -> list[Array]:
+        """Return a broken line that stays in the leaves of a way, and ends at the last centre."""
+        low, high = tree.centre[way] - tree.half[way], tree.centre[way] + tree.half[way]
+        contacts = (np.maximum(low[1:], low[:-1]) + np.minimum(high[1:], high[:-1])) / 2
+        return list(self.points(np.vstack([contacts, tree.centre[way[-1:]]]))[:, : self.land.n])
 
     def _accept(self, point: Array, path: list[Array], highest: float) -> None:
         """Come down below a bad point that the region does reach."""
@@ -99,7 +110,8 @@ class ComponentSearch(Search):
         for candidate in (polish(self.land, point, kind), point):
             offer(self.bracket, self.land, candidate, path)
         if self.target == before:
-            self.goal = min(highest, before) * (1 - self.bracket.tol)
+            self.goal = highest * (1 - self._retreat * self.bracket.tol)
+            self._retreat = min(2 * self._retreat, 0.5 / self.bracket.tol)
 
     def leaf_codes(self, tree: Tree, level: float) -> Array:
         low = self.growth.verdicts.low[: len(tree.code)]
