@@ -24,20 +24,20 @@ MAX_DIMENSION = 24
 _RUNG_NODES = 30_000
 
 
-def prove(bracket: Bracket, land: Landscape, is_regular: bool, max_nodes: float = math.inf) -> None:
+def prove(bracket: Bracket, land: Landscape, is_regular: bool) -> None:
     """Tighten both ends of the bracket. `is_regular` says that V' is definite at x*."""
     if land.n + len(land.system.q) > MAX_DIMENSION:
         raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} states and ranges")
     with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
         attempt = _Attempts(bracket, land, is_regular, pool)
         if bracket.target < math.inf:
-            attempt.down_from(bracket.target, max_nodes)
+            attempt.down_from(bracket.target)
             return
         for goal in ladder(land):
             if goal > bracket.proved:
-                attempt.down_from(goal, min(max_nodes, _RUNG_NODES))
+                attempt.down_from(goal, _RUNG_NODES)
                 if bracket.target < math.inf:  # a failing point came to light
-                    attempt.down_from(bracket.target, max_nodes)
+                    attempt.down_from(bracket.target)
                 if bracket.target < math.inf or bracket.proved < goal or not bracket.time_left:
                     return
 
@@ -46,7 +46,7 @@ class _Attempts:
     def __init__(self, bracket: Bracket, land: Landscape, is_regular: bool, pool: Executor) -> None:
         self.bracket, self.land, self.is_regular, self.pool = bracket, land, is_regular, pool
 
-    def down_from(self, goal: float, max_nodes: float) -> None:
+    def down_from(self, goal: float, max_nodes: float = math.inf) -> None:
         bracket, widening = self.bracket, 1.0
         kind = ComponentSearch if self.land.system.P is None else Search
         while not bracket.is_settled and bracket.time_left:

@@ -1,5 +1,7 @@
 """The search for a V that is not quadratic, whose sublevel set may have other parts as well."""
 
+import time
+
 import numpy as np
 
 from roa_cert.errors import NotProved
@@ -22,6 +24,8 @@ class ComponentSearch(Search):
 
     _surveyed_at = 0  # the number of nodes at the last survey
     _noted_at = 1000
+    _seconds_per_node = 0.0
+    _reached: Array  # the leaves that the region meets, in the best tree so far
     _retreat = 0.5  # in units of the tolerance: how far to back off when no witness is accepted
 
     def next_nodes(self) -> Array:
@@ -65,12 +69,23 @@ class ComponentSearch(Search):
         return self.lowest(np.union1d(cuts, others))
 
     def _note_level(self) -> Contacts:
-        verdicts, size = self.growth.verdicts, self.growth.size
+        start, verdicts, size = time.monotonic(), self.growth.verdicts, self.growth.size
         contacts = Contacts(self.growth.tree(), verdicts.low, self.target)
         self._surveyed_at, self._noted_at = size, max(size, self._noted_at)
-        self.best = max(self.best, (contacts.best_level(verdicts.safe, self.target), size))
+        level = contacts.best_level(verdicts.safe, self.target)
+        if level > self.best[0]:
+            self.best, self._reached = (level, size), contacts.reached(level)
+        self._seconds_per_node = (time.monotonic() - start) / max(size, 10_000)
         self.bracket.report(self.best[0])
         return contacts
+
+    def run(self, max_nodes: float) -> None:
+        super().run(max_nodes)
+        if self.growth.size > self._noted_at and not self.bracket.is_settled:
+            self._note_level()
+
+    def closing_seconds(self) -> float:
+        return 1.5 * self._seconds_per_node * self.growth.size
 
     def _ways_to(self, bad: Array, tree: Tree, contacts: Contacts) -> Array:
         """Follow the lowest ways to bad leaves. Return the leaves on them that V may cut."""
@@ -115,5 +130,4 @@ class ComponentSearch(Search):
 
     def leaf_codes(self, tree: Tree, level: float) -> Array:
         low = self.growth.verdicts.low[: len(tree.code)]
-        reached = Contacts(tree, low, level).reached(level)
-        return np.where(~reached & (low < level), UNREACHED, super().leaf_codes(tree, level))
+        return np.where(~self._reached & (low < level), UNREACHED, super().leaf_codes(tree, level))

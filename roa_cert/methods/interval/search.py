@@ -15,10 +15,11 @@ from roa_cert.model.numeric import Array
 from roa_cert.rigor.cover import Cover, can_mirror, check_layout, touches_edge
 from roa_cert.rigor.frame import Frame
 from roa_cert.rigor.singular import Neighbourhood
-from roa_cert.rigor.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
+from roa_cert.rigor.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
 
 _SETTLED = OUTSIDE, DECREASES, NEAR_ORIGIN
 _CHUNKS_PER_BATCH = 8
+_STAGES = np.array([0.05, 0.5, 1.0])
 _NODE_BYTES = 250_000_000  # arrays are doubled as they grow, so the peak is three times this
 
 
@@ -39,7 +40,7 @@ class Search:
         self.kernel = kernel = Kernel(frame, near)
         # Sizes depend on the problem alone, so that the result does not depend on the cores.
         self.chunk = int(np.clip(8_000_000 // (kernel.tests.cost + 20 * kernel.m**3), 8, 1024))
-        self.max_nodes = _NODE_BYTES // (48 * kernel.m + 56)
+        self.max_nodes = min(_NODE_BYTES // (48 * kernel.m + 56), MAX_NODES // 2)
         self.growth = Growth(kernel.n_q, system.n, self._judge, can_mirror(system))
         self.open = np.zeros(1, dtype=np.intp)
         self.best = 0.0, 1  # a proved level, and the number of nodes that prove it
@@ -62,15 +63,20 @@ class Search:
             verdicts.need[edge, : self.kernel.n_q] = 0
         return verdicts
 
-    def run(self, max_nodes: float = math.inf, reserve: float = 0.0) -> bool:
-        """Split until done, or the nodes or all but `reserve` seconds are used. Tell if done."""
-        max_nodes = min(max_nodes, self.max_nodes)
-        while len(nodes := self.next_nodes()):
-            is_spent = self.growth.size > max_nodes or self.bracket.time_left <= reserve
-            if is_spent or self.bracket.is_settled:
-                return False
+    def run(self, max_nodes: float) -> None:
+        """Split until the goal is proved, or the nodes or the time are used up."""
+        while len(nodes := self.next_nodes()) and not self.bracket.is_settled:
+            if self.growth.size > min(max_nodes, self.max_nodes):
+                if self.max_nodes < max_nodes:
+                    self.bracket.obstacles.append(f"the limit of {self.max_nodes:,} boxes was hit")
+                return
+            if self.bracket.time_left <= self.closing_seconds():
+                self.bracket.deadline = -math.inf
+                return
             self.split(nodes)
-        return True
+
+    def closing_seconds(self) -> float:
+        return 0.0
 
     def next_nodes(self) -> Array:
         """Note the level proved so far, and return the leaves that hold it back most."""
@@ -92,6 +98,9 @@ class Search:
             if not len(nodes):
                 return self.next_nodes()
         most = self.chunk * _CHUNKS_PER_BATCH // 2
+        if len(nodes) > most // 2:  # settle low levels first, in case the time runs out
+            stages = self.target * _STAGES
+            nodes = nodes[safe[nodes] < stages[np.argmax(stages > safe[nodes].min())]]
         return nodes if len(nodes) <= most else nodes[np.argpartition(safe[nodes], most)[:most]]
 
     def split(self, nodes: Array, need: Array | None = None) -> None:
