@@ -26,12 +26,12 @@ class Ascent:
         self.conditions, self.candidate, self._rng = conditions, candidate, rng
         self._pool = conditions.draw(1, rng)
 
-    def grow(self, degree: int, seconds: float) -> None:
+    def grow(self, degree: int, seconds: float) -> bool:
         """Replace the candidate with the largest of this degree that is found in the time.
 
         A step may break the conditions by a tolerance, and the next step mends that; insisting
         on them would make the steps tiny. The tolerance falls as the volume stops growing, or as
-        the time runs out, until it is less than the margin.
+        the time runs out, until it is less than the margin. Return whether the time sufficed.
         """
         started = time.monotonic()
         self.candidate = fallback = self.candidate.with_degree(degree)
@@ -64,6 +64,7 @@ class Ascent:
             earlier = self._shrunk_to_fit(fallback.in_frame(self.candidate.frame))
             last = max(filter(None, (last, earlier)), key=lambda c: c.log_volume, default=fallback)
         self.candidate = last
+        return time.monotonic() - started < 0.7 * seconds
 
     def avoid(self, z: Array, q: Array) -> None:
         """Retreat from a state at which the prover found that the candidate fails."""

@@ -3,9 +3,9 @@
 A site is a row (u, s, q): the state at the fraction s of the way to the edge in the direction u,
 under the parameters q. Each condition is a number that must not be positive there:
 
-- decrease: V' + margin * scale, over scale, where scale = |y| |y'| + rate |y|^2. The margin is
-  roughly the angle at which the flow crosses a level set, and the proof's cost depends on it;
-- slope: V rises along each ray, to a little beyond the edge. That keeps V positive, the region
+- decrease: V' + margin * scale, over scale, where scale = angle (|y| |y'| + rate |y|^2).
+  So the flow crosses each level set at about margin * angle, on which the proof's cost depends;
+- slope: V rises along each ray, to well beyond the edge. That keeps V positive, the region
   star-shaped, and any other part of {V <= 1} at a distance;
 - limits: the state is clear of the walls and the singularities, and within reach.
 """
@@ -20,7 +20,7 @@ from roa_cert.enlargement.flow import Flow
 from roa_cert.model.numeric import Array
 
 DECREASE, SLOPE, LIMITS = range(3)
-_BEYOND = 1.35
+_BEYOND = 1.35  # a narrower ridge round the region gains a few percent, and slows the proof
 _LEAST_SLOPE = 0.1
 _SLOPE_WEIGHT = 0.1  # brings the three conditions to about the same size
 _CHUNK = 1024  # keeps the tables of monomials in the cache
@@ -30,6 +30,7 @@ _CHUNK = 1024  # keeps the tables of monomials in the cache
 class Conditions:
     flow: Flow
     margin: float
+    angle: float  # below 1 for a lightly damped flow, which nearly follows the level sets
     rate: float  # of the slowest mode; it keeps the region off other equilibria
     reach: Array  # the largest |z_i|; without one, a search in an endless basin would not end
     nearest: float  # the least s; there the decrease is the linearisation's Lyapunov inequality
@@ -100,7 +101,7 @@ class Conditions:
             changes = basis.values(y + motion) - basis.values(y)
         else:
             changes = basis.rates(y, motion)
-        return changes, size * (speed + self.rate * size)
+        return changes, self.angle * size * (speed + self.rate * size)
 
     def _trespass(self, candidate: Candidate, y: Array, q: Array) -> Array:
         z = y @ candidate.frame.T

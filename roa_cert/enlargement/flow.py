@@ -39,6 +39,12 @@ class Flow:
         f = self._f(np.hstack([z, q]))
         return f - z if self.discrete else f
 
+    def is_blurred(self, z: Array, q: Array) -> bool:
+        """Whether the offsets are so small that rounding, as in x* + z, spoils the motion."""
+        f, noise = self._f.with_noise(np.hstack([z, q]))
+        size = np.abs(f) + np.abs(z) if self.discrete else np.abs(f)
+        return bool(np.any(np.median(noise, axis=0) > 1e-6 * np.median(size, axis=0)))
+
     def trespass(self, z: Array, q: Array) -> Array:
         """Return a column for each wall and guard: near -1 at z = 0, and positive too near it."""
         if not len(self._clearance):

@@ -1,8 +1,6 @@
 """The entry point: climbs through the even degrees, and proves a region at each."""
 
 import math
-import time
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 
@@ -10,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from roa_cert.enlargement.ascent import Ascent
+from roa_cert.enlargement.candidate import Candidate
 from roa_cert.enlargement.record import Record
 from roa_cert.enlargement.spelling import lyapunov_table
 from roa_cert.enlargement.start import find_start
@@ -19,7 +18,11 @@ from roa_cert.result import Result
 
 MAX_DEGREE = 20
 MAX_COEFFICIENTS = 500
+_FOR_EVER = 1e9  # seconds
 _ATTEMPTS = 3
+_SEARCH_SHARE = 0.4  # of a degree's even share of the time that is left
+_PROOF_SHARE = 0.9  # of the time that is left; writing the evidence and measuring it take the rest
+_ENDLESS_SHARE = 0.2
 _NEARLY_ALL = 0.98  # of the level that the search expects to hold
 
 
@@ -58,39 +61,35 @@ def enlarge(
     >>> round(rc.certify(problem).volume, 1), round(rc.enlarge(problem, degree=4).volume, 1)
     (6.5, 12.8)
     """
-    _validate(problem, degree, time_limit, tol)
-    started = time.monotonic()
-    record = Record(problem, tol, time_limit)
+    _validate(problem, degree, time_limit)
+    record = Record(problem, tol, min(time_limit, _FOR_EVER))
+    if record.own.status == "global" or record.interrupted:
+        return record.outcome()
     try:
-        if record.can_improve:
-            with suppress(TimeoutError), np.errstate(all="ignore"), threadpool_limits(1):
+        try:
+            with np.errstate(all="ignore"), threadpool_limits(1):
                 _climb(problem, int(degree), record)
-            record.tighten()
+        except TimeoutError:
+            record.is_cut_short = True
+        record.revisit_own()
     except KeyboardInterrupt:
         record.interrupted = True
-    return replace(
-        record.best,
-        seconds=time.monotonic() - started,
-        message=record.message(),
-        interrupted=record.interrupted,
-    )
+    return record.outcome()
 
 
 def _coefficients(n: int, degree: int) -> int:
     return math.comb(n + degree, n) - n - 1
 
 
-def _validate(problem: Problem, degree: int, time_limit: float, tol: float) -> None:
+def _validate(problem: Problem, degree: int, time_limit: float) -> None:
     if not isinstance(problem, Problem):
-        raise ProblemError(f"enlarge needs a Problem, not {shown(problem)}; rc.load reads a file")
+        raise ProblemError("enlarge takes a Problem; `roa_cert.load` reads one from a file")
     if not isinstance(degree, Integral) or degree % 2 or not 2 <= degree <= MAX_DEGREE:
         raise ProblemError(
             f"the degree must be an even integer from 2 to {MAX_DEGREE}, not {shown(degree)}"
         )
     if not isinstance(time_limit, Real) or not time_limit > 0:
-        raise ProblemError(f"the time limit must be a positive number, not {shown(time_limit)}")
-    if not isinstance(tol, Real) or not 0 < tol < 1:
-        raise ProblemError(f"the tolerance must be between 0 and 1, not {shown(tol)}")
+        raise ProblemError(f"the time limit must be positive, not {shown(time_limit)}")
     n = len(problem.states)
     if (count := _coefficients(n, degree)) > MAX_COEFFICIENTS:
         fitting = [d for d in range(2, degree, 2) if _coefficients(n, d) <= MAX_COEFFICIENTS]
@@ -101,19 +100,41 @@ def _validate(problem: Problem, degree: int, time_limit: float, tol: float) -> N
 
 
 def _climb(problem: Problem, top: int, record: Record) -> None:
-    start = find_start(problem, np.random.default_rng(0), record.deadline)
+    """Grow and prove a V of each degree, starting from the one before.
+
+    A proof may take nearly all the time that is left, because the next would cost more still.
+    """
+    rng = np.random.default_rng(0)
+    start = find_start(problem, rng, record.deadline)
     if start is None:
         return
-    ascent = Ascent(start.conditions, start.candidate, np.random.default_rng(0))
-    degrees = range(2, top + 1, 2)
-    for degree in degrees:
-        share = degree / sum(d for d in degrees if d >= degree)
-        rung_end = time.monotonic() + share * record.seconds_left
+    conditions, candidate = start.conditions, start.candidate
+
+    def prove(candidate: Candidate, share: float) -> Result:
+        table = lyapunov_table(problem, candidate, conditions.margin * conditions.angle)
+        trial = problem.replace(lyapunov=table)
+        return record.prove(trial, candidate.basis.degree, share * record.seconds_left)
+
+    if start.is_endless:  # either every level holds, or the prover finds what the samples missed
+        level = prove(candidate, _ENDLESS_SHARE).upper_bound
+        if not level:
+            return
+        radius = math.sqrt(level) / 2
+        conditions = replace(conditions, reach=radius * conditions.reach)
+        candidate = replace(candidate, frame=radius * candidate.frame)
+    ascent = Ascent(conditions, candidate, rng)
+    for degree in range(2, top + 1, 2):
+        degrees_left = (top - degree) // 2 + 1
         for _ in range(_ATTEMPTS):
-            ascent.grow(degree, max(0.4 * (rung_end - time.monotonic()), 1e-3))
-            table = lyapunov_table(problem, ascent.candidate, ascent.conditions.margin)
-            trial = problem.replace(lyapunov=table)
-            result = record.prove(trial, rung_end - time.monotonic())
+            if record.seconds_left <= 0:
+                raise TimeoutError
+            record.is_cut_short |= not ascent.grow(
+                degree, _SEARCH_SHARE * record.seconds_left / degrees_left
+            )
+            result = prove(ascent.candidate, _PROOF_SHARE)
+            if result.status == "global":
+                return
             if result._witness is None or (result.upper_bound or 1) > _NEARLY_ALL:
                 break
-            ascent.avoid(result.witness - problem.equilibrium, np.array(result._witness.q))
+            offset = np.array(result._witness.state) - problem.equilibrium
+            ascent.avoid(offset, np.array(result._witness.q))

@@ -2,62 +2,100 @@
 
 import math
 import time
+from dataclasses import replace
 
 from roa_cert.methods.certify import certify
+from roa_cert.methods.outcome import sentence
 from roa_cert.model.problem import Problem
+from roa_cert.region import Ellipsoid
 from roa_cert.result import Result
 
 _LEAST_SECONDS = 0.05
+_OWN_SHARE = 0.25  # of the time, for the first proof of the problem's own V
 
 
-def least_volume(result: Result) -> float:
-    """Return the proved region's volume less its error, or 0 if nothing is proved."""
-    if result.status == "global":
+def _volume(result: Result, errors: float = 0.0) -> float:
+    if result.status not in ("certified", "global"):
+        return 0.0
+    if result.volume is None:
         return math.inf
-    return (result.volume or 0.0) - (result.volume_error or 0.0)
+    return result.volume + errors * (result.volume_error or 0.0)
 
 
 class Record:
     """Starts from the problem's own V, and changes only for a larger proved region."""
 
     def __init__(self, problem: Problem, tol: float, time_limit: float) -> None:
-        self.tol, self.deadline = tol, time.monotonic() + time_limit
-        self.first = self.best = certify(problem, tol=tol, time_limit=time_limit / 4)
-        self.interrupted = self.first.interrupted
-
-    @property
-    def can_improve(self) -> bool:
-        return self.first.status != "global" and not self.interrupted
-
-    def message(self) -> str:
-        return self.best.message
+        self._tol, self._started = tol, time.monotonic()
+        self.deadline = self._started + time_limit
+        self._own_seconds = _OWN_SHARE * time_limit
+        self.own = self.best = certify(problem, tol=tol, time_limit=self._own_seconds)
+        self._degree = 0  # of the best V, once that is not the problem's own
+        self.interrupted, self.is_cut_short = self.own.interrupted, False
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
-    @property
-    def is_tight(self) -> bool:
-        """Whether more time would add nothing to the best V's bracket."""
-        best = self.best
-        if best.limited_by == "budget":
-            return False
-        return best is self.first or best.gap is None or best.gap <= self.tol
-
-    def prove(self, problem: Problem, seconds: float) -> Result:
-        """Certify a problem, and keep the result if it is the best. Ctrl-C is passed on."""
-        result = certify(problem, tol=self.tol, time_limit=max(seconds, _LEAST_SECONDS))
-        if result.problem is self.best.problem:
-            if (result.proved_level or 0) >= (self.best.proved_level or 0):
-                self.first = result if self.best is self.first else self.first
-                self.best = result
-        elif least_volume(result) > (self.best.volume or 0) * (1 + self.tol):
-            self.best = result
+    def prove(self, problem: Problem, degree: int, seconds: float) -> Result:
+        """Certify a new V, and keep the result if it is the best. Ctrl-C is passed on."""
+        result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
+        self.is_cut_short |= result.seconds >= seconds
+        # A gain within the volume's error or the proof's tolerance may be none.
+        to_beat = _volume(self.best) * (1 + self._tol * len(problem.states))
+        if result.status == "global" or _volume(result, errors=-1) > to_beat:
+            self.best, self._degree = result, degree
         if result.interrupted:
             raise KeyboardInterrupt
         return result
 
-    def tighten(self) -> None:
-        """Spend what time is left on the best V's bracket, unless that is too little to help."""
-        if not self.is_tight and self.seconds_left > self.best.seconds:
-            self.prove(self.best.problem, self.seconds_left)
+    def revisit_own(self) -> None:
+        """Give the time that is left to the problem's own V, if only time held it back."""
+        own = self.own
+        if own.limited_by != "budget" or not self._own_seconds <= own.seconds < self.seconds_left:
+            return
+        if own.P is not None and own.upper_bound is not None:
+            at_most = Ellipsoid(own.problem._system, own.upper_bound).volume()[0]
+            if at_most <= _volume(self.best):
+                return
+        again = certify(own.problem, tol=self._tol, time_limit=self.seconds_left)
+        self.interrupted = again.interrupted
+        if _volume(again) >= _volume(own):
+            self.own = again
+            if self.best is own or _volume(again) >= _volume(self.best):
+                self.best = again
+
+    def outcome(self) -> Result:
+        return replace(
+            self.best,
+            seconds=time.monotonic() - self._started,
+            message=sentence(self.best.problem, f"{self._finding()}{self._advice()}"),
+            interrupted=self.interrupted,
+        )
+
+    def _finding(self) -> str:
+        own, best = self.own, self.best
+        if best is own:
+            if _volume(own) == 0 or own.status == "global":
+                verdict = own.message.split("; ")[0].rstrip(".")
+                return verdict + ("" if _volume(own) else "; no other V was proved to hold")
+            return "no V was proved to have a larger region, so this is the problem's own"
+        new = f"this V of degree {self._degree}"
+        if best.status == "global":
+            return f"every level of {new} holds, so every state converges to the equilibrium"
+        if _volume(own) == 0:
+            return f"{new} proves a region, where the problem's own V proved none"
+        ratio = _volume(best) / _volume(own)
+        factor = f"{ratio:.3g} times" if ratio >= 1.1 else f"{100 * (ratio - 1):.2g}% more than"
+        return f"{new} proves {factor} the volume that the problem's own V does"
+
+    def _advice(self) -> str:
+        if self.interrupted:
+            return "; the run was interrupted"
+        if self.best.status in ("global", "refuted") and not self.is_cut_short:
+            return ""
+        if self.is_cut_short:
+            return "; the time ran out, so a higher time limit may prove more"
+        if self.best.upper_bound is None and self.best.proved_level:
+            return "; no failing state is known, so higher levels may hold too"
+        return "; a higher degree may prove more" if self.best.proved_level else ""

@@ -18,6 +18,7 @@ from roa_cert.model.numeric import Array
 from roa_cert.model.problem import Problem
 
 _MARGIN = 3e-3
+_AMPLE_ANGLE = 0.1
 _REACH = 1000  # times the first ellipsoid's extents
 _SCALES = 4.0 ** np.arange(-30, 26)
 _SDP_ENTRIES = 300_000  # of the constraint matrix; a few seconds' work at most
@@ -40,18 +41,18 @@ def find_start(problem: Problem, rng: np.random.Generator, deadline: float) -> S
     rate = -linear.growth(np.linalg.eigvals(slopes), flow.discrete).max() if is_stable else 0.0
     # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
     nearest = 1e-6 if is_stable else 1e-2
-    bare = Conditions(flow, 0.0, rate, np.full(flow.n, np.inf), nearest, deadline)
+    bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, deadline)
 
     own = system.slopes_at_origin(system.gradient) / 2
     generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
     starts = [start for P in (own, generic) if (start := _sized(bare, P, rng))]
-    if is_stable and flow.k and all(start.conditions.margin < _MARGIN for start in starts):
+    if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
         seconds = max(deadline - time.monotonic(), 0) / 3
         common = _common_lyapunov(slopes, generic, flow.discrete, seconds)
         starts += filter(None, [_sized(bare, common, rng)])
     return max(
         starts,
-        key=lambda start: (start.is_endless, start.conditions.margin, start.candidate.log_volume),
+        key=lambda start: (start.is_endless, start.conditions.angle, start.candidate.log_volume),
         default=None,
     )
 
@@ -70,9 +71,12 @@ def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None
     def fails(scale: float) -> bool:
         return bool(bare.excess(replace(shape, frame=scale * shape.frame), sites).max() >= 0)
 
+    def is_too_small(scale: float) -> bool:
+        z = scale * sites[:, : flow.n] @ shape.frame.T
+        return flow.is_blurred(z, sites[:, flow.n + 1 :]) or fails(scale)
+
     # From small to large, since V may decrease again beyond a band where it does not.
-    # The very smallest scales can fail by rounding alone.
-    held = list(takewhile(lambda scale: not fails(scale), dropwhile(fails, _SCALES)))
+    held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, _SCALES)))
     if not held:
         return None
     is_endless = held[-1] == _SCALES[-1]
@@ -82,8 +86,8 @@ def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None
         excess = bare.excess(trial, worst_sites(bare, trial, sites[:0], rng, effort=2))
         if excess.max() < 0:
             extents = np.linalg.norm(frame, axis=1)
-            margin = min(_MARGIN, -excess[:, DECREASE].max() / 3)
-            conditions = replace(bare, margin=margin, reach=_REACH * extents)
+            angle = min(1.0, -excess[:, DECREASE].max() / _AMPLE_ANGLE)
+            conditions = replace(bare, margin=_MARGIN, angle=angle, reach=_REACH * extents)
             # Averaged over the problem's symmetries, a V that holds still does.
             flips = flow.flips(extents, rng)
             whiten = np.linalg.inv(frame)
