@@ -4,6 +4,7 @@ Writes handoff_study.md, the table in docs/swingup.md.
 """
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,12 +80,15 @@ def main(argv: list[str] | None = None) -> None:
     if args.starts < 1 or args.seed < 0 or args.jobs == 0:
         parser.error("--starts must be positive, --seed not negative, and --jobs not zero")
     args.out.mkdir(parents=True, exist_ok=True)
-    rows = Parallel(args.jobs, verbose=10)(
+    rows = []
+    for row in Parallel(args.jobs, return_as="generator")(
         delayed(study)(case, args.starts, args.seed) for case in CASES
-    )
-    table = markdown(HEADER, rows)
-    (args.out / "handoff_study.md").write_text(table, encoding="utf-8")
-    print(table)
+    ):
+        # A row takes about a minute, so each is kept as it arrives.
+        rows.append(row)
+        (args.out / "handoff_study.md").write_text(markdown(HEADER, rows), encoding="utf-8")
+        print(f"{len(rows)} of {len(CASES)} rows", file=sys.stderr)
+    print(markdown(HEADER, rows))
 
 
 if __name__ == "__main__":

@@ -182,6 +182,9 @@ class _Simulation:
         except IntegrationError:
             self.record(phase, force, reference=reference)
             raise
+        if event == "track_end":
+            # Exactly at the end, the track law divides by zero.
+            states[-1, 0] *= 1 + 1e-9
         self.record(phase, force, times, states, reference)
         self.time, self.state = float(times[-1]), states[-1]
         if event == "track_end":

@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from roa_cert import ProblemError
 from swingup import laws
@@ -48,6 +50,11 @@ class TrackPump(Pump):
         if self._least_denominator <= 0:
             least = self.gains["k_v"] - self._least_denominator
             raise ProblemError(f"k_v must exceed 2 m g l (M_v + m) k_E = {least:g}")
+
+    def lyapunov(self, states: ArrayLike) -> Any:
+        # Past its pole the barrier's formula turns negative.
+        on_track = np.abs(np.asarray(states)[..., 0]) < self.gains["L"]
+        return np.where(on_track, super().lyapunov(states), np.inf)
 
     def force_needed(self, state: Array) -> float:
         # The neutral force is feedforward * (1 - D k_E H / denominator) - D U' / denominator.

@@ -125,6 +125,16 @@ def test_the_force_limit_holds_in_both_phases(plant):
     assert "swing-up" in clipped
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("start", [(0.31, 1.65, 0.67, 4.59), (-0.46, -1.5, 1.07, 2.94)])
+def test_a_weak_motor_lets_a_fast_cart_reach_the_barriers_pole(start):
+    run = simulate(design(track_limit=0.5, force_limit=8), start)
+    summary = summarise(run)
+    assert run.ending == "track_end" and summary["max_cart_travel"] >= 0.5
+    assert not (summary["track_limit"]["held"] or summary["force_limit"]["held"])
+    assert run.controller.pump.lyapunov(run.states)[-1] == math.inf
+
+
 def test_the_level_is_proved_with_saturation():
     assert 0.999 * 10.277560 <= design(force_limit=8).level <= 10.277561
 
