@@ -17,6 +17,8 @@ def rebuild(e: Expr, args: Sequence[Expr]) -> Expr:
         return ex.product(zip(args, e.data))
     if e.op == "max":
         return ex.maximum(*args)
+    if e.op == "sign":
+        return ex.sign(args[0], e.data)
     return ex.apply(e.op, args[0])
 
 
@@ -74,7 +76,7 @@ def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
                     parts.append((e.data[i], ex.product([*lowered, (r, 1)])))
             rate[e] = ex.linear(parts)
         elif e.op == "max":
-            side = ex.apply("sign", e.args[0] - e.args[1])
+            side = ex.sign(e.args[0] - e.args[1])
             rate[e] = (rates[0] + rates[1] + side * (rates[0] - rates[1])) * Fraction(1, 2)
         else:
             rate[e] = _slope(e) * rates[0]

@@ -35,7 +35,7 @@ class Expr:
     sum      (constant, coefficients)          constant + sum of coefficient * argument
     mul      positive integer powers           product of argument ^ power
     max      None                              the larger of two arguments
-    sign     None                              the sign; at 0, any number in [-1, 1]
+    sign     a label for the kink              the sign; at 0, any number in [-1, 1]
     other    None                              recip sin cos exp log sqrt atan asin tanh
     ======== ================================= ==========================================
     """
@@ -192,6 +192,16 @@ def minimum(a: Expr, b: Expr) -> Expr:
     return -maximum(-a, -b)
 
 
+def sign(a: Expr, label: str | None = None) -> Expr:
+    """Return the sign of a kink's gap. Pass the node's label on when substituting into it.
+
+    Two kinks can meet at a point and still take different signs, so their nodes must not merge.
+    """
+    if a.op == "const" and a is not ZERO:
+        return const(1 if a.data > 0 else -1)
+    return node("sign", (a,), label or a.key.hex())
+
+
 _AT_ZERO = {"sin": ZERO, "cos": ONE, "exp": ONE, "atan": ZERO, "asin": ZERO, "tanh": ZERO}
 
 
@@ -205,8 +215,6 @@ def apply(op: str, a: Expr) -> Expr:
         return _reciprocal(a)
     if op == "log" and a is ONE:
         return ZERO
-    if a.op == "const" and op == "sign" and a is not ZERO:
-        return const(1 if a.data > 0 else -1)
     if a.op == "const" and op == "sqrt" and a.data >= 0:
         root = Fraction(math.isqrt(a.data.numerator), math.isqrt(a.data.denominator))
         if root * root == a.data:

@@ -82,9 +82,9 @@ class Balls:
         return self + -other
 
     def __mul__(self, other: Self) -> Self:
-        a, b = np.abs(self.mid), np.abs(other.mid)
-        rad = a * (other.rad + EPS * b) + self.rad * (b + other.rad)
-        return type(self)(self.mid * other.mid, _padded(rad))
+        mid = self.mid * other.mid
+        rad = np.abs(self.mid) * other.rad + self.rad * (np.abs(other.mid) + other.rad)
+        return type(self)(mid, _padded(rad + EPS * np.abs(mid)))
 
     def reciprocal(self) -> Self:
         size = np.abs(self.mid)

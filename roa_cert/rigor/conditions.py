@@ -41,8 +41,7 @@ class Conditions:
         self.is_local = level < math.inf
         system, n = self.system, frame.system.n
         require_setting(system, level)
-        if as_polynomial(system.V, system.z) is None:
-            raise NotProved("sums of squares need a V that is a polynomial")
+        _exactly(system.V, system.z)
         if fmpq_mat([[to_fmpq(t) for t in row] for row in frame.T.tolist()]).det() == 0:
             raise NotProved("the coordinates are singular")
         self.numerators, below = over_common_denominator(system.f)
@@ -57,7 +56,8 @@ class Conditions:
             if max(frame.extents_squared(level)) > 1:
                 raise NotProved("the region leaves the unit cube")
             self.algebra.inverse_metric = frame.metric().inv() * to_fmpq(level)
-        self.V = self._models([system.V])[0].mid
+        # V defines the region, so it is expanded exactly: its model may be cut off at `order`.
+        self.V = _exactly(frame([system.V])[0], [*frame.w, *q])
         self.w = self.algebra.ring.gens()[:n]
         self.region = [1 - self.V / to_fmpq(level)] if self.is_local else []
         self.region += [1 - v**2 for v in self.algebra.ring.gens()[n:]]
@@ -120,8 +120,7 @@ class Conditions:
         zero = self.algebra.between(0, 0)
         if not system.discrete:
             return sum((g * a for g, a in zip(self._models(system.gradient), N)), zero).scaled(-1)
-        V = as_polynomial(system.V, system.z)
-        assert V is not None
+        V = _exactly(system.V, system.z)
         degree, total = int(V.total_degree()), self._models([system.V])[0]
         for _ in range(degree):
             total = self.algebra.truncate(total * D)
@@ -154,6 +153,12 @@ class _OnEllipsoid(TaylorAlgebra):
         reach = root_above(to_fraction(square)) if square else 0
         low, high = super().range(Model(a.mid - sum(c * v for c, v in zip(slopes, w)), a.rad))
         return low - reach, high + reach
+
+
+def _exactly(V: Expr, variables: Sequence[Expr]) -> fmpq_mpoly:
+    if (expanded := as_polynomial(V, variables)) is None:
+        raise NotProved("sums of squares need a V that is a polynomial of moderate size")
+    return expanded
 
 
 def _without_constant(p: fmpq_mpoly, n: int) -> fmpq_mpoly:
