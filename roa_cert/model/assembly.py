@@ -7,7 +7,7 @@ import numpy as np
 from roa_cert.errors import ProblemError, shown
 from roa_cert.model import expr as ex
 from roa_cert.model import linear
-from roa_cert.model.calculus import jacobian, substitute
+from roa_cert.model.calculus import jacobian, substitute, without_idle_kinks
 from roa_cert.model.equilibrium import refine
 from roa_cert.model.exact import approximate, enclose, is_zero, round_up, sign_of
 from roa_cert.model.expr import Expr
@@ -124,18 +124,21 @@ class Assembly:
         x = self.scope.x
         typed = [self._typed[v] for v in x]
         residual = [f - v for f, v in zip(loop, x)] if self.discrete else loop
+        nominal = self.scope.nominal
+
+        def residual_at(point: list[Expr]) -> list[Expr]:
+            # A limit that is a range, and is not reached here, does not move the equilibrium.
+            return without_idle_kinks(substitute(residual, dict(zip(x, point))), nominal)
+
         with located("the closed loop at the equilibrium"):
-            there = substitute(residual, dict(zip(x, typed)))
+            there = residual_at(typed)
         if all(map(is_zero, there)):
             return typed
-        nominal = self.scope.nominal
         centre = typed
         if not all(map(is_zero, substitute(there, nominal))):
             size = max(abs(approximate(value)) for value in self._typed.values())
             centre = refine(substitute(residual, nominal), x, typed, size)
-        moving = frozenset().union(
-            *(e.variables for e in substitute(residual, dict(zip(x, centre))))
-        )
+        moving = frozenset().union(*(e.variables for e in residual_at(centre)))
         if names := [r.name for r in self.scope.ranges if r.variable.data in moving]:
             raise ProblemError(
                 f"[parameters]: the range of {', '.join(names)} moves the equilibrium"

@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
+from flint import arb
+
 from roa_cert.model import expr as ex
+from roa_cert.model.exact import enclose
 from roa_cert.model.expr import ONE, ZERO, Expr
 
 
@@ -29,6 +32,18 @@ def substitute(roots: Iterable[Expr], mapping: Mapping[Expr, Expr]) -> list[Expr
     for e in ex.in_order(roots, leaves=mapping):
         if e not in new:
             new[e] = rebuild(e, [new[arg] for arg in e.args])
+    return [new[root] for root in roots]
+
+
+def without_idle_kinks(roots: Sequence[Expr], ranges: Iterable[Expr]) -> list[Expr]:
+    """Replace each maximum by the side that wins throughout, as its variables run over [-1, 1]."""
+    order = ex.in_order(roots)
+    ball = dict(zip(order, enclose(order, dict.fromkeys(ranges, arb(0, 1)))))
+    new: dict[Expr, Expr] = {}
+    for e in order:
+        sides = [e.args, e.args[::-1]] if e.op == "max" else []
+        winners = [new[a] for a, b in sides if ball[a] >= ball[b]]
+        new[e] = winners[0] if winners else rebuild(e, [new[arg] for arg in e.args])
     return [new[root] for root in roots]
 
 

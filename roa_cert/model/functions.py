@@ -115,8 +115,19 @@ def call(name: str, args: list[Expr], guards: Guards) -> Expr:
             _require("root", 1 + a, guards)
         case "log":
             _require("log", a, guards)
-        case "sqrt" if a.op == "mul" and all(p % 2 == 0 for p in a.data):
-            return call("abs", [ex.product((b, p // 2) for b, p in zip(a.args, a.data))], guards)
+        case "sqrt" if (root := _root_of_square(a)) is not None:
+            return call("abs", [root], guards)
         case "sqrt":
             _require("root", a, guards)
     return ex.apply(name, a)
+
+
+def _root_of_square(a: Expr) -> Expr | None:
+    offset, parts = ex.terms(a)
+    if offset or len(parts) != 1:
+        return None
+    scale, square = parts[0]
+    if scale < 0 or square.op != "mul" or any(p % 2 for p in square.data):
+        return None
+    root = ex.product((base, p // 2) for base, p in zip(square.args, square.data))
+    return ex.apply("sqrt", ex.const(scale)) * root
