@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from roa_cert.model import expr as ex
+from roa_cert.model.exact import approximate
 from roa_cert.model.numeric import Array, to_float
 from roa_cert.model.system import System
 
@@ -15,6 +16,7 @@ _NOISE_FACTOR = 4
 class Landscape:
     def __init__(self, system: System) -> None:
         self.system, self.n = system, system.n
+        self.equilibrium = np.array([approximate(value) for value in system.centre])
         # A point fails if any of these is not negative.
         failures = [system.decrease, *(-guard.value for guard in system.guards), *system.walls]
         self._all = system.evaluator([system.V, *failures])

@@ -1,5 +1,6 @@
 """Turns a promising point into a verified witness that is as low in V as can be found nearby."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +10,6 @@ from scipy import optimize
 from roa_cert.errors import NotProved
 from roa_cert.methods.bracket import Bracket
 from roa_cert.methods.landscape import Landscape
-from roa_cert.model.exact import approximate
 from roa_cert.model.numeric import Array
 from roa_cert.rigor.witness import MAX_PATH_POINTS, Witness, check_witness
 
@@ -25,9 +25,12 @@ def polish(land: Landscape, start: Array, kind: int) -> Array:
     basis[:n, :n] = land.whitening * np.linalg.norm(u)
     stencil = np.vstack([np.zeros(size), _STEP * np.eye(size), -_STEP * np.eye(size)])
     last: dict[bytes, tuple[Array, Array]] = {}
+    calls = 0
 
     def measures(y: Array) -> tuple[Array, Array]:
+        nonlocal calls
         if y.tobytes() not in last:
+            calls += 1
             points = (y + stencil) @ basis.T
             V, failures = land.values(points)
             # Dividing by V keeps the search away from the equilibrium, where the decrease is 0.
@@ -44,20 +47,31 @@ def polish(land: Landscape, start: Array, kind: int) -> Array:
     y = np.concatenate([u / np.linalg.norm(u), start[n:]])
     values, slopes = measures(y)
     scale = np.linalg.norm(slopes, axis=1) + np.abs(values) + 1e-300
-    found = optimize.minimize(
-        lambda y: measures(y)[0][0] / scale[0],
-        y,
-        jac=lambda y: measures(y)[1][0] / scale[0],
-        method="SLSQP",
-        bounds=[(-3, 3)] * n + [(-1, 1)] * (size - n),
-        constraints={
-            "type": "ineq",
-            "fun": lambda y: measures(y)[0][1:] / scale[1:],
-            "jac": lambda y: measures(y)[1][1:] / scale[1:, None],
-        },
-        options={"maxiter": 50 + 4 * size, "ftol": 1e-13},
-    )
-    point = basis @ found.x
+
+    iterates = [y]
+
+    def note(y: Array) -> None:
+        iterates.append(y.copy())
+        if calls > 60 + 25 * size:  # noise can keep the line search going long after convergence
+            raise StopIteration
+
+    with contextlib.suppress(StopIteration):
+        found = optimize.minimize(
+            lambda y: measures(y)[0][0] / scale[0],
+            y,
+            jac=lambda y: measures(y)[1][0] / scale[0],
+            method="SLSQP",
+            bounds=[(-3, 3)] * n + [(-1, 1)] * (size - n),
+            constraints={
+                "type": "ineq",
+                "fun": lambda y: measures(y)[0][1:] / scale[1:],
+                "jac": lambda y: measures(y)[1][1:] / scale[1:, None],
+            },
+            options={"maxiter": 50 + 4 * size, "ftol": 1e-13},
+            callback=note,
+        )
+        iterates.append(found.x)
+    point = basis @ iterates[-1]
     point[n:] = np.clip(point[n:], -1, 1)
     return point if np.all(np.isfinite(point)) else start
 
@@ -75,7 +89,7 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
     if not level < bracket.upper * (1 - 1e-9):
         return
     failing = _failing_neighbour(land, point)
-    centre = np.array([approximate(value) for value in land.system.centre])
+    centre = land.equilibrium
     is_shown = failing is not None and _submit(
         bracket, centre + failing[: land.n], failing[land.n :], route
     )

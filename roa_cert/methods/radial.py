@@ -58,7 +58,7 @@ def search(
     level = min(float(hits.levels.min()), bracket.ceiling)
     if level == math.inf:
         return
-    count = rays or (128 if land.n <= 2 else 768)
+    count = rays or (128 if land.n <= 2 else 256 * starts)
     for _ in range(6):
         for done in range(0, count, _RAYS_AT_ONCE):
             if not bracket.time_left:
@@ -67,6 +67,7 @@ def search(
             reach = land.exit_radii(drawn[:, : land.n], 1.5 * level)
             reach = np.where(np.isfinite(reach), reach, 2.0**50)
             _polish_best(bracket, land, _follow(land, drawn, reach[:, None] * _GRID), starts)
+        _polish_witness(bracket, land)
         if not bracket.ceiling < level / 4:  # else the grid was too coarse for the new level
             return
         level = bracket.ceiling
@@ -124,6 +125,18 @@ def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> 
         left = left[(np.abs(closeness) if land.system.is_symmetric else closeness) < 0.95]
     for point in sorted(polished, key=lambda p: float(land.V(p))):
         offer(bracket, land, point)
+
+
+def _polish_witness(bracket: Bracket, land: Landscape) -> None:
+    """Restart the minimiser from the witness for as long as that lowers it."""
+    for _ in range(5):
+        witness, before = bracket.witness, bracket.upper
+        if witness is None or bracket.failure != "decrease" or not bracket.time_left:
+            return
+        start = np.concatenate([witness.state - land.equilibrium, witness.q])
+        offer(bracket, land, polish(land, start, 0))
+        if bracket.upper > before * (1 - 1e-7):
+            return
 
 
 def _offer_walls(bracket: Bracket, land: Landscape) -> None:

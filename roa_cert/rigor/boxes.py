@@ -4,8 +4,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from flint import arb
 
+from roa_cert.model import expr as ex
+from roa_cert.model.calculus import over_common_denominator
+from roa_cert.model.exact import enclose
+from roa_cert.model.expr import Expr
 from roa_cert.model.numeric import Array
+from roa_cert.model.system import System
 from roa_cert.rigor import forms
 from roa_cert.rigor.balls import Balls, Gather
 from roa_cert.rigor.definite import are_definite
@@ -33,7 +39,7 @@ class BoxTests:
         self.n_q, self.n_guards = len(system.q), len(system.guards)
         # An ellipsoid's walls are settled in closed form by `require_setting`.
         walls = system.walls if system.P is None else ()
-        roots = frame([system.V, system.decrease, *(g.value for g in system.guards), *walls])
+        roots = frame([system.V, _cleared(system), *(g.value for g in system.guards), *walls])
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost = self._all.cost
@@ -48,6 +54,22 @@ class BoxTests:
         blur[:, self.n_q :] = 0
         V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T)
         return Enclosures(at_origin, V, decrease, rest[: self.n_guards], rest[self.n_guards :])
+
+
+def _cleared(system: System) -> Expr:
+    """Return V' times the size of f's one denominator, such as a mass matrix's determinant.
+
+    Its terms then cancel before they are bounded. The guards keep that denominator off zero, so
+    it has one sign on the region, and the product has the sign of V'.
+    """
+    numerators, below = over_common_denominator(system.f)
+    if system.discrete or len(below) != 1:
+        return system.decrease
+    at_origin = system.at_origin([ex.product(below.items())])
+    sign = enclose(at_origin, dict.fromkeys(system.q, arb(0, 1)))[0]
+    if not (sign > 0 or sign < 0):
+        return system.decrease
+    return ex.dot(system.gradient, numerators) * (1 if sign > 0 else -1)
 
 
 def is_admissible(found: Enclosures, level: float, margin: float = 0.0) -> Array:

@@ -129,12 +129,11 @@ class Search:
         points = self.points(verdicts.suspect[leaves])
         V, measures = self.failing(points)
         k = int(V.argmin())
+        # Few open leaves mean a deep dive at one point; otherwise the looks grow rarer.
+        is_due = self._rounds % 8 == 0 and (len(self.open) < 500 or self._rounds.bit_count() == 1)
         if V[k] < self.bracket.ceiling * (1 - 0.05 * self.bracket.tol):
             kinds = np.flatnonzero(measures[k] > 0)[-1:]
-        elif (
-            self._rounds % 8 == 0
-            and self.land.V(points[k := int(verdicts.safe[leaves].argmin())]) > 0
-        ):
+        elif is_due and self.land.V(points[k := int(verdicts.safe[leaves].argmin())]) > 0:
             kinds = np.arange(min(measures.shape[1], 6))  # perhaps one only touches zero
         else:
             return

@@ -41,8 +41,8 @@ class SumsOfSquares:
 
     def _trials(self, order: int, richness: int) -> Trials:
         decomposer = Decomposer(self.structure, richness, self.solver, self.time_left)
-        witness, centre = self.bracket.witness, list(map(approximate, self.land.system.centre))
-        offset = None if witness is None else np.subtract(witness.state, centre)
+        witness = self.bracket.witness
+        offset = None if witness is None else witness.state - self.land.equilibrium
         return Trials(self.land, decomposer, order, offset)
 
     @property
