@@ -80,10 +80,10 @@ class CartPole:
 def checked_start(start: ArrayLike, track_limit: float | None) -> Array:
     """`start` as a state that is on the track, without whole turns in theta."""
     state = np.array(per_state("the start", start))
-    if track_limit is not None and abs(state[0]) >= positive("the track limit", track_limit):
-        raise rc.ProblemError(
-            f"the start x = {state[0]:g} is not inside the track of +-{track_limit:g}"
-        )
+    end = math.inf if track_limit is None else positive("the track limit", track_limit)
+    # Within rounding of an end, the track law could divide by zero.
+    if abs(state[0]) >= end * (1 - 1e-9):
+        raise rc.ProblemError(f"the start x = {state[0]:g} is not inside the track of +-{end:g}")
     if abs(state[2]) > 1.5 * math.pi:
         state[2] = math.remainder(state[2], math.tau)
     return state

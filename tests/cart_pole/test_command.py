@@ -142,6 +142,7 @@ def test_a_run_that_fails_says_why(run, summary, line, reason):
         ("--gain k", "NAME=NUMBER"),
         ("--track-limit 0.5 --gain k_v=0.01", "k_v must exceed"),
         ("--track-limit 0.5 --x0 0.5 0 0 0", "not inside the track"),
+        ("--track-limit 0.5 --x0 0.49999999999999994 0 0 0", "not inside the track"),
         ("--track-limit 0.5 --force-limit 4 --gentle", "they need more than"),
         ("--gentle", "both limits"),
         ("--force-limit 0", "force limit must be positive"),
