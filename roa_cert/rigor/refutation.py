@@ -59,4 +59,4 @@ def sign_along(system: System, e: Expr, direction: Sequence[Fraction], q: Array)
     for (degree,), (mid, rad) in sorted(terms.items()):
         if degree >= 2 and (mid or rad):
             return 1 if mid > rad else -1 if mid < -rad else None
-    return None
+    return 0  # not even a remainder is left, as in a dead zone

@@ -1,0 +1,55 @@
+"""What the tests of the trusted arithmetic share."""
+
+from fractions import Fraction
+
+import mpmath
+from hypothesis import settings
+
+from roa_cert.model import expr as ex
+from roa_cert.model.exact import dyadic
+from roa_cert.model.scope import Scope
+from roa_cert.rigor.arb_balls import ArbBalls
+
+DIGITS = 150
+XY = ex.variables("x", 2)
+
+# Every function of the file format, alone and nested. All are defined next to x = y = 0.
+EXPRESSIONS = (
+    "sin(3*x + y)", "cos(3*x - y)", "tan(x + y/2)", "asin(x/2 + y/3)", "acos(x*y + 0.3)",
+    "atan(3*x - y + 1)", "sinh(x + 2*y)", "cosh(x - y)", "tanh(3*x + y - 0.5)", "exp(2*x - y)",
+    "log(1.5 + x + x*y)", "sqrt(1.5 + x - y**2)", "abs(x - y)", "min(x, y**2, 0.2)",
+    "max(x*y, 0.1 - x)", "clip(2*x + y, -0.5, 0.25)", "x/(1.5 + y)", "1/(y - 2)**2",
+    "(2 + x)**(y - 0.3)", "(x + 2*y - 0.1)**7 - x**3*y**4", "pi*x**2*sin(y)**3",
+    "sin(x*exp(y))/(2 + cos(x))", "abs(abs(x) - 0.3)*max(sin(y), x)", "exp(-20*(x - 0.3)**2)",
+)  # fmt: skip
+
+
+def seeded(examples):
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+
+
+def parsed(text):
+    return Scope({"states": ["x", "y"]}).expression(text, "the test", {})
+
+
+def exactly(value):
+    """Turn an mpmath number into a Fraction."""
+    return Fraction(*map(int, mpmath.libmp.to_rational(mpmath.mpf(value)._mpf_)))
+
+
+def ends(balls, index):
+    """Return one ball's exact ends, or None if it is unknown."""
+    try:
+        if isinstance(balls, ArbBalls):
+            ball = balls.values[index]
+            mid, rad = dyadic(ball.mid()), dyadic(ball.rad())
+        else:
+            mid, rad = Fraction(balls.mid[index]), Fraction(balls.rad[index])
+    except (ValueError, OverflowError):
+        return None
+    return mid - rad, mid + rad
+
+
+def holds(balls, index, value):
+    found = ends(balls, index)
+    return found is None or found[0] <= value <= found[1]
