@@ -20,6 +20,7 @@ from roa_cert.rigor.tape import Tape
 
 MAX_PATH_POINTS = 200
 _MAX_PIECES = 4000
+_CHAIN = 8  # a power of 2, so that the pieces tile a line exactly
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,11 @@ def _highest_V(system: System, corners: list[list[Expr]]) -> float:
     points = [enclose(corner) for corner in corners]
     seen = max(float(enclose([system.V], dict(zip(system.z, p)))[0].mid()) for p in points)
     t = ex.var("t", 0)
-    top = -math.inf
-    for start, end in zip(corners, corners[1:]):
+    rough, top = _rough_bounds(system, points), -math.inf
+    for k in np.argsort(-rough, kind="stable"):
+        if rough[k] <= seen:  # a tape for each line is slow, and most lines lie low
+            return max(top, float(rough[k]))
+        start, end = corners[k : k + 2]
         line = [a + (b - a) * t for a, b in zip(start, end)]
         tape = Tape(substitute([-system.V], dict(zip(system.z, line))), [t], Balls)
         centre, half, budget = (np.arange(8) + 0.5) / 8, np.full(8, 1 / 16), _MAX_PIECES
@@ -95,3 +99,16 @@ def _highest_V(system: System, corners: list[list[Expr]]) -> float:
             centre = (centre[~done, None] + half[~done, None] * offsets).ravel()
             half = np.repeat(half[~done] / 4, 4)
     return top
+
+
+def _rough_bounds(system: System, points: list[list[arb]]) -> Array:
+    """Bound V on each line between two points, over a chain of small boxes."""
+    if len(points) == 2:
+        return np.full(1, math.inf)
+    flat, n = Balls.column([entry for point in points for entry in point]), system.n
+    t = Balls.around((np.arange(_CHAIN) + 0.5) / _CHAIN, 0.5 / _CHAIN)
+    with precision(64), np.errstate(all="ignore"):
+        chain = flat[:-n] + (flat[n:] - flat[:-n]) * t
+        centre, half = (np.hstack(a.reshape(-1, n, _CHAIN)) for a in (chain.mid, chain.rad))
+        bounds = -forms.lower_bound(Tape([-system.V], system.z, Balls)(centre, half)[0])
+    return bounds.reshape(-1, _CHAIN).max(axis=1)

@@ -48,7 +48,7 @@ def test_a_state_that_does_not_fail_is_no_witness(f, changes, witness):
         check_witness(system(f, **changes), witness)
 
 
-@pytest.mark.parametrize("path", [(), ((0.5,), (1.5,))])
+@pytest.mark.parametrize("path", [(), ((0.5,), (1.5,)), ((0.1,), (0.9,), (0.8,), (1.0,))])
 def test_a_witness_behind_a_narrow_ridge_gives_the_ridge(path):
     ridge = system("-x + x^3", "x^2 + 50*x^2*exp(-1e9*(x - 0.7)^2)")
     assert check_witness(ridge, Witness((1.5,), (), path))[0] >= 51 * 0.49
@@ -94,3 +94,11 @@ def test_the_sign_of_the_decrease_next_to_the_equilibrium(f, signs):
     plant = system(f)
     found = [sign_along(plant, plant.decrease, [Fraction(d)], np.zeros(0)) for d in (-1, 1)]
     assert found == list(signs)
+
+
+def test_a_path_round_a_peak_gives_a_lower_bound_than_the_straight_line():
+    V = "(x^2 + y^2)*(1 + 99*exp(-400*((x - 0.5)^2 + y^2)))"
+    plant = rc.Problem(["x", "y"], ["-x + x^3", "-y"], lyapunov=V)._system
+    detour = tuple((0.1 * k, 0.3) for k in range(10))
+    assert check_witness(plant, Witness((1.5, 0.0)))[0] > 25
+    assert check_witness(plant, Witness((1.5, 0.0), (), detour))[0] == pytest.approx(2.25)
