@@ -22,7 +22,7 @@ def unit(vectors: Array) -> Array:
 def even_directions(n: int) -> Array:
     """Return unit vectors for averaging over the sphere."""
     if n == 1:
-        return np.array([[1.0], [-1.0]])
+        return np.tile([[1.0], [-1.0]], (64, 1))  # repeated, to outnumber the monomials
     if n == 2:
         angles = np.linspace(0, 2 * pi, 720, endpoint=False)
         return np.column_stack([np.cos(angles), np.sin(angles)])

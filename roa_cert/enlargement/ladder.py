@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from roa_cert.enlargement.ascent import Ascent
 from roa_cert.enlargement.candidate import Candidate
-from roa_cert.enlargement.record import Record
+from roa_cert.enlargement.record import OUT_OF_TIME, Record
 from roa_cert.enlargement.spelling import lyapunov_table
 from roa_cert.enlargement.start import find_start
 from roa_cert.errors import ProblemError, shown
@@ -20,9 +20,9 @@ MAX_DEGREE = 20
 MAX_COEFFICIENTS = 500
 _FOR_EVER = 1e9  # seconds
 _ATTEMPTS = 3
-_SEARCH_SHARE = 0.4  # of a degree's even share of the time that is left
-_PROOF_SHARE = 0.9  # of the time that is left; writing the evidence and measuring it take the rest
-_ENDLESS_SHARE = 0.2
+# Shares of the time that is left. After a proof, writing and measuring its region take a little.
+_SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
+_LEAST_GAIN = 5e-4  # in volume, for a V to be worth a proof
 _NEARLY_ALL = 0.98  # of the level that the search expects to hold
 
 
@@ -62,7 +62,7 @@ def enlarge(
     (6.5, 12.8)
     """
     _validate(problem, degree, time_limit)
-    record = Record(problem, tol, min(time_limit, _FOR_EVER))
+    record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
     if record.own.status == "global" or record.interrupted:
         return record.outcome()
     try:
@@ -70,7 +70,9 @@ def enlarge(
             with np.errstate(all="ignore"), threadpool_limits(1):
                 _climb(problem, int(degree), record)
         except TimeoutError:
-            record.is_cut_short = True
+            record.obstacle = OUT_OF_TIME
+        except (np.linalg.LinAlgError, ProblemError) as error:  # a flat region, or too long a V
+            record.obstacle = f"the search stopped early: {error}"
         record.revisit_own()
     except KeyboardInterrupt:
         record.interrupted = True
@@ -102,7 +104,8 @@ def _validate(problem: Problem, degree: int, time_limit: float) -> None:
 def _climb(problem: Problem, top: int, record: Record) -> None:
     """Grow and prove a V of each degree, starting from the one before.
 
-    A proof may take nearly all the time that is left, because the next would cost more still.
+    The lower degrees come first in the sharing of time: each costs less than the next, so a high
+    `top` that is out of reach still leaves what a lower one would have given.
     """
     rng = np.random.default_rng(0)
     start = find_start(problem, rng, record.deadline)
@@ -123,17 +126,20 @@ def _climb(problem: Problem, top: int, record: Record) -> None:
         conditions = replace(conditions, reach=radius * conditions.reach)
         candidate = replace(candidate, frame=radius * candidate.frame)
     ascent = Ascent(conditions, candidate, rng)
+    proved_log_volume = -math.inf
     for degree in range(2, top + 1, 2):
-        degrees_left = (top - degree) // 2 + 1
         for _ in range(_ATTEMPTS):
             if record.seconds_left <= 0:
                 raise TimeoutError
-            record.is_cut_short |= not ascent.grow(
-                degree, _SEARCH_SHARE * record.seconds_left / degrees_left
-            )
+            if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
+                record.obstacle = OUT_OF_TIME
+            if ascent.candidate.log_volume < proved_log_volume + _LEAST_GAIN:
+                break
             result = prove(ascent.candidate, _PROOF_SHARE)
             if result.status == "global":
                 return
+            if (result.proved_level or 0) > _NEARLY_ALL:
+                proved_log_volume = ascent.candidate.log_volume
             if result._witness is None or (result.upper_bound or 1) > _NEARLY_ALL:
                 break
             offset = np.array(result._witness.state) - problem.equilibrium

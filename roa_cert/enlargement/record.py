@@ -10,8 +10,10 @@ from roa_cert.model.problem import Problem
 from roa_cert.region import Ellipsoid
 from roa_cert.result import Result
 
+OUT_OF_TIME = "time was short, so a higher time limit may prove more"
 _LEAST_SECONDS = 0.05
-_OWN_SHARE = 0.25  # of the time, for the first proof of the problem's own V
+# The problem's own V gets this share of the time, and all of it up to these seconds.
+_OWN_SHARE, _OWN_SECONDS = 0.25, 5.0
 
 
 def _volume(result: Result, errors: float = 0.0) -> float:
@@ -25,13 +27,14 @@ def _volume(result: Result, errors: float = 0.0) -> float:
 class Record:
     """Starts from the problem's own V, and changes only for a larger proved region."""
 
-    def __init__(self, problem: Problem, tol: float, time_limit: float) -> None:
+    def __init__(self, problem: Problem, degree: int, tol: float, time_limit: float) -> None:
         self._tol, self._started = tol, time.monotonic()
         self.deadline = self._started + time_limit
-        self._own_seconds = _OWN_SHARE * time_limit
+        self._own_seconds = max(_OWN_SHARE * time_limit, min(_OWN_SECONDS, time_limit))
         self.own = self.best = certify(problem, tol=tol, time_limit=self._own_seconds)
-        self._degree = 0  # of the best V, once that is not the problem's own
-        self.interrupted, self.is_cut_short = self.own.interrupted, False
+        self._degree, self._top_degree = 2, degree  # of the best new V, and the most allowed
+        self.interrupted = self.own.interrupted
+        self.obstacle: str | None = None  # why a larger region may have been missed
 
     @property
     def seconds_left(self) -> float:
@@ -40,7 +43,8 @@ class Record:
     def prove(self, problem: Problem, degree: int, seconds: float) -> Result:
         """Certify a new V, and keep the result if it is the best. Ctrl-C is passed on."""
         result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
-        self.is_cut_short |= result.seconds >= seconds
+        if result.seconds >= seconds:
+            self.obstacle = OUT_OF_TIME
         # A gain within the volume's error or the proof's tolerance may be none.
         to_beat = _volume(self.best) * (1 + self._tol * len(problem.states))
         if result.status == "global" or _volume(result, errors=-1) > to_beat:
@@ -76,6 +80,8 @@ class Record:
     def _finding(self) -> str:
         own, best = self.own, self.best
         if best is own:
+            if own.status == "inconclusive" and self.obstacle == OUT_OF_TIME:
+                return "no level of any V was proved"
             if _volume(own) == 0 or own.status == "global":
                 verdict = own.message.split("; ")[0].rstrip(".")
                 return verdict + ("" if _volume(own) else "; no other V was proved to hold")
@@ -92,10 +98,12 @@ class Record:
     def _advice(self) -> str:
         if self.interrupted:
             return "; the run was interrupted"
-        if self.best.status in ("global", "refuted") and not self.is_cut_short:
+        if self.best.status == "global":
             return ""
-        if self.is_cut_short:
-            return "; the time ran out, so a higher time limit may prove more"
-        if self.best.upper_bound is None and self.best.proved_level:
+        if self.obstacle:
+            return f"; {self.obstacle}"
+        if not self.best.proved_level:
+            return ""
+        if self.best.upper_bound is None:
             return "; no failing state is known, so higher levels may hold too"
-        return "; a higher degree may prove more" if self.best.proved_level else ""
+        return "; a higher degree may prove more" if self._degree == self._top_degree else ""

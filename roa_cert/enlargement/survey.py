@@ -21,7 +21,7 @@ def worst_sites(
     n, nearest = conditions.flow.n, conditions.nearest
     starts = effort * int(np.clip(2400 // stencil_size(suspects.shape[1]), 8, 100))
     drawn = conditions.draw(starts * 40, rng).reshape(starts, 40, -1)
-    excess = conditions.excess(candidate, np.vstack(drawn)).reshape(starts, 40, 3)
+    excess = conditions.excess(candidate, drawn.reshape(starts * 40, -1)).reshape(starts, 40, 3)
     # The best of each group, not the best of all, which would crowd round one peak. Every
     # condition gets some starts, since one that is nowhere the largest may still have a spike.
     kinds = np.resize([DECREASE, DECREASE, SLOPE, DECREASE, DECREASE, LIMITS], starts)
