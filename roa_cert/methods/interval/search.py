@@ -19,7 +19,7 @@ from roa_cert.rigor.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUT
 
 _SETTLED = OUTSIDE, DECREASES, NEAR_ORIGIN
 _CHUNKS_PER_BATCH = 8
-_STAGES = np.array([0.05, 0.5, 1.0])
+_STAGES = np.array([1e-3, 0.1, 0.5, 1.0])
 _NODE_BYTES = 250_000_000  # arrays are doubled as they grow, so the peak is three times this
 
 
@@ -98,7 +98,7 @@ class Search:
             if not len(nodes):
                 return self.next_nodes()
         most = self.chunk * _CHUNKS_PER_BATCH // 2
-        if len(nodes) > most // 2:  # settle low levels first, in case the time runs out
+        if len(nodes) > most // 8:  # settle low levels first, in case the time runs out
             stages = self.target * _STAGES
             nodes = nodes[safe[nodes] < stages[np.argmax(stages > safe[nodes].min())]]
         return nodes if len(nodes) <= most else nodes[np.argpartition(safe[nodes], most)[:most]]

@@ -15,7 +15,6 @@ from roa_cert.methods.sos.bases import FULL, GROUPS, NONLINEAR
 from roa_cert.methods.sos.decompose import Decomposer
 from roa_cert.methods.sos.levels import Trials, accuracy_for
 from roa_cert.methods.structure import Structure
-from roa_cert.model.exact import approximate
 from roa_cert.model.polynomial import as_polynomial
 from roa_cert.rigor.taylor import MAX_ORDER, TooLarge
 
@@ -88,16 +87,17 @@ class SumsOfSquares:
             if trials.low and (best is None or trials.low > best.low):
                 best = trials
             is_closing = trials.low > 0 and goal - trials.low < 0.8 * before
-            stalls = 0 if is_closing else stalls + 1
+            blames_model = trials.blames_model and self.structure.graded > 0
+            stalls = 0 if is_closing or (blames_model and not trials.low) else stalls + 1
+            if blames_model and (fixed or order == MAX_ORDER):
+                bracket.obstacles.append(f"the remainder at order {order} is too large")
+                break
             if stalls > 1 + can_rise:
                 why = "sums of squares of higher degree do not close the gap"
                 bracket.obstacles.append(trials.obstacle if not best and trials.obstacle else why)
                 break
-            if can_rise and order < MAX_ORDER and stalls != 1:
+            if can_rise and order < MAX_ORDER and (stalls != 1 or blames_model):
                 order += 2
-            elif fixed and self.structure.graded and best:
-                bracket.obstacles.append(f"the remainder at order {fixed} leaves it open")
-                break
             else:
                 richness += 1
         if best is not None and bracket.asked is None:

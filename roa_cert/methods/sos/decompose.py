@@ -31,6 +31,7 @@ _GRID = 2.0**44  # roots are rounded to it, which keeps the exact check quick
 class Attempt:
     proof: tuple[Square, ...] | None  # accepted by `rigor`
     spare: float = math.nan  # the margin less the residual: about 0 at the best level
+    is_false: bool = False  # the condition fails at a probe, so no basis could prove it
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Decomposer:
         powers = anchor_powers(condition, n)
         weights = _weights(condition, p)
         if condition.in_cube and (worst := _worst_margin(condition, p, powers, probes)) < -1e-9:
-            return Attempt(None, worst)
+            return Attempt(None, worst, is_false=True)
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
         blocks = bases.choose(p, weights, floor, self.structure, self.richness)

@@ -31,6 +31,7 @@ class Trials:
     high: float = math.inf
     evidence: Squares | None = None
     obstacle: str = ""
+    blames_model: bool = False  # whether `high` fails for the Taylor model itself
     _spare_low: float = math.nan
     _spare_high: float = math.nan
 
@@ -45,6 +46,7 @@ class Trials:
                 spare = min(found.spare, spare)
                 if found.proof is None:
                     self.high, self._spare_high = level, found.spare
+                    self.blames_model = found.is_false
                     return False
                 proofs.append(found.proof)
         except TooLarge:

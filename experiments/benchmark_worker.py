@@ -1,0 +1,87 @@
+"""One timed run of the benchmark, printed as JSON: python benchmark_worker.py TOOL PROBLEM."""
+
+import json
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import families
+
+import roa_cert as rc
+from roa_cert.model import expr as ex
+from roa_cert.model.exact import approximate
+from roa_cert.model.polynomial import as_polynomial
+
+DRAKE_ORDER = 3
+
+
+def run_roa_cert(problem: rc.Problem) -> dict[str, Any]:
+    # Drake solves small problems to about 1e-8, so as much is asked of roa-cert there.
+    result = rc.certify(problem, tol=1e-8 if len(problem.states) <= 3 else 1e-4)
+    level = math.inf if result.status == "global" else result.proved_level
+    return {
+        "level": level,
+        "upper": result.upper_bound,
+        "seconds": result.seconds,
+        "note": result.method,
+    }
+
+
+def why_drake_does_not_apply(problem: rc.Problem) -> str | None:
+    system = problem._system
+    obstacles = {
+        "discrete time": system.discrete,
+        "parameter ranges": system.ranges,
+        "a domain": system.walls,
+        "saturation": any(e.op == "max" for e in ex.in_order(system.f)),
+    }
+    return next((name for name, is_there in obstacles.items() if is_there), None)
+
+
+def run_drake(problem: rc.Problem) -> dict[str, Any]:
+    """Give Drake the same V, and f itself if it is a polynomial, or else its cubic Taylor model."""
+    from pydrake import symbolic
+    from pydrake.systems.analysis import RegionOfAttraction, RegionOfAttractionOptions
+    from pydrake.systems.primitives import SymbolicVectorSystem
+
+    system = problem._system
+    z = [symbolic.Variable(f"z{i}") for i in range(system.n)]
+    value: dict[ex.Expr, Any] = dict(zip(system.z, map(symbolic.Expression, z)))
+    for e in ex.in_order([*system.f, system.V]):
+        args = [value[arg] for arg in e.args]
+        if not e.variables:
+            value[e] = symbolic.Expression(approximate(e))
+        elif e.op == "sum":
+            value[e] = sum((float(c) * a for c, a in zip(e.data[1], args)), float(e.data[0]))
+        elif e.op == "mul":
+            value[e] = math.prod(a**power for a, power in zip(args, e.data))
+        elif e.op != "var":
+            value[e] = 1 / args[0] if e.op == "recip" else getattr(symbolic, e.op)(args[0])
+    is_exact = [as_polynomial(e, system.z) is not None for e in system.f]
+    origin = dict.fromkeys(z, 0.0)
+    f = [
+        (value[e] if exact else symbolic.TaylorExpand(value[e], origin, DRAKE_ORDER)).Expand()
+        for e, exact in zip(system.f, is_exact)
+    ]
+    plant = SymbolicVectorSystem(state=z, dynamics=[e - e.Evaluate(origin) for e in f])
+    options = RegionOfAttractionOptions()
+    options.lyapunov_candidate, options.state_variables = value[system.V].Expand(), z
+    start = time.perf_counter()
+    scaled = RegionOfAttraction(plant, plant.CreateDefaultContext(), options)  # V / level
+    seconds = time.perf_counter() - start
+    ones = dict.fromkeys(z, 1.0)
+    level = value[system.V].Evaluate(ones) / scaled.Evaluate(ones)
+    return {"level": level, "seconds": seconds, "note": "exact f" if all(is_exact) else "cubic"}
+
+
+def peak_megabytes() -> float:
+    # getrusage would count the memory of the process that started this one.
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+if __name__ == "__main__":
+    run = {"roa-cert": run_roa_cert, "drake": run_drake}[sys.argv[1]]
+    print(json.dumps(run(families.load(sys.argv[2])) | {"megabytes": peak_megabytes()}))
