@@ -12,11 +12,15 @@ from roa_cert.certificate.claim import Certificate, Evidence
 from roa_cert.certificate.storage import write
 from roa_cert.errors import ProblemError
 from roa_cert.files import PathLike
+from roa_cert.model.exact import approximate
+from roa_cert.model.expr import const
 from roa_cert.model.numeric import Array
 from roa_cert.model.printing import V_text
 from roa_cert.model.problem import Problem
 from roa_cert.region import Region, Sublevel, region_of
 from roa_cert.rigor.witness import Witness
+
+_MAX_ANGLE = 1e6  # wrapping a larger one in floats would lose too many digits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,6 +129,11 @@ class Result:
         """Four standard errors of `volume`; 0 for an ellipsoid."""
         return self._volume[1]
 
+    @cached_property
+    def _rounding_of_equilibrium(self) -> Array:
+        pairs = zip(self.problem._system.centre, self.equilibrium.tolist())
+        return np.array([approximate(exact - const(near)) for exact, near in pairs])
+
     def contains(self, x: ArrayLike) -> Any:
         """Tell whether a state, or each of an array of shape (..., n), is in the proved region.
 
@@ -136,9 +145,12 @@ class Result:
         states = problem._states(x)
         inside = np.zeros(states.size // n, dtype=bool)
         if self._region is not None:
-            inside = self._region.contains(problem.offset(states).reshape(-1, n))
-            if problem.angles:  # a region can reach beyond half a turn
-                inside |= self._region.contains((states - problem.equilibrium).reshape(-1, n))
+            rows, rounding = states.reshape(-1, n), self._rounding_of_equilibrium
+            inside = self._region.contains(rows - problem.equilibrium - rounding)
+            if problem.angles:  # tried both ways, since a region can reach beyond half a turn
+                is_angle = [name in problem.angles for name in problem.states]
+                can_wrap = np.all(np.abs(rows[:, is_angle]) < _MAX_ANGLE, axis=1)
+                inside |= can_wrap & self._region.contains(problem.offset(rows) - rounding)
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
 
     def contains_box(self, half_widths: ArrayLike) -> bool:

@@ -59,3 +59,16 @@ def test_vertices_do_not_suffice_for_a_shape_that_is_not_convex():
     result = rc.certify(problem, level=1)
     assert result.contains([[0.6, 0.6], [-0.6, 0.6]]).all() and not result.contains([0, 0.6])
     assert not result.contains_box([0.6, 0.6]) and result.contains_box([0.6, 0.3])
+
+
+def test_membership_is_not_fooled_by_rounding_in_large_numbers():
+    far = rc.Problem(
+        ["x"],
+        ["-(x - e) + (x - e)^3/1.0001"],
+        parameters={"e": "1e12 + 0.00006"},
+        equilibrium=["e"],
+        lyapunov={"V": "(x - e)^2"},
+    )
+    result = rc.certify(far, tol=1e-6)
+    assert result.contains([1e12 + 1]) and not result.contains([1e12 - 1])
+    assert not rc.certify(rc.Problem(["x"], ["-sin(x)*cos(2*x)"], angles=["x"])).contains([1e17])

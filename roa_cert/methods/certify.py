@@ -116,7 +116,8 @@ def _run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         if options.plain:
             radial.plain_search(bracket, land, options.rays, options.seed)
         else:
-            starts = 12 if method == "radial" else 3
+            # Boxes find the failing points that rays miss; the other methods cannot.
+            starts = {"radial": 12, "sos": 12 if land.n > 4 else 3}.get(method, 3)
             radial.search(bracket, land, starts, options.rays, options.seed)
         if method == "auto":
             _combine(bracket, land, diagnosis.is_regular, options.solver or "SCS")

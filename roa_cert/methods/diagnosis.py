@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from flint import fmpq_mat
+from flint import arb, fmpq_mat
 from scipy import linalg
 
 from roa_cert.methods.landscape import Landscape, inverse_root, unit_directions
 from roa_cert.model.calculus import jacobian, substitute
 from roa_cert.model.exact import approximate, enclose, to_fmpq
+from roa_cert.model.functions import FAILURES
 from roa_cert.model.linear import complex_text, growth
 from roa_cert.model.numeric import Array
 from roa_cert.model.problem import Problem
@@ -29,6 +30,7 @@ class Diagnosis:
     status: str | None = None  # "refuted" or "inconclusive", if there is no point in going on
     reason: str = ""
     q: Array | None = None
+    failure: str = "decrease"
 
 
 def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
@@ -36,6 +38,8 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
     slopes = [entry for row in jacobian(system.f, system.z) for entry in row]
     corners = land.corners()
     points = np.hstack([np.zeros((len(corners), n)), corners])
+    if undefined := _undefined_at_origin(system, points):
+        return undefined
     As = np.nan_to_num(system.evaluator(slopes)(points)).reshape(-1, n, n)
     H = np.nan_to_num(land.hessian_of_V)
     rises = [A.T @ H @ A - H if system.discrete else A.T @ H + H @ A for A in As]
@@ -58,10 +62,28 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
                 where = _line_text(problem, direction)
                 reason = f"V is not positive definite: it is not positive {where}; {_DEFAULT_V}"
                 return Diagnosis(False, "refuted", reason)
-    for k in sorted(doubtful, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
+    # At a kink the slopes above are averages, which can hide a side on which V rises.
+    suspects = doubtful or [0] * land.has_kink_at_origin
+    for k in sorted(suspects, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
         if rise := _rising_line(problem, land, rises[k], corners[k]):
             return Diagnosis(False, "refuted", rise, corners[k])
     return Diagnosis(is_regular=not doubtful)
+
+
+def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
+    """Look for parameters at which the equilibrium is not well inside the domain of f."""
+    values = system.evaluator([guard.value for guard in system.guards])(points)
+    for k, j in np.argwhere(values <= 0):
+        guard = system.guards[j]
+        ball = enclose([guard.value], dict(zip(system.z + system.q, map(arb, points[k].tolist()))))[
+            0
+        ]
+        status = "refuted" if ball < 0 else "inconclusive"
+        reason = (
+            f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
+        )
+        return Diagnosis(False, status, reason, points[k, system.n :], "singularity")
+    return None
 
 
 def _is_clearly_definite(matrix: Array) -> bool:

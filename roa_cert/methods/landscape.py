@@ -64,6 +64,13 @@ class Landscape:
         u = (u / sizes)[sizes[:, 0] > 0]
         return np.vstack([u, -u]) @ self.whitening.T
 
+    @cached_property
+    def has_kink_at_origin(self) -> bool:
+        system = self.system
+        gaps = [e.args[0] - e.args[1] for e in ex.in_order([system.decrease]) if e.op == "max"]
+        values = system.evaluator(gaps)(system.at_nominal(np.zeros(self.n)))
+        return bool(np.any(np.abs(values) < 1e-30))
+
     def parameter_samples(self, count: int, rng: np.random.Generator) -> Array:
         """Draw values of q, mostly at the corners, where the worst case tends to be."""
         q = rng.uniform(-1, 1, (count, len(self.system.q)))

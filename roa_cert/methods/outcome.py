@@ -34,7 +34,7 @@ def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Resul
         problem,
         diagnosis.status,
         upper_bound=0.0 if is_refuted else None,
-        limited_by="decrease" if is_refuted else None,
+        limited_by=diagnosis.failure if is_refuted else None,
         method=method,
         message=sentence(problem, (f"with {where}, " if where else "") + diagnosis.reason),
         worst_parameters=worst,

@@ -95,7 +95,8 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
     )
     if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
         for state in _short_decimals(centre, point[: land.n]):
-            _submit(bracket, state, np.round(point[land.n :], 6), route)
+            if bracket.time_left:
+                _submit(bracket, state, np.round(point[land.n :], 6), route)
     if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
         bracket.ceiling = level
 

@@ -125,6 +125,8 @@ def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> 
         left = left[(np.abs(closeness) if land.system.is_symmetric else closeness) < 0.95]
     for point in sorted(polished, key=lambda p: float(land.V(p))):
         offer(bracket, land, point)
+        if not bracket.time_left:
+            return
 
 
 def _polish_witness(bracket: Bracket, land: Landscape) -> None:

@@ -205,3 +205,14 @@ def test_awkward_inputs_that_have_none(name, words):
 def test_bad_arguments_are_named(arguments, words):
     with pytest.raises(rc.ProblemError, match=words):
         rc.certify(rc.load("cubic"), **arguments)
+
+
+@pytest.mark.parametrize("f", ["-x + 2*abs(x)", "-max(x, 0)", "-x/(p - 0.3)^2"])
+def test_a_failure_at_the_equilibrium_is_refuted_at_once(f):
+    ranges = {"p": {"min": -1, "max": 1}} if "p" in f else {}
+    result = rc.certify(rc.Problem(["x"], [f], parameters=ranges, lyapunov={"V": "x^2"}))
+    assert (result.status, result.upper_bound) == ("refuted", 0)
+
+
+def test_a_ridge_that_is_itself_the_witness_is_approached():
+    assert_brackets(rc.certify(rc.Problem(["x"], ["-x"], lyapunov={"V": "x^2*(x - 2)^2"})), 1)

@@ -66,16 +66,9 @@ class _Attempts:
     def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
         if self.is_regular:
             frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
-            if not _has_kink_at_origin(self.land) or _holds_on_a_tiny_box(frame):
+            if not self.land.has_kink_at_origin or _holds_on_a_tiny_box(frame):
                 return frame, None
         return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
-
-
-def _has_kink_at_origin(land: Landscape) -> bool:
-    system = land.system
-    gaps = [e.args[0] - e.args[1] for e in ex.in_order([system.decrease]) if e.op == "max"]
-    values: Array = system.evaluator(gaps)(system.at_nominal(np.zeros(land.n)))
-    return bool(np.any(np.abs(values) < 1e-30))
 
 
 def _holds_on_a_tiny_box(frame: Frame) -> bool:

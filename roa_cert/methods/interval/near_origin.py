@@ -35,13 +35,14 @@ def find(
         frame = Frame(land.system, T * widening)
         for order in (4, 8, 14, MAX_ORDER):
             with contextlib.suppress(NotProved):
-                terms = _plain_terms(frame, order) if has_time() else []
+                terms = _plain_terms(frame, order, has_time)
                 for weights in _weights(terms, land.n):
                     for halvings in _HALVINGS:
                         near = Neighbourhood(weights, halvings, order)
                         if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
                             return frame, near
-                if _weights(terms, land.n) and order > 4:
+                # More terms do not help once each axis has its square.
+                if _weights(terms, land.n) and (order > 4 or _has_squares(terms, land.n)):
                     break
     raise NotProved(
         "V' has no negative definite leading part at the equilibrium, so no proof reaches it"
@@ -77,10 +78,14 @@ def _coordinates(land: Landscape, level: float) -> Iterator[Array]:
         yield basis * 2.0 ** np.ceil(np.log2(extents))  # powers of 2 keep the directions exact
 
 
-def _plain_terms(frame: Frame, order: int) -> list[Monomial]:
+def _has_squares(terms: list[Monomial], n: int) -> bool:
+    return len({m for m in terms if max(m) == sum(m) == 2}) == n
+
+
+def _plain_terms(frame: Frame, order: int, has_time: Callable[[], bool]) -> list[Monomial]:
     """List the terms of the decrease that surely are there."""
     tiny = Neighbourhood((1,) * frame.system.n, 30, order)
-    expansions = (decrease_terms(frame, tiny, orthant) for orthant in orthants(frame))
+    expansions = (decrease_terms(frame, tiny, orthant) for orthant in orthants(frame) if has_time())
     return [m for terms in expansions for m, (mid, rad) in terms.items() if abs(mid) > rad]
 
 
