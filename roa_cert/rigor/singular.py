@@ -74,6 +74,8 @@ def require_decrease_near_origin(
         leading, error = [], fmpq(0)
         for m, (mid, rad) in terms.items():
             if degree[m] == lowest:
+                if not any(power % 2 for power in m):  # a square is worst at its top coefficient
+                    mid, rad = mid + rad, fmpq(0)
                 leading.append((-to_fraction(mid), ex.product(zip(frame.w, m))))
                 error += rad
             else:

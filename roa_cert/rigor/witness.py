@@ -109,6 +109,6 @@ def _rough_bounds(system: System, points: list[list[arb]]) -> Array:
     t = Balls.around((np.arange(_CHAIN) + 0.5) / _CHAIN, 0.5 / _CHAIN)
     with precision(64), np.errstate(all="ignore"):
         chain = flat[:-n] + (flat[n:] - flat[:-n]) * t
-        centre, half = (np.hstack(a.reshape(-1, n, _CHAIN)) for a in (chain.mid, chain.rad))
+        centre, half = (np.hstack([*a.reshape(-1, n, _CHAIN)]) for a in (chain.mid, chain.rad))
         bounds = -forms.lower_bound(Tape([-system.V], system.z, Balls)(centre, half)[0])
     return bounds.reshape(-1, _CHAIN).max(axis=1)

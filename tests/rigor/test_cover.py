@@ -10,6 +10,7 @@ import roa_cert as rc
 from roa_cert.errors import NotProved
 from roa_cert.rigor.arb_balls import ArbBalls
 from roa_cert.rigor.balls import Balls
+from roa_cert.rigor.boxes import BoxTests, decreases
 from roa_cert.rigor.cover import Cover, check_cover
 from roa_cert.rigor.frame import Frame
 from roa_cert.rigor.singular import Neighbourhood, require_decrease_near_origin
@@ -74,12 +75,11 @@ def test_a_cover_must_keep_inside_the_domain(kind, V):
 
 
 @KINDS
-def test_a_negative_multiplier_proves_nothing(kind):
-    # V' > 0 on the outer boxes, and V - 1 + 1e6 V' is positive there.
-    f = "-x/100 + max(abs(x) - 0.25, 0)*x"
-    codes = [0, D, 0, D, OUT, D, OUT]
-    assert not is_proof(f, "x^2", 1.0, codes, kind, hint=(-1e6, 0.0, 1.0))
-    assert not is_proof("x", "x^2", 1.0, [D], kind, hint=(1.0, 0.0, -1.0))
+@pytest.mark.parametrize("f, k, truth", [("-x", 9.0, True), ("x", 9.0, False), ("x", -9.0, False)])
+def test_a_negative_multiplier_proves_nothing(kind, f, k, truth):
+    frame = Frame(rc.Problem(["x"], [f], lyapunov="x^2")._system, np.eye(1))
+    found = BoxTests(frame, kind).enclose(np.array([[0.75]]), np.array([[0.125]]))
+    assert decreases(found, 0, np.ones(1), np.array([[k], [1.0], [1.0]]))[0] == truth
 
 
 @KINDS
@@ -98,12 +98,17 @@ def test_the_argument_at_the_equilibrium_covers_only_its_own_box(kind):
         (["-x^3 + 1.9*x*y", "-y"], (1, 2), True),
         (["-x^3 + 2*x*y", "-y"], (1, 2), False),  # V' = 0 on y = x^2
         (["-x^3 + 1e-30*x^2", "-y"], (1, 2), False),
+        (["-(p + 1.5)*x^3", "-y"], (1, 2), True),
+        (["-(p + 0.9)*x^3", "-y"], (1, 2), False),
+        (["-x^3 + 2.1*p*x*y", "-y"], (1, 2), False),
         (["-x*abs(x)", "-y"], (2, 3), True),
         (["-x*max(x, 0)", "-y"], (2, 3), False),
     ],
 )
 def test_a_singular_linearisation(dynamics, weights, truth):
-    frame = Frame(rc.Problem(["x", "y"], dynamics, lyapunov="x^2 + y^2")._system, np.eye(2))
+    ranges = {"p": {"min": -1, "max": 1}}
+    problem = rc.Problem(["x", "y"], dynamics, parameters=ranges, lyapunov="x^2 + y^2")
+    frame = Frame(problem._system, np.eye(2))
     try:
         require_decrease_near_origin(frame, Neighbourhood(weights, 3, 4), Balls)
     except NotProved:

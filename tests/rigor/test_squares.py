@@ -90,6 +90,28 @@ def test_no_evidence_proves_a_polynomial_that_is_not_positive(entries, noise, sp
         assert all(p(a, b) > 0 for a, b in points if a or b or not spares)
 
 
+@pytest.mark.parametrize("order", [1, 2, 5])
+@pytest.mark.parametrize(
+    "f, time",
+    [
+        ("-x + 1.5*(exp(x) - 1 - x)", "continuous"),
+        ("-x + 0.06*(exp(4*x) - 1 - 4*x)*x", "continuous"),
+        ("-x + 4*clip(x - 0.2, 0, 0.2)", "continuous"),
+        ("(x - 2*x^2)/(x - 2)", "continuous"),
+        ("x/2 + sinh(x)^2/(2 - x)", "discrete"),
+    ],
+)
+def test_every_failing_state_breaks_a_condition(f, time, order):
+    problem = rc.Problem(["x"], [f], lyapunov="x^2", time=time)
+    conditions = list(Conditions(Frame(problem._system, np.eye(1)), 1.0, 1, order))
+    failing = [fmpq(k, 64) for k in range(-64, 65) if problem.decrease([k / 64]) > 1e-9]
+    assert failing
+    for w in failing:
+        assert any(
+            c.polynomial(w) <= 0 and all(g(w) >= 0 for g in c.constraints) for c in conditions
+        )
+
+
 def test_the_region_is_that_of_v_itself_at_any_order():
     system = rc.Problem(["x"], ["-sin(x)"], lyapunov={"V": "x^2 - x^6 + x^8"})._system
     [region] = Conditions(Frame(system, np.eye(1)), 0.25, 1, 1).region
