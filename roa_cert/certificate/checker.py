@@ -136,10 +136,10 @@ def _in_words(certificate: Certificate) -> str:
     problem, level = certificate.problem, certificate.level
     spec = problem._spec
     lines = [f"states: {', '.join(problem.states)}; time: {spec.get('time', 'continuous')}"]
-    for key in ("parameters", "definitions", "dynamics", "controller", "domain"):
+    for key in ("parameters", "definitions", "dynamics", "controller", "equilibrium", "domain"):
         if spec.get(key):
             lines += [f"{key}:", *(f"  {name} = {_plain(v)}" for name, v in spec[key].items())]
-    lines += [f"equilibrium: {problem.equilibrium.tolist()}", f"V = {V_text(problem)}"]
+    lines += [f"the equilibrium is at {problem.equilibrium.tolist()}", f"V = {V_text(problem)}"]
     where = "Every state"
     if level < math.inf:
         where += f" in the part of V <= {level!r} connected to the equilibrium"

@@ -80,7 +80,8 @@ def plot(args: Namespace) -> int:
                 problem, tol=args.tol, time_limit=args.time_limit, progress=progress
             )
     save_plot(result, args.out, args.states, args.kind, args.trajectories)
-    print(report.as_json(result.to_dict()) if args.json else report.result_text(result))
+    text = f"{report.result_text(result)}\nWrote {args.out}."
+    print(report.as_json(result.to_dict()) if args.json else text)
     return _exit_status(result)
 
 
@@ -122,6 +123,7 @@ def _finish(args: Namespace, result: "Result", text: str) -> int:
     try:
         if args.out is not None and result.status in ("certified", "global"):
             result.save(args.out)
+            text = text.replace(result.message, f"{result.message}\nWrote {args.out}.")
         elif args.out is not None:
             print("roa-cert: nothing was proved, so no certificate was written", file=sys.stderr)
     finally:  # a full disk must not cost the user the answer

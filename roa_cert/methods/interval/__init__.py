@@ -12,9 +12,7 @@ from roa_cert.methods.interval.component import ComponentSearch, Escaped
 from roa_cert.methods.interval.search import Search
 from roa_cert.methods.landscape import Landscape
 from roa_cert.methods.outline import ladder
-from roa_cert.model import expr as ex
 from roa_cert.model.exact import precision
-from roa_cert.model.numeric import Array
 from roa_cert.rigor.balls import Balls
 from roa_cert.rigor.boxes import BoxTests, decreases
 from roa_cert.rigor.frame import Frame

@@ -1,0 +1,63 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import doctest
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import roa_cert as rc
+from roa_cert.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_tutorial_prints_what_it_shows(capsys):
+    Path("maglev.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
+    for step in "".join(blocks("docs/tutorial.md", "console")).split("$ roa-cert ")[1:]:
+        command, _, shown = step.partition("\n")
+        assert main(shlex.split(command)) == 0
+        pattern = re.sub(r"[\d.]+ s\)", "... s)", shown)
+        assert doctest.OutputChecker().check_output(
+            pattern, capsys.readouterr().out, doctest.ELLIPSIS
+        )
+    exec(blocks("docs/tutorial.md", "python")[0], {})
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md"])
+def test_python_blocks_run(page):
+    assert blocks(page, "python")
+    for block in blocks(page, "python"):
+        exec(block, {})
+
+
+@pytest.mark.parametrize("name", ["Problem", "Result", "certify", "check", "load"])
+def test_docstring_examples_run(name):
+    thing = getattr(rc, name)
+    test = doctest.DocTestParser().get_doctest(
+        thing.__doc__, dict(vars(sys.modules[thing.__module__])), name, None, None
+    )
+    outcome = doctest.DocTestRunner().run(test)
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
