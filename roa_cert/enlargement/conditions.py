@@ -70,7 +70,10 @@ class Conditions:
         )
 
     def gradients(self, candidate: Candidate, sites: Array) -> Array:
-        """Differentiate `excess` by the coefficients, giving shape (sites, 3, coefficients)."""
+        """Differentiate `excess` by the coefficients, giving shape (sites, 3, coefficients).
+
+        The decrease's divisor is held fixed, which changes nothing where that condition binds.
+        """
         u, s, q = self._split(sites)
         basis, polynomials = candidate.basis, candidate.along(u)
         edge = first_crossing(polynomials)

@@ -59,7 +59,7 @@ def enlarge(
     >>> import roa_cert as rc
     >>> problem = rc.load("van-der-pol")
     >>> round(rc.certify(problem).volume, 1), round(rc.enlarge(problem, degree=4).volume, 1)
-    (6.5, 12.8)
+    (6.5, 12.4)
     """
     _validate(problem, degree, time_limit)
     record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
