@@ -51,7 +51,7 @@ class Result:
     --------
     >>> import roa_cert as rc
     >>> result = rc.certify(rc.load("cubic"))
-    >>> result.status, result.contains([0.9]), result.contains([1.1])
+    >>> result.status, result.contains([2.9]), result.contains([3.1])
     ('certified', True, False)
     """
 

@@ -4,8 +4,9 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -139,22 +140,27 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
     """Run the proving methods, the likelier one first, until the bracket is settled."""
     structure = structure_of(land.system)
 
-    def by_squares(share: float, is_global: bool = False) -> None:
+    def by_squares(
+        share: float, task: Callable[[SumsOfSquares], None] = SumsOfSquares.prove
+    ) -> None:
         if bracket.time_left and not bracket.is_settled:
+            known = len(bracket.obstacles)
             with _stage(bracket, has_fallback=True):
                 reserve = (1 - share) * min(bracket.time_left, 1e6)
-                sos = SumsOfSquares(bracket, land, structure, solver, reserve)
-                sos.prove_every_level() if is_global else sos.prove()
+                task(SumsOfSquares(bracket, land, structure, solver, reserve))
+            if share < 0.5:  # why a side attempt stopped would only confuse the advice
+                del bracket.obstacles[known:]
 
     if bracket.target == math.inf:
-        by_squares(0.3, is_global=True)
-        bracket.obstacles.clear()  # they do not bear on a finite level
+        by_squares(0.3, SumsOfSquares.prove_every_level)
     squares_first = structure.nonlinear > _MAX_SPLIT_STATES
     if squares_first:
         by_squares(0.9)
     if bracket.time_left and not bracket.is_settled:
         with _stage(bracket):
-            interval.prove(bracket, land, is_regular)
+            is_worth_a_turn = land.system.P is not None and not squares_first
+            rival = partial(by_squares, 0.15) if is_worth_a_turn else None
+            interval.prove(bracket, land, is_regular, rival)
     if not squares_first and bracket.target < math.inf:
         by_squares(1.0)
 

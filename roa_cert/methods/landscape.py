@@ -67,7 +67,9 @@ class Landscape:
     @cached_property
     def has_kink_at_origin(self) -> bool:
         system = self.system
-        gaps = [e.args[0] - e.args[1] for e in ex.in_order([system.decrease]) if e.op == "max"]
+        nodes = ex.in_order([system.decrease])
+        gaps = [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
+        gaps += [e.args[1] for e in nodes if e.op == "unit"]
         values = system.evaluator(gaps)(system.at_nominal(np.zeros(self.n)))
         return bool(np.any(np.abs(values) < 1e-30))
 

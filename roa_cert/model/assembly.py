@@ -12,6 +12,7 @@ from roa_cert.model.equilibrium import refine
 from roa_cert.model.exact import approximate, enclose, is_zero, round_up, sign_of
 from roa_cert.model.expr import Expr
 from roa_cert.model.functions import FAILURES, Guard, Guards
+from roa_cert.model.norms import require_centred_norms, with_norms
 from roa_cert.model.numeric import Array, Evaluator
 from roa_cert.model.scope import Scope, located
 from roa_cert.model.spec import Spec, exact_text, require_keys
@@ -56,6 +57,7 @@ class Assembly:
             variable: scope.constant(given.get(name, "0"), f"[equilibrium] {name}", True)
             for name, variable in zip([*spec["states"], *spec.get("inputs", ())], scope.x + scope.u)
         }
+        self._plant, self._guards = with_norms(self._plant, self._guards, self._typed)
         self._oriented(self._guards, self._typed, "[dynamics]")
         self.A, self.B = self._linearise()
         inputs = dict(zip(scope.u, self._controller()))
@@ -63,8 +65,10 @@ class Assembly:
         values = substitute([guard.value for guard in self._guards], inputs)
         guards = {Guard(guard.kind, value): None for guard, value in zip(self._guards, values)}
         typed = {x: self._typed[x] for x in scope.x}
+        loop, guards = with_norms(loop, guards, typed)
         self._oriented(guards, typed, "the closed loop")
         self.system = self._with_V(self._in_offsets(loop, guards, self._equilibrium(loop)))
+        require_centred_norms(self.system)
 
     def _linearise(self) -> tuple[Array, Array]:
         variables = [*self.scope.x, *self.scope.u]

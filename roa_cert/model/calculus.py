@@ -22,6 +22,8 @@ def rebuild(e: Expr, args: Sequence[Expr]) -> Expr:
         return ex.maximum(*args)
     if e.op == "sign":
         return ex.sign(args[0], e.data)
+    if e.op == "unit":
+        return ex.node("unit", tuple(args), e.data)
     return ex.apply(e.op, args[0])
 
 
@@ -68,7 +70,7 @@ def _slope(e: Expr) -> Expr:
             return ex.apply("sqrt", 1 - a**2) ** -1
         case "tanh":
             return 1 - e**2
-    return ZERO  # sign, away from its jump
+    return ZERO  # sign, away from its jump; and unit, whose slopes cancel in a norm
 
 
 def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
@@ -155,6 +157,8 @@ def parities(roots: Sequence[Expr], family: str) -> list[int]:
             parity[e] = 0 if 0 in kinds else (-1) ** odd
         elif e.op == "max":
             parity[e] = _parity_of_maximum(e, parity)
+        elif e.op == "unit":
+            parity[e] = kinds[0] if kinds[1] == 1 else 0
         elif e.op == "cos":
             parity[e] = abs(kinds[0])
         else:

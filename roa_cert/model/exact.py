@@ -107,6 +107,9 @@ def _enclose_node(e: Expr, args: list[arb]) -> arb:
             return math.prod(map(_ball_power, args, e.data))
         case "max":
             return args[0].max(args[1]) if all(a.is_finite() for a in args) else arb.nan()
+        case "unit":
+            ratio = args[0] / args[1].sqrt()
+            return ratio if ratio.is_finite() and ratio.rad() < 1 else arb(0, 1)
     return ball_function(e.op, args[0])
 
 
@@ -145,7 +148,7 @@ def _simplifies_to_zero(order: list[Expr]) -> bool:
     value: dict[Expr, Any] = {}
     for e in order:
         args = [value[arg] for arg in e.args]
-        if e.op in ("var", "ball", "sign"):
+        if e.op in ("var", "ball", "sign", "unit"):
             value[e] = sympy.Dummy(real=True)
         elif e.op in ("const", "pi"):
             value[e] = sympy.pi if e.op == "pi" else sympy.Rational(e.data)

@@ -36,6 +36,7 @@ class Expr:
     mul      positive integer powers           product of argument ^ power
     max      None                              the larger of two arguments
     sign     a label for the kink              the sign; at 0, any number in [-1, 1]
+    unit     a label                           a / sqrt(S), which is in [-1, 1]; see `norms`
     other    None                              recip sin cos exp log sqrt atan asin tanh
     ======== ================================= ==========================================
     """

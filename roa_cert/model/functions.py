@@ -115,14 +115,14 @@ def call(name: str, args: list[Expr], guards: Guards) -> Expr:
             _require("root", 1 + a, guards)
         case "log":
             _require("log", a, guards)
-        case "sqrt" if (root := _root_of_square(a)) is not None:
+        case "sqrt" if (root := root_of_square(a)) is not None:
             return call("abs", [root], guards)
         case "sqrt":
             _require("root", a, guards)
     return ex.apply(name, a)
 
 
-def _root_of_square(a: Expr) -> Expr | None:
+def root_of_square(a: Expr) -> Expr | None:
     offset, parts = ex.terms(a)
     if offset or len(parts) != 1:
         return None

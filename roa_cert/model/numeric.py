@@ -91,6 +91,8 @@ def _value(op: str, args: list[Any], data: Any) -> Any:
                 power >>= 1
                 a = a * a if power else a
         return result
+    if op == "unit":
+        return np.clip(args[0] / np.sqrt(args[1] + 1e-300), -1, 1)
     return np.maximum(*args) if op == "max" else _UNARY[op](args[0])
 
 

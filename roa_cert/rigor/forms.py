@@ -172,6 +172,15 @@ def maximum(a: Form, b: Form) -> Form:
     return mixed.with_centre(between(ratio, low, high))
 
 
+def unit(a: Form, square: Form) -> Form:
+    """Enclose a / sqrt(square), which is known to lie in [-1, 1] even where `square` vanishes."""
+    smooth = multiply(a, compose("recip", compose("sqrt", square)))
+    is_usable = (lower_bound(square) > 0) & (smooth.spread()[0] < 1)
+    rows, boxes = np.indices((len(smooth.terms), len(is_usable)))
+    both = a.balls.stack([smooth.balls, a.balls.around(0.0 * rows, 1.0 * (rows == 0))])
+    return Form(smooth.terms, both[rows + len(rows) * ~is_usable, boxes])
+
+
 def sign(a: Form) -> Form:
     """Enclose the sign, which may be anything in [-1, 1] on a box where a may vanish."""
     values = a.centre + a.balls.around(a.spread()).swept()

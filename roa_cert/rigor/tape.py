@@ -85,8 +85,8 @@ class Tape:
                     map(forms.power, parts, data), key=lambda f: (len(f.terms), f.terms)
                 )
                 value[e] = reduce(forms.multiply, factors)
-            elif op == "max":
-                value[e] = forms.maximum(*parts)
+            elif op in ("max", "unit"):
+                value[e] = (forms.maximum if op == "max" else forms.unit)(*parts)
             else:
                 value[e] = forms.sign(parts[0]) if op == "sign" else forms.compose(op, parts[0])
             for arg in args:

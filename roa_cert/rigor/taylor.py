@@ -136,6 +136,8 @@ class TaylorAlgebra:
             return reduce(lambda a, b: self.truncate(a * b), factors)
         if e.op == "max":
             return self._maximum(*args)
+        if e.op == "unit":
+            return self.between(-1, 1)
         if e.op == "sign":
             low, high = self.range(args[0]) if self.box else (-1, 1)
             return self.between(1 if low > 0 else -1, -1 if high < 0 else 1)

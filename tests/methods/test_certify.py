@@ -216,3 +216,9 @@ def test_a_failure_at_the_equilibrium_is_refuted_at_once(f):
 
 def test_a_ridge_that_is_itself_the_witness_is_approached():
     assert_brackets(rc.certify(rc.Problem(["x"], ["-x"], lyapunov={"V": "x^2*(x - 2)^2"})), 1)
+
+
+def test_a_level_that_fails_on_a_whole_sphere_is_handed_to_sums_of_squares():
+    dynamics = [f"-{x}*(1 - x^2 - y^2 - z^2)" for x in "xyz"]
+    result = rc.certify(rc.Problem(list("xyz"), dynamics), time_limit=600)
+    assert_brackets(result, 0.5)

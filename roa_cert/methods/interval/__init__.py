@@ -1,7 +1,9 @@
 """The interval method: branch and bound on the true dynamics, down to the equilibrium."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,14 +22,20 @@ from roa_cert.rigor.singular import Neighbourhood
 
 MAX_DIMENSION = 24
 _RUNG_NODES = 30_000
+_RIVAL_NODES = 40_000
 
 
-def prove(bracket: Bracket, land: Landscape, is_regular: bool) -> None:
-    """Tighten both ends of the bracket. `is_regular` says that V' is definite at x*."""
+def prove(
+    bracket: Bracket, land: Landscape, is_regular: bool, rival: Callable[[], None] | None = None
+) -> None:
+    """Tighten both ends of the bracket. `is_regular` says that V' is definite at x*.
+
+    `rival` gets one turn if the boxes multiply, as when the level fails on a whole surface.
+    """
     if land.n + len(land.system.q) > MAX_DIMENSION:
         raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} states and ranges")
     with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
-        attempt = _Attempts(bracket, land, is_regular, pool)
+        attempt = _Attempts(bracket, land, is_regular, pool, rival)
         if bracket.target < math.inf:
             attempt.down_from(bracket.target)
             return
@@ -40,9 +48,13 @@ def prove(bracket: Bracket, land: Landscape, is_regular: bool) -> None:
                     return
 
 
+@dataclass
 class _Attempts:
-    def __init__(self, bracket: Bracket, land: Landscape, is_regular: bool, pool: Executor) -> None:
-        self.bracket, self.land, self.is_regular, self.pool = bracket, land, is_regular, pool
+    bracket: Bracket
+    land: Landscape
+    is_regular: bool
+    pool: Executor
+    rival: Callable[[], None] | None
 
     def down_from(self, goal: float, max_nodes: float = math.inf) -> None:
         bracket, widening = self.bracket, 1.0
@@ -50,6 +62,9 @@ class _Attempts:
         while not bracket.is_settled and bracket.time_left:
             search = kind(bracket, self.land, *self._frame(goal, widening), goal, self.pool)
             try:
+                if self.rival and max_nodes > _RIVAL_NODES and not search.run(_RIVAL_NODES):
+                    search.finish()
+                    self.rival()
                 search.run(max_nodes)
                 return
             except Escaped:

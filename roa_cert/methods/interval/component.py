@@ -79,10 +79,11 @@ class ComponentSearch(Search):
         self.bracket.report(self.best[0])
         return contacts
 
-    def run(self, max_nodes: float) -> None:
-        super().run(max_nodes)
+    def run(self, max_nodes: float) -> bool:
+        is_over = super().run(max_nodes)
         if self.growth.size > self._noted_at and not self.bracket.is_settled:
             self._note_level()
+        return is_over
 
     def closing_seconds(self) -> float:
         return 1.5 * self._seconds_per_node * self.growth.size

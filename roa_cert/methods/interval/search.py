@@ -63,17 +63,19 @@ class Search:
             verdicts.need[edge, : self.kernel.n_q] = 0
         return verdicts
 
-    def run(self, max_nodes: float) -> None:
-        """Split until the goal is proved, or the nodes or the time are used up."""
+    def run(self, max_nodes: float) -> bool:
+        """Split until the goal is proved or the budget is spent. Tell if there is no going on."""
         while len(nodes := self.next_nodes()) and not self.bracket.is_settled:
-            if self.growth.size > min(max_nodes, self.max_nodes):
-                if self.max_nodes < max_nodes:
-                    self.bracket.obstacles.append(f"the limit of {self.max_nodes:,} boxes was hit")
-                return
             if self.bracket.time_left <= self.closing_seconds():
                 self.bracket.deadline = -math.inf
-                return
+                break
+            if self.growth.size > self.max_nodes:
+                self.bracket.obstacles.append(f"the limit of {self.max_nodes:,} boxes was reached")
+                break
+            if self.growth.size > max_nodes:
+                return False
             self.split(nodes)
+        return True
 
     def closing_seconds(self) -> float:
         return 0.0

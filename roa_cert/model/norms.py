@@ -1,0 +1,53 @@
+"""Square roots of sums of squares that vanish at the equilibrium, as in quadratic drag.
+
+Such a norm is Lipschitz although its root has no slope there. With S = sum of a_i^2, it is
+written as the sum of a_i * unit(a_i, S), where unit(a, S) = a / sqrt(S) lies in [-1, 1]. The
+derivative of that sum is right with each unit held constant.
+"""
+
+from collections.abc import Mapping
+
+from roa_cert.errors import ProblemError
+from roa_cert.model import expr as ex
+from roa_cert.model.calculus import substitute
+from roa_cert.model.exact import is_zero
+from roa_cert.model.expr import Expr
+from roa_cert.model.functions import FAILURES, Guard, Guards, root_of_square
+from roa_cert.model.system import System
+
+
+def with_norms(
+    roots: list[Expr], guards: Guards, point: Mapping[Expr, Expr]
+) -> tuple[list[Expr], Guards]:
+    """Rewrite each norm that is zero at `point`, and drop its guard."""
+    norms: dict[Expr, Expr] = {}
+    kept: Guards = {}
+    for guard in guards:  # inner ones come first
+        S = substitute([guard.value], norms)[0]
+        parts = _parts(S) if guard.kind == "root" else []
+        if parts and _vanishes(S, point):
+            units = [ex.node("unit", (a, S), (a.key + S.key).hex()) for a in parts]
+            norms[ex.apply("sqrt", guard.value)] = ex.dot(parts, units)
+        else:
+            kept[Guard(guard.kind, S)] = None
+    return substitute(roots, norms), kept
+
+
+def _parts(S: Expr) -> list[Expr]:
+    offset, terms = ex.terms(S)
+    parts = [root for c, term in terms if (root := root_of_square(term * c)) is not None]
+    return parts if offset == 0 and len(parts) == len(terms) else []
+
+
+def _vanishes(S: Expr, point: Mapping[Expr, Expr]) -> bool:
+    try:
+        return is_zero(substitute([S], point)[0])
+    except ProblemError:  # a pole inside, which its own guard reports
+        return False
+
+
+def require_centred_norms(system: System) -> None:
+    """The proofs at the equilibrium need each unit to be multiplied by an exact zero there."""
+    nodes = ex.in_order([*system.f, *(guard.value for guard in system.guards)])
+    if not all(map(is_zero, system.at_origin([e.args[0] for e in nodes if e.op == "unit"]))):
+        raise ProblemError(f"next to the equilibrium, {FAILURES['root']}; give it exactly")
