@@ -1,18 +1,23 @@
 """The docs' examples run, and their links lead somewhere."""
 
 import doctest
+import importlib
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
 
-import roa_cert as rc
 from roa_cert.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for package in ("roa_cert", "swingup")
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
 def blocks(page, language):
@@ -43,13 +48,9 @@ def test_python_blocks_run(page):
         exec(block, {})
 
 
-@pytest.mark.parametrize("name", ["Problem", "Result", "certify", "check", "load"])
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_docstring_examples_run(name):
-    thing = getattr(rc, name)
-    test = doctest.DocTestParser().get_doctest(
-        thing.__doc__, dict(vars(sys.modules[thing.__module__])), name, None, None
-    )
-    outcome = doctest.DocTestRunner().run(test)
+    outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted and not outcome.failed
 
 

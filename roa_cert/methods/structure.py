@@ -15,6 +15,7 @@ class Structure:
     order: tuple[int, ...]
     graded: int  # the first so many appear inside sin, exp and the like
     nonlinear: int  # the first so many, which include those, are the ones that f is not linear in
+    partners: frozenset[frozenset[int]]  # each of those with the ones it multiplies, by position
 
 
 def structure_of(system: System) -> Structure:
@@ -35,5 +36,8 @@ def structure_of(system: System) -> Structure:
     while True:  # of two states that multiply each other, one is enough
         left = {i: len(partners[i].difference(chosen)) for i in range(system.n) if i not in chosen}
         if not any(left.values()):
-            return Structure((*chosen, *left), len(graded), len(chosen))
+            break
         chosen.append(max(left, key=left.__getitem__))
+    order = (*chosen, *left)
+    groups = frozenset(frozenset(map(order.index, partners[i] | {i})) for i in chosen)
+    return Structure(order, len(graded), len(chosen), groups)

@@ -99,7 +99,8 @@ class SumsOfSquares:
             if can_rise and order < MAX_ORDER and (stalls != 1 or blames_model):
                 order += 2
             else:
-                richness += 1
+                has_partners = max(map(len, self.structure.partners), default=0) > 1
+                richness += 1 if has_partners or richness != GROUPS else 2
         if best is not None and bracket.asked is None:
             self._run(best, goal, share=0.0)
 

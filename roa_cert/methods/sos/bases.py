@@ -14,9 +14,10 @@ from roa_cert.model.polynomial import Monomial, factors_of, halves
 from roa_cert.rigor.squares import MAX_BLOCK
 from roa_cert.rigor.taylor import TooLarge
 
-# From lean to rich: a block per group of variables that meet in a term; one for all nonlinear
-# variables; one for all variables; and that again, with the degree raised by one for each step.
-GROUPS, NONLINEAR, FULL = range(3)
+# From lean to rich: a block per group of nonlinear variables that meet in a term; the same with
+# the variables that they multiply; one block for all nonlinear variables; one for all variables;
+# and that again, with the degree raised by one for each step.
+GROUPS, PARTNERS, NONLINEAR, FULL = range(4)
 MAX_ENTRIES = 150_000  # of all Gram matrices together
 
 Polynomial = dict[Monomial, float]
@@ -78,7 +79,9 @@ def _heads(
     ungraded = degree if richness >= FULL else max(half_of(range(structure.graded, n)) - 1, 0)
     in_ranges = _monomials(range(n, size), max(half_of(range(n, size)), 1) + extra, size)
     groups = {_group(m[:n], structure.nonlinear) for m in p}
-    if richness > GROUPS or half_degree > 1:
+    if richness == PARTNERS:
+        groups |= structure.partners
+    if richness > PARTNERS or half_degree > 1:
         is_full = richness >= FULL or half_degree > 1
         groups = {frozenset(range(n)) if is_full else frozenset().union(*groups)}
         ungraded = degree if is_full else ungraded

@@ -8,7 +8,7 @@ import numpy as np
 from roa_cert.errors import NotProved
 from roa_cert.methods.landscape import Landscape, inverse_root
 from roa_cert.methods.outline import outline
-from roa_cert.methods.sos.bases import GROUPS
+from roa_cert.methods.sos.bases import GROUPS, PARTNERS
 from roa_cert.methods.sos.decompose import Decomposer
 from roa_cert.model.numeric import Array
 from roa_cert.rigor.conditions import Conditions
@@ -95,7 +95,7 @@ class Trials:
         The states that are expanded depend on the first w alone, so only those are expanded.
         """
         structure, land = self.decomposer.structure, self.land
-        order, k = list(structure.order), structure.nonlinear
+        order = list(structure.order)
         if land.system.P is None:
             points = outline(land, level)[:, order]
             T = np.linalg.cholesky(points.T @ points)
@@ -105,7 +105,8 @@ class Trials:
         if root is None:
             raise NotProved("V is too badly conditioned for floating point")
         T = root[::-1, ::-1] * math.sqrt(level * (1 + 1e-5))
-        if self.decomposer.richness == GROUPS and k:  # whitening would make the groups meet
+        k = {GROUPS: structure.nonlinear, PARTNERS: land.n}.get(self.decomposer.richness, 0)
+        if k:  # these states are only scaled, since whitening would make the groups meet
             extents = np.diag(np.linalg.norm(T[:k], axis=1))
             T[k:, :k] = T[k:, :k] @ np.linalg.solve(T[:k, :k], extents)
             T[:k, :k] = extents
