@@ -46,9 +46,6 @@ class Candidate:
         frame = np.linalg.cholesky(np.linalg.inv(P * _coupled(flips)))
         return Candidate(basis, frame, (basis.powers.max(axis=1) == 2).astype(float))
 
-    def V(self, y: Array) -> Array:
-        return self.coefficients @ self.basis.values(y)
-
     def along(self, u: Array) -> Array:
         """Return V(r u) as polynomials in r: row d holds the coefficients of r^d."""
         by_degree = self.basis.degrees == np.arange(self.basis.degree + 1)[:, None]

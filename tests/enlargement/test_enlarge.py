@@ -99,7 +99,7 @@ def test_ctrl_c_in_a_proof_ends_the_run(monkeypatch):
     assert len(proofs) == 2 and result.interrupted and result.volume > OWN_AREA
 
 
-@pytest.mark.parametrize("limit", [1, 5])
+@pytest.mark.parametrize("limit", [1, 3])
 def test_the_time_limit_is_kept(limit, monkeypatch):
     # This clock moves when it is read, so the run is the same on every machine.
     ticks = itertools.count()

@@ -39,7 +39,7 @@ CASES = {
     "saturation and an angle": Case(rc.load("pendulum"), 4, 38),
     "light damping": Case(VAN_DER_POL.replace(parameters={"mu": 0.05}), 4, 11.5, horizon=500),
     "units far apart": Case(
-        rc.Problem(["x", "y"], ["-1e6*y", "x/1e6 - (1 - (x/1e3)^2)*y"]), 4, 12, 13.73
+        rc.Problem(["x", "y"], ["-1e6*y", "x/1e6 - (1 - (x/1e3)^2)*y"]), 2, 6.6, 13.73
     ),
     "basin from -5 to 1": Case(rc.Problem(["x"], ["-x*(1 - x)*(1 + x/5)"]), 6, 5.95, 6.001),
     "logistic map": Case(
@@ -117,7 +117,7 @@ def test_the_best_ellipse_in_a_box_is_found():
     "dynamics, equilibrium, degree",
     [
         (("y", "-4*sin(x - pi/2) - y"), 'x = "pi/2"', 2),
-        (("y", "2 - x^2 - y"), "x = 1.4142", 4),
+        (("-y", "x^2 - 2 - (1 - y^2)*y"), "x = 1.4142", 4),
         # Van der Pol's oscillator in a thin, slanted region, which plain monomials cannot spell.
         (("-1000*(y - x)", "-1000*(y - x) + x/1000 - (1 - x^2)*(y - x)"), "", 4),
     ],

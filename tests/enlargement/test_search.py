@@ -43,7 +43,7 @@ def test_a_change_of_frame_keeps_V_and_the_volume():
     one = bent(ellipse, rng)
     other = one.in_frame(np.array([[0.5, 0], [0.3, 1]]))
     z = rng.normal(size=(2, 20))
-    values = [each.V(np.linalg.solve(each.frame, z).T) for each in (one, other)]
+    values = [each.along(np.linalg.solve(each.frame, z).T).sum(axis=0) for each in (one, other)]
     assert values[0] == pytest.approx(values[1])
     assert other.log_volume == pytest.approx(one.log_volume)
 
