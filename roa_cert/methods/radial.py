@@ -48,12 +48,13 @@ def search(
         return np.hstack([directions, land.parameter_samples(len(directions), rng)])
 
     for count in (16, 256):
-        hits = _follow(land, draw(count), _WIDE_RADII[None])
+        hits = _follow(land, drawn := draw(count), _WIDE_RADII[None])
         if hits.levels.min() < math.inf or not bracket.time_left:
             break
     if hits.levels.min() < math.inf:
         offer(bracket, land, hits.points[hits.levels.argmin()])
-    elif np.ptp(hits.misses) > 0:  # a failing point may lie next to the nearest misses
+    elif hits.misses.max() > 0.999 * _follow(land, drawn, _WIDE_RADII[None, :1]).misses.max():
+        # V falls more slowly somewhere than next to the equilibrium, so it may fail near there.
         _polish_best(bracket, land, hits, starts)
     level = min(float(hits.levels.min()), bracket.ceiling)
     if level == math.inf:

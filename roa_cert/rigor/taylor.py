@@ -19,6 +19,7 @@ from flint import arb, fmpq, fmpq_mpoly
 from roa_cert.errors import NotProved
 from roa_cert.model import expr as ex
 from roa_cert.model.calculus import derivative, substitute
+from roa_cert.model.effort import spend
 from roa_cert.model.exact import dyadic, enclose, precision, to_fmpq, to_fraction
 from roa_cert.model.expr import Expr
 from roa_cert.model.polynomial import Monomial, coefficients, ring
@@ -27,6 +28,7 @@ MAX_ORDER = 25
 MAX_PAIRS = 3_000_000  # of terms, in one product
 MAX_TERMS = 60_000
 _PIECES = 16
+_MAX_BITS = 8192  # nested functions would otherwise multiply the digits at each depth
 _T = ex.var("t", 0)
 _GLOBAL_SLOPES = {"sin": (-1, 1), "cos": (-1, 1), "tanh": (0, 1), "atan": (0, 1)}
 
@@ -48,6 +50,7 @@ class Model:
     def __mul__(self, other: "Model") -> "Model":
         if (len(self.mid) + len(self.rad)) * (len(other.mid) + len(other.rad)) > MAX_PAIRS:
             raise TooLarge(f"the expanded dynamics exceed the limit of {MAX_TERMS:,} terms")
+        spend(1)
         rad = self.rad * other.rad
         for a, b in ((self, other), (other, self)):
             if not a.rad.is_zero():
@@ -84,6 +87,12 @@ def _ends(ball: arb) -> Interval:
         if abs(ball) < arb(2) ** -2000 and not ball.is_zero():
             ball = arb(0, arb(2) ** -2000)
         return to_fmpq(dyadic(ball.lower())), to_fmpq(dyadic(ball.upper()))
+
+
+def _shortened(mid: fmpq, rad: fmpq) -> tuple[fmpq, fmpq]:
+    with precision():
+        low, high = _ends(arb(mid) + arb(rad) * arb(0, 1))
+    return (low + high) / 2, (high - low) / 2
 
 
 @cache
@@ -150,6 +159,7 @@ class TaylorAlgebra:
 
     def _monomial_range(self, monomial: Sequence[int]) -> Interval:
         assert self.box is not None
+        spend(1)
         low = high = fmpq(1)
         for (a, b), power in zip(self.box, monomial):
             if power:
@@ -182,6 +192,8 @@ class TaylorAlgebra:
                 low, high = self._monomial_range([p - k for p, k in zip(monomial, kept)])
                 rad = abs(mid) * (high - low) / 2 + rad * max(-low, high)
                 monomial, mid = tuple(kept), mid * (low + high) / 2
+            if max(mid.height_bits(), rad.height_bits()) > _MAX_BITS:
+                mid, rad = _shortened(mid, rad)
             mids[monomial] = mids.get(monomial, 0) + mid
             rads[monomial] = rads.get(monomial, 0) + rad
         return Model(self.ring.from_dict(mids), self.ring.from_dict(rads))

@@ -14,6 +14,7 @@ from roa_cert.methods.interval.component import ComponentSearch, Escaped
 from roa_cert.methods.interval.search import Search
 from roa_cert.methods.landscape import Landscape
 from roa_cert.methods.outline import ladder
+from roa_cert.model.effort import limited_time
 from roa_cert.model.exact import precision
 from roa_cert.rigor.balls import Balls
 from roa_cert.rigor.boxes import BoxTests, decreases
@@ -81,7 +82,8 @@ class _Attempts:
             frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
             if not self.land.has_kink_at_origin or _holds_on_a_tiny_box(frame):
                 return frame, None
-        return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
+        with limited_time(self.bracket.time_left + 1):
+            return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
 
 
 def _holds_on_a_tiny_box(frame: Frame) -> bool:

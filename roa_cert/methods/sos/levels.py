@@ -10,6 +10,7 @@ from roa_cert.methods.landscape import Landscape, inverse_root
 from roa_cert.methods.outline import outline
 from roa_cert.methods.sos.bases import GROUPS, PARTNERS
 from roa_cert.methods.sos.decompose import Decomposer
+from roa_cert.model.effort import limited_time
 from roa_cert.model.numeric import Array
 from roa_cert.rigor.conditions import Conditions
 from roa_cert.rigor.frame import Frame
@@ -39,8 +40,8 @@ class Trials:
         graded, proofs, spare = self.decomposer.structure.graded, [], math.inf
         try:
             T = self._coordinates(level) if T is None else T
-            frame = Frame(self.land.system, T)
-            conditions = Conditions(frame, level, graded, self.order)
+            with limited_time(self.decomposer.time_left() + 1):
+                conditions = list(Conditions(Frame(self.land.system, T), level, graded, self.order))
             for index, condition in enumerate(conditions):
                 found = self.decomposer(index, condition, accuracy, self._probes(T, level))
                 spare = min(found.spare, spare)
