@@ -222,3 +222,14 @@ def test_a_level_that_fails_on_a_whole_sphere_is_handed_to_sums_of_squares():
     dynamics = [f"-{x}*(1 - x^2 - y^2 - z^2)" for x in "xyz"]
     result = rc.certify(rc.Problem(list("xyz"), dynamics), time_limit=600)
     assert_brackets(result, 0.5)
+
+
+def test_a_v_that_is_undefined_next_to_its_region():
+    problem = rc.Problem(
+        ["x", "y"],
+        ["x*(2 - x - y) + (x - 1)^3/9", "y*(x - y)"],
+        equilibrium=[1, 1],
+        lyapunov={"V": "x - 1 - log(x) + y - 1 - log(y)"},
+    )
+    result = rc.certify(problem, time_limit=600)
+    assert result.gap <= 1e-4 and result.contains([0.1, 1]) and not result.contains([-0.1, 1])

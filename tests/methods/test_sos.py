@@ -3,6 +3,9 @@ import pytest
 from bank import EXPECTED, assert_brackets
 
 import roa_cert as rc
+from roa_cert.errors import NotProved
+from roa_cert.model.effort import limited_time
+from roa_cert.rigor.taylor import TaylorAlgebra
 
 BEST = EXPECTED["cart-pole"]
 
@@ -88,3 +91,9 @@ def test_global_is_claimed_just_where_it_is_true(arguments):
     is_global = not arguments.pop("no", 0)
     result = rc.certify(rc.Problem(["x", "y"], **arguments))
     assert result.status == ("global" if is_global else "certified")
+
+
+def test_expanding_a_model_stops_when_the_time_is_up():
+    system = rc.load("cart-pole")._system
+    with pytest.raises(NotProved, match="too long"), limited_time(-1):
+        TaylorAlgebra(system.z, None, 3, [2])(system.f)

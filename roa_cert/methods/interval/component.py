@@ -44,8 +44,12 @@ class ComponentSearch(Search):
         at_edge = touches_edge(centre, half, tree.n_q)
         is_inside = self.growth.verdicts.high[nodes] < self.target
         points = self.points(centre)
-        fails = (self.failing(points)[0] < self.target) | np.isnan(self.land.V(points))
-        return fails | (at_edge & is_inside)
+        is_off = self._is_unbounded(nodes) & ~(self.land.V(points) < self.target)
+        return (self.failing(points)[0] < self.target) | is_off | (at_edge & is_inside)
+
+    def _is_unbounded(self, nodes: Array) -> Array:
+        """Whether V has no enclosure on each leaf, as where a logarithm's domain ends."""
+        return self.growth.verdicts.low[nodes] < -1e300
 
     def _survey(self) -> Array:
         """Drop the leaves that are cut off from x*, and narrow the ways to bad ones."""
@@ -56,7 +60,10 @@ class ComponentSearch(Search):
             is_bad = self._is_bad(self.open)
             if not is_bad.any():
                 return self.lowest(self.open)
-            cuts = self._ways_to(self.open[is_bad], tree, contacts)
+            bad = self.open[is_bad]
+            cuts = contacts.larger_at_border(bad[self._is_unbounded(bad)], tree)
+            if len(bad := bad[~self._is_unbounded(bad)]):
+                cuts = np.union1d(cuts, self._ways_to(bad, tree, contacts))
             if not self.bracket.time_left or not self.target > 0:
                 return cuts[:0]
             if self.target == target:

@@ -60,6 +60,16 @@ class Contacts:
         found = csgraph.dijkstra(graph, False, self.seeds, return_predecessors=True, min_only=True)
         return found[0], found[1]
 
+    def larger_at_border(self, nodes: Array, tree: Tree) -> Array:
+        """Of each leaf in `nodes` and each other leaf that it touches, return the larger."""
+        chosen = np.zeros(self.size, dtype=bool)
+        chosen[nodes] = True
+        crosses = chosen[self.left] != chosen[self.right]
+        left, right, sizes = self.left[crosses], self.right[crosses], tree.half.max(axis=1)
+        return np.unique(
+            np.r_[left[sizes[left] >= sizes[right]], right[sizes[right] >= sizes[left]]]
+        )
+
     def around(self, nodes: Array) -> Array:
         chosen = np.zeros(self.size, dtype=bool)
         chosen[nodes] = True
