@@ -17,11 +17,11 @@ from pathlib import Path
 import families
 from benchmark_worker import why_drake_does_not_apply
 from cart_pole_trials import markdown
+from families import CHAINS
 from matplotlib.figure import Figure
 
 from roa_cert.model.loader import example_names
 
-CHAINS = ("pendulum-chain", "oscillator-chain")
 SIZES = (2, 4, 6, 8, 10, 12, 16, 20)
 MEMORY_CAP = 8 * 2**30
 

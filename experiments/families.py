@@ -2,27 +2,17 @@
 
 import roa_cert as rc
 
+# Damped units in a row, each tied to its neighbours by a linear spring. These are their own forces.
+CHAINS = {"pendulum-chain": "-sin({0})", "oscillator-chain": "-{0} + {0}^3"}
 
-def _neighbours(name: str, i: int, count: int) -> str:
-    return " + ".join(f"({name}{j} - {name}{i})" for j in (i - 1, i + 1) if 0 <= j < count) or "0"
 
-
-def pendulum_chain(states: int) -> rc.Problem:
-    """Damped hanging pendulums, each tied to its neighbours by a torsion spring."""
+def chain(family: str, states: int) -> rc.Problem:
     count, dynamics = states // 2, {}
     for i in range(count):
-        dynamics[f"a{i}"] = f"w{i}"
-        dynamics[f"w{i}"] = f"-sin(a{i}) - w{i} + ({_neighbours('a', i, count)})/2"
-    return rc.Problem(list(dynamics), dynamics, name=f"pendulum-chain-{states}")
-
-
-def oscillator_chain(states: int) -> rc.Problem:
-    """Damped masses on softening cubic springs, each tied to its neighbours by a linear one."""
-    count, dynamics = states // 2, {}
-    for i in range(count):
+        springs = "".join(f" + (x{j} - x{i})/2" for j in (i - 1, i + 1) if 0 <= j < count)
         dynamics[f"x{i}"] = f"v{i}"
-        dynamics[f"v{i}"] = f"-x{i} + x{i}^3 - v{i} + ({_neighbours('x', i, count)})/2"
-    return rc.Problem(list(dynamics), dynamics, name=f"oscillator-chain-{states}")
+        dynamics[f"v{i}"] = CHAINS[family].format(f"x{i}") + f" - v{i}{springs}"
+    return rc.Problem(list(dynamics), dynamics, name=f"{family}-{states}")
 
 
 def double_pendulum_on_cart() -> rc.Problem:
@@ -62,7 +52,6 @@ def double_pendulum_on_cart() -> rc.Problem:
 def load(name: str) -> rc.Problem:
     """Return one of these problems by its name, or else a bundled example."""
     family, _, size = name.rpartition("-")
-    chains = {"pendulum-chain": pendulum_chain, "oscillator-chain": oscillator_chain}
-    if family in chains:
-        return chains[family](int(size))
+    if family in CHAINS:
+        return chain(family, int(size))
     return double_pendulum_on_cart() if name == "double-pendulum-on-cart" else rc.load(name)

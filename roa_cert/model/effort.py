@@ -39,7 +39,7 @@ def limited_time(seconds: float) -> Iterator[None]:
 
 def spend(steps: int) -> None:
     """Count work that is about to be done. Outside the two limits it is free."""
-    if time.monotonic() > _DEADLINE.get():
+    if (deadline := _DEADLINE.get()) < math.inf and time.monotonic() > deadline:
         raise NotProved("expanding the dynamics took too long")
     if (left := _LEFT.get()) is not None:
         left[0] -= steps

@@ -1,6 +1,5 @@
 """What `certify` promises whatever the problem: invariance, budgets and arguments."""
 
-import itertools
 import math
 
 import numpy as np
@@ -58,17 +57,15 @@ def test_the_best_level_itself_does_not_hold():
 
 
 def test_a_run_out_of_time_returns_what_it_has_proved(monkeypatch, tmp_path):
-    problem, levels = rc.load("acrobot"), set()
-    for looks in (15, 25, 35):  # the time runs out at so many looks at the clock
-        left = itertools.chain([1.0] * looks, itertools.repeat(0.0))
-        monkeypatch.setattr(Bracket, "time_left", property(lambda _, left=left: next(left)))
-        result = rc.certify(problem, "interval")
-        levels.add(result.proved_level)
-        if result.proved_level:
-            assert result.proved_level <= EXPECTED["acrobot"]
-            result.save(tmp_path / "cert.json")
-            assert rc.check(tmp_path / "cert.json", fast=True).valid
-    assert len(levels - {None}) > 1
+    def run_out_of_time(proved, upper):
+        if proved and proved > 0.01:
+            monkeypatch.setattr(Bracket, "time_left", 0.0)
+
+    result = rc.certify(rc.load("acrobot"), progress=run_out_of_time, time_limit=600)
+    assert (result.status, result.limited_by) == ("certified", "budget")
+    assert 0.01 < result.proved_level < 0.1 and "time ran out" in result.message
+    result.save(tmp_path / "cert.json")
+    assert rc.check(tmp_path / "cert.json", fast=True).valid
 
 
 @pytest.mark.parametrize(("name", "method"), [("acrobot", "auto"), ("cart-pole", "sos")])
