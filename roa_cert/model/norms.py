@@ -20,17 +20,23 @@ def with_norms(
     roots: list[Expr], guards: Guards, point: Mapping[Expr, Expr]
 ) -> tuple[list[Expr], Guards]:
     """Rewrite each norm that is zero at `point`, and drop its guard."""
+    # asin has the same kind of guard, and no slope at its edge that a unit could stand for.
+    arcsines = [e for e in ex.in_order([*roots, *(g.value for g in guards)]) if e.op == "asin"]
+    edges = {1 + e.args[0] * side for e in arcsines for side in (-1, 1)}
+    guard_of = {
+        ex.apply("sqrt", g.value): g for g in guards if g.kind == "root" and g.value not in edges
+    }
     norms: dict[Expr, Expr] = {}
-    kept: Guards = {}
-    for guard in guards:  # inner ones come first
-        S = substitute([guard.value], norms)[0]
-        parts = _parts(S) if guard.kind == "root" else []
-        if parts and _vanishes(S, point):
-            units = [ex.node("unit", (a, S), (a.key + S.key).hex()) for a in parts]
-            norms[ex.apply("sqrt", guard.value)] = ex.dot(parts, units)
-        else:
-            kept[Guard(guard.kind, S)] = None
-    return substitute(roots, norms), kept
+    for e in ex.in_order(guard_of):  # inner roots first, though a law's guards follow the plant's
+        if e in guard_of:
+            S = substitute([guard_of[e].value], norms)[0]
+            if (parts := _parts(S)) and _vanishes(S, point):
+                units = [ex.node("unit", (a, S), (a.key + S.key).hex()) for a in parts]
+                norms[e] = ex.dot(parts, units)
+    dropped = {guard_of[e] for e in norms}
+    kept = [guard for guard in guards if guard not in dropped]
+    values = substitute([guard.value for guard in kept], norms)
+    return substitute(roots, norms), {Guard(g.kind, value): None for g, value in zip(kept, values)}
 
 
 def _parts(S: Expr) -> list[Expr]:

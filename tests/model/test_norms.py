@@ -46,6 +46,39 @@ def test_a_norm_that_destabilises_is_not_proved():
     ).proved_level
 
 
+def with_law(rate, law):
+    return rc.Problem(
+        ["x", "y"], [rate, "-y"], inputs=["u"], controller={"law": {"u": law}}, lyapunov=ROUND
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "best"),
+    [("-x/(1 - u)", 1 / 4), ("-x*sqrt(1 - u)", 1 / 4), ("-x + x*sqrt(u^2 + 5*x^2)", 1 / 9)],
+)
+def test_a_norm_in_the_law_reaches_the_guards_of_the_plant(rate, best):
+    assert_brackets(rc.certify(with_law(rate, "sqrt(4*x^2 + y^2)")), best, digits=1e-12)
+
+
+@pytest.mark.parametrize("edge", ["acos(1 - x^2 - y^2)", f"{R}*asin(x^2 + y^2 - 1)"])
+def test_the_edge_of_an_arcsine_is_not_taken_for_a_norm(edge):
+    for rate, law in ((f"u - x + x*{edge}", "0"), ("-x + x*u", edge)):
+        with pytest.raises(rc.ProblemError, match="edge of its domain"):
+            with_law(rate, law)
+
+
+def test_a_norm_in_a_map_with_a_range():
+    dynamics = [f"{state}*(0.5 + sqrt((p*x)^2 + y^2))" for state in "xy"]
+    problem = rc.Problem(
+        ["x", "y"],
+        dynamics,
+        time="discrete",
+        parameters={"p": {"min": 0.5, "max": 2}},
+        lyapunov=ROUND,
+    )
+    assert_brackets(rc.certify(problem), 1 / 16, digits=1e-12)
+
+
 def test_a_body_with_quadratic_drag_under_an_lqr():
     drag = "sqrt(vx^2 + vy^2)"
     problem = rc.Problem(
