@@ -123,8 +123,9 @@ def _off_centre(system: System) -> Diagnosis:
         reason = f"V is {approximate(value):.6g} at the equilibrium; subtract that, to make it 0"
     else:
         reason = (
-            "V is not shown to be 0, with a zero gradient, at the equilibrium; use a V that is "
-            "differentiable there (square a norm), and write it in offsets from the equilibrium"
+            "V is not shown to be 0, with a zero gradient, at the equilibrium; write V in offsets "
+            "from the exact equilibrium, and with no kink: x^2 for abs(x), and max(x - 1, 0)^2 "
+            "for max(x - 1, 0)"
         )
     return Diagnosis(False, "inconclusive", reason)
 

@@ -230,3 +230,14 @@ def test_a_v_that_is_undefined_next_to_its_region():
     )
     result = rc.certify(problem, time_limit=600)
     assert result.gap <= 1e-4 and result.contains([0.1, 1]) and not result.contains([-0.1, 1])
+
+
+@pytest.mark.parametrize(
+    ("kink", "smooth"), [("abs(x)", "x^2"), ("max(x - 1, 0)", "max(x - 1, 0)^2")]
+)
+def test_the_advice_on_a_kink_in_V_leads_to_a_proof(kink, smooth):
+    def run(term):
+        return rc.certify(rc.Problem(["x"], ["-x + x^3"], lyapunov={"V": f"x^2 + {term}"}))
+
+    assert f"{smooth} for {kink}" in run(kink).message
+    assert run(smooth).gap <= 1e-4
