@@ -72,18 +72,19 @@ def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float
 
 def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
     failure, asked = bracket.failure, bracket.asked
+    named = f"level {asked!r}".removesuffix(".0")  # in full: a rounded one may get another verdict
     if bracket.is_refuted and failure:
-        return "refuted", failure, f"level {asked:.10g} does not hold: {_FAILURES[failure]}"
+        return "refuted", failure, f"{named} does not hold: {_FAILURES[failure]}"
     if bracket.proved == math.inf and asked is None:
         return "global", None, "every level holds, so every state converges to the equilibrium"
     if asked is not None and bracket.proved >= asked:
-        return "certified", failure, f"level {asked:.10g} holds; leave it out to find the largest"
+        return "certified", failure, f"{named} holds; leave it out to find the largest"
     if method == "radial":
         status = "estimate" if asked is None else "inconclusive"
         found = _FAILURES[failure] if failure else "no ray met a failing state"
         return status, failure, f"nothing is proved: {found}; the default method gives a proof"
     if asked is not None:
-        return "inconclusive", "budget", f"level {asked:.10g} is left open: {_why_short(bracket)}"
+        return "inconclusive", "budget", f"{named} is left open: {_why_short(bracket)}"
     if not bracket.proved:
         return "inconclusive", "budget", f"no level was proved: {_why_short(bracket)}"
     if failure and bracket.proved >= bracket.upper * (1 - bracket.tol):

@@ -52,6 +52,14 @@ def test_one_level_is_proved_or_refuted(method):
     assert problem.decrease(refuted.witness) > 0 and problem.V(refuted.witness) < 25.85
 
 
+@pytest.mark.parametrize(
+    ("level", "words"),
+    [(0.99999999999, "Level 0.99999999999 holds"), (1, "Level 1 does not hold")],
+)
+def test_the_message_names_the_very_level_that_was_decided(level, words):
+    assert rc.certify(rc.load("cubic"), level=level).message.startswith(words)
+
+
 def test_the_best_level_itself_does_not_hold():
     assert rc.certify(rc.load("cubic"), level=1).status == "refuted"
 
