@@ -30,3 +30,8 @@ def shown(value: object, width: int = 60) -> str:
     except ValueError:  # Python refuses to spell an integer of thousands of digits
         return "a very long number"
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def printable(value: object) -> str:
+    """Spell user text with a space for each control character."""
+    return "".join(c if c.isprintable() else " " for c in str(value))

@@ -2,6 +2,8 @@
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from roa_cert.errors import ProblemError
@@ -34,18 +36,26 @@ def require_writable(path: PathLike) -> None:
         raise ProblemError(f"cannot write {path}: permission denied")
 
 
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn the system's refusal to write `path` into a one-line error."""
+    try:
+        yield
+    except OSError as error:
+        raise ProblemError(f"cannot write {path}: {error.strerror}") from None
+
+
 def write_atomically(path: PathLike, data: bytes | str) -> None:
     """Replace `path` with `data` in one step; text is written as UTF-8."""
     require_writable(path)
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".roa-cert-{secrets.token_hex(6)}.tmp")
     try:
-        with open(scratch, "xb") as file:
-            file.write(data.encode() if isinstance(data, str) else data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    except OSError as error:
-        raise ProblemError(f"cannot write {path}: {error.strerror}") from None
+        with writing(path):
+            with open(scratch, "xb") as file:
+                file.write(data.encode() if isinstance(data, str) else data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)

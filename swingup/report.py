@@ -3,16 +3,15 @@
 import csv
 import io
 from collections.abc import Iterable
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+from roa_cert.rounding import rounded
 from swingup.run import Run
 
 
 def _rounded(value: float, *, down: bool, digits: int = 7) -> str:
     """Shortened in a chosen direction, so that the printed numbers compare as the true ones do."""
-    context = Context(prec=digits, rounding=ROUND_FLOOR if down else ROUND_CEILING)
-    return f"{float(context.create_decimal(repr(float(value)))):.{digits}g}"
+    return rounded(value, not down, digits)
 
 
 def _vector(values: Iterable[float]) -> str:

@@ -9,7 +9,7 @@ import pytest
 from bank import DATA, EXPECTED
 
 from roa_cert.cli import main
-from roa_cert.cli.report import rounded
+from roa_cert.rounding import rounded
 
 KEYS = {"status", "proved_level", "upper_bound", "witness", "limited_by", "method", "seconds"}
 KEYS |= {"message", "equilibrium", "V", "P", "K", "volume"}

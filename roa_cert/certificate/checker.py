@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from roa_cert.certificate.claim import Certificate, method_of
 from roa_cert.certificate.storage import read
-from roa_cert.errors import NotProved, ProblemError
+from roa_cert.errors import NotProved, ProblemError, printable
 from roa_cert.files import PathLike
 from roa_cert.model.printing import V_text
 from roa_cert.rigor.arb_balls import ArbBalls
@@ -155,4 +155,4 @@ def _plain(value: Any) -> str:
         return "{" + ", ".join(f"{key} = {_plain(v)}" for key, v in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_plain, value)) + "]"
-    return "".join(c if c.isprintable() else " " for c in str(value))
+    return printable(value)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from roa_cert.cli.arguments import build_parser
-from roa_cert.errors import ProblemError, SolverError
+from roa_cert.errors import ProblemError, SolverError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +32,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(reason: object, status: int) -> int:
-    text = "".join(c if c.isprintable() else " " for c in str(reason))
-    print(f"roa-cert: error: {text}", file=sys.stderr)
+    print(f"roa-cert: error: {printable(reason)}", file=sys.stderr)
     return status

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from roa_cert.cli.report import rounded
+from roa_cert.rounding import rounded
 
 _QUIET_SECONDS = 1.0
 _PERIOD = 0.25

@@ -1,10 +1,12 @@
 """Results as text for people, and as JSON for programs."""
 
-import decimal
 import json
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+from roa_cert.errors import printable
+from roa_cert.rounding import rounded
 
 if TYPE_CHECKING:
     from roa_cert.result import Result
@@ -20,16 +22,6 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def rounded(value: float | None, up: bool, digits: int = 8) -> str:
-    """Shorten an end of a bracket outwards, so that the printed number is still true."""
-    if value is None:
-        return "none"
-    if len(f"{value!r}".strip("0.")) <= digits or not math.isfinite(value):
-        return f"{value:.{digits}g}"
-    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
-    return f"{float(context.create_decimal(value)):.{digits}g}"
 
 
 def table(rows: list[list[str]]) -> str:
@@ -61,7 +53,7 @@ def result_text(result: "Result") -> str:
     if result.volume is not None:
         error = f" +- {result.volume_error:.2g}" if result.volume_error else ""
         rows.append(["volume", f"{result.volume:.6g}{error}"])
-    title = "".join(c if c.isprintable() else " " for c in problem.name or "")
+    title = printable(problem.name or "")
     return "\n".join(filter(None, [title, table(rows), result.message]))
 
 

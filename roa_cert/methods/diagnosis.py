@@ -73,17 +73,13 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
 def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
     """Look for parameters at which the equilibrium is not well inside the domain of f."""
     values = system.evaluator([guard.value for guard in system.guards])(points)
-    for k, j in np.argwhere(values <= 0):
-        guard = system.guards[j]
-        ball = enclose([guard.value], dict(zip(system.z + system.q, map(arb, points[k].tolist()))))[
-            0
-        ]
-        status = "refuted" if ball < 0 else "inconclusive"
-        reason = (
-            f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
-        )
-        return Diagnosis(False, status, reason, points[k, system.n :], "singularity")
-    return None
+    if not np.any(values <= 0):
+        return None
+    k, j = np.argwhere(values <= 0)[0]
+    guard, point = system.guards[j], dict(zip(system.z + system.q, map(arb, points[k].tolist())))
+    status = "refuted" if enclose([guard.value], point)[0] < 0 else "inconclusive"
+    reason = f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
+    return Diagnosis(False, status, reason, points[k, system.n :], "singularity")
 
 
 def _is_clearly_definite(matrix: Array) -> bool:

@@ -145,7 +145,8 @@ def _short_decimals(centre: Array, z: Array) -> Iterator[Array]:
 def highest_on(land: Landscape, corners: Sequence[Array]) -> float:
     """Sample V along the broken line from the equilibrium through `corners`."""
     ends = np.array([np.zeros(land.n), *corners])
-    steps = np.linspace(0, 1, max(16, 2 if land.system.P else 2048 // len(corners)))[:, None, None]
+    count = 16 if land.system.P else max(16, 2048 // len(corners))
+    steps = np.linspace(0, 1, count)[:, None, None]
     points = ends[:-1] + steps * (ends[1:] - ends[:-1])
     return float(np.nan_to_num(land.V(land.system.at_nominal(points)), nan=np.inf).max())
 

@@ -78,7 +78,6 @@ class Problem:
         self._system = system = built.system
         self._resolved_spec = built.resolved
         self._notes = tuple(built.notes)
-        self._refined = built.refined
         self.name: str | None = spec.get("name")
         self.states: tuple[str, ...] = tuple(spec["states"])
         self.inputs: tuple[str, ...] = tuple(spec.get("inputs", ()))

@@ -6,10 +6,11 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
+from flint import arb
 
 from roa_cert.model import expr as ex
 from roa_cert.model.calculus import jacobian, parities, substitute
-from roa_cert.model.exact import approximate, is_zero, to_fraction
+from roa_cert.model.exact import approximate, enclose, is_zero, to_fraction
 from roa_cert.model.expr import Expr
 from roa_cert.model.functions import Guard
 from roa_cert.model.numeric import Array, Evaluator
@@ -76,6 +77,10 @@ class System:
 
     def at_origin(self, roots: Sequence[Expr]) -> list[Expr]:
         return substitute(roots, dict.fromkeys(self.z, ex.ZERO))
+
+    def enclose_at_origin(self, e: Expr) -> arb:
+        """Enclose `e` at the equilibrium, for every value in the ranges."""
+        return enclose(self.at_origin([e]), dict.fromkeys(self.q, arb(0, 1)))[0]
 
     @cached_property
     def V_is_centred(self) -> bool:

@@ -1,7 +1,6 @@
 """Lays out the panels of a result."""
 
 from collections.abc import Callable, Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from itertools import combinations
 from typing import Any
 
@@ -18,6 +17,7 @@ from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import section_of
 from roa_cert.plotting.trajectories import simulate, spread_starts
 from roa_cert.result import Result
+from roa_cert.rounding import rounded
 
 
 def plot(
@@ -142,16 +142,13 @@ def _triangle(new_figure: Callable[..., Figure], side: int) -> list[Axes]:
 
 
 def _title(result: Result, kind: str, is_partial: bool) -> str:
-    def rounded(value: float, direction: str) -> str:
-        return f"{float(Context(6, direction).create_decimal(repr(float(value)))):g}"
-
     claim = f"nothing is proved ({result.status})"
     if result.status == "global":
         claim = "every level is proved"
     elif result.proved_level is not None:
-        claim = f"proved level {rounded(result.proved_level, ROUND_FLOOR)}"
+        claim = f"proved level {rounded(result.proved_level, up=False, digits=6)}"
     if result.upper_bound:
-        claim += f", upper bound {rounded(result.upper_bound, ROUND_CEILING)}"
+        claim += f", upper bound {rounded(result.upper_bound, up=True, digits=6)}"
     lines = [f"{label(result.problem.name, 24)}: {claim}" if result.problem.name else claim]
     if result.problem.ranges:
         lines.append("over the parameter ranges; trajectories at the nominal values")

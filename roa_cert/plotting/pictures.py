@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from roa_cert.errors import ProblemError
+from roa_cert.errors import ProblemError, printable
 from roa_cert.files import PathLike, require_writable, write_atomically
 
 # Without these, matplotlib would typeset whatever stands between two dollar signs.
@@ -17,7 +17,7 @@ _CREATOR_KEYS = {"png": "Software", "svg": "Creator", "pdf": "Creator"}
 
 def label(text: str, width: int = 40) -> str:
     """Put the user's text on one short line, with no character that a picture cannot hold."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    line = " ".join(printable(text).split())
     return line if len(line) <= width else line[: width - 1] + "…"
 
 

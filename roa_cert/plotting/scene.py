@@ -29,6 +29,7 @@ class Scene:
         self._decrease = system.evaluator([system.decrease])
         self._guards = system.evaluator([guard.value for guard in system.guards])
         self._walls = system.evaluator(system.walls)
+        self.f_and_guards = system.evaluator([*system.f, *(g.value for g in system.guards)])
 
     def V(self, z: Array) -> Array:
         return self._V(self.system.at_nominal(z))[..., 0]

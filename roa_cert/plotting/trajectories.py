@@ -38,8 +38,7 @@ def spread_starts(scene: Scene, section: Section, count: int) -> Array:
 
 def simulate(scene: Scene, start: Array) -> Array:
     """Return offsets of shape (steps, n), until they arrive, escape or meet a singularity."""
-    system = scene.system
-    values = system.evaluator([*system.f, *(guard.value for guard in system.guards)])
+    system, values = scene.system, scene.f_and_guards
     size = np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))
 
     def f(z: Array) -> Array:

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from flint import arb
 
 from roa_cert.model import expr as ex
 from roa_cert.model.calculus import over_common_denominator
-from roa_cert.model.exact import enclose
 from roa_cert.model.expr import Expr
 from roa_cert.model.numeric import Array
 from roa_cert.model.system import System
@@ -65,8 +63,7 @@ def _cleared(system: System) -> Expr:
     numerators, below = over_common_denominator(system.f)
     if system.discrete or len(below) != 1:
         return system.decrease
-    at_origin = system.at_origin([ex.product(below.items())])
-    sign = enclose(at_origin, dict.fromkeys(system.q, arb(0, 1)))[0]
+    sign = system.enclose_at_origin(ex.product(below.items()))
     if not (sign > 0 or sign < 0):
         return system.decrease
     return ex.dot(system.gradient, numerators) * (1 if sign > 0 else -1)

@@ -9,14 +9,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from flint import arb, fmpq, fmpq_mat, fmpq_mpoly
+from flint import fmpq, fmpq_mat, fmpq_mpoly
 
 from roa_cert.errors import NotProved
 from roa_cert.model import expr as ex
 from roa_cert.model.calculus import over_common_denominator, substitute
-from roa_cert.model.exact import enclose, is_zero, to_fmpq, to_fraction
+from roa_cert.model.exact import is_zero, to_fmpq, to_fraction
 from roa_cert.model.expr import Expr
 from roa_cert.model.polynomial import Monomial, as_polynomial, coefficients, halves
+from roa_cert.rigor.definite import rational_matrix
 from roa_cert.rigor.frame import Frame, require_setting
 from roa_cert.rigor.taylor import Interval, Model, TaylorAlgebra, TooLarge, root_above
 
@@ -42,7 +43,7 @@ class Conditions:
         system, n = self.system, frame.system.n
         require_setting(system, level)
         _exactly(system.V, system.z)
-        if fmpq_mat([[to_fmpq(t) for t in row] for row in frame.T.tolist()]).det() == 0:
+        if rational_matrix(frame.T).det() == 0:
             raise NotProved("the coordinates are singular")
         self.numerators, below = over_common_denominator(system.f)
         self.denominator = ex.product(below.items())
@@ -77,7 +78,7 @@ class Conditions:
                 yield self._condition(model, [], spares_origin=False)
         # The guards keep the denominator off zero, so it has one sign on the region. (The set has
         # no second part: V' would be zero at its minimum. For a map, D's power is even.)
-        sign = self._at_origin(self.denominator)
+        sign = system.enclose_at_origin(self.denominator)
         if not (sign > 0 or sign < 0):
             raise NotProved("a denominator's sign is not known at the equilibrium")
         roots = [e if sign > 0 else -e for e in (*self.numerators, self.denominator)]
@@ -85,15 +86,13 @@ class Conditions:
             if count == MAX_PIECES:
                 raise TooLarge(f"the kinks cut the region into more than {MAX_PIECES} pieces")
             has_origin = all(
-                self._at_origin(gap) >= 0 or is_zero(system.at_origin([gap])[0]) for gap in gaps
+                system.enclose_at_origin(gap) >= 0 or is_zero(system.at_origin([gap])[0])
+                for gap in gaps
             )
             yield self._condition(self._fall(piece, has_origin), gaps, has_origin)
 
     def _models(self, roots: Sequence[Expr]) -> list[Model]:
         return self.algebra(self.frame(roots))
-
-    def _at_origin(self, e: Expr) -> arb:
-        return enclose(self.system.at_origin([e]), dict.fromkeys(self.system.q, arb(0, 1)))[0]
 
     def _pieces(
         self, roots: list[Expr], gaps: list[Expr]
@@ -112,7 +111,7 @@ class Conditions:
                 yield from self._pieces(substitute(roots, {kink: top}), [*gaps, top - other])
 
     def _fall(self, piece: list[Expr], has_origin: bool) -> Model:
-        """Enclose -D V', or D^2 (V - V(f)) for a map, where f = N / D and D > 0."""
+        """Enclose -D V', or D^deg(V) (V - V(f)) for a map, where f = N / D and D > 0."""
         system, n = self.system, self.system.n
         *N, D = self._models(piece)
         if has_origin:  # f(0) = 0 exactly, even where the model holds only a ball round it

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from roa_cert.errors import ProblemError
-from roa_cert.files import PathLike, require_writable, write_atomically
+from roa_cert.files import PathLike, require_writable, write_atomically, writing
 
 NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")
 # `sweep` identifies the problem, the grid and the options. It is last, so it also shows that a
@@ -54,7 +54,7 @@ class Table:
         """Resume from `path` and append to it; at the end, put its rows in the grid's order."""
         require_writable(path)
         with ExitStack() as stack:
-            with _writing(path):
+            with writing(path):
                 self._file = stack.enter_context(open(path, "a+b", buffering=0))
                 _lock(self._file, path)
                 self._resume(self._file, path)
@@ -63,7 +63,7 @@ class Table:
 
     def _append(self, rows: Iterable[Iterable[Any]]) -> None:
         if self._file is not None:
-            with _writing(self._file.name):
+            with writing(self._file.name):
                 data = _lines(rows)
                 while data:
                     data = data[os.write(self._file.fileno(), data) :]
@@ -110,14 +110,6 @@ class Table:
             return row | {key: row[key] and float(row[key]) for key in (*self.varied, *NUMBERS)}
         except ValueError:
             return {}
-
-
-@contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise ProblemError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _cells(line: bytes) -> list[str]:

@@ -80,7 +80,7 @@ def _arguments(system: System, ball: Array) -> list[Array]:
 
 
 def _hessian_changes(land: Landscape, ball: Array) -> Array:
-    """Sample the decrease's Hessian over the ball, less its median, with norm 1 in all."""
+    """Sample the decrease's Hessian over the ball, less its mean, with norm 1 in all."""
     n, step = land.n, 1e-3
     centres = unit_directions(n, _SAMPLES, np.random.default_rng(0))[-_SAMPLES:] * 0.7
     moves = step * np.eye(n)

@@ -36,13 +36,14 @@ def find(
         for order in (4, 8, 14, MAX_ORDER):
             with contextlib.suppress(NotProved):
                 terms = _plain_terms(frame, order, has_time)
-                for weights in _weights(terms, land.n):
-                    for halvings in _HALVINGS:
-                        near = Neighbourhood(weights, halvings, order)
-                        if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
-                            return frame, near
+                if (weights := _weights(terms, land.n)) is None:
+                    continue
+                for halvings in _HALVINGS:
+                    near = Neighbourhood(weights, halvings, order)
+                    if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
+                        return frame, near
                 # More terms do not help once each axis has its square.
-                if _weights(terms, land.n) and (order > 4 or _has_squares(terms, land.n)):
+                if order > 4 or _has_squares(terms, land.n):
                     break
     raise NotProved(
         "V' has no negative definite leading part at the equilibrium, so no proof reaches it"
@@ -89,10 +90,10 @@ def _plain_terms(frame: Frame, order: int, has_time: Callable[[], bool]) -> list
     return [m for terms in expansions for m, (mid, rad) in terms.items() if abs(mid) > rad]
 
 
-def _weights(terms: list[Monomial], n: int) -> list[tuple[int, ...]]:
+def _weights(terms: list[Monomial], n: int) -> tuple[int, ...] | None:
     """Weigh the axes so that the lowest pure power of each has the same degree."""
     lowest = [min((m[i] for m in terms if m[i] == sum(m)), default=0) for i in range(n)]
     if not all(lowest):
-        return []
+        return None
     weights = tuple(math.lcm(*lowest) // power for power in lowest)
-    return [weights] if max(weights) <= MAX_WEIGHT else []
+    return weights if max(weights) <= MAX_WEIGHT else None

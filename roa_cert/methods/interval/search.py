@@ -105,11 +105,10 @@ class Search:
             nodes = nodes[safe[nodes] < stages[np.argmax(stages > safe[nodes].min())]]
         return nodes if len(nodes) <= most else nodes[np.argpartition(safe[nodes], most)[:most]]
 
-    def split(self, nodes: Array, need: Array | None = None) -> None:
+    def split(self, nodes: Array) -> None:
         # A small batch costs as much as a fair one, so its boxes are split several times at once.
         rounds = int(np.clip(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1, 4))
-        need = self.growth.verdicts.need[nodes] if need is None else need
-        leaves = self.growth.split(nodes, need, rounds)
+        leaves = self.growth.split(nodes, self.growth.verdicts.need[nodes], rounds)
         self.open = np.concatenate([self.open[~np.isin(self.open, nodes)], leaves])
         self._rounds += 1
         self._look_for_witness(leaves[self.growth.verdicts.safe[leaves] < self.target])

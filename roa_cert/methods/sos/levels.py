@@ -42,8 +42,9 @@ class Trials:
             T = self._coordinates(level) if T is None else T
             with limited_time(self.decomposer.time_left() + 1):
                 conditions = list(Conditions(Frame(self.land.system, T), level, graded, self.order))
+            probes = self._probes(T, level)
             for index, condition in enumerate(conditions):
-                found = self.decomposer(index, condition, accuracy, self._probes(T, level))
+                found = self.decomposer(index, condition, accuracy, probes)
                 spare = min(found.spare, spare)
                 if found.proof is None:
                     self.high, self._spare_high = level, found.spare
