@@ -130,6 +130,9 @@ def test_a_thin_ridge_hides_another_part_of_the_sublevel_set():
     V += " - 0.0495*x1^2*x2^2 - 0.0226*x1*x2^3 - 0.0364*x2^4"
     result = rc.certify(rc.load("damped-pendulum-boxed").replace(lyapunov={"V": V}))
     assert result.gap <= 1e-4 and result.proved_level == pytest.approx(1, abs=0.01)
+    side, wall = np.linspace(-2, 2, 200_001), np.full(200_001, 2.0)  # V is even
+    lowest = result.problem.V(np.vstack([np.c_[side, wall], np.c_[wall, side]])).min()
+    assert_brackets(result, lowest)
     assert result.problem.V([0, 3.5]) < 0 and not result.contains([0, 3.5])
 
 
@@ -238,6 +241,9 @@ def test_a_v_that_is_undefined_next_to_its_region():
     )
     result = rc.certify(problem, time_limit=600)
     assert result.gap <= 1e-4 and result.contains([0.1, 1]) and not result.contains([-0.1, 1])
+    # V' = (x - 1)^4 / (9 x) - (x - 1)^2 - (y - 1)^2 first vanishes at y = 1, (x - 1)^2 = 9 x.
+    x = (11 - math.sqrt(117)) / 2
+    assert_brackets(result, x - 1 - math.log(x), digits=1e-12)
 
 
 @pytest.mark.parametrize(
