@@ -20,7 +20,7 @@ from cart_pole_trials import markdown
 from families import CHAINS
 from matplotlib.figure import Figure
 
-from roa_cert.model.loader import example_names
+from roa_cert.reading.loader import example_names
 
 SIZES = (2, 4, 6, 8, 10, 12, 16, 20)
 MEMORY_CAP = 8 * 2**30

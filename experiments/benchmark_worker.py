@@ -10,9 +10,9 @@ from typing import Any
 import families
 
 import roa_cert as rc
-from roa_cert.model import expr as ex
-from roa_cert.model.exact import approximate
-from roa_cert.model.polynomial import as_polynomial
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.polynomial import as_polynomial
 
 DRAKE_ORDER = 3
 
@@ -30,7 +30,7 @@ def run_roa_cert(problem: rc.Problem) -> dict[str, Any]:
 
 
 def why_drake_does_not_apply(problem: rc.Problem) -> str | None:
-    system = problem._system
+    system = problem.system
     obstacles = {
         "discrete time": system.discrete,
         "parameter ranges": system.ranges,
@@ -46,7 +46,7 @@ def run_drake(problem: rc.Problem) -> dict[str, Any]:
     from pydrake.systems.analysis import RegionOfAttraction, RegionOfAttractionOptions
     from pydrake.systems.primitives import SymbolicVectorSystem
 
-    system = problem._system
+    system = problem.system
     z = [symbolic.Variable(f"z{i}") for i in range(system.n)]
     value: dict[ex.Expr, Any] = dict(zip(system.z, map(symbolic.Expression, z)))
     for e in ex.in_order([*system.f, system.V]):

@@ -3,34 +3,34 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from roa_cert.errors import ProblemError, SolverError
+from roa_cert.core.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
-    from roa_cert.box_design import largest_box
-    from roa_cert.certificate.checker import check, load_result
-    from roa_cert.containment import check_box
-    from roa_cert.enlargement import enlarge
-    from roa_cert.methods.certify import certify
-    from roa_cert.model.adapters import from_control, from_function
-    from roa_cert.model.loader import load
-    from roa_cert.model.problem import Problem
+    from roa_cert.answers.box_design import largest_box
+    from roa_cert.answers.containment import check_box
+    from roa_cert.answers.result import Result
+    from roa_cert.core.certificate.checker import check, load_result
     from roa_cert.plotting import plot
-    from roa_cert.result import Result
+    from roa_cert.reading.adapters.models import from_control, from_function
+    from roa_cert.reading.loader import load
+    from roa_cert.reading.problem import Problem
+    from roa_cert.search.certify import certify
+    from roa_cert.search.enlargement import enlarge
     from roa_cert.sweeps import sweep
 
 # Each name is imported on first use, so that `import roa_cert` stays quick.
 _HOMES = {
-    "Problem": "model.problem",
-    "Result": "result",
-    "certify": "methods.certify",
-    "check": "certificate.checker",
-    "check_box": "containment",
-    "enlarge": "enlargement",
-    "from_control": "model.adapters",
-    "from_function": "model.adapters",
-    "largest_box": "box_design",
-    "load": "model.loader",
-    "load_result": "certificate.checker",
+    "Problem": "reading.problem",
+    "Result": "answers.result",
+    "certify": "search.certify",
+    "check": "core.certificate.checker",
+    "check_box": "answers.containment",
+    "enlarge": "search.enlargement",
+    "from_control": "reading.adapters.models",
+    "from_function": "reading.adapters.models",
+    "largest_box": "answers.box_design",
+    "load": "reading.loader",
+    "load_result": "core.certificate.checker",
     "plot": "plotting",
     "sweep": "sweeps",
 }

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from roa_cert.errors import ProblemError
+from roa_cert.core.errors import ProblemError
 
 PathLike = str | os.PathLike[str]
 

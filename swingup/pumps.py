@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from roa_cert.errors import ProblemError, shown
+from roa_cert.core.errors import ProblemError, shown
 from swingup import laws
 from swingup.bounds import feedforward_bound
 from swingup.equations import numeric

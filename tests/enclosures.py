@@ -5,10 +5,10 @@ from fractions import Fraction
 import mpmath
 from hypothesis import settings
 
-from roa_cert.model import expr as ex
-from roa_cert.model.exact import dyadic
-from roa_cert.model.scope import Scope
-from roa_cert.rigor.arb_balls import ArbBalls
+from roa_cert.core.arithmetic.arb_balls import ArbBalls
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.exact import dyadic
+from roa_cert.core.statement.scope import Scope
 
 DIGITS = 150
 XY = ex.variables("x", 2)

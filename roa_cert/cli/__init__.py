@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from roa_cert.cli.arguments import build_parser
-from roa_cert.errors import ProblemError, SolverError, printable
+from roa_cert.core.errors import ProblemError, SolverError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import roa_cert as rc
 from roa_cert.cli import report
 from roa_cert.cli.progress import progress_line
-from roa_cert.errors import ProblemError
+from roa_cert.core.errors import ProblemError
 
 if TYPE_CHECKING:
-    from roa_cert.result import Result
+    from roa_cert.answers.result import Result
 
 
 def certify(args: Namespace) -> int:
@@ -56,7 +56,7 @@ def check(args: Namespace) -> int:
 
 
 def compare(args: Namespace) -> int:
-    from roa_cert.methods.compare import compare_methods
+    from roa_cert.search.compare import compare_methods
 
     results = compare_methods(rc.load(args.problem), args.tol, args.time_limit)
     if args.json:
@@ -86,7 +86,7 @@ def plot(args: Namespace) -> int:
 
 
 def examples(args: Namespace) -> int:
-    from roa_cert.model.loader import example_names, example_text
+    from roa_cert.reading.loader import example_names, example_text
 
     if args.name is not None:
         text = example_text(args.name)
@@ -98,7 +98,7 @@ def examples(args: Namespace) -> int:
 
 
 def _load_for(args: Namespace) -> "rc.Problem":
-    from roa_cert.certificate.storage import require_certificate_path
+    from roa_cert.core.certificate.storage import require_certificate_path
 
     problem = rc.load(args.problem)
     if args.out is not None:

@@ -5,11 +5,11 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from roa_cert.errors import printable
+from roa_cert.core.errors import printable
 from roa_cert.rounding import rounded
 
 if TYPE_CHECKING:
-    from roa_cert.result import Result
+    from roa_cert.answers.result import Result
 
 
 def as_json(value: Any) -> str:

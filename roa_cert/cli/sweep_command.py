@@ -8,7 +8,7 @@ from collections import Counter
 from typing import Any
 
 import roa_cert as rc
-from roa_cert.errors import ProblemError, shown
+from roa_cert.core.errors import ProblemError, shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

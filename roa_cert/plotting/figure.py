@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roa_cert.errors import ProblemError, shown
+from roa_cert.answers.result import Result
+from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike
 from roa_cert.plotting import request
 from roa_cert.plotting.panel import Panel, legend_entries
@@ -16,7 +17,6 @@ from roa_cert.plotting.pictures import VERBATIM, label, require_picture, write_p
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import section_of
 from roa_cert.plotting.trajectories import simulate, spread_starts
-from roa_cert.result import Result
 from roa_cert.rounding import rounded
 
 

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from roa_cert.model.numeric import Array
+from roa_cert.core.arrays import Array
 from roa_cert.plotting.pictures import VERBATIM, label
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section

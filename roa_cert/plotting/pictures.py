@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from roa_cert.errors import ProblemError, printable
+from roa_cert.core.errors import ProblemError, printable
 from roa_cert.files import PathLike, require_writable, write_atomically
 
 # Without these, matplotlib would typeset whatever stands between two dollar signs.

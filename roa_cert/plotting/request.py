@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from roa_cert.errors import ProblemError, shown, suggestion
-from roa_cert.model.numeric import Array
-from roa_cert.model.parser import name_key
-from roa_cert.model.problem import Problem
-from roa_cert.model.spec import require_keys
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import ProblemError, shown, suggestion
+from roa_cert.core.expressions.parser import name_key
+from roa_cert.reading.problem import Problem
+from roa_cert.reading.spec import require_keys
 
 KINDS = ("slice", "projection")
 MAX_SHOWN = 10
@@ -52,7 +52,7 @@ def chosen_starts(problem: Problem, trajectories: Any, panels: int) -> tuple[int
         raise ProblemError(f"trajectories must be a count or states, not {shown(trajectories)}")
     elif rows := list(trajectories):
         rows = [[row] if n == 1 and np.isscalar(row) else row for row in rows]
-        starts = problem._states(rows).reshape(-1, n) - problem.equilibrium
+        starts = problem.as_states(rows).reshape(-1, n) - problem.equilibrium
     if not np.isfinite(starts).all():
         raise ProblemError("trajectories: a starting state is not finite")
     if not 0 <= count + len(starts) <= MAX_TRAJECTORIES:

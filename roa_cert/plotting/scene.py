@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from roa_cert.model.numeric import Array
-from roa_cert.result import Result
+from roa_cert.answers.result import Result
+from roa_cert.core.arrays import Array
+from roa_cert.reading.numeric import at_nominal, evaluator, nominal_q
 
 _MAX_CORNERS = 16
 _VISIBLE_GAP = 0.01
@@ -17,7 +18,7 @@ class Scene:
 
     def __init__(self, result: Result) -> None:
         self.result, self.problem = result, result.problem
-        self.system = system = result.problem._system
+        self.system = system = result.problem.system
         self.n = system.n
         self.is_proved = result.status in ("certified", "global")
         self.level = result.proved_level
@@ -25,14 +26,14 @@ class Scene:
         is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and result.P is not None)
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
         self.witness = None if result.witness is None else result.witness - result.equilibrium
-        self._V = system.evaluator([system.V])
-        self._decrease = system.evaluator([system.decrease])
-        self._guards = system.evaluator([guard.value for guard in system.guards])
-        self._walls = system.evaluator(system.walls)
-        self.f_and_guards = system.evaluator([*system.f, *(g.value for g in system.guards)])
+        self._V = evaluator(system, [system.V])
+        self._decrease = evaluator(system, [system.decrease])
+        self._guards = evaluator(system, [guard.value for guard in system.guards])
+        self._walls = evaluator(system, system.walls)
+        self.f_and_guards = evaluator(system, [*system.f, *(g.value for g in system.guards)])
 
     def V(self, z: Array) -> Array:
-        return self._V(self.system.at_nominal(z))[..., 0]
+        return self._V(at_nominal(self.system, z))[..., 0]
 
     def contains(self, z: Array) -> Array:
         # An angle's copies of the region, a whole turn away, are left out.
@@ -59,19 +60,19 @@ class Scene:
 
     def trespass(self, z: Array) -> Array:
         """Return a number that is not negative outside the domain or beyond a singularity."""
-        points = self.system.at_nominal(z)
+        points = at_nominal(self.system, z)
         measures = np.concatenate([self._walls(points), -self._guards(points)], axis=-1)
         return np.where(np.isnan(measures), 1.0, measures).max(axis=-1, initial=-np.inf)
 
     @cached_property
     def _parameters(self) -> list[Array]:
         """The nominal q, the witness's, and corners of the ranges."""
-        count, witness = len(self.system.q), self.result._witness
+        count, witness = len(self.system.q), self.result.failing_point
         if not count:
-            return [self.system.nominal]
+            return [nominal_q(self.system)]
         corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
         corners = np.random.default_rng(0).permutation(corners)[:_MAX_CORNERS]
-        return [self.system.nominal, *corners, *([np.array(witness.q)] if witness else [])]
+        return [nominal_q(self.system), *corners, *([np.array(witness.q)] if witness else [])]
 
     @cached_property
     def P(self) -> Array | None:

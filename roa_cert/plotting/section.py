@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roa_cert.model.calculus import jacobian
-from roa_cert.model.numeric import Array
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.plotting.scene import Scene
+from roa_cert.reading.numeric import at_nominal, evaluator
 
 _MARGIN = 0.2  # of the region's width, on each side
 _STARTS = 4
@@ -81,7 +82,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
     system, k = scene.system, len(hidden)
     slopes = [system.gradient[i] for i in hidden]
     curvatures = [e for row in jacobian(slopes, [system.z[i] for i in hidden]) for e in row]
-    derivatives = system.evaluator([*slopes, *curvatures])
+    derivatives = evaluator(system, [*slopes, *curvatures])
     low, high = 1.5 * scene.box[:, hidden]
     width = high - low
 
@@ -100,7 +101,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
     least, damping = cost(z, np.full(len(z), np.inf)), np.ones(len(z))
     rows = np.arange(len(z))
     for _ in range(_NEWTON_STEPS):
-        both = np.nan_to_num(derivatives(system.at_nominal(z[rows])), posinf=0, neginf=0)
+        both = np.nan_to_num(derivatives(at_nominal(system, z[rows])), posinf=0, neginf=0)
         values, vectors = np.linalg.eigh(both[:, k:].reshape(-1, k, k) * np.outer(width, width))
         along = np.einsum("rij,ri->rj", vectors, both[:, :k] * width)
         along /= np.maximum(np.abs(values), 2 * np.abs(along) + 1e-300)  # downhill, and bounded

@@ -7,9 +7,10 @@ from itertools import islice
 import numpy as np
 from scipy.integrate import LSODA
 
-from roa_cert.model.numeric import Array
+from roa_cert.core.arrays import Array
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section
+from roa_cert.reading.numeric import at_nominal, nominal_q
 
 _MAX_POINTS = 1500
 _ARRIVED, _ESCAPED = 5e-3, 20.0  # relative to the picture's size
@@ -42,7 +43,7 @@ def simulate(scene: Scene, start: Array) -> Array:
     size = np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))
 
     def f(z: Array) -> Array:
-        return values(np.concatenate([z, system.nominal]))[: scene.n]
+        return values(np.concatenate([z, nominal_q(system)]))[: scene.n]
 
     path = [start]
     with warnings.catch_warnings(action="ignore"):
@@ -52,7 +53,7 @@ def simulate(scene: Scene, start: Array) -> Array:
             if not _ARRIVED < np.abs(z / size).max() < _ESCAPED:
                 break
     points = np.array(path)
-    is_defined = (values(system.at_nominal(points))[:, scene.n :] > 0).all(axis=1)
+    is_defined = (values(at_nominal(system, points))[:, scene.n :] > 0).all(axis=1)
     is_valid = is_defined & (np.abs(points / size).max(axis=1) < 1e3 * _ESCAPED)
     return points[: max(1, np.logical_and.accumulate(is_valid).sum())]
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from roa_cert.errors import ProblemError, shown, suggestion
-from roa_cert.model.effort import limited_effort
-from roa_cert.model.exact import approximate
-from roa_cert.model.parser import name_key
-from roa_cert.model.scope import Scope, located
-from roa_cert.model.spec import Spec, plain
+from roa_cert.core.errors import ProblemError, shown, suggestion
+from roa_cert.core.expressions.effort import limited_effort
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.parser import name_key
+from roa_cert.core.statement.scope import Scope, located
+from roa_cert.reading.spec import Spec, plain
 from roa_cert.sweeps.table import COLUMNS
 
 MAX_POINTS = 100_000

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from roa_cert.model.numeric import Array
+from roa_cert.core.arrays import Array
 from roa_cert.plotting.pictures import VERBATIM, label
 from roa_cert.sweeps.grid import Axis
 from roa_cert.sweeps.table import Row

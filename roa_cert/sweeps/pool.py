@@ -10,7 +10,7 @@ from typing import Any
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from roa_cert.errors import ProblemError, shown
+from roa_cert.core.errors import ProblemError, shown
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import Table
 from roa_cert.sweeps.worker import failure, follow_parent

@@ -10,10 +10,10 @@ from typing import Any
 
 from joblib import delayed
 
-from roa_cert.errors import ProblemError, shown
+from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike, read_limited
-from roa_cert.methods.options import Options
-from roa_cert.model.problem import Problem
+from roa_cert.reading.problem import Problem
+from roa_cert.search.options import Options
 from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
 from roa_cert.sweeps.pool import dask_pool, local_pool
 from roa_cert.sweeps.table import Row, Table

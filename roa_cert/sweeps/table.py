@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from roa_cert.errors import ProblemError
+from roa_cert.core.errors import ProblemError
 from roa_cert.files import PathLike, require_writable, write_atomically, writing
 
 NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")

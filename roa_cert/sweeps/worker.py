@@ -6,9 +6,9 @@ import threading
 import time
 from typing import Any
 
-from roa_cert.errors import ProblemError, SolverError
-from roa_cert.model.problem import from_spec
-from roa_cert.model.spec import Spec
+from roa_cert.core.errors import ProblemError, SolverError
+from roa_cert.reading.problem import from_spec
+from roa_cert.reading.spec import Spec
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import COLUMNS, Row
 
@@ -18,7 +18,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Point, Row]:
-    from roa_cert.methods.certify import certify  # slow to import, and only workers need it
+    from roa_cert.search.certify import certify  # slow to import, and only workers need it
 
     try:
         with _ONE_AT_A_TIME:

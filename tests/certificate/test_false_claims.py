@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from roa_cert.certificate import fields
-from roa_cert.rigor.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED
+from roa_cert.core.certificate import fields
+from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED
 
 METHODS = pytest.mark.parametrize("method", ["interval", "sos"])
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.enlargement import ladder, record
-from roa_cert.enlargement.ascent import Ascent
+from roa_cert.search.enlargement import ladder, record
+from roa_cert.search.enlargement.ascent import Ascent
 
 VAN_DER_POL = rc.load("van-der-pol")
 OWN_AREA = 6.4748

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.enlargement import quadratic_program
-from roa_cert.enlargement.candidate import Candidate
-from roa_cert.enlargement.conditions import DECREASE
-from roa_cert.enlargement.flow import Flow
-from roa_cert.enlargement.peaks import climb
-from roa_cert.enlargement.start import find_start
+from roa_cert.search.enlargement import quadratic_program
+from roa_cert.search.enlargement.candidate import Candidate
+from roa_cert.search.enlargement.conditions import DECREASE
+from roa_cert.search.enlargement.flow import Flow
+from roa_cert.search.enlargement.peaks import climb
+from roa_cert.search.enlargement.start import find_start
 
 
 def bent(candidate, rng):

@@ -34,7 +34,7 @@ def test_ctrl_c_says_how_to_go_on(command, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("roa_cert.methods.certify.certify", interrupted)
+    monkeypatch.setattr("roa_cert.search.certify.certify", interrupted)
     status, output = command("--vary R=1 --json")
     assert (status, json.loads(output.out)["interrupted"]) == (130, True)
     assert "the same command resumes" in output.err

@@ -12,7 +12,7 @@ from roa_cert.sweeps.heat_map import heat_map
 from roa_cert.sweeps.table import Table
 
 VARY = {"a": [2, -1], "b": [1, 4]}
-METHODS = importlib.import_module("roa_cert.methods.certify")
+METHODS = importlib.import_module("roa_cert.search.certify")
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,261 @@
+"""Whether a box or a state lies inside a proved ellipsoid {z'Pz <= c}.
+
+The tests use exact rational arithmetic, and every reported bound is rounded to the safe side.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+from flint import arb
+from numpy.typing import ArrayLike, NDArray
+
+from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
+from roa_cert.core.errors import ProblemError, shown
+from roa_cert.core.expressions import exact
+
+if TYPE_CHECKING:
+    from roa_cert.answers.result import Result
+
+__all__ = ["Bound", "BoxCheck", "check_box", "check_state", "extents", "rayleigh_ritz"]
+
+Array = NDArray[np.float64]
+Matrix = list[list[Fraction]]
+
+# Maximising over a box's vertices is NP-hard; 2^20 of them take about a second.
+MAX_VERTEX_AXES = 20
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An upper bound on V over some set, and whether it puts the set inside the proved region."""
+
+    bound: float
+    contained: bool
+
+
+@dataclass(frozen=True)
+class BoxCheck:
+    """The tests of a box |x_i - x*_i| <= half_widths[i].
+
+    Attributes
+    ----------
+    rayleigh_ritz : Bound
+        The largest eigenvalue of P times |half_widths|^2: sufficient, but often far too large.
+    vertex : Bound
+        The maximum of V over the box: necessary and sufficient.
+    worst_vertex : ndarray
+        The offset from the equilibrium at which V has that maximum.
+    scale : float
+        The largest factor for which `scale * half_widths` fits; 0 if nothing is proved.
+    """
+
+    half_widths: Array
+    rayleigh_ritz: Bound
+    vertex: Bound
+    worst_vertex: Array
+    scale: float
+
+    @property
+    def contained(self) -> bool:
+        return self.vertex.contained
+
+
+def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = None) -> BoxCheck:
+    """Test a box about the equilibrium against the ellipsoid that `result` proves.
+
+    Parameters
+    ----------
+    half_widths : array_like
+        One for each state. Up to 20 of them may be positive.
+    level : float, optional
+        Test against this level instead, if it is below the proved one.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> box = rc.check_box(rc.certify(rc.load("cart-pole")), [0.4, 0.3, 0.1, 0.5])
+    >>> box.rayleigh_ritz.contained, box.vertex.contained
+    (False, True)
+    """
+    P, limit = ellipsoid(result), usable_level(result, level)
+    widths = box_widths(result, half_widths)
+    largest, signs = _vertex_maximum(P, widths)
+    return BoxCheck(
+        widths,
+        rayleigh_ritz(result, widths, level=level),
+        _compare(largest, limit),
+        signs * widths,
+        _largest_scale(largest, limit),
+    )
+
+
+def rayleigh_ritz(result: Result, half_widths: ArrayLike, *, level: float | None = None) -> Bound:
+    """Test a box by z'Pz <= lambda_max(P) |z|^2, which is cheap for any number of states.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> round(rayleigh_ritz(rc.certify(rc.load("cart-pole")), [0.4, 0.3, 0.1, 0.5]).bound, 3)
+    65.995
+    """
+    P = ellipsoid(result)
+    radius_squared = sum(_widened(width) ** 2 for width in box_widths(result, half_widths))
+    return _compare(_above_eigenvalues(P) * radius_squared, usable_level(result, level))
+
+
+def check_state(result: Result, state: ArrayLike) -> Bound:
+    """Bound V at one state, with its angles wrapped, and compare it with the proved level.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> check_state(rc.certify(rc.load("cart-pole")), [0, 0, -3.1, 0]).contained
+    True
+    """
+    P, problem = ellipsoid(result), result.problem
+    values = _vector(result, state, "the state")
+    with exact.precision():
+        z = [arb(x) - c for x, c in zip(values.tolist(), exact.enclose(problem.system.centre))]
+        for i in map(problem.states.index, problem.angles):
+            turns = (z[i] / (2 * arb.pi()) + 0.5).mid().floor().mid()
+            z[i] -= 2 * arb.pi() * turns
+        value = sum(exact.to_arb(p) * a * b for row, a in zip(P, z) for p, b in zip(row, z))
+        bound = exact.round_up(value)
+    limit = usable_level(result)
+    return Bound(bound, limit is not None and bound <= limit)
+
+
+def extents(result: Result, *, level: float | None = None) -> Array:
+    """The largest |x_i - x*_i| in the proved ellipsoid, sqrt(c [P^-1]_ii), rounded up.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> extents(rc.certify(rc.load("cart-pole"))).round(2).tolist()
+    [2.04, 3.96, 1.32, 7.78]
+    """
+    inverse, limit = rational_matrix(ellipsoid(result)).inv(), required_level(result, level)
+    if limit == math.inf:
+        return np.full(inverse.nrows(), math.inf)
+    with exact.precision():
+        squares = [arb(inverse[i, i]) * limit for i in range(inverse.nrows())]
+        return np.array([exact.round_up(square.sqrt()) for square in squares])
+
+
+def ellipsoid(result: Result) -> Matrix:
+    """The exact, positive definite P of a result's V."""
+    if not hasattr(result, "proved_level"):
+        raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
+    P = result.problem.exact_P
+    if P is None:
+        raise ProblemError(
+            "V is not a quadratic form, so its region is not an ellipsoid; "
+            "use result.contains_box(half_widths) or result.contains(x)"
+        )
+    if not _is_positive_definite(P):
+        raise ProblemError("V is not positive definite, so its level sets are not ellipsoids")
+    return P
+
+
+def usable_level(result: Result, level: float | None = None) -> float | None:
+    """The lesser of `level` and what is proved; None if nothing is."""
+    if level is not None and not (isinstance(level, Real) and level > 0):
+        raise ProblemError(f"the level must be a positive number, not {shown(level)}")
+    proved = {"certified": result.proved_level, "global": math.inf}.get(result.status)
+    return proved if proved is None or level is None else min(proved, float(level))
+
+
+def required_level(result: Result, level: float | None = None) -> float:
+    """The usable level, for callers that have no answer without one."""
+    limit = usable_level(result, level)
+    if limit is None:
+        raise ProblemError(f"the result proves no region (its status is {result.status})")
+    return limit
+
+
+def box_widths(result: Result, half_widths: ArrayLike) -> Array:
+    """`half_widths` as an array, if they describe a box."""
+    widths = _vector(result, half_widths, "the box")
+    for name, width in zip(result.problem.states, widths):
+        if width < 0:
+            raise ProblemError(f"the box's half-width in {name} must not be negative: {width:g}")
+    return widths
+
+
+def _vector(result: Result, values: ArrayLike, what: str) -> Array:
+    states = result.problem.states
+    refusal = ProblemError(f"{what} needs one finite number for each of {', '.join(states)}")
+    try:
+        vector = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        raise refusal from None
+    if vector.shape != (len(states),) or not np.isfinite(vector).all():
+        raise refusal
+    return vector
+
+
+def _widened(width: float) -> Fraction:
+    """0.1 may mean the float or one tenth; a box that holds both is right either way."""
+    return max(Fraction(width), Fraction(repr(float(width))))
+
+
+def _compare(value: Fraction, limit: float | None) -> Bound:
+    return Bound(exact.round_up(value), limit is not None and value <= limit)
+
+
+def _vertex_maximum(P: Matrix, widths: Array) -> tuple[Fraction, Array]:
+    """The maximum of z'Pz over the box, which convexity puts at a vertex, and its signs."""
+    axes = np.flatnonzero(widths)
+    if len(axes) > MAX_VERTEX_AXES:
+        raise ProblemError(
+            f"the box has 2^{len(axes)} vertices, and the vertex test is limited to "
+            f"2^{MAX_VERTEX_AXES}; use roa_cert.answers.containment.rayleigh_ritz"
+        )
+    signs = np.ones(len(widths))
+    if len(axes) == 0:
+        return Fraction(0), signs
+    scaled = [[P[i][j] * _widened(widths[i]) * _widened(widths[j]) for j in axes] for i in axes]
+    denominator = math.lcm(*(entry.denominator for row in scaled for entry in row))
+    form = np.array([[int(entry * denominator) for entry in row] for row in scaled], dtype=object)
+    # Choose one sign at a time, keeping for each choice so far the value and the pull on the
+    # signs still open. z and -z give the same value, so the first sign is +.
+    values, pulls = np.array([form.trace()], dtype=object), 2 * form[:1, 1:]
+    for i in range(1, len(axes)):
+        values = np.concatenate([values + pulls[:, 0], values - pulls[:, 0]])
+        pull = 2 * form[i, i + 1 :]
+        pulls = np.concatenate([pulls[:, 1:] + pull, pulls[:, 1:] - pull])
+    worst = int(np.argmax(values))
+    signs[axes[1:]] = [-1 if worst >> bit & 1 else 1 for bit in range(len(axes) - 1)]
+    return Fraction(values[worst], denominator), signs
+
+
+def _largest_scale(value: Fraction, limit: float | None) -> float:
+    if limit is None:
+        return 0.0
+    if value == 0 or limit == math.inf:
+        return math.inf
+    # Rounding scale * half_width, and reading it as a decimal, each add at most 2^-53 of it.
+    with exact.precision():
+        return exact.round_down(exact.to_arb(Fraction(limit) / value).sqrt() * (1 - 2.0**-51))
+
+
+def _above_eigenvalues(P: Matrix) -> Fraction:
+    """A number just above P's largest eigenvalue: estimated in floats, then proved."""
+    estimate = Fraction(np.linalg.eigvalsh(np.array(P, dtype=float))[-1])
+    base, excess = max(estimate, *(row[i] for i, row in enumerate(P))), Fraction(1, 2**50)
+    while True:
+        bound = base * (1 + excess)
+        gap = [[bound * (i == j) - p for j, p in enumerate(row)] for i, row in enumerate(P)]
+        if _is_positive_definite(gap):
+            return bound
+        excess *= 16
+
+
+def _is_positive_definite(matrix: Matrix) -> bool:
+    return is_semidefinite(rational_matrix(matrix), strictly=True)

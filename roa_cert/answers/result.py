@@ -1,0 +1,203 @@
+"""The answer to a problem: a bracket on the largest level, and the region that it proves."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roa_cert.answers.region import Region, Sublevel, region_of
+from roa_cert.core.arrays import Array
+from roa_cert.core.certificate.claim import Certificate, Evidence
+from roa_cert.core.certificate.storage import write
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.expr import const
+from roa_cert.core.rules.witness import Witness
+from roa_cert.files import PathLike
+from roa_cert.reading.printing import V_text
+from roa_cert.reading.problem import Problem
+
+_MAX_ANGLE = 1e6  # wrapping a larger one in floats would lose too many digits
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A bracket, ``proved_level <= c* <= upper_bound``. `certify` and `enlarge` make these.
+
+    Attributes
+    ----------
+    problem : Problem
+    status : str
+        "certified", "global", "estimate", "refuted" or "inconclusive".
+    proved_level, upper_bound : float or None
+        Rounded down and up. `proved_level` is None unless the status is "certified".
+    witness : ndarray or None
+        The state that shows `upper_bound`.
+    worst_parameters : dict or None
+        The values, within their ranges, at which the witness fails.
+    limited_by : str or None
+        "decrease", "domain", "singularity" or "budget".
+    method, message : str
+    seconds : float
+    interrupted : bool
+        Whether Ctrl-C ended the run.
+    unproved_level : float or None
+        The level of the bare Taylor polynomial, if that was asked for.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> result = rc.certify(rc.load("cubic"))
+    >>> result.status, result.contains([2.9]), result.contains([3.1])
+    ('certified', True, False)
+    """
+
+    problem: Problem
+    status: str
+    proved_level: float | None = None
+    upper_bound: float | None = None
+    limited_by: str | None = None
+    method: str = ""
+    seconds: float = 0.0
+    message: str = ""
+    worst_parameters: dict[str, float] | None = None
+    interrupted: bool = False
+    unproved_level: float | None = None
+    evidence: Evidence | None = field(default=None)
+    failing_point: Witness | None = field(default=None)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, proved_level={self.proved_level}, "
+            f"upper_bound={self.upper_bound}, limited_by={self.limited_by!r})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached geometry holds expression nodes, which belong to one process.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def witness(self) -> Array | None:
+        return None if self.failing_point is None else np.array(self.failing_point.state)
+
+    @property
+    def equilibrium(self) -> Array:
+        return self.problem.equilibrium
+
+    @cached_property
+    def V(self) -> str:
+        """V as an expression that a problem file accepts."""
+        return V_text(self.problem)
+
+    @property
+    def P(self) -> Array | None:
+        return self.problem.P
+
+    @property
+    def K(self) -> Array | None:
+        return self.problem.K
+
+    @property
+    def gap(self) -> float | None:
+        """(upper_bound - proved_level) / upper_bound, if both are known."""
+        if self.proved_level is None or self.upper_bound is None:
+            return None
+        return (self.upper_bound - self.proved_level) / self.upper_bound
+
+    @cached_property
+    def _region(self) -> Region | None:
+        level = math.inf if self.status == "global" else self.proved_level
+        return None if level is None else region_of(self.problem.system, level, self.evidence)
+
+    @cached_property
+    def _volume(self) -> tuple[float | None, float | None]:
+        if self._region is None or self.status == "global":
+            return None, None
+        volume, error = self._region.volume()
+        return (volume, error) if math.isfinite(volume) else (None, None)
+
+    @property
+    def volume(self) -> float | None:
+        """The volume of the proved region; None if there is none, or it is infinite."""
+        return self._volume[0]
+
+    @property
+    def volume_error(self) -> float | None:
+        """Four standard errors of `volume`; 0 for an ellipsoid."""
+        return self._volume[1]
+
+    @cached_property
+    def _rounding_of_equilibrium(self) -> Array:
+        pairs = zip(self.problem.system.centre, self.equilibrium.tolist())
+        return np.array([approximate(exact - const(near)) for exact, near in pairs])
+
+    def contains(self, x: ArrayLike) -> Any:
+        """Tell whether a state, or each of an array of shape (..., n), is in the proved region.
+
+        Angles are wrapped. If nothing was proved, no state is.
+        """
+        problem, n = self.problem, len(self.problem.states)
+        if n == 1 and np.ndim(x) == 1 and np.size(x) != 1:
+            x = np.reshape(x, (-1, 1))
+        states = problem.as_states(x)
+        inside = np.zeros(states.size // n, dtype=bool)
+        if self._region is not None:
+            rows, rounding = states.reshape(-1, n), self._rounding_of_equilibrium
+            inside = self._region.contains(rows - problem.equilibrium - rounding)
+            if problem.angles:  # tried both ways, since a region can reach beyond half a turn
+                is_angle = [name in problem.angles for name in problem.states]
+                can_wrap = np.all(np.abs(rows[:, is_angle]) < _MAX_ANGLE, axis=1)
+                inside |= can_wrap & self._region.contains(problem.offset(rows) - rounding)
+        return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
+
+    def contains_box(self, half_widths: ArrayLike) -> bool:
+        """Tell whether the box |x - equilibrium| <= half_widths is proved to lie in the region."""
+        from roa_cert.answers.containment import box_widths, check_box
+
+        widths = box_widths(self, half_widths)
+        if self._region is None or self.status == "global":
+            return self.status == "global"
+        if isinstance(self._region, Sublevel):
+            return self._region.contains_box(widths)
+        return check_box(self, widths).vertex.contained
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return the lowest and the highest corner of a box of states round the proved region."""
+        if self._region is None:
+            raise ProblemError(f"no region was proved: the status is {self.status}")
+        low, high = self._region.bounds()
+        return self.equilibrium + low, self.equilibrium + high
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `roa-cert certify --json` prints."""
+        keys = (
+            *("status", "proved_level", "upper_bound", "gap", "witness", "worst_parameters"),
+            *("limited_by", "method", "seconds", "message", "interrupted", "unproved_level"),
+            *("equilibrium", "V", "P", "K", "volume", "volume_error"),
+        )
+        values = {"name": self.problem.name, "states": list(self.problem.states)}
+        values |= {key: getattr(self, key) for key in keys}
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+
+    def save(self, path: PathLike) -> None:
+        """Write a certificate file, which `check` re-proves."""
+        if self.evidence is None or self._region is None:
+            raise ProblemError(f"there is no certificate to write: the status is {self.status}")
+        level = self._region.level
+        write(
+            path,
+            Certificate(self.problem, level, self.evidence, self.upper_bound, self.failing_point),
+        )
+
+
+def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:
+    """Turn positions in [-1, 1] into the values of the uncertain parameters."""
+    if q is None or not problem.ranges:
+        return None
+    return {
+        name: float(((1 - t) * low + (1 + t) * high) / 2)
+        for (name, (low, high)), t in zip(problem.ranges.items(), np.asarray(q))
+    }

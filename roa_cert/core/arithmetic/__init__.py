@@ -1,0 +1,1 @@
+"""Enclosures: balls, second-order forms, Taylor models and definiteness."""

@@ -1,0 +1,119 @@
+"""Each method's evidence as JSON."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from roa_cert.core.arithmetic.taylor import MAX_ORDER
+from roa_cert.core.arrays import Array
+from roa_cert.core.certificate import fields
+from roa_cert.core.certificate.claim import Evidence
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.polynomial import MAX_DEGREE
+from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.singular import MAX_WEIGHT, Neighbourhood
+from roa_cert.core.rules.squares import MAX_BLOCK, Square, Squares
+from roa_cert.core.rules.tree import DECREASES, MAX_NODES
+
+_MAX_HINT_BYTES = 500_000_000
+_MAX_LIST = 2000
+
+
+def encode(evidence: Evidence) -> dict[str, Any]:
+    if isinstance(evidence, Cover):
+        # Bytes of equal significance are put side by side, where they compress far better.
+        planes = np.ascontiguousarray(evidence.hints.T, "<f8").view(np.uint8).reshape(-1, 8).T
+        return {
+            "method": "interval",
+            "T": evidence.T.tolist(),
+            "near_origin": evidence.neighbourhood and asdict(evidence.neighbourhood),
+            "tree": fields.pack(evidence.codes.tobytes()),
+            "multipliers": fields.pack(planes.tobytes()),
+        }
+    return {
+        "method": "sos",
+        "T": evidence.T.tolist(),
+        "graded": evidence.graded,
+        "order": evidence.order,
+        "proofs": [
+            [{"factors": s.factors, "basis": s.basis, "root": s.root.tolist()} for s in proof]
+            for proof in evidence.proofs
+        ],
+    }
+
+
+def decode(value: Any, n: int, n_q: int) -> Evidence:
+    method = value.get("method") if isinstance(value, dict) else None
+    if method == "interval":
+        return _cover(value, n, n_q)
+    if method == "sos":
+        return _squares(value, n, n_q)
+    raise NotProved("evidence.method must be interval or sos")
+
+
+def _coordinates(value: Any, n: int) -> Array:
+    return np.array(
+        [fields.numbers(row, "evidence.T", n) for row in fields.items(value, "evidence.T", n, n)]
+    )
+
+
+def _cover(value: Any, n: int, n_q: int) -> Cover:
+    keys = "method", "T", "near_origin", "tree", "multipliers"
+    _, T, near, tree, multipliers = fields.table(value, "evidence", keys)
+    codes = np.frombuffer(fields.unpack(tree, "evidence.tree", MAX_NODES), np.uint8)
+    rows, width = int(np.sum(codes == DECREASES)), 2 * (n + n_q) + 1
+    size = 8 * rows * width
+    data = fields.unpack(multipliers, "evidence.multipliers", min(size, _MAX_HINT_BYTES))
+    if len(data) != size:
+        raise NotProved("the multipliers do not match the boxes")
+    floats = np.frombuffer(data, np.uint8).reshape(8, size // 8).T.copy().view("<f8")
+    if not np.isfinite(floats).all():
+        raise NotProved("a multiplier is not finite")
+    hints = floats.reshape(width, rows).T.astype(float)
+    return Cover(
+        _coordinates(T, n), codes, hints, None if near is None else _neighbourhood(near, n)
+    )
+
+
+def _neighbourhood(value: Any, n: int) -> Neighbourhood:
+    where = "evidence.near_origin"
+    weights, halvings, order = fields.table(value, where, ("weights", "halvings", "order"))
+    weights = [fields.integer(p, where, 1, MAX_WEIGHT) for p in fields.items(weights, where, n, n)]
+    return Neighbourhood(
+        tuple(weights),
+        fields.integer(halvings, where, 0, 200 // max(weights)),
+        fields.integer(order, where, 1, MAX_ORDER),
+    )
+
+
+def _squares(value: Any, n: int, n_q: int) -> Squares:
+    keys = "method", "T", "graded", "order", "proofs"
+    _, T, graded, order, proofs = fields.table(value, "evidence", keys)
+    where = "evidence.proofs"
+    return Squares(
+        _coordinates(T, n),
+        fields.integer(graded, "evidence.graded", 0, n),
+        fields.integer(order, "evidence.order", 1, MAX_ORDER),
+        tuple(
+            tuple(_square(square, n + n_q) for square in fields.items(proof, where, _MAX_LIST))
+            for proof in fields.items(proofs, where, _MAX_LIST)
+        ),
+    )
+
+
+def _square(value: Any, variables: int) -> Square:
+    factors, basis, root = fields.table(value, "a square", ("factors", "basis", "root"))
+
+    def integers(entries: Any, where: str, most: int, high: int) -> tuple[int, ...]:
+        return tuple(fields.integer(k, where, 0, high) for k in fields.items(entries, where, most))
+
+    monomials = tuple(
+        integers(monomial, "a square's monomial", variables, MAX_DEGREE)
+        for monomial in fields.items(basis, "a square's basis", MAX_BLOCK, 1)
+    )
+    return Square(
+        integers(factors, "a square's factors", 2, _MAX_LIST),
+        monomials,
+        fields.matrix(root, "a square's root", len(monomials)),
+    )

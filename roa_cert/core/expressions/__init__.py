@@ -1,0 +1,1 @@
+"""Expressions: the graph, its grammar, derivatives and exact values."""

@@ -1,0 +1,180 @@
+"""Exact operations on expressions: substitution, derivatives, fractions and parity."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+
+from flint import arb
+
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.exact import enclose
+from roa_cert.core.expressions.expr import ONE, ZERO, Expr
+
+
+def rebuild(e: Expr, args: Sequence[Expr]) -> Expr:
+    """Return the operation of `e` applied to other arguments."""
+    if all(new is old for new, old in zip(args, e.args)):
+        return e
+    if e.op == "sum":
+        return ex.linear(zip(e.data[1], args), e.data[0])
+    if e.op == "mul":
+        return ex.product(zip(args, e.data))
+    if e.op == "max":
+        return ex.maximum(*args)
+    if e.op == "sign":
+        return ex.sign(args[0], e.data)
+    if e.op == "unit":
+        return ex.node("unit", tuple(args), e.data)
+    return ex.apply(e.op, args[0])
+
+
+def substitute(roots: Iterable[Expr], mapping: Mapping[Expr, Expr]) -> list[Expr]:
+    """Replace nodes, all at once."""
+    roots = list(roots)
+    new = dict(mapping)
+    for e in ex.in_order(roots, leaves=mapping):
+        if e not in new:
+            new[e] = rebuild(e, [new[arg] for arg in e.args])
+    return [new[root] for root in roots]
+
+
+def without_idle_kinks(roots: Sequence[Expr], ranges: Iterable[Expr]) -> list[Expr]:
+    """Replace each maximum by the side that wins throughout, as its variables run over [-1, 1]."""
+    order = ex.in_order(roots)
+    ball = dict(zip(order, enclose(order, dict.fromkeys(ranges, arb(0, 1)))))
+    new: dict[Expr, Expr] = {}
+    for e in order:
+        sides = [e.args, e.args[::-1]] if e.op == "max" else []
+        winners = [new[a] for a, b in sides if ball[a] >= ball[b]]
+        new[e] = winners[0] if winners else rebuild(e, [new[arg] for arg in e.args])
+    return [new[root] for root in roots]
+
+
+def _slope(e: Expr) -> Expr:
+    a = e.args[0]
+    match e.op:
+        case "recip":
+            return -(e**2)
+        case "sin":
+            return ex.apply("cos", a)
+        case "cos":
+            return -ex.apply("sin", a)
+        case "exp":
+            return e
+        case "log":
+            return a**-1
+        case "sqrt":
+            return e**-1 / 2
+        case "atan":
+            return (1 + a**2) ** -1
+        case "asin":
+            return ex.apply("sqrt", 1 - a**2) ** -1
+        case "tanh":
+            return 1 - e**2
+    return ZERO  # sign, away from its jump; and unit, whose slopes cancel in a norm
+
+
+def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
+    """Differentiate. At a kink of `max` the result covers Clarke's generalised derivative."""
+    roots = list(roots)
+    rate: dict[Expr, Expr] = {}
+    for e in ex.in_order(roots):
+        rates = [rate[arg] for arg in e.args]
+        if e is variable:
+            rate[e] = ONE
+        elif all(r is ZERO for r in rates):
+            rate[e] = ZERO
+        elif e.op == "sum":
+            rate[e] = ex.linear(zip(e.data[1], rates))
+        elif e.op == "mul":
+            parts = []
+            for i, r in enumerate(rates):
+                if r is not ZERO:
+                    lowered = [(a, p - (i == j)) for j, (a, p) in enumerate(zip(e.args, e.data))]
+                    parts.append((e.data[i], ex.product([*lowered, (r, 1)])))
+            rate[e] = ex.linear(parts)
+        elif e.op == "max":
+            side = ex.sign(e.args[0] - e.args[1])
+            rate[e] = (rates[0] + rates[1] + side * (rates[0] - rates[1])) * Fraction(1, 2)
+        else:
+            rate[e] = _slope(e) * rates[0]
+    return [rate[root] for root in roots]
+
+
+def jacobian(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[list[Expr]]:
+    columns = [derivative(roots, variable) for variable in variables]
+    return [[column[i] for column in columns] for i in range(len(roots))]
+
+
+Denominator = dict[Expr, int]
+
+
+def over_common_denominator(roots: Sequence[Expr]) -> tuple[list[Expr], Denominator]:
+    """Write the roots as numerators over one product of powers of non-constant factors."""
+    split: dict[Expr, tuple[Expr, Denominator]] = {}
+
+    def common(parts: Sequence[Expr]) -> tuple[list[Expr], Denominator]:
+        below: Denominator = {}
+        for part in parts:
+            for base, power in split[part][1].items():
+                below[base] = max(below.get(base, 0), power)
+        return [
+            split[part][0] * ex.product((b, p - split[part][1].get(b, 0)) for b, p in below.items())
+            for part in parts
+        ], below
+
+    for e in ex.in_order(roots):
+        if e.op == "sum":
+            tops, below = common(e.args)
+            top = ex.linear([*zip(e.data[1], tops), (e.data[0], ex.product(below.items()))])
+            split[e] = top, below
+        elif e.op == "mul":
+            below = {}
+            for arg, power in zip(e.args, e.data):
+                for base, own in split[arg][1].items():
+                    below[base] = below.get(base, 0) + own * power
+            split[e] = ex.product((split[a][0], p) for a, p in zip(e.args, e.data)), below
+        elif e.op == "recip" and e.variables:
+            top, below = split[e.args[0]]
+            split[e] = ex.product(below.items()), {top: 1}
+        else:
+            split[e] = e, {}
+    return common(roots)
+
+
+def parities(roots: Sequence[Expr], family: str) -> list[int]:
+    """Give 1 (even), -1 (odd) or 0 (unknown) for each root, under negation of one family."""
+    parity: dict[Expr, int] = {}
+    for e in ex.in_order(roots):
+        kinds = [parity[arg] for arg in e.args]
+        if e.op == "var":
+            parity[e] = -1 if e.data[0] == family else 1
+        elif all(kind == 1 for kind in kinds):
+            parity[e] = 1
+        elif e.op == "sum":
+            parity[e] = -1 if e.data[0] == 0 and all(kind == -1 for kind in kinds) else 0
+        elif e.op == "mul":
+            odd = sum(power for kind, power in zip(kinds, e.data) if kind == -1)
+            parity[e] = 0 if 0 in kinds else (-1) ** odd
+        elif e.op == "max":
+            parity[e] = _parity_of_maximum(e, parity)
+        elif e.op == "unit":
+            parity[e] = kinds[0] if kinds[1] == 1 else 0
+        elif e.op == "cos":
+            parity[e] = abs(kinds[0])
+        else:
+            is_odd = e.op in ("recip", "sin", "atan", "asin", "tanh", "sign")
+            parity[e] = kinds[0] if is_odd else 0
+    return [parity[root] for root in roots]
+
+
+def _parity_of_maximum(e: Expr, parity: Mapping[Expr, int]) -> int:
+    a, b = e.args
+    if parity[a] == -1 and a is -b:
+        return 1  # abs
+    for bound, other in ((a, b), (b, a)):
+        inner = -other
+        if bound.op == "const" and bound.data <= 0 and inner.op == "max" and bound in inner.args:
+            clipped = inner.args[1] if inner.args[0] is bound else inner.args[0]
+            if parity[clipped] == -1:
+                return -1  # max(-L, -max(-L, u)) is -clip(u, -L, L)
+    return 0

@@ -1,0 +1,165 @@
+"""Values of expressions in Arb ball arithmetic, and exact tests for zero. Trusted code."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from fractions import Fraction
+from typing import Any
+
+from flint import arb, ctx, fmpq
+
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.effort import spend
+from roa_cert.core.expressions.expr import Expr
+
+PRECISION = 256
+# sympy's simplifier has no time limit, so it only sees small expressions.
+MAX_SIMPLIFIED_NODES = 150
+
+
+@contextmanager
+def precision(bits: int = PRECISION) -> Iterator[None]:
+    """Set Arb's working precision. It decides how narrow a ball is, never whether it is right."""
+    before, ctx.prec = ctx.prec, bits
+    try:
+        yield
+    finally:
+        ctx.prec = before
+
+
+def to_fmpq(value: Fraction | float) -> fmpq:
+    return fmpq(*value.as_integer_ratio())
+
+
+def to_fraction(value: fmpq) -> Fraction:
+    return Fraction(int(value.p), int(value.q))
+
+
+def to_arb(value: Fraction | float) -> arb:
+    return arb(value) if isinstance(value, float) else arb(to_fmpq(value))
+
+
+def dyadic(point: arb) -> Fraction:
+    """Return the value of a ball of radius zero, such as `ball.mid()` or `ball.upper()`."""
+    mantissa, exponent = point.man_exp()
+    if abs(exponent) > 100_000:
+        raise OverflowError("a number is too large or too small to write out")
+    return int(mantissa) * Fraction(2) ** int(exponent)
+
+
+def round_up(value: arb | Fraction) -> float:
+    """Return a float that is at least `value`; infinity if nothing is known."""
+    if isinstance(value, Fraction):
+        with precision():
+            value = to_arb(value)
+    top = value.upper()
+    if not top.is_finite():
+        return math.inf
+    near = float(top)
+    return near if arb(near) >= top else math.nextafter(near, math.inf)
+
+
+def round_down(value: arb | Fraction) -> float:
+    return 0.0 - round_up(-value)
+
+
+def ball_function(op: str, a: arb) -> arb:
+    """Apply a primitive to a ball. Outside its domain the result is not finite."""
+    if not a.is_finite():
+        return arb.nan()
+    if op == "recip":
+        return 1 / a
+    if op == "sign":
+        return arb(1) if a > 0 else arb(-1) if a < 0 else arb(0, 1)
+    return getattr(a, op)()
+
+
+def _ball_power(a: arb, power: int) -> arb:
+    if power == 1 or not a.is_finite():
+        return a
+    if power % 2:
+        return (a.lower() ** power).union(a.upper() ** power)
+    return (a.abs_lower() ** power).union(a.abs_upper() ** power)
+
+
+def enclose(roots: Iterable[Expr], values: Mapping[Expr, arb] | None = None) -> list[arb]:
+    """Enclose each root, for every choice of the variables within their balls."""
+    roots = list(roots)
+    ball = dict(values or {})
+    with precision():
+        for e in ex.in_order(roots, leaves=ball):
+            if e not in ball:
+                ball[e] = _enclose_node(e, [ball[arg] for arg in e.args])
+    return [ball[root] for root in roots]
+
+
+def _enclose_node(e: Expr, args: list[arb]) -> arb:
+    match e.op:
+        case "const":
+            return to_arb(e.data)
+        case "pi":
+            return arb.pi()
+        case "ball":
+            return to_arb(e.data[1]) + to_arb(e.data[2]) * arb(0, 1)
+        case "sum":
+            return sum((to_arb(c) * a for c, a in zip(e.data[1], args)), to_arb(e.data[0]))
+        case "mul":
+            return math.prod(map(_ball_power, args, e.data))
+        case "max":
+            return args[0].max(args[1]) if all(a.is_finite() for a in args) else arb.nan()
+        case "unit":
+            ratio = args[0] / args[1].sqrt()
+            return ratio if ratio.is_finite() and ratio.rad() < 1 else arb(0, 1)
+    return ball_function(e.op, args[0])
+
+
+def approximate(e: Expr) -> float:
+    """Return the float next to a constant expression; NaN if it has no value."""
+    value = enclose([e])[0]
+    return float(value.mid()) if value.is_finite() else math.nan
+
+
+def sign_of(e: Expr) -> int | None:
+    """Return the proved sign of a constant expression, or None."""
+    value = enclose([e])[0]
+    return 1 if value > 0 else -1 if value < 0 else 0 if is_zero(e) else None
+
+
+def is_zero(e: Expr) -> bool:
+    """Tell whether `e` is proved to be zero for all values of its variables."""
+    if e.op == "const":
+        return e is ex.ZERO
+    order = ex.in_order([e])
+    probe = {v: arb(math.sin(7.0 * i + 1) / 9) for i, v in enumerate(order) if v.op == "var"}
+    balls = enclose(order, probe)
+    # sympy evaluates sin(huge) to as many digits as that takes.
+    if not balls[-1].contains(0) or any(abs(ball) > 1e300 for ball in balls):
+        return False
+    size: dict[Expr, int] = {}
+    for n in order:
+        size[n] = (1 + sum(size[arg] for arg in n.args)) * (max(n.data) if n.op == "mul" else 1)
+    return size[e] <= MAX_SIMPLIFIED_NODES and _simplifies_to_zero(order)
+
+
+def _simplifies_to_zero(order: list[Expr]) -> bool:
+    import sympy
+
+    spend(2500 * len(order))
+    value: dict[Expr, Any] = {}
+    for e in order:
+        args = [value[arg] for arg in e.args]
+        if e.op in ("var", "ball", "sign", "unit"):
+            value[e] = sympy.Dummy(real=True)
+        elif e.op in ("const", "pi"):
+            value[e] = sympy.pi if e.op == "pi" else sympy.Rational(e.data)
+        elif e.op == "sum":
+            parts = (sympy.Rational(c) * a for c, a in zip(e.data[1], args))
+            value[e] = sympy.Add(sympy.Rational(e.data[0]), *parts)
+        elif e.op == "mul":
+            value[e] = sympy.Mul(*(a**p for a, p in zip(args, e.data)))
+        elif e.op == "max":
+            value[e] = (args[0] + args[1] + sympy.Abs(args[0] - args[1])) / 2
+        else:
+            value[e] = 1 / args[0] if e.op == "recip" else getattr(sympy, e.op)(args[0])
+    expanded = sympy.expand(value[order[-1]])
+    return bool(expanded == 0 or sympy.simplify(expanded) == 0)

@@ -1,0 +1,274 @@
+"""Expressions as a graph in which equal subexpressions are one node.
+
+The constructors apply only identities that hold wherever both sides are defined. Where the
+user's text is defined is recorded apart, as guards (see `functions`), so `x/x` loses nothing.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import weakref
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any
+
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.effort import spend
+
+MAX_BITS = 40_000
+MAX_POWER = 200
+
+Rational = int | Fraction
+
+
+class Expr:
+    """One node. Build nodes with this module's functions, and compare them with `is`.
+
+    ======== ================================= ==========================================
+    op       data                              value
+    ======== ================================= ==========================================
+    const    a Fraction                        that number
+    pi       None                              pi
+    ball     (label, centre, radius)           one fixed number, known to lie in the ball
+    var      (family, index)                   a variable
+    sum      (constant, coefficients)          constant + sum of coefficient * argument
+    mul      positive integer powers           product of argument ^ power
+    max      None                              the larger of two arguments
+    sign     a label for the kink              the sign; at 0, any number in [-1, 1]
+    unit     a label                           a / sqrt(S), which is in [-1, 1]; see `norms`
+    other    None                              recip sin cos exp log sqrt atan asin tanh
+    ======== ================================= ==========================================
+    """
+
+    __slots__ = ("__weakref__", "args", "data", "key", "op", "variables")
+    op: str
+    args: tuple[Expr, ...]
+    data: Any
+    key: bytes  # a digest of the structure, which orders nodes the same way in every process
+    variables: frozenset[tuple[str, int]]
+
+    def __add__(self, other: Expr | Rational) -> Expr:
+        return linear([(1, self), (1, lift(other))])
+
+    def __sub__(self, other: Expr | Rational) -> Expr:
+        return linear([(1, self), (-1, lift(other))])
+
+    def __rsub__(self, other: Rational) -> Expr:
+        return linear([(-1, self)], other)
+
+    def __neg__(self) -> Expr:
+        return linear([(-1, self)])
+
+    def __mul__(self, other: Expr | Rational) -> Expr:
+        return product([(self, 1), (lift(other), 1)])
+
+    def __truediv__(self, other: Expr | Rational) -> Expr:
+        return self * apply("recip", lift(other))
+
+    def __pow__(self, power: int) -> Expr:
+        return product([(self if power >= 0 else apply("recip", self), abs(power))])
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+_NODES: weakref.WeakValueDictionary[Any, Expr] = weakref.WeakValueDictionary()
+
+
+def _encode(data: Any) -> str:
+    if isinstance(data, tuple):
+        return "(" + ",".join(map(_encode, data)) + ")"
+    if isinstance(data, Fraction):
+        if max(data.numerator.bit_length(), data.denominator.bit_length()) > MAX_BITS:
+            raise ProblemError(f"a constant is larger than the limit of {MAX_BITS:,} bits")
+        return f"{data.numerator:x}/{data.denominator:x}"
+    return str(data)
+
+
+def node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
+    """Return the one node with this structure, without simplifying."""
+    text = op + _encode(data)
+    spend(4 + len(text) // 32)
+    found = _NODES.get((text, args))
+    if found is None:
+        found = Expr()
+        found.op, found.args, found.data = op, args, data
+        digest = hashlib.blake2b(text.encode() + b"".join(a.key for a in args), digest_size=12)
+        found.key = digest.digest()
+        own = frozenset([data] if op == "var" else [])
+        found.variables = own.union(*(a.variables for a in args))
+        _NODES[text, args] = found
+    return found
+
+
+def const(value: Rational | float) -> Expr:
+    """Return a constant; a float stands for its exact binary value."""
+    return node("const", data=Fraction(value))
+
+
+def lift(value: Expr | Rational) -> Expr:
+    return value if isinstance(value, Expr) else const(value)
+
+
+def var(family: str, index: int) -> Expr:
+    return node("var", data=(family, index))
+
+
+def variables(family: str, count: int) -> tuple[Expr, ...]:
+    return tuple(var(family, index) for index in range(count))
+
+
+ZERO, ONE, PI = const(0), const(1), node("pi")
+
+
+def terms(e: Expr) -> tuple[Fraction, list[tuple[Fraction, Expr]]]:
+    """Split any expression into its rational constant and its (coefficient, node) terms."""
+    if e.op == "const":
+        return e.data, []
+    if e.op == "sum":
+        return e.data[0], list(zip(e.data[1], e.args))
+    return Fraction(0), [(Fraction(1), e)]
+
+
+def linear(parts: Iterable[tuple[Rational, Expr]], constant: Rational = 0) -> Expr:
+    """Return constant + sum of coefficient * expression, with like terms collected."""
+    total = Fraction(constant)
+    collected: dict[Expr, Fraction] = {}
+    for scale, part in parts:
+        offset, inner = terms(part)
+        total += scale * offset
+        spend(4 + 4 * len(inner) + total.denominator.bit_length() // 64)
+        for coefficient, arg in inner:
+            collected[arg] = collected.get(arg, 0) + scale * coefficient
+    args = tuple(sorted((a for a, c in collected.items() if c), key=lambda a: a.key))
+    if not args:
+        return const(total)
+    if len(args) == 1 and total == 0 and collected[args[0]] == 1:
+        return args[0]
+    return node("sum", args, (total, tuple(collected[a] for a in args)))
+
+
+def dot(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
+    return linear((1, a * b) for a, b in zip(left, right))
+
+
+def product(factors: Iterable[tuple[Expr, int]]) -> Expr:
+    """Return the product of expression ^ power, for powers that are not negative."""
+    scale = Fraction(1)
+    powers: dict[Expr, int] = {}
+    for factor, power in factors:
+        offset, inner = terms(factor)
+        spend(2 + len(factor.args))
+        if not inner:
+            scale *= offset**power
+            continue
+        if offset == 0 and len(inner) == 1:
+            scale *= inner[0][0] ** power
+            factor = inner[0][1]
+        for base, own in zip(factor.args, factor.data) if factor.op == "mul" else [(factor, 1)]:
+            powers[base] = powers.get(base, 0) + own * power
+    for base, power in powers.items():
+        if power > MAX_POWER:
+            raise ProblemError(f"a power of {power} is above the limit of {MAX_POWER}")
+        if base.op == "sqrt" and base.args[0].op == "const":
+            scale *= base.args[0].data ** (power // 2)
+            powers[base] = power % 2
+    args = tuple(sorted((b for b, p in powers.items() if p), key=lambda b: b.key))
+    if not args:
+        return const(scale)
+    if len(args) == 1 and powers[args[0]] == 1:
+        return linear([(scale, args[0])])
+    return linear([(scale, node("mul", args, tuple(powers[a] for a in args)))])
+
+
+def maximum(a: Expr, b: Expr) -> Expr:
+    difference = a - b
+    if difference.op == "const":
+        return a if difference.data >= 0 else b
+    return node("max", tuple(sorted((a, b), key=lambda e: e.key)))
+
+
+def minimum(a: Expr, b: Expr) -> Expr:
+    return -maximum(-a, -b)
+
+
+def sign(a: Expr, label: str | None = None) -> Expr:
+    """Return the sign of a kink's gap. Pass the node's label on when substituting into it.
+
+    Two kinks can meet at a point and still take different signs, so their nodes must not merge.
+    """
+    if a.op == "const" and a is not ZERO:
+        return const(1 if a.data > 0 else -1)
+    return node("sign", (a,), label or a.key.hex())
+
+
+_AT_ZERO = {"sin": ZERO, "cos": ONE, "exp": ONE, "atan": ZERO, "asin": ZERO, "tanh": ZERO}
+
+
+def apply(op: str, a: Expr) -> Expr:
+    """Return op(a) for one of the functions of one argument."""
+    if a is ZERO and op in _AT_ZERO:
+        return _AT_ZERO[op]
+    if op in ("sin", "cos"):
+        return _sine_or_cosine(op, a)
+    if op == "recip":
+        return _reciprocal(a)
+    if op == "log" and a is ONE:
+        return ZERO
+    if a.op == "const" and op == "sqrt" and a.data >= 0:
+        root = Fraction(math.isqrt(a.data.numerator), math.isqrt(a.data.denominator))
+        if root * root == a.data:
+            return const(root)
+    return node(op, (a,))
+
+
+def _sine_or_cosine(op: str, a: Expr) -> Expr:
+    # Quarter turns are taken out, so that sin(pi + z) is exactly odd in z.
+    quarters = math.floor(2 * sum(c for c, arg in terms(a)[1] if arg is PI))
+    rest = a - PI * Fraction(quarters, 2)
+    phase = (quarters + (op == "cos")) % 4
+    name = "cos" if phase % 2 else "sin"
+    value = _AT_ZERO[name] if rest is ZERO else node(name, (rest,))
+    return -value if phase >= 2 else value
+
+
+def monic(a: Expr) -> Expr:
+    """Scale a non-constant so that its first term has coefficient 1; multiples then coincide."""
+    return a * (1 / terms(a)[1][0][0])
+
+
+def _reciprocal(a: Expr) -> Expr:
+    offset, inner = terms(a)
+    if not inner:
+        if offset == 0:
+            raise ProblemError("division by zero")
+        return const(1 / offset)
+    if inner[0][0] != 1:
+        return _reciprocal(monic(a)) * (1 / inner[0][0])
+    if a.op == "mul":
+        return product((_reciprocal(base), power) for base, power in zip(a.args, a.data))
+    if a.op == "recip":
+        return a.args[0]
+    if a.op == "sqrt" and a.args[0].op == "const":
+        return a * (1 / a.args[0].data)
+    return node("recip", (a,))
+
+
+def in_order(roots: Iterable[Expr], leaves: Iterable[Expr] = ()) -> list[Expr]:
+    """List the nodes under `roots`, arguments first, without descending into `leaves`."""
+    stop = set(leaves)
+    seen: set[Expr] = set()
+    order: list[Expr] = []
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        e, expanded = stack.pop()
+        if expanded:
+            order.append(e)
+        elif e not in seen:
+            seen.add(e)
+            stack.append((e, True))
+            if e not in stop:
+                stack.extend((arg, False) for arg in reversed(e.args))
+    spend(len(order))
+    return order

@@ -1,0 +1,133 @@
+"""The functions that users may write, in terms of the graph's few primitives.
+
+Each one also records its guards: what has to hold for the text to be defined and Lipschitz.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.exact import sign_of
+from roa_cert.core.expressions.expr import ONE, PI, Expr
+
+MAX_EXPONENT = 100
+
+FUNCTIONS = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+    *("exp", "log", "sqrt", "abs", "min", "max", "clip"),
+)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """`value` must not be zero (kind "pole"), or must be positive ("log" and "root").
+
+    A root is still defined at zero, so only a negative value shows that it fails.
+    """
+
+    kind: str
+    value: Expr
+
+
+Guards = dict[Guard, None]  # an ordered set
+
+FAILURES = {
+    "pole": "a denominator (or the cosine under a tan) is zero",
+    "log": "the argument of log, or the base of a fractional power, is not positive",
+    "root": "the argument of sqrt, asin or acos is at or beyond the edge of its domain",
+}
+
+
+def _require(kind: str, value: Expr, guards: Guards) -> None:
+    if not value.variables:
+        sign = sign_of(value)
+        if sign not in {"pole": (-1, 1), "log": (1,), "root": (0, 1)}[kind]:
+            raise ProblemError(FAILURES[kind])
+        return
+    offset, parts = ex.terms(value)
+    if kind == "pole" and offset == 0 and len(parts) == 1:
+        # Guard each factor: a square never changes sign, but its base does.
+        value = parts[0][1]
+        if value.op == "mul":
+            for factor in value.args:
+                _require(kind, factor, guards)
+            return
+        if value.op in ("exp", "recip"):
+            return
+        if value.op == "max" and value.args[0] is -value.args[1]:
+            value = value.args[0]
+    guards[Guard(kind, ex.monic(value) if kind == "pole" else value)] = None
+
+
+def divide(a: Expr, b: Expr, guards: Guards) -> Expr:
+    if b is ex.ZERO:
+        raise ProblemError("division by zero")
+    _require("pole", b, guards)
+    return a / b
+
+
+def power(base: Expr, exponent: Expr, guards: Guards) -> Expr:
+    if exponent.op == "const":
+        value: Fraction = exponent.data
+        if abs(value) > MAX_EXPONENT:
+            raise ProblemError(f"an exponent is above the limit of {MAX_EXPONENT}")
+        if value.denominator <= 2:
+            root = base if value.denominator == 1 else call("sqrt", [base], guards)
+            return (root if value >= 0 else divide(ONE, root, guards)) ** abs(value.numerator)
+    return ex.apply("exp", exponent * call("log", [base], guards))
+
+
+def clip(value: Expr, low: Expr, high: Expr) -> Expr:
+    if not (high - low).variables and sign_of(high - low) == -1:
+        raise ProblemError("the lower limit is above the upper limit")
+    return ex.minimum(ex.maximum(value, low), high)
+
+
+def call(name: str, args: list[Expr], guards: Guards) -> Expr:
+    """Apply one of `FUNCTIONS`."""
+    if name in ("min", "max"):
+        if len(args) < 2:
+            raise ProblemError(f"{name} takes two or more arguments")
+        value = args[0]
+        for other in args[1:]:
+            value = (ex.minimum if name == "min" else ex.maximum)(value, other)
+        return value
+    if len(args) != (3 if name == "clip" else 1):
+        wanted = "three arguments: value, low, high" if name == "clip" else "one argument"
+        raise ProblemError(f"{name} takes {wanted}")
+    a = args[0]
+    match name:
+        case "clip":
+            return clip(*args)
+        case "abs":
+            return ex.maximum(a, -a)
+        case "tan":
+            return divide(ex.apply("sin", a), ex.apply("cos", a), guards)
+        case "sinh":
+            return (ex.apply("exp", a) - ex.apply("exp", -a)) / 2
+        case "cosh":
+            return (ex.apply("exp", a) + ex.apply("exp", -a)) / 2
+        case "acos":
+            return PI / 2 - call("asin", args, guards)
+        case "asin":
+            _require("root", 1 - a, guards)
+            _require("root", 1 + a, guards)
+        case "log":
+            _require("log", a, guards)
+        case "sqrt" if (root := root_of_square(a)) is not None:
+            return call("abs", [root], guards)
+        case "sqrt":
+            _require("root", a, guards)
+    return ex.apply(name, a)
+
+
+def root_of_square(a: Expr) -> Expr | None:
+    offset, parts = ex.terms(a)
+    if offset or len(parts) != 1:
+        return None
+    scale, square = parts[0]
+    if scale < 0 or square.op != "mul" or any(p % 2 for p in square.data):
+        return None
+    root = ex.product((base, p // 2) for base, p in zip(square.args, square.data))
+    return ex.apply("sqrt", ex.const(scale)) * root

@@ -1,0 +1,1 @@
+"""The rules of proof, one theorem a file."""

@@ -1,0 +1,147 @@
+"""What is proved on one box: that it lies outside the region, or that V decreases on it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from roa_cert.core.arithmetic import forms
+from roa_cert.core.arithmetic.balls import Balls, Gather
+from roa_cert.core.arithmetic.definite import are_definite
+from roa_cert.core.arithmetic.forms import Form, Terms
+from roa_cert.core.arithmetic.tape import Tape
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import over_common_denominator
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.rules.frame import Frame
+from roa_cert.core.statement.system import System
+
+
+@dataclass(frozen=True)
+class Enclosures:
+    """The forms of a batch of boxes."""
+
+    at_origin: Array  # whether each box is centred on the equilibrium
+    V: Form
+    decrease: Form
+    guards: list[Form]
+    walls: list[Form]
+
+
+class BoxTests:
+    """Encloses a system on boxes of shape (count, m), with m = len(q) + n."""
+
+    def __init__(self, frame: Frame, arithmetic: type[Balls]) -> None:
+        system = frame.system
+        self.n_q, self.n_guards = len(system.q), len(system.guards)
+        # An ellipsoid's walls are settled in closed form by `require_setting`.
+        walls = system.walls if system.P is None else ()
+        roots = frame([system.V, _cleared(system), *(g.value for g in system.guards), *walls])
+        self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
+        self._all = Tape(roots, system.q + frame.w, arithmetic)
+        self.cost = self._all.cost
+
+    def V(self, centre: Array, half: Array) -> Form:
+        return self._V(centre.T, half.T)[0]
+
+    def enclose(self, centre: Array, half: Array) -> Enclosures:
+        at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1)
+        # There the parameters are blurred constants, so that the form is exact at z = 0 for each.
+        blur = half * at_origin[:, None]
+        blur[:, self.n_q :] = 0
+        V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T)
+        return Enclosures(at_origin, V, decrease, rest[: self.n_guards], rest[self.n_guards :])
+
+
+def _cleared(system: System) -> Expr:
+    """Return V' times the size of f's one denominator, such as a mass matrix's determinant.
+
+    Its terms then cancel before they are bounded. The guards keep that denominator off zero, so
+    it has one sign on the region, and the product has the sign of V'.
+    """
+    numerators, below = over_common_denominator(system.f)
+    if system.discrete or len(below) != 1:
+        return system.decrease
+    sign = system.enclose_at_origin(ex.product(below.items()))
+    if not (sign > 0 or sign < 0):
+        return system.decrease
+    return ex.dot(system.gradient, numerators) * (1 if sign > 0 else -1)
+
+
+def is_admissible(found: Enclosures, level: float, margin: float = 0.0) -> Array:
+    """Whether f is defined on all of the box, and the box's part of V <= level is in the domain."""
+    admissible = np.ones(len(found.at_origin), dtype=bool)
+    for guard in found.guards:
+        admissible &= is_positive(guard, margin)
+    for wall in found.walls:
+        # Any weight >= 0 is sound; this one cancels the slopes as far as it can.
+        V = found.V
+        slopes = [k for k, (i, j) in enumerate(wall.terms) if i == 0 < j and (0, j) in V.terms]
+        a = wall.balls[slopes].centres().upper()
+        b = V.balls[[V.terms.index(wall.terms[k]) for k in slopes]].centres().upper()
+        weight = np.fmax((a * b).sum(axis=0) / (b * b).sum(axis=0), 0)
+        relaxed = forms.add(-wall, above_level(V, level).times(V.balls.around(weight[None])))
+        admissible &= is_positive(-wall, margin) | is_positive(relaxed, margin)
+    return admissible
+
+
+def is_positive(form: Form, margin: float) -> Array:
+    return forms.lower_bound(form) > (margin * form.spread()[0] if margin else 0)
+
+
+def above_level(V: Form, level: float | Array) -> Form:
+    return V.with_centre(V.centre - V.balls.around(level))
+
+
+@lru_cache(maxsize=256)
+def _matrix_plan(terms: Terms, size: int) -> tuple[Gather, Array, Array]:
+    index = np.arange(size)
+    upper = np.minimum.outer(index, index) * size + np.maximum.outer(index, index)
+    share = np.where(np.eye(size, dtype=bool), 1.0, 0.5)[:, :, None]
+    return Gather([i * size + j for i, j in terms], size * size), upper, share
+
+
+def as_matrices(form: Form, m: int) -> Balls:
+    """Return the symmetric M, of shape (m + 1, m + 1, boxes), with form = (1, d)' M (1, d)."""
+    plan, upper, share = _matrix_plan(form.terms, m + 1)
+    return form.balls.gather(plan)[upper] * form.balls.around(share)
+
+
+def decreases(
+    found: Enclosures, n_q: int, levels: Array, hints: Array, margin: float = 0.0
+) -> Array:
+    """Whether V decreases on each box's part of V <= level, but for the equilibrium itself.
+
+    A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative. The proof is
+
+        V - level - k decrease - sum mu_i (1 - d_i^2) > 0   for all d (the S-procedure).
+
+    On a box centred on the equilibrium, the constant and linear coefficients of `decrease` are
+    exactly 0, since f and V's gradient vanish there. So it is enough that the quadratic part of
+    -decrease is positive definite, and no small ball has to be left out.
+    """
+    m = len(hints) // 2
+    proved = np.zeros(hints.shape[1], dtype=bool)
+    usable = np.all(hints >= 0, axis=0) & np.all(hints[m + 1 :] > 0, axis=0)
+    number = found.V.balls.around
+    if len(k := np.flatnonzero(usable & found.at_origin)):
+        quadratic = -as_matrices(found.decrease[k], m)[1 + n_q :, 1 + n_q :]
+        weights = hints[1 + m + n_q :, k]
+        proved[k] = _is_robustly_definite(quadratic, weights, number(0 * weights), margin)
+    if len(k := np.flatnonzero(usable & ~found.at_origin)):
+        factor, mu = number(hints[:1, k]), number(hints[1 : m + 1, k])
+        total = forms.add(above_level(found.V[k], levels[k]), -found.decrease[k].times(factor))
+        weights = np.vstack([np.ones(len(k)), hints[m + 1 :, k]])
+        extra = mu.stack([-mu.total(), mu])
+        proved[k] = _is_robustly_definite(as_matrices(total, m), weights, extra, margin)
+    return proved
+
+
+def _is_robustly_definite(matrices: Balls, weights: Array, extra: Balls, margin: float) -> Array:
+    # 2 |x_i x_j| <= (s_j / s_i) x_i^2 + (s_i / s_j) x_j^2 moves each radius onto the diagonal.
+    size, number = len(weights), matrices.around
+    s = number(weights)
+    loss = (matrices.radii() * s[:, None]).total()[0] * s.reciprocal()
+    shift = extra - (loss * number(1 + margin) if margin else loss)
+    return are_definite(matrices.centres() + number(np.eye(size)[:, :, None]) * shift[None], size)

@@ -1,0 +1,106 @@
+"""The interval method's evidence, and the check that it proves a level.
+
+Theorem. Let K be the part of {V <= c} connected to x*, with V(x*) = 0. If K is bounded, f is
+Lipschitz on it, and V strictly decreases on K but for x*, then K is invariant and all of it
+converges to x*; so V > 0 there too. (In discrete time f(K) is connected, holds x* and lies in
+{V <= c}, so it lies in K.) The leaves of the tree show this box by box. For a quadratic V, K is
+an ellipsoid inside the root box. For any other V, K cannot leave the leaves that are proved,
+because they touch only each other and leaves on which V > c.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.definite import rational_matrix
+from roa_cert.core.arithmetic.forms import lower_bound
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.exact import precision
+from roa_cert.core.rules.boxes import BoxTests, decreases, is_admissible
+from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
+from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
+from roa_cert.core.statement.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    T: Array
+    codes: Array  # the tree, in breadth-first order
+    hints: Array  # a row for each DECREASES leaf, in that order; see `boxes.decreases`
+    neighbourhood: Neighbourhood | None = None  # for a singular linearisation
+
+    def tree(self, system: System) -> Tree:
+        return Tree.from_codes(self.codes, len(system.q), system.n)
+
+
+def can_mirror(system: System) -> bool:
+    return system.P is not None and system.is_symmetric
+
+
+def touches_edge(centre: Array, half: Array, n_q: int) -> Array:
+    return np.any(np.abs(centre[:, n_q:]) + half[:, n_q:] >= 1, axis=1)
+
+
+def check_layout(frame: Frame, level: float, tree: Tree) -> None:
+    """Check that the leaves which claim a proof cover the region."""
+    system, n_q = frame.system, tree.n_q
+    require_setting(system, level)
+    mirrored = np.flatnonzero(tree.code == MIRRORED)
+    # Only the first of three children may be skipped: it is the mirror image of the third.
+    may_skip = tree.first[tree.count == 3] if can_mirror(system) else []
+    if not np.isin(mirrored, may_skip).all():
+        raise NotProved("a box is skipped by a symmetry that does not hold")
+    unreached = np.flatnonzero(tree.code == UNREACHED)
+    if system.P is not None:
+        if len(unreached) or max(frame.extents_squared(level)) > 1:
+            raise NotProved("the boxes do not cover the region")
+        return
+    proved = (tree.code == DECREASES) | (tree.code == NEAR_ORIGIN)
+    if (
+        rational_matrix(frame.T).det() == 0
+        or touches_edge(tree.centre[proved], tree.half[proved], n_q).any()
+        or not tree.centre[unreached, n_q:].any(axis=1).all()
+        or len(tree.neighbours(unreached, proved)[0])
+    ):
+        raise NotProved("the boxes do not cover the region")
+
+
+def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Balls]) -> None:
+    """Raise NotProved unless `cover` proves `level`."""
+    frame, tree = Frame(system, cover.T), cover.tree(system)
+    check_layout(frame, level, tree)
+    outside, decreasing, near = (
+        np.flatnonzero(tree.code == code) for code in (OUTSIDE, DECREASES, NEAR_ORIGIN)
+    )
+    if cover.hints.shape != (len(decreasing), 2 * tree.centre.shape[1] + 1):
+        raise NotProved("the multipliers do not match the boxes")
+    if len(near):
+        if cover.neighbourhood is None:
+            raise NotProved("the argument at the equilibrium is missing")
+        require_decrease_near_origin(frame, cover.neighbourhood, arithmetic)
+        if not cover.neighbourhood.holds(tree.centre[near], tree.half[near], tree.n_q).all():
+            raise NotProved("a box lies beyond the argument at the equilibrium")
+    tests = BoxTests(frame, arithmetic)
+    size = max(8, min(2048, 2_000_000 // tests.cost))
+    with precision(64), np.errstate(all="ignore"):
+        for _, k in _batches(outside, size):
+            if not np.all(lower_bound(tests.V(tree.centre[k], tree.half[k])) > level):
+                raise NotProved("a box that is called outside reaches into the region")
+        for _, k in _batches(near, size):
+            if not is_admissible(tests.enclose(tree.centre[k], tree.half[k]), level).all():
+                raise NotProved("a box is not inside the domain of f")
+        for part, k in _batches(decreasing, size):
+            found = tests.enclose(tree.centre[k], tree.half[k])
+            if not is_admissible(found, level).all():
+                raise NotProved("a box is not inside the domain of f")
+            if not decreases(found, tree.n_q, np.full(len(k), level), cover.hints[part].T).all():
+                raise NotProved("V is not shown to decrease on a box")
+
+
+def _batches(nodes: Array, size: int) -> Iterator[tuple[slice, Array]]:
+    for start in range(0, len(nodes), size):
+        yield slice(start, start + size), nodes[start : start + size]

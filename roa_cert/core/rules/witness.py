@@ -1,0 +1,114 @@
+"""The check that a state shows an upper bound: no level above it can hold."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb
+
+from roa_cert.core.arithmetic import forms
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
+from roa_cert.core.arithmetic.tape import Tape
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved, ProblemError
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.exact import enclose, precision, round_up
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.statement.system import System
+
+MAX_PATH_POINTS = 200
+_MAX_PIECES = 4000
+_CHAIN = 8  # a power of 2, so that the pieces tile a line exactly
+
+
+@dataclass(frozen=True)
+class Witness:
+    state: tuple[float, ...]  # x itself, not an offset
+    q: tuple[float, ...] = ()  # where each parameter lies in its range, from -1 to 1
+    path: tuple[tuple[float, ...], ...] = ()  # offsets to pass on the way from x* to the state
+
+
+def check_witness(system: System, witness: Witness) -> tuple[float, str]:
+    """Return (upper bound, what fails), or raise NotProved.
+
+    A level above the largest V on a path from x* to the state has the state in its region.
+    """
+    if not all(abs(q) <= 1 for q in witness.q):
+        raise NotProved("the witness's parameters are outside their ranges")
+    z = [ex.const(x) - centre for x, centre in zip(witness.state, system.centre)]
+    if all(ball.contains(0) for ball in enclose(z)):
+        raise NotProved("the witness is the equilibrium")
+    point = dict(zip(system.z + system.q, [*z, *map(ex.const, witness.q)]))
+    failure = _failure(system, point)
+    if system.P is not None and is_semidefinite(rational_matrix(system.P)):
+        top = round_up(enclose(substitute([system.V], point))[0])  # V is convex
+    else:
+        corners = [[ex.ZERO] * system.n, *([*map(ex.const, p)] for p in witness.path), z]
+        top = _highest_V(system, corners)
+    if not 0 < top < math.inf:
+        raise NotProved("V could not be bounded on the way to the witness")
+    return top, failure
+
+
+def _failure(system: System, point: dict[Expr, Expr]) -> str:
+    balls = dict(zip(point, enclose(point.values())))
+
+    def value(e: Expr) -> arb:
+        ball = enclose([e], balls)[0]
+        try:  # exact arithmetic can show a zero that no ball does
+            return ball if ball > 0 or ball < 0 else enclose(substitute([e], point))[0]
+        except ProblemError:
+            return arb.nan()
+
+    # A guard is positive at x*. If it is not here, then f fails somewhere on the way.
+    for guard in system.guards:
+        ball = value(guard.value)
+        if ball < 0 or (ball <= 0 and guard.kind != "root"):
+            return "singularity"
+    if any(value(wall) >= 0 for wall in system.walls):  # every higher level goes past the wall
+        return "domain"
+    if value(system.decrease) >= 0:
+        return "decrease"
+    raise NotProved("nothing is shown to fail at the witness")
+
+
+def _highest_V(system: System, corners: list[list[Expr]]) -> float:
+    """Bound V on a broken line, by cutting it up until the bound is next to a value."""
+    points = [enclose(corner) for corner in corners]
+    seen = max(float(enclose([system.V], dict(zip(system.z, p)))[0].mid()) for p in points)
+    t = ex.var("t", 0)
+    rough, top = _rough_bounds(system, points), -math.inf
+    for k in np.argsort(-rough, kind="stable"):
+        if rough[k] <= seen:  # a tape for each line is slow, and most lines lie low
+            return max(top, float(rough[k]))
+        start, end = corners[k : k + 2]
+        line = [a + (b - a) * t for a, b in zip(start, end)]
+        tape = Tape(substitute([-system.V], dict(zip(system.z, line))), [t], Balls)
+        centre, half, budget = (np.arange(8) + 0.5) / 8, np.full(8, 1 / 16), _MAX_PIECES
+        while len(centre):
+            with precision(64), np.errstate(all="ignore"):
+                form = tape(centre[None], half[None])[0]
+                bounds: Array = -forms.lower_bound(form)
+                seen = max(seen, float(np.max(-form.centre.upper())))
+            budget -= len(centre)
+            done = (bounds <= seen + 1e-10 * abs(seen)) | (half < 2.0**-36) | (budget < 0)
+            top = max(top, float(bounds[done].max(initial=-math.inf)))
+            offsets = np.array([-0.75, -0.25, 0.25, 0.75])
+            centre = (centre[~done, None] + half[~done, None] * offsets).ravel()
+            half = np.repeat(half[~done] / 4, 4)
+    return top
+
+
+def _rough_bounds(system: System, points: list[list[arb]]) -> Array:
+    """Bound V on each line between two points, over a chain of small boxes."""
+    if len(points) == 2:
+        return np.full(1, math.inf)
+    flat, n = Balls.column([entry for point in points for entry in point]), system.n
+    t = Balls.around((np.arange(_CHAIN) + 0.5) / _CHAIN, 0.5 / _CHAIN)
+    with precision(64), np.errstate(all="ignore"):
+        chain = flat[:-n] + (flat[n:] - flat[:-n]) * t
+        centre, half = (np.hstack([*a.reshape(-1, n, _CHAIN)]) for a in (chain.mid, chain.rad))
+        bounds = -forms.lower_bound(Tape([-system.V], system.z, Balls)(centre, half)[0])
+    return bounds.reshape(-1, _CHAIN).max(axis=1)

@@ -1,0 +1,94 @@
+"""The closed loop and V in offsets from the equilibrium: what the proofs are about."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from flint import arb
+
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import jacobian, parities, substitute
+from roa_cert.core.expressions.exact import enclose, is_zero, to_fraction
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.functions import Guard
+from roa_cert.core.expressions.polynomial import as_polynomial, coefficients
+from roa_cert.core.statement.scope import Range
+
+
+@dataclass(frozen=True)
+class System:
+    """A closed loop in the variables z = x - x*, and q in [-1, 1] for each parameter range.
+
+    `Problem` builds it, and has proved that f(0, q) = 0 and that each guard is positive at 0
+    for the nominal q.
+    """
+
+    f: tuple[Expr, ...]  # z', or the next z
+    V: Expr
+    guards: tuple[Guard, ...]  # f and V are defined and Lipschitz where all are positive
+    walls: tuple[Expr, ...]  # the domain is where none is positive; each is +-z_i + constant
+    ranges: tuple[Range, ...]
+    discrete: bool
+    centre: tuple[Expr, ...]  # x*
+
+    @property
+    def n(self) -> int:
+        return len(self.f)
+
+    @cached_property
+    def z(self) -> tuple[Expr, ...]:
+        return ex.variables("z", self.n)
+
+    @cached_property
+    def q(self) -> tuple[Expr, ...]:
+        return tuple(r.variable for r in self.ranges)
+
+    @cached_property
+    def gradient(self) -> list[Expr]:
+        return jacobian([self.V], self.z)[0]
+
+    @cached_property
+    def decrease(self) -> Expr:
+        """V', or V(f(z)) - V(z) in discrete time. A level needs it to be negative."""
+        if self.discrete:
+            return substitute([self.V], dict(zip(self.z, self.f)))[0] - self.V
+        return ex.dot(self.gradient, self.f)
+
+    @cached_property
+    def P(self) -> list[list[Fraction]] | None:
+        """The matrix with V = z'Pz, if there is a rational one."""
+        expanded = as_polynomial(self.V, self.z)
+        if expanded is None or expanded.total_degree() > 2:
+            return None
+        P = [[Fraction(0)] * self.n for _ in range(self.n)]
+        for monomial, value in coefficients(expanded).items():
+            if sum(monomial) != 2:
+                return None
+            i, j = (k for k, power in enumerate(monomial) for _ in range(power))
+            P[i][j] = P[j][i] = to_fraction(value) / (1 if i == j else 2)
+        return P
+
+    def at_origin(self, roots: Sequence[Expr]) -> list[Expr]:
+        return substitute(roots, dict.fromkeys(self.z, ex.ZERO))
+
+    def enclose_at_origin(self, e: Expr) -> arb:
+        """Enclose `e` at the equilibrium, for every value in the ranges."""
+        return enclose(self.at_origin([e]), dict.fromkeys(self.q, arb(0, 1)))[0]
+
+    @cached_property
+    def V_is_centred(self) -> bool:
+        """Whether V and its gradient are proved to vanish at the equilibrium."""
+        if self.P is not None:
+            return True
+        roots = [self.V, *self.gradient]
+        # The enclosures let a kink's sign take any value, so the zero must not depend on it.
+        signs = [e for e in ex.in_order(roots) if e.op == "sign"]
+        free = substitute(roots, dict(zip(signs, ex.variables("sign", len(signs)))))
+        return all(map(is_zero, self.at_origin(free)))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether z -> -z is proved to preserve V, its decrease and every guard."""
+        roots = [self.V, self.decrease, *(guard.value for guard in self.guards)]
+        return all(parity == 1 for parity in parities(roots, "z"))

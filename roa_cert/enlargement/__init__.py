@@ -1,5 +1,0 @@
-"""The search for a V with a larger region. It only proposes; `certify` proves."""
-
-from roa_cert.enlargement.ladder import enlarge
-
-__all__ = ["enlarge"]

@@ -1,1 +1,0 @@
-"""The finders. They search in floating point, and `rigor` checks what they find."""

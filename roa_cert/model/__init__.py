@@ -1,1 +1,0 @@
-"""What is certified: expressions, the problem, its equilibrium and its controller."""

@@ -1,0 +1,1 @@
+"""Models from sympy, numpy functions and python-control."""

@@ -1,0 +1,182 @@
+"""Problems from Python functions and from python-control systems."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from roa_cert.core.errors import ProblemError, shown, suggestion
+from roa_cert.core.expressions.parser import NAME, name_key
+from roa_cert.reading.adapters.user_function import UserFunction
+from roa_cert.reading.problem import Problem, from_spec
+from roa_cert.reading.spec import (
+    KEYS,
+    MAX_STATES,
+    TABLES,
+    Spec,
+    lyapunov_table,
+    name_list,
+    plain,
+    require_keys,
+)
+
+
+def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> Problem:
+    """Build a problem by tracing a function that is written with numpy.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x)``, or ``f(x, u)`` for a plant with inputs. It returns x', or the next state with
+        ``time="discrete"``. An argument ``t`` is allowed if the result does not depend on it.
+        The `parameters` go to the arguments of their names, or as a dict to a further argument.
+    states : list of str, or int
+        The names of the states, or their number, for x1, x2, ... The same goes for `inputs`.
+        By default there is one for each entry of `equilibrium`.
+    **problem
+        The other arguments of `Problem`. The control law and V may be functions of x as well:
+        ``controller=k``, ``controller={"law": k, "limits": ...}``, ``lyapunov=V``.
+
+    Raises
+    ------
+    ProblemError
+        If `f` branches on a state, uses a function that a model cannot hold, or disagrees with
+        its trace at random states.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> problem = from_function(lambda x: [x[1], -np.sin(x[0]) - x[1]], ["theta", "omega"])
+    >>> problem.spec["dynamics"]
+    {'theta': 'omega', 'omega': '-sin(theta) - omega'}
+    """
+    if states is None:
+        if not isinstance(at := plain(problem.get("equilibrium", {}), "equilibrium"), list):
+            raise ProblemError('name the states, as in states=["x", "v"], or give their number')
+        states = len(at)
+    tables = _tables(problem | {"states": states})
+    return _traced(UserFunction(f, "f", _names(tables)), tables)
+
+
+def from_control(
+    system: Any, *, params: Mapping[str, Any] | None = None, **problem: Any
+) -> Problem:
+    """Build a problem from a python-control ``nlsys`` or state-space system.
+
+    The states, the inputs, the name and the time base are the system's; a label such as
+    ``x[0]`` becomes ``x0``. The outputs play no part.
+
+    Parameters
+    ----------
+    system : control.NonlinearIOSystem
+    params : dict, optional
+        Values that replace those in ``system.params``.
+    **problem
+        As for `from_function`. Entries of `parameters` replace those in ``system.params`` too,
+        but keep their names in the problem, so they can be ranges or be swept.
+
+    Examples
+    --------
+    >>> import control
+    >>> plant = control.nlsys(lambda t, x, u, params: x**3 + u, states=1, inputs=1)
+    >>> from_control(plant, controller={"gain": 1}).spec["dynamics"]
+    {'x0': 'x0^3 + u0'}
+    """
+    if not callable(getattr(system, "updfcn", None)) or not getattr(system, "nstates", 0):
+        raise ProblemError(
+            f"expected a python-control nlsys or ss with states, not {shown(system)}"
+        )
+    if hasattr(system, "syslist") and not hasattr(system, "A"):
+        raise ProblemError(
+            "an interconnected system cannot be traced, since python-control solves for its "
+            "signals by iteration; pass the plant, and give the feedback as controller=..."
+        )
+    own: dict[str, Any] = {
+        "states": [_identifier(label) for label in system.state_labels],
+        "inputs": [_identifier(label) for label in system.input_labels],
+        "time": "discrete" if system.dt else "continuous",
+        "name": None if re.fullmatch(r"sys\[\d+\]", system.name) else system.name,
+    }
+    tables = _tables(own | {key: value for key, value in problem.items() if value is not None})
+    if system.dt is not None and tables["time"] != own["time"]:
+        raise ProblemError(f"time is {shown(tables['time'])}, but the system has dt = {system.dt}")
+    for key in ("states", "inputs"):
+        if len(tables[key]) != len(own[key]):
+            raise ProblemError(f"the system has {len(own[key])} {key}, not {len(tables[key])}")
+    roles, constants = ("@time", "@x", "@u", "@parameters"), {**system.params, **(params or {})}
+    update = UserFunction(system.updfcn, "the update function", _names(tables), roles, constants)
+    built = _traced(update, tables, system.params)
+    if update.asked:  # or else it reads its parameters in a way that cannot be followed
+        require_keys(params or {}, sorted({*update.asked, *system.params}), "params")
+    return built
+
+
+def _identifier(label: str) -> str:
+    return re.sub(r"\W", "_", re.sub(r"\[(\d+)\]", r"\1", label))
+
+
+def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the keywords, and put names and the short forms into the form of a problem file."""
+    checked = require_keys(given, [key for key in KEYS if key != "dynamics"], "the problem")
+    tables = {key: value for key, value in checked.items() if value is not None}
+    for key, letter in (("states", "x"), ("inputs", "u")):
+        names = tables.get(key, [])
+        if isinstance(names, int):
+            names = [f"{letter}{i + 1}" for i in range(min(names, MAX_STATES + 1))]
+            names = [letter] if len(names) == 1 else names
+        tables[key] = name_list(plain(names, key), key)
+    for key, entry in (("controller", "law"), ("lyapunov", "V")):
+        if _is_function(tables.get(key)):
+            tables[key] = {entry: tables[key]}
+    tables["lyapunov"] = lyapunov_table(tables.get("lyapunov", {}))
+    for key in ("parameters", "definitions", "controller", "lyapunov"):
+        if not isinstance(tables.get(key, {}), Mapping):
+            raise ProblemError(f"{key} must be a dict, not {shown(tables[key])}")
+        tables[key] = {str(name): value for name, value in tables.get(key, {}).items()}
+    return tables
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and not hasattr(value, "free_symbols")
+
+
+def _names(tables: Mapping[str, Any]) -> dict[str, Sequence[str]]:
+    return {"@x": tables["states"], "@u": tables["inputs"], "@parameters": [*tables["parameters"]]}
+
+
+def _traced(plant: UserFunction, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
+    states, inputs = tables["states"], tables["inputs"]
+    taken = [*states, *inputs, *tables["parameters"], *tables["definitions"]]
+    # With more underscores than any name of the user's, no new definition can clash.
+    prefix = "_" * (1 + max((len(name) - len(name.lstrip("_")) for name in taken), default=0))
+    traces = []
+
+    def trace(function: UserFunction, size: int, letter: str) -> list[str]:
+        texts, definitions = function.trace(size, prefix + letter)
+        tables["definitions"] |= definitions
+        traces.append((function, texts))
+        return texts
+
+    tables["dynamics"] = trace(plant, len(states), "f")
+    of_states = {**_names(tables), "@u": ()}
+    if _is_function(law := tables["controller"].get("law")):
+        laws = trace(UserFunction(law, "the control law", of_states), len(inputs), "u")
+        tables["controller"]["law"] = dict(zip(inputs, laws))
+    if _is_function(V := tables["lyapunov"].get("V")):
+        tables["lyapunov"]["V"] = trace(UserFunction(V, "V", of_states), 1, "V")[0]
+    problem = from_spec(tables)
+    for function, texts in traces:
+        function.require_agreement(texts, problem.spec, problem.equilibrium)
+    _require_used(problem.spec, [function for function, _ in traces], known)
+    return problem
+
+
+def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str]) -> None:
+    """Refuse a parameter that has no effect: a default would be certified in its place."""
+    parameters = spec.get("parameters", {})
+    texts = [*parameters.values(), *(spec.get(key) for key in TABLES if key != "parameters")]
+    used = set(NAME.findall(name_key(repr(texts))))
+    known = {*known, *(name for f in functions for name in (*f.asked, *f.arguments))}
+    for name, value in parameters.items():
+        if name_key(name) not in used and (isinstance(value, dict) or name not in known):
+            hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
+            raise ProblemError(f"parameters: the model does not depend on {shown(name)}{hint}")

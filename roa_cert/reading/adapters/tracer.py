@@ -1,0 +1,257 @@
+"""A number that records what is done to it, and refuses what an expression cannot say.
+
+The record is spelt as problem text and nothing is simplified, so `x/x` keeps its pole.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+import operator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from roa_cert.core.errors import shown
+from roa_cert.reading.spec import number_text
+
+MAX_STEPS = 100_000
+_LONGEST_INLINE = 120  # characters; this also keeps the nesting within the parser's limit
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+
+BRANCH = (
+    "it compares or branches on a value that varies (if, <, ==, np.where); "
+    "write a limit or a kink with np.clip, np.minimum, np.maximum or np.abs"
+)
+_CONVERSION = (
+    "it turns a value that varies into a plain number (float(), int(), an array of floats made "
+    "outside it, or compiled code); keep to numpy's functions"
+)
+_JUMP = "it rounds or takes a remainder, which jumps; to wrap an angle, list it in `angles`"
+
+
+class Untraceable(Exception):
+    """The function did something that no expression reproduces."""
+
+
+@dataclass
+class _Recording:
+    steps: int = 0
+    refusals: list[Untraceable] = field(default_factory=list)
+
+
+_RECORDING: ContextVar[_Recording] = ContextVar("recording")
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Trace within this block. A refusal comes out of it even if the function catches it."""
+    token = _RECORDING.set(record := _Recording())
+    try:
+        yield
+    finally:
+        _RECORDING.reset(token)
+        if record.refusals:
+            raise record.refusals[0]
+
+
+def refuse(reason: str) -> NoReturn:
+    refusal = Untraceable(reason)
+    _RECORDING.get(_Recording()).refusals.append(refusal)
+    raise refusal
+
+
+def _refusing(reason: str) -> Callable[..., Any]:
+    return lambda *_: refuse(reason)
+
+
+def _infix(sign: str, binds: int, needs: tuple[int, int]) -> tuple[Any, Any]:
+    def forward(a: Any, b: Any) -> Any:
+        if isinstance(b, np.ndarray):
+            return NotImplemented
+        return Traced(f"{{}}{sign}{{}}", (lift(a), lift(b)), binds, needs)
+
+    return forward, lambda a, b: forward(b, a)
+
+
+class Traced:
+    """One step: `template` with its arguments written in, in parentheses where they need them."""
+
+    def __init__(
+        self,
+        template: str,
+        args: tuple[Traced, ...] = (),
+        binds: int = _ATOM,
+        needs: Sequence[int] = (),
+    ) -> None:
+        self.template, self.args, self.binds, self.needs = template, args, binds, needs
+        record = _RECORDING.get(_Recording())
+        record.steps += 1
+        if record.steps > MAX_STEPS:
+            refuse(f"it takes more steps than the limit of {MAX_STEPS:,}")
+
+    __add__, __radd__ = _infix(" + ", _SUM, (_SUM, _SUM))
+    __sub__, __rsub__ = _infix(" - ", _SUM, (_SUM, _PRODUCT))
+    __mul__, __rmul__ = _infix("*", _PRODUCT, (_PRODUCT, _PRODUCT))
+    __truediv__, __rtruediv__ = _infix("/", _PRODUCT, (_PRODUCT, _POWER))
+    __pow__, __rpow__ = _infix("^", _POWER, (_ATOM, _ATOM))
+    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refusing(BRANCH)
+    __float__ = __int__ = __complex__ = __hash__ = _refusing(_CONVERSION)
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = _refusing(_JUMP)
+    __round__ = __floor__ = __ceil__ = __trunc__ = _refusing(_JUMP)
+
+    def __neg__(self) -> Traced:
+        return Traced("-{}", (self,), _SUM, (_PRODUCT,))
+
+    def __pos__(self) -> Traced:
+        return self
+
+    def __abs__(self) -> Traced:
+        return _call("abs")(self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+        return _apply_ufunc(ufunc, method, args, options)
+
+    def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
+        return np.clip(as_traced_array(self), min, max, out)
+
+    item = copy = conjugate = __pos__
+
+
+class TracedArray(np.ndarray):
+    """An array of objects, on which numpy's elementwise functions are recorded."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
+        return _apply_ufunc(ufunc, method, args, options)
+
+    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
+        return super().astype(object if np.dtype(dtype) == float else dtype, *args, **options)
+
+
+def as_traced_array(value: Any) -> TracedArray:
+    return np.asarray(value, dtype=object).view(TracedArray)
+
+
+def varies(value: Any) -> bool:
+    """Tell whether a number, or anything in a nest of lists and arrays, is traced."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(map(varies, value.flat))
+    return any(map(varies, value)) if isinstance(value, list | tuple) else type(value) is Traced
+
+
+def lift(value: Any) -> Traced:
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Traced):
+        return value
+    if not isinstance(value, numbers.Real) or value != value or abs(value) == math.inf:
+        refuse(f"it computes with {shown(value)}, which is not a finite real number")
+    text = number_text(int(value) if isinstance(value, bool) else value)
+    return Traced(text, binds=_SUM if text[0] == "-" or "/" in text else _ATOM)
+
+
+def _call(name: str) -> Callable[..., Traced]:
+    return lambda *args: Traced(f"{name}({', '.join(['{}'] * len(args))})", (*map(lift, args),))
+
+
+def _extreme(name: str, no_limit: float) -> Callable[[Any, Any], Any]:
+    def extreme(a: Any, b: Any) -> Any:
+        limits = [v for v in (a, b) if varies(v) or v != no_limit]
+        return _call(name)(a, b) if len(limits) == 2 else limits[0]
+
+    return extreme
+
+
+_sqrt, _exp, _log, _atan = map(_call, ("sqrt", "exp", "log", "atan"))
+_max, _min = _extreme("max", -math.inf), _extreme("min", math.inf)
+
+# numpy's name for each elementwise function that an expression can spell exactly.
+_RULES: dict[str, Callable[..., Any]] = {
+    **{name: _call(name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{"arc" + name: _call("a" + name) for name in ("sin", "cos", "tan")},
+    **dict.fromkeys(("absolute", "fabs"), abs),
+    **dict.fromkeys(("maximum", "fmax"), _max),
+    **dict.fromkeys(("minimum", "fmin"), _min),
+    **dict.fromkeys(("power", "float_power"), operator.pow),
+    **dict.fromkeys(("positive", "conjugate"), operator.pos),
+    **dict.fromkeys(("deg2rad", "radians"), lambda a: a * math.pi / 180),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * 180 / math.pi),
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "sqrt": _sqrt,
+    "exp": _exp,
+    "log": _log,
+    "clip": lambda a, low, high: _min(_max(a, low) if varies([a, low]) else max(a, low), high),
+    "square": lambda a: a**2,
+    "reciprocal": lambda a: 1 / a,
+    "exp2": lambda a: 2**a,
+    "expm1": lambda a: _exp(a) - 1,
+    "log1p": lambda a: _log(1 + a),
+    "log2": lambda a: _log(a) / _log(2),
+    "log10": lambda a: _log(a) / _log(10),
+    "arcsinh": lambda a: _log(a + _sqrt(a**2 + 1)),
+    "arccosh": lambda a: _log(a + _sqrt(a**2 - 1)),
+    "arctanh": lambda a: _log((1 + a) / (1 - a)) / 2,
+    "hypot": lambda a, b: _sqrt(a**2 + b**2),
+    # The half-angle form has its pole exactly where arctan2 jumps.
+    "arctan2": lambda y, x: 2 * _atan(y / (_sqrt(x**2 + y**2) + x)),
+}
+
+
+def _apply_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    name = ufunc.__name__
+
+    def on_numbers(*values: Any) -> Any:
+        values = tuple(v.item() if isinstance(v, np.generic) else v for v in values)
+        if not varies(values):
+            return ufunc(*values)
+        if name not in _RULES:
+            is_test = name.startswith(("less", "greater", "equal", "not_equal", "logical", "is"))
+            refuse(BRANCH if is_test else f"it uses {name}, which a model cannot hold")
+        return _RULES[name](*values)
+
+    if "out" in options:
+        if any(target.dtype != object for target in options["out"]):
+            refuse(_CONVERSION)
+        options = options | {"out": tuple(map(np.asarray, options["out"]))}
+    # Products of matrices already work on objects, through + and *.
+    on_objects = ufunc if ufunc.signature else np.frompyfunc(on_numbers, ufunc.nin, ufunc.nout)
+    arrays = [np.asarray(arg, dtype=object) for arg in args]
+    if method == "reduce" and options.get("axis", 0) is None:
+        arrays, options = [arrays[0].ravel()], options | {"axis": 0}
+    result = getattr(on_objects, method)(*arrays, **options)
+    return as_traced_array(result) if isinstance(result, np.ndarray) else result
+
+
+def spell(roots: Sequence[Traced], prefix: str) -> tuple[list[str], dict[str, str]]:
+    """Return the text of each root, and definitions of the parts that are shared or long."""
+    uses: Counter[int] = Counter()
+    order, stack = [], [(root, False) for root in roots]
+    while stack:
+        step, expanded = stack.pop()
+        if expanded:
+            order.append(step)
+            continue
+        uses[id(step)] += 1
+        if uses[id(step)] == 1:
+            stack += [(step, True), *((arg, False) for arg in step.args)]
+    spelt: dict[int, tuple[str, int]] = {}
+    definitions: dict[str, str] = {}
+    for step in order:
+        parts = zip((spelt[id(a)] for a in step.args), step.needs or itertools.repeat(_SUM))
+        args = [text if has >= need else f"({text})" for (text, has), need in parts]
+        text = step.template.format(*args) if args else step.template
+        spelt[id(step)] = text, step.binds
+        if step.args and (uses[id(step)] > 1 or len(text) > _LONGEST_INLINE):
+            definitions[name := f"{prefix}{len(definitions) + 1}"] = text
+            spelt[id(step)] = name, _ATOM
+    return [spelt[id(root)][0] for root in roots], definitions

@@ -1,1 +1,0 @@
-"""The trusted core. Only code here, and in `model`, can make a level proved."""

@@ -1,0 +1,1 @@
+"""The finders. They search in floating point, and the core checks what they find."""

@@ -1,0 +1,73 @@
+"""What a run knows so far, and what it may still spend. All methods work on one bracket."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from roa_cert.core.certificate.claim import Evidence
+from roa_cert.core.rules.witness import Witness
+from roa_cert.core.statement.system import System
+
+Progress = Callable[[float | None, float | None], None]
+
+
+@dataclass
+class Bracket:
+    system: System
+    tol: float
+    deadline: float  # on the clock of time.monotonic
+    asked: float | None = None  # the one level to decide, if the user gave one
+    threads: int = 1
+    progress: Progress | None = None
+
+    proved: float = 0.0  # infinite for a global proof
+    evidence: Evidence | None = None
+    upper: float = math.inf
+    witness: Witness | None = None
+    failure: str | None = None
+    # The lowest level at which V seems to fail. It is below `upper` where no witness can be
+    # verified, as when V' touches zero at an irrational point.
+    ceiling: float = math.inf
+    interrupted: bool = False
+    obstacles: list[str] = field(default_factory=list)  # why methods stopped short
+
+    @property
+    def target(self) -> float:
+        """The level whose proof would end the run."""
+        return self.ceiling * (1 - 0.9 * self.tol) if self.asked is None else self.asked
+
+    @property
+    def is_refuted(self) -> bool:
+        if self.asked is None:
+            return False
+        # A region may touch a wall, but it may not hold any other kind of witness.
+        return self.upper < self.asked or (self.upper == self.asked and self.failure != "domain")
+
+    @property
+    def is_settled(self) -> bool:
+        if self.asked is None:
+            return self.proved >= self.ceiling * (1 - 0.95 * self.tol)
+        return self.proved >= self.asked or self.ceiling < self.asked or self.is_refuted
+
+    @property
+    def time_left(self) -> float:
+        return 0.0 if self.interrupted else max(self.deadline - time.monotonic(), 0.0)
+
+    def raise_to(self, level: float, evidence: Evidence) -> None:
+        """Record a level for which the core has accepted the evidence."""
+        if level > self.proved:
+            self.proved, self.evidence = float(level), evidence
+            self.report()
+
+    def lower_to(self, upper: float, witness: Witness, failure: str) -> None:
+        """Record an upper bound for which the core has accepted the witness."""
+        if upper < self.upper:
+            self.upper, self.witness, self.failure = upper, witness, failure
+            self.ceiling = min(self.ceiling, upper)
+            self.report()
+
+    def report(self, pending: float = 0.0) -> None:
+        if self.progress:
+            upper = self.upper if self.upper < math.inf else None
+            self.progress(max(self.proved, pending) or None, upper)

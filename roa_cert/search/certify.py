@@ -1,0 +1,178 @@
+"""The main verb: runs the methods on one bracket."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from roa_cert.answers.result import Result
+from roa_cert.core.errors import NotProved, ProblemError, SolverError
+from roa_cert.reading.problem import Problem
+from roa_cert.search import interval, outcome, radial
+from roa_cert.search.bracket import Bracket, Progress
+from roa_cert.search.diagnosis import diagnose
+from roa_cert.search.landscape import Landscape
+from roa_cert.search.options import Options
+from roa_cert.search.sos import SumsOfSquares
+from roa_cert.search.structure import structure_of
+
+# Boxes multiply with each state that has to be split, while a sparse SDP only adds a block.
+_MAX_SPLIT_STATES = 6
+_BLAS = ThreadpoolController()
+
+
+def certify(
+    problem: Problem,
+    method: str = "auto",
+    tol: float = 1e-4,
+    time_limit: float = 60.0,
+    level: float | None = None,
+    *,
+    order: int | None = None,
+    remainder: bool = True,
+    solver: str | None = None,
+    plain: bool = False,
+    rays: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Bracket the largest level of V that holds.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : {"auto", "radial", "sos", "interval"}
+        "radial" gives an upper bound and no proof.
+    tol : float
+        The relative gap between the two ends at which to stop.
+    time_limit : float
+        In seconds. When it runs out, or at Ctrl-C, the best bracket so far is returned.
+    level : float, optional
+        Prove or refute this level only.
+    order : int, optional
+        For "sos": the Taylor order. By default it rises until the gap stops closing.
+    remainder : bool
+        For "sos": if False, give the bare Taylor polynomial's level as `unproved_level`.
+    solver : str, optional
+        For "sos": a cvxpy solver in place of SCS.
+    plain : bool
+        For "radial": raw directions and no polish, as in the paper.
+    rays, seed : int, optional
+        The number of rays of the radial search, and their seed.
+    threads : int, optional
+        By default, one per core. It has no effect on a run that ends within its time limit.
+    progress : callable, optional
+        Is called now and then with the two ends so far, each a float or None.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is bad.
+    SolverError
+        If the solver breaks down before "sos" has proved anything.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> result = rc.certify(rc.load("van-der-pol"))
+    >>> round(result.proved_level, 3), round(result.upper_bound, 3)
+    (2.304, 2.304)
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError("certify takes a Problem; `roa_cert.load` reads one from a file")
+    options = Options(
+        method, tol, time_limit, level, order, remainder, solver, plain, rays, seed, threads
+    )
+    if solver is not None or method == "sos":
+        from roa_cert.search.sos.solver import known_solver
+
+        options = replace(options, solver=known_solver("SCS" if solver is None else solver))
+    start = time.monotonic()
+    asked = None if level is None else float(level)
+    bracket = Bracket(
+        problem.system, float(tol), start + float(time_limit), asked, threads or _cores(), progress
+    )
+    with np.errstate(all="ignore"), _BLAS.limit(limits=1):
+        result = _run(problem, bracket, options)
+    return replace(result, seconds=time.monotonic() - start)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run(problem: Problem, bracket: Bracket, options: Options) -> Result:
+    land, method = Landscape(problem.system), options.method
+    with _stage(bracket):
+        diagnosis = diagnose(problem, land)
+        if diagnosis.status:
+            return outcome.from_diagnosis(problem, diagnosis, method)
+        if options.plain:
+            radial.plain_search(bracket, land, options.rays, options.seed)
+        else:
+            # Boxes find the failing points that rays miss; the other methods cannot.
+            starts = {"radial": 12, "sos": 12 if land.n > 4 else 3}.get(method, 3)
+            radial.search(bracket, land, starts, options.rays, options.seed)
+        if method == "auto":
+            _combine(bracket, land, diagnosis.is_regular, options.solver or "SCS")
+        elif method == "interval":
+            interval.prove(bracket, land, diagnosis.is_regular)
+        elif method == "sos" and not bracket.is_settled:
+            sos = SumsOfSquares(bracket, land, structure_of(land.system), options.solver or "SCS")
+            if options.order is not None and not options.remainder:
+                level = sos.bare_level(options.order)
+                return outcome.from_bare_level(problem, bracket, options.order, level)
+            if bracket.target == math.inf:
+                sos.prove_every_level()
+            if not bracket.is_settled:
+                sos.prove(options.order)
+    return outcome.from_bracket(problem, bracket, method)
+
+
+def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -> None:
+    """Run the proving methods, the likelier one first, until the bracket is settled."""
+    structure = structure_of(land.system)
+
+    def by_squares(
+        share: float, task: Callable[[SumsOfSquares], None] = SumsOfSquares.prove
+    ) -> None:
+        if bracket.time_left and not bracket.is_settled:
+            known = len(bracket.obstacles)
+            with _stage(bracket, has_fallback=True):
+                reserve = (1 - share) * min(bracket.time_left, 1e6)
+                task(SumsOfSquares(bracket, land, structure, solver, reserve))
+            if share < 0.5:  # why a side attempt stopped would only confuse the advice
+                del bracket.obstacles[known:]
+
+    if bracket.target == math.inf:
+        by_squares(0.3, SumsOfSquares.prove_every_level)
+    squares_first = structure.nonlinear > _MAX_SPLIT_STATES
+    if squares_first:
+        by_squares(0.9)
+    if bracket.time_left and not bracket.is_settled:
+        with _stage(bracket):
+            is_worth_a_turn = land.system.P is not None and not squares_first
+            rival = partial(by_squares, 0.15) if is_worth_a_turn else None
+            interval.prove(bracket, land, is_regular, rival)
+    if not squares_first and bracket.target < math.inf:
+        by_squares(1.0)
+
+
+@contextlib.contextmanager
+def _stage(bracket: Bracket, has_fallback: bool = False) -> Iterator[None]:
+    """Whatever stops a method, the bracket keeps what has been proved."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        bracket.interrupted = True
+    except (NotProved, SolverError) as reason:
+        if isinstance(reason, SolverError) and not has_fallback and not bracket.proved:
+            raise
+        bracket.obstacles.append(str(reason))

@@ -1,0 +1,187 @@
+"""Looks at the equilibrium itself: whether any level can hold, and if not, why."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from flint import arb, fmpq_mat
+from scipy import linalg
+
+from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.calculus import jacobian, substitute
+from roa_cert.core.expressions.exact import approximate, enclose, to_fmpq
+from roa_cert.core.expressions.functions import FAILURES
+from roa_cert.core.rules.refutation import shows_instability, sign_along
+from roa_cert.core.statement.system import System
+from roa_cert.reading.linear import complex_text, growth
+from roa_cert.reading.numeric import evaluator
+from roa_cert.reading.problem import Problem
+from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
+
+_DEFAULT_V = "leave out [lyapunov] to use the default V"
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    is_regular: bool = False  # the decrease seems to have a negative definite quadratic part
+    status: str | None = None  # "refuted" or "inconclusive", if there is no point in going on
+    reason: str = ""
+    q: Array | None = None
+    failure: str = "decrease"
+
+
+def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
+    system, n = land.system, land.n
+    slopes = [entry for row in jacobian(system.f, system.z) for entry in row]
+    corners = land.corners()
+    points = np.hstack([np.zeros((len(corners), n)), corners])
+    if undefined := _undefined_at_origin(system, points):
+        return undefined
+    As = np.nan_to_num(evaluator(system, slopes)(points)).reshape(-1, n, n)
+    H = np.nan_to_num(land.hessian_of_V)
+    rises = [A.T @ H @ A - H if system.discrete else A.T @ H + H @ A for A in As]
+    doubtful = [k for k, rise in enumerate(rises) if not _is_clearly_definite(-rise)]
+    for k in doubtful:
+        if (eigenvalue := _unstable_eigenvalue(system, As[k], corners[k])) is not None:
+            reason = (
+                "the equilibrium is unstable, so no V can prove a region: its linearisation has "
+                f"the eigenvalue {complex_text(eigenvalue)}"
+            )
+            return Diagnosis(False, "refuted", reason, corners[k])
+    if not system.V_is_centred:
+        return _off_centre(system)
+    if system.P is not None:
+        if not is_semidefinite(rational_matrix(system.P), strictly=True):
+            return Diagnosis(False, "refuted", f"V is not positive definite; {_DEFAULT_V}")
+    elif not _is_clearly_definite(H):
+        for direction in _directions(land, -H, corners[0], of_V=True):
+            if sign_along(system, system.V, direction, corners[0]) in (0, -1):
+                where = _line_text(problem, direction)
+                reason = f"V is not positive definite: it is not positive {where}; {_DEFAULT_V}"
+                return Diagnosis(False, "refuted", reason)
+    # At a kink the slopes above are averages, which can hide a side on which V rises.
+    suspects = doubtful or [0] * land.has_kink_at_origin
+    for k in sorted(suspects, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
+        if rise := _rising_line(problem, land, rises[k], corners[k]):
+            return Diagnosis(False, "refuted", rise, corners[k])
+    return Diagnosis(is_regular=not doubtful)
+
+
+def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
+    """Look for parameters at which the equilibrium is not well inside the domain of f."""
+    values = evaluator(system, [guard.value for guard in system.guards])(points)
+    if not np.any(values <= 0):
+        return None
+    k, j = np.argwhere(values <= 0)[0]
+    guard, point = system.guards[j], dict(zip(system.z + system.q, map(arb, points[k].tolist())))
+    status = "refuted" if enclose([guard.value], point)[0] < 0 else "inconclusive"
+    reason = f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
+    return Diagnosis(False, status, reason, points[k, system.n :], "singularity")
+
+
+def _is_clearly_definite(matrix: Array) -> bool:
+    return inverse_root(matrix - 1e-12 * np.diag(np.abs(np.diag(matrix)))) is not None
+
+
+def _unstable_eigenvalue(system: System, A: Array, q: Array) -> complex | None:
+    eigenvalues = np.linalg.eigvals(A)
+    rates = growth(eigenvalues, system.discrete)
+    if rates.max() <= 0:
+        return None
+    identity = np.eye(len(A))
+    for rate in rates.max() * np.array([0.618, 0.271, 0.905]):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                if system.discrete:
+                    X = linalg.solve_discrete_lyapunov(A.T / (1 + rate), -identity)
+                else:
+                    X = linalg.solve_continuous_lyapunov(A.T - rate * identity, identity)
+            if shows_instability(system, q, X, float(rate), np.linalg.eigh(X + X.T)[1][:, -1]):
+                return complex(eigenvalues[rates.argmax()])
+        except ValueError:  # numpy's LinAlgError is one
+            continue
+    return None
+
+
+def _off_centre(system: System) -> Diagnosis:
+    value, *slopes = system.at_origin([system.V, *system.gradient])
+    if any(ball > 0 or ball < 0 for ball in enclose(slopes)):
+        gradient = ", ".join(f"{approximate(slope):.6g}" for slope in slopes)
+        reason = (
+            f"V has no minimum at the equilibrium, where its gradient is [{gradient}]; write V "
+            "in offsets from the equilibrium, such as (x - x_eq)^2"
+        )
+        return Diagnosis(False, "refuted", reason)
+    if not enclose([value])[0].contains(0):
+        reason = f"V is {approximate(value):.6g} at the equilibrium; subtract that, to make it 0"
+    else:
+        reason = (
+            "V is not shown to be 0, with a zero gradient, at the equilibrium; write V in offsets "
+            "from the exact equilibrium, and with no kink: x^2 for abs(x), and max(x - 1, 0)^2 "
+            "for max(x - 1, 0)"
+        )
+    return Diagnosis(False, "inconclusive", reason)
+
+
+def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> str | None:
+    name = "V(f(x)) - V(x)" if land.system.discrete else "V'"
+    if "lyapunov" in problem._spec:
+        advice = f"try another V, or {_DEFAULT_V}"
+    else:
+        advice = "give a V in [lyapunov], or search for one with `roa-cert enlarge`"
+    for direction in _directions(land, rise, q, of_V=False):
+        sign = sign_along(land.system, land.system.decrease, direction, q)
+        if sign in (0, 1):
+            where = _line_text(problem, direction)
+            verb = (
+                f"is positive {where}, however close to the equilibrium"
+                if sign
+                else f"is 0 {where}"
+            )
+            return f"{name} {verb}, so no level of this V holds; {advice}"
+    return None
+
+
+def _directions(land: Landscape, form: Array, q: Array, of_V: bool) -> Iterator[list[Fraction]]:
+    """Yield rational directions along which the decrease, or -V, may fail to be negative."""
+    n, W = land.n, land.whitening
+    whitened = np.nan_to_num(W.T @ form @ W)
+    drawn = unit_directions(n, 256, np.random.default_rng(0)) @ W.T
+    points = np.hstack([1e-4 * drawn, np.tile(q, (len(drawn), 1))])
+    V, measures = land.values(points)
+    worst = drawn[np.argsort(V if of_V else -measures[:, 0], kind="stable")[:2]]
+    axes = np.eye(n)[np.argsort(-np.diag(form) / np.abs(np.diag(W.T @ W)), kind="stable")[:6]]
+    for vector in [*axes, *flat_directions(land.system, of_V), *worst]:
+        yield from _both_ways(vector)
+    yield from _both_ways(W @ np.linalg.eigh(whitened)[1][:, -1])
+
+
+def _both_ways(vector: Sequence[float] | Array) -> Iterator[list[Fraction]]:
+    entries = [Fraction(entry) for entry in vector]
+    largest = max(map(abs, entries))
+    yield [entry / largest for entry in entries]
+    yield [-entry / largest for entry in entries]
+
+
+def flat_directions(system: System, of_V: bool = False) -> list[list[int]]:
+    """Return an integer basis of the null space of the decrease's Hessian, if that is rational."""
+    gradient = system.gradient if of_V else jacobian([system.decrease], system.z)[0]
+    entries = system.at_origin([entry for row in jacobian(gradient, system.z) for entry in row])
+    entries = substitute(entries, {r.variable: r.nominal for r in system.ranges})
+    if any(entry.op != "const" for entry in entries):
+        return []
+    hessian = fmpq_mat(system.n, system.n, [to_fmpq(entry.data) for entry in entries])
+    basis, count = hessian.numer_denom()[0].nullspace()
+    vectors = [[int(entry) for entry in row] for row in basis.transpose().tolist()[:count]]
+    return [[entry // math.gcd(*vector) for entry in vector] for vector in vectors]
+
+
+def _line_text(problem: Problem, direction: list[Fraction]) -> str:
+    if sum(map(bool, direction)) == 1 and 1 < len(direction) <= 4:
+        fixed = zip(problem.states, problem.equilibrium, direction)
+        return "along " + ", ".join(f"{name} = {x:.6g}" for name, x, entry in fixed if not entry)
+    return "in the direction [" + ", ".join(f"{float(entry):.4g}" for entry in direction) + "]"

@@ -1,0 +1,124 @@
+"""Grows a region by sequential quadratic programming, with counterexamples fed back."""
+
+import time
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.search.enlargement.candidate import Candidate, unit
+from roa_cert.search.enlargement.conditions import Conditions
+from roa_cert.search.enlargement.step import propose
+from roa_cert.search.enlargement.survey import shrunk_to_fit, worst_sites
+
+_MAX_STEPS = 150
+_POOL = 2000
+_SAMPLES = 2500
+_FIRST_TOLERANCE = 0.03
+_WINDOW = 5
+
+
+class Ascent:
+    """A candidate, and the sites at which it or its forerunners came nearest to failing."""
+
+    def __init__(
+        self, conditions: Conditions, candidate: Candidate, rng: np.random.Generator
+    ) -> None:
+        self.conditions, self.candidate, self._rng = conditions, candidate, rng
+        self._pool = conditions.draw(1, rng)
+
+    def grow(self, degree: int, seconds: float) -> bool:
+        """Replace the candidate with the largest of this degree that is found in the time.
+
+        A step may break the conditions by a tolerance, and the next step mends that; insisting
+        on them would make the steps tiny. The tolerance falls as the volume stops growing, or as
+        the time runs out, until it is less than the margin. Return whether the time sufficed.
+        """
+        started = time.monotonic()
+        self.candidate = fallback = self.candidate.with_degree(degree)
+        least = 0.4 * self.conditions.margin
+        boldness, tolerance = 0.05, _FIRST_TOLERANCE
+        sizes: list[float] = []
+        for count in range(_MAX_STEPS):
+            spent = max((time.monotonic() - started) / seconds, count / _MAX_STEPS)
+            if spent >= 1:
+                break
+            tolerance = max(least, min(tolerance, least * 10 ** (6 * (0.85 - spent))))
+            excess, length, is_taken = self._try_step(boldness, tolerance, started + seconds)
+            if excess < tolerance / 2:
+                boldness = min(boldness * min(2, 0.2 / (length + 1e-9)), 10)
+            elif not is_taken:
+                boldness *= 0.35
+            if not is_taken:
+                continue
+            if excess <= least:
+                fallback = self.candidate
+            sizes.append(self.candidate.log_volume / self.conditions.flow.n)
+            progress = sizes[-1] - sizes[-_WINDOW] if len(sizes) >= _WINDOW else np.inf
+            if progress < tolerance / 4:
+                if excess <= least and progress < 3e-4 and self._survey(effort=4) <= least:
+                    break
+                tolerance /= 2
+        last = self._shrunk_to_fit(self.candidate)
+        if last is None or last.log_volume < fallback.log_volume:
+            # The pool has grown since the fallback was judged, so it is judged again.
+            earlier = self._shrunk_to_fit(fallback.in_frame(self.candidate.frame))
+            last = max(filter(None, (last, earlier)), key=lambda c: c.log_volume, default=fallback)
+        self.candidate = last
+        return time.monotonic() - started < 0.7 * seconds
+
+    def avoid(self, z: Array, q: Array) -> None:
+        """Retreat from a state at which the prover found that the candidate fails."""
+        y = np.linalg.solve(self.candidate.frame, z)
+        s = np.linalg.norm(y) / self.candidate.radii(unit(y)[None])[0]
+        s = np.clip(s, self.conditions.nearest, 1)
+        self._remember(np.concatenate([unit(y), [s], q])[None])
+        self.candidate = self._shrunk_to_fit(self.candidate) or self.candidate
+
+    def _try_step(
+        self, boldness: float, tolerance: float, deadline: float
+    ) -> tuple[float, float, bool]:
+        """Return the largest excess after a step, the step's length, and whether it was taken."""
+        conditions = self.conditions
+        self._keep_round()
+        sites = np.vstack([self._pool, conditions.draw(_SAMPLES, self._rng)])
+        step = propose(conditions, self.candidate, sites, boldness, self._rng, deadline)
+        trial = self.candidate.moved(step.change)
+        if not np.isfinite(trial.log_volume):
+            return np.inf, step.length, False
+        self._remember(step.binding)
+        self._remember(worst_sites(conditions, trial, step.binding, self._rng))
+        before, after = self._worst(self.candidate), self._worst(trial)
+        is_taken = after < max(tolerance, 0.9 * before)
+        if is_taken:
+            self.candidate = trial
+        elif not before < 0.3:  # a failure came to light that is too deep to be linearised
+            self.candidate = self._shrunk_to_fit(self.candidate) or self.candidate
+        return after, step.length, is_taken
+
+    def _worst(self, candidate: Candidate) -> float:
+        return float(self.conditions.excess(candidate, self._pool).max())
+
+    def _survey(self, effort: int) -> float:
+        """Search harder for failures of the candidate, and return its largest excess."""
+        excess = self.conditions.excess(self.candidate, self._pool).max(axis=1)
+        suspects = self._pool[np.argsort(-excess)]
+        self._remember(worst_sites(self.conditions, self.candidate, suspects, self._rng, effort))
+        return self._worst(self.candidate)
+
+    def _remember(self, sites: Array) -> None:
+        sites = np.vstack([sites, self._pool])
+        sites = sites[np.isfinite(sites).all(axis=1)]
+        keys = np.column_stack([sites.round(4), np.log(sites[:, self.conditions.flow.n]).round()])
+        distinct = np.unique(keys, axis=0, return_index=True)[1]
+        self._pool = sites[np.sort(distinct)[:_POOL]]
+
+    def _keep_round(self) -> None:
+        """Change coordinates when the region has drifted from the unit ball."""
+        rounding = self.candidate.rounding
+        n = len(rounding)
+        if np.abs(rounding - np.eye(n)).max() > 0.1:
+            self.candidate = self.candidate.in_frame(self.candidate.frame @ rounding)
+            self._pool[:, :n] = unit(self._pool[:, :n] @ np.linalg.inv(rounding).T)
+
+    def _shrunk_to_fit(self, candidate: Candidate) -> Candidate | None:
+        return shrunk_to_fit(self.conditions, candidate, self._pool, self._rng)

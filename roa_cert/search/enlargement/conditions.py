@@ -1,0 +1,111 @@
+"""What a candidate has to satisfy, at sites that move with its region.
+
+A site is a row (u, s, q): the state at the fraction s of the way to the edge in the direction u,
+under the parameters q. Each condition is a number that must not be positive there:
+
+- decrease: V' + margin * scale, over scale, where scale = angle (|y| |y'| + rate |y|^2).
+  So the flow crosses each level set at about margin * angle, on which the proof's cost depends;
+- slope: V rises along each ray, to well beyond the edge. That keeps V positive, the region
+  star-shaped, and any other part of {V <= 1} at a distance;
+- limits: the state is clear of the walls and the singularities, and within reach.
+"""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.search.enlargement.candidate import Candidate, first_crossing, radial_slope, unit
+from roa_cert.search.enlargement.flow import Flow
+
+DECREASE, SLOPE, LIMITS = range(3)
+_BEYOND = 1.35  # a narrower ridge round the region gains a few percent, and slows the proof
+_LEAST_SLOPE = 0.1
+_SLOPE_WEIGHT = 0.1  # brings the three conditions to about the same size
+_CHUNK = 1024  # keeps the tables of monomials in the cache
+
+
+@dataclass(frozen=True)
+class Conditions:
+    flow: Flow
+    margin: float
+    angle: float  # below 1 for a lightly damped flow, which nearly follows the level sets
+    rate: float  # of the slowest mode; it keeps the region off other equilibria
+    reach: Array  # the largest |z_i|; without one, a search in an endless basin would not end
+    nearest: float  # the least s; there the decrease is the linearisation's Lyapunov inequality
+    deadline: float  # on the monotonic clock; any evaluation after it raises TimeoutError
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw sites: a third on the edge, some at every scale, and the rest between."""
+        u = unit(rng.normal(size=(count, self.flow.n)))
+        s = np.minimum(1.5 * rng.uniform(size=count) ** 0.8, 1)
+        s[::7] = self.nearest ** rng.uniform(size=count)[::7]
+        s = np.maximum(s, self.nearest)
+        return np.column_stack([u, s, self.flow.draw_parameters(count, rng)])
+
+    def excess(self, candidate: Candidate, sites: Array) -> Array:
+        """Evaluate the conditions, as an array of shape (sites, 3); inf where f is undefined."""
+        parts = [
+            self._excess(candidate, sites[start : start + _CHUNK])
+            for start in range(0, len(sites), _CHUNK)
+        ]
+        return np.nan_to_num(np.vstack(parts), nan=np.inf, posinf=np.inf)
+
+    def _excess(self, candidate: Candidate, sites: Array) -> Array:
+        if time.monotonic() > self.deadline:
+            raise TimeoutError
+        u, s, q = self._split(sites)
+        polynomials = candidate.along(u)
+        r = s * first_crossing(polynomials)
+        y = r[:, None] * u
+        changes, scale = self._changes(candidate, y, q)
+        slope = radial_slope(polynomials, _BEYOND * r) / s**2
+        return np.column_stack(
+            [
+                candidate.coefficients @ changes / scale + self.margin,
+                _SLOPE_WEIGHT * (_LEAST_SLOPE - slope),
+                self._trespass(candidate, y, q),
+            ]
+        )
+
+    def gradients(self, candidate: Candidate, sites: Array) -> Array:
+        """Differentiate `excess` by the coefficients, giving shape (sites, 3, coefficients).
+
+        The decrease's divisor is held fixed, which changes nothing where that condition binds.
+        """
+        u, s, q = self._split(sites)
+        basis, polynomials = candidate.basis, candidate.along(u)
+        edge = first_crossing(polynomials)
+        r = s * edge
+        y, h = r[:, None] * u, 1e-5
+        # V = 1 on the edge, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
+        stretch = -basis.values(edge[:, None] * u) / radial_slope(polynomials, edge)
+        changes, scale = self._changes(candidate, y, q)
+        inner, inner_scale = self._changes(candidate, (1 - h) * y, q)
+        outward = candidate.coefficients @ (changes - inner) + self.margin * (scale - inner_scale)
+        decrease = (changes + outward / h * stretch) / scale
+        bend = radial_slope(polynomials * np.arange(len(polynomials))[:, None], _BEYOND * r)
+        slope = basis.degrees[:, None] * basis.values(_BEYOND * y) + bend * stretch
+        nearer = self._trespass(candidate, y, q) - self._trespass(candidate, (1 - h) * y, q)
+        rows = [decrease, -_SLOPE_WEIGHT * slope / s**2, nearer / h * stretch]
+        return np.stack(rows).transpose(2, 0, 1)
+
+    def _split(self, sites: Array) -> tuple[Array, Array, Array]:
+        n = self.flow.n
+        return sites[:, :n], sites[:, n], sites[:, n + 1 :]
+
+    def _changes(self, candidate: Candidate, y: Array, q: Array) -> tuple[Array, Array]:
+        """Return each monomial's rate, or change in one step, and the scale to judge V's by."""
+        basis, frame = candidate.basis, candidate.frame
+        motion = self.flow.motion(y @ frame.T, q) @ np.linalg.inv(frame).T
+        size, speed = np.linalg.norm(y, axis=1), np.linalg.norm(motion, axis=1)
+        if self.flow.discrete:
+            changes = basis.values(y + motion) - basis.values(y)
+        else:
+            changes = basis.rates(y, motion)
+        return changes, self.angle * size * (speed + self.rate * size)
+
+    def _trespass(self, candidate: Candidate, y: Array, q: Array) -> Array:
+        z = y @ candidate.frame.T
+        return np.hstack([self.flow.trespass(z, q), np.abs(z) / self.reach - 1]).max(axis=1)

@@ -1,0 +1,146 @@
+"""The entry point: climbs through the even degrees, and proves a region at each."""
+
+import math
+from dataclasses import replace
+from numbers import Integral, Real
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from roa_cert.answers.result import Result
+from roa_cert.core.errors import ProblemError, shown
+from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.ascent import Ascent
+from roa_cert.search.enlargement.candidate import Candidate
+from roa_cert.search.enlargement.record import OUT_OF_TIME, Record
+from roa_cert.search.enlargement.spelling import lyapunov_table
+from roa_cert.search.enlargement.start import find_start
+
+MAX_DEGREE = 20
+MAX_COEFFICIENTS = 500
+_FOR_EVER = 1e9  # seconds
+_ATTEMPTS = 3
+# Shares of the time that is left. After a proof, writing and measuring its region take a little.
+_SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
+_LEAST_GAIN = 5e-4  # in volume, for a V to be worth a proof
+_NEARLY_ALL = 0.98  # of the level that the search expects to hold
+
+
+def enlarge(
+    problem: Problem, degree: int = 2, time_limit: float = 60.0, tol: float = 1e-4
+) -> Result:
+    """Search for the polynomial V whose proved region has the largest volume.
+
+    The search is a local one, on samples; `certify` proves its outcome. The controller is kept.
+
+    Parameters
+    ----------
+    problem : Problem
+    degree : int
+        The highest degree of V, an even number. 2 gives an ellipsoid.
+    time_limit : float
+        Seconds, for the search and the proofs together.
+    tol : float
+        The relative gap at which the proof of the new V stops.
+
+    Returns
+    -------
+    Result
+        Its `problem` carries the new V. If no larger region is proved, that is the problem as
+        given. When the time runs out, or on Ctrl-C, it is the largest region proved so far.
+
+    Raises
+    ------
+    ProblemError
+        If an argument is bad, or V would have too many coefficients.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> problem = rc.load("van-der-pol")
+    >>> round(rc.certify(problem).volume, 1), round(rc.enlarge(problem, degree=4).volume, 1)
+    (6.5, 12.4)
+    """
+    _validate(problem, degree, time_limit)
+    record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
+    if record.own.status == "global" or record.interrupted:
+        return record.outcome()
+    try:
+        try:
+            with np.errstate(all="ignore"), threadpool_limits(1):
+                _climb(problem, int(degree), record)
+        except TimeoutError:
+            record.obstacle = OUT_OF_TIME
+        except (np.linalg.LinAlgError, ProblemError) as error:  # a flat region, or too long a V
+            record.obstacle = f"the search stopped early: {error}"
+        record.revisit_own()
+    except KeyboardInterrupt:
+        record.interrupted = True
+    return record.outcome()
+
+
+def _coefficients(n: int, degree: int) -> int:
+    return math.comb(n + degree, n) - n - 1
+
+
+def _validate(problem: Problem, degree: int, time_limit: float) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError("enlarge takes a Problem; `roa_cert.load` reads one from a file")
+    if not isinstance(degree, Integral) or degree % 2 or not 2 <= degree <= MAX_DEGREE:
+        raise ProblemError(
+            f"the degree must be an even integer from 2 to {MAX_DEGREE}, not {shown(degree)}"
+        )
+    if not isinstance(time_limit, Real) or not time_limit > 0:
+        raise ProblemError(f"the time limit must be positive, not {shown(time_limit)}")
+    n = len(problem.states)
+    if (count := _coefficients(n, degree)) > MAX_COEFFICIENTS:
+        fitting = [d for d in range(2, degree, 2) if _coefficients(n, d) <= MAX_COEFFICIENTS]
+        raise ProblemError(
+            f"a V of degree {degree} in {n} states has {count:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS}" + (f"; use degree {fitting[-1]} or less" if fitting else "")
+        )
+
+
+def _climb(problem: Problem, top: int, record: Record) -> None:
+    """Grow and prove a V of each degree, starting from the one before.
+
+    The lower degrees come first in the sharing of time: each costs less than the next, so a high
+    `top` that is out of reach still leaves what a lower one would have given.
+    """
+    rng = np.random.default_rng(0)
+    start = find_start(problem, rng, record.deadline)
+    if start is None:
+        return
+    conditions, candidate = start.conditions, start.candidate
+
+    def prove(candidate: Candidate, share: float) -> Result:
+        table = lyapunov_table(problem, candidate, conditions.margin * conditions.angle)
+        trial = problem.replace(lyapunov=table)
+        return record.prove(trial, candidate.basis.degree, share * record.seconds_left)
+
+    if start.is_endless:  # either every level holds, or the prover finds what the samples missed
+        level = prove(candidate, _ENDLESS_SHARE).upper_bound
+        if not level:
+            return
+        radius = math.sqrt(level) / 2
+        conditions = replace(conditions, reach=radius * conditions.reach)
+        candidate = replace(candidate, frame=radius * candidate.frame)
+    ascent = Ascent(conditions, candidate, rng)
+    proved_log_volume = -math.inf
+    for degree in range(2, top + 1, 2):
+        for _ in range(_ATTEMPTS):
+            if record.seconds_left <= 0:
+                raise TimeoutError
+            if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
+                record.obstacle = OUT_OF_TIME
+            if ascent.candidate.log_volume < proved_log_volume + _LEAST_GAIN:
+                break
+            result = prove(ascent.candidate, _PROOF_SHARE)
+            if result.status == "global":
+                return
+            if (result.proved_level or 0) > _NEARLY_ALL:
+                proved_log_volume = ascent.candidate.log_volume
+            if result.failing_point is None or (result.upper_bound or 1) > _NEARLY_ALL:
+                break
+            offset = np.array(result.failing_point.state) - problem.equilibrium
+            ascent.avoid(offset, np.array(result.failing_point.q))

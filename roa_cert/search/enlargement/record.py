@@ -1,0 +1,109 @@
+"""The largest region proved so far, and the clock that the proofs run against."""
+
+import math
+import time
+from dataclasses import replace
+
+from roa_cert.answers.region import Ellipsoid
+from roa_cert.answers.result import Result
+from roa_cert.reading.problem import Problem
+from roa_cert.search.certify import certify
+from roa_cert.search.outcome import sentence
+
+OUT_OF_TIME = "time was short, so a higher time limit may prove more"
+_LEAST_SECONDS = 0.05
+# The problem's own V gets this share of the time, and all of it up to these seconds.
+_OWN_SHARE, _OWN_SECONDS = 0.25, 5.0
+
+
+def _volume(result: Result, errors: float = 0.0) -> float:
+    if result.status not in ("certified", "global"):
+        return 0.0
+    if result.volume is None:
+        return math.inf
+    return result.volume + errors * (result.volume_error or 0.0)
+
+
+class Record:
+    """Starts from the problem's own V, and changes only for a larger proved region."""
+
+    def __init__(self, problem: Problem, degree: int, tol: float, time_limit: float) -> None:
+        self._tol, self._started = tol, time.monotonic()
+        self.deadline = self._started + time_limit
+        self._own_seconds = max(_OWN_SHARE * time_limit, min(_OWN_SECONDS, time_limit))
+        self.own = self.best = certify(problem, tol=tol, time_limit=self._own_seconds)
+        self._degree, self._top_degree = 2, degree  # of the best new V, and the most allowed
+        self.interrupted = self.own.interrupted
+        self.obstacle: str | None = None  # why a larger region may have been missed
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def prove(self, problem: Problem, degree: int, seconds: float) -> Result:
+        """Certify a new V, and keep the result if it is the best. Ctrl-C is passed on."""
+        result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
+        if result.seconds >= seconds:
+            self.obstacle = OUT_OF_TIME
+        # A gain within the volume's error or the proof's tolerance may be none.
+        to_beat = _volume(self.best) * (1 + self._tol * len(problem.states))
+        if result.status == "global" or _volume(result, errors=-1) > to_beat:
+            self.best, self._degree = result, degree
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return result
+
+    def revisit_own(self) -> None:
+        """Give the time that is left to the problem's own V, if only time held it back."""
+        own = self.own
+        if own.limited_by != "budget" or not self._own_seconds <= own.seconds < self.seconds_left:
+            return
+        if own.P is not None and own.upper_bound is not None:
+            at_most = Ellipsoid(own.problem.system, own.upper_bound).volume()[0]
+            if at_most <= _volume(self.best):
+                return
+        again = certify(own.problem, tol=self._tol, time_limit=self.seconds_left)
+        self.interrupted = again.interrupted
+        if _volume(again) >= _volume(own):
+            self.own = again
+            if self.best is own or _volume(again) >= _volume(self.best):
+                self.best = again
+
+    def outcome(self) -> Result:
+        return replace(
+            self.best,
+            seconds=time.monotonic() - self._started,
+            message=sentence(self.best.problem, f"{self._finding()}{self._advice()}"),
+            interrupted=self.interrupted,
+        )
+
+    def _finding(self) -> str:
+        own, best = self.own, self.best
+        if best is own:
+            if own.status == "inconclusive" and self.obstacle == OUT_OF_TIME:
+                return "no level of any V was proved"
+            if _volume(own) == 0 or own.status == "global":
+                verdict = own.message.split("; ")[0].rstrip(".")
+                return verdict + ("" if _volume(own) else "; no other V was proved to hold")
+            return "no V was proved to have a larger region, so this is the problem's own"
+        new = f"this V of degree {self._degree}"
+        if best.status == "global":
+            return f"every level of {new} holds, so every state converges to the equilibrium"
+        if _volume(own) == 0:
+            return f"{new} proves a region, where the problem's own V proved none"
+        ratio = _volume(best) / _volume(own)
+        factor = f"{ratio:.3g} times" if ratio >= 1.1 else f"{100 * (ratio - 1):.2g}% more than"
+        return f"{new} proves {factor} the volume that the problem's own V does"
+
+    def _advice(self) -> str:
+        if self.interrupted:
+            return "; the run was interrupted"
+        if self.best.status == "global":
+            return ""
+        if self.obstacle:
+            return f"; {self.obstacle}"
+        if not self.best.proved_level:
+            return ""
+        if self.best.upper_bound is None:
+            return "; no failing state is known, so higher levels may hold too"
+        return "; a higher degree may prove more" if self._degree == self._top_degree else ""

@@ -1,0 +1,137 @@
+"""The ellipsoid that the search starts from, and a margin that it can keep."""
+
+import time
+import warnings
+from dataclasses import replace
+from itertools import dropwhile, takewhile
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from roa_cert.core.arrays import Array
+from roa_cert.reading import linear
+from roa_cert.reading.numeric import slopes_at_origin
+from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.candidate import Candidate
+from roa_cert.search.enlargement.conditions import DECREASE, Conditions
+from roa_cert.search.enlargement.flow import Flow
+from roa_cert.search.enlargement.survey import worst_sites
+
+_MARGIN = 3e-3
+_AMPLE_ANGLE = 0.1
+_REACH = 1000  # times the first ellipsoid's extents
+_SCALES = 4.0 ** np.arange(-30, 26)
+_SDP_ENTRIES = 300_000  # of the constraint matrix; a few seconds' work at most
+
+
+class Start(NamedTuple):
+    conditions: Conditions
+    candidate: Candidate
+    is_endless: bool  # no sample fails, however far out
+
+
+def find_start(problem: Problem, rng: np.random.Generator, deadline: float) -> Start | None:
+    """Try the problem's own V, the Lyapunov equation's, and one for all the parameters."""
+    flow, system = Flow(problem), problem.system
+    q = np.unique(flow.draw_parameters(256, rng), axis=0)
+    slopes = flow.linearisations(np.vstack([flow.nominal, q]))
+    if not np.all(np.isfinite(slopes)):
+        return None
+    is_stable = all(linear.is_stable(A, flow.discrete) for A in slopes)
+    rate = -linear.growth(np.linalg.eigvals(slopes), flow.discrete).max() if is_stable else 0.0
+    # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
+    nearest = 1e-6 if is_stable else 1e-2
+    bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, deadline)
+
+    own = slopes_at_origin(system, system.gradient) / 2
+    generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
+    starts = [start for P in (own, generic) if (start := _sized(bare, P, rng))]
+    if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
+        seconds = max(deadline - time.monotonic(), 0) / 3
+        common = _common_lyapunov(slopes, generic, flow.discrete, seconds)
+        starts += filter(None, [_sized(bare, common, rng)])
+    return max(
+        starts,
+        key=lambda start: (start.is_endless, start.conditions.angle, start.candidate.log_volume),
+        default=None,
+    )
+
+
+def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None:
+    """Find a level of z'Pz well inside those that hold on samples, if there is one."""
+    flow = bare.flow
+    try:
+        shape = Candidate.ellipsoid(P, np.zeros((1, flow.n), dtype=int))
+    except np.linalg.LinAlgError:
+        return None
+    if not np.all(np.isfinite(shape.frame)):
+        return None
+    sites = bare.draw(400, rng)
+
+    def fails(scale: float) -> bool:
+        return bool(bare.excess(replace(shape, frame=scale * shape.frame), sites).max() >= 0)
+
+    def is_too_small(scale: float) -> bool:
+        z = scale * sites[:, : flow.n] @ shape.frame.T
+        return flow.is_blurred(z, sites[:, flow.n + 1 :]) or fails(scale)
+
+    # From small to large, since V may decrease again beyond a band where it does not.
+    held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, _SCALES)))
+    if not held:
+        return None
+    is_endless = held[-1] == _SCALES[-1]
+    for shrink in 1 / np.array([2, 4, 16, 64]):
+        frame = shape.frame * (1 if is_endless else held[-1]) * shrink
+        trial = replace(shape, frame=frame)
+        excess = bare.excess(trial, worst_sites(bare, trial, sites[:0], rng, effort=2))
+        if excess.max() < 0:
+            extents = np.linalg.norm(frame, axis=1)
+            angle = min(1.0, -excess[:, DECREASE].max() / _AMPLE_ANGLE)
+            conditions = replace(bare, margin=_MARGIN, angle=angle, reach=_REACH * extents)
+            # Averaged over the problem's symmetries, a V that holds still does.
+            flips = flow.flips(extents, rng)
+            whiten = np.linalg.inv(frame)
+            return Start(conditions, Candidate.ellipsoid(whiten.T @ whiten, flips), is_endless)
+    return None
+
+
+def _balanced_lyapunov(A: Array, discrete: bool) -> Array:
+    """Solve the Lyapunov equation in units that balance A, so that the user's do not matter."""
+    off_diagonal = A - np.diag(np.diag(A))
+    units = matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
+    return linear.lyapunov(A * units / units[:, None], discrete) / np.outer(units, units)
+
+
+def _common_lyapunov(slopes: Array, nominal: Array, discrete: bool, seconds: float) -> Array:
+    """Look for one P that suits every linearisation; return `nominal` if the solver fails.
+
+    In coordinates that make the nominal P the identity,
+
+        maximise t  subject to  A'P + PA <= -t I (or A'PA - P <= -t I) for each A,  0 <= P <= I.
+
+    Only as many of the A as fit in the size limit are posed, the worst for the nominal P first.
+    """
+    import cvxpy as cp
+
+    n = len(nominal)
+    identity = np.eye(n)
+    count = _SDP_ENTRIES // (n * (n + 1) // 2) ** 2
+    if not count or not np.all(np.isfinite(nominal)) or np.linalg.eigvalsh(nominal)[0] <= 0:
+        return nominal
+    root = np.linalg.cholesky(nominal).T
+    slopes = root @ slopes @ np.linalg.inv(root)
+    changes = slopes.mT @ slopes - identity if discrete else slopes.mT + slopes
+    worst = np.argsort(-np.linalg.eigvalsh(changes)[:, -1])[: min(count, 100)]
+    P, t = cp.Variable((n, n), PSD=True), cp.Variable()
+    size = np.abs(changes).max()
+    constraints = [identity >> P] + [
+        (A.T @ P @ A - P if discrete else A.T @ P + P @ A) / size << -t * identity
+        for A in slopes[worst]
+    ]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cp.Problem(cp.Maximize(t), constraints).solve(cp.CLARABEL, time_limit=seconds)
+    except cp.SolverError:
+        return nominal
+    return nominal if P.value is None else root.T @ P.value @ root

@@ -1,0 +1,94 @@
+"""The interval method: branch and bound on the true dynamics, down to the equilibrium."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.effort import limited_time
+from roa_cert.core.expressions.exact import precision
+from roa_cert.core.rules.boxes import BoxTests, decreases
+from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.reading.numeric import nominal_q
+from roa_cert.search.bracket import Bracket
+from roa_cert.search.interval import coordinates, near_origin
+from roa_cert.search.interval.component import ComponentSearch, Escaped
+from roa_cert.search.interval.search import Search
+from roa_cert.search.landscape import Landscape
+from roa_cert.search.outline import ladder
+
+MAX_DIMENSION = 24
+_RUNG_NODES = 30_000
+_RIVAL_NODES = 40_000
+
+
+def prove(
+    bracket: Bracket, land: Landscape, is_regular: bool, rival: Callable[[], None] | None = None
+) -> None:
+    """Tighten both ends of the bracket. `is_regular` says that V' is definite at x*.
+
+    `rival` gets one turn if the boxes multiply, as when the level fails on a whole surface.
+    """
+    if land.n + len(land.system.q) > MAX_DIMENSION:
+        raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} states and ranges")
+    with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
+        attempt = _Attempts(bracket, land, is_regular, pool, rival)
+        if bracket.target < math.inf:
+            attempt.down_from(bracket.target)
+            return
+        for goal in ladder(land):
+            if goal > bracket.proved:
+                attempt.down_from(goal, _RUNG_NODES)
+                if bracket.target < math.inf:  # a failing point came to light
+                    attempt.down_from(bracket.target)
+                if bracket.target < math.inf or bracket.proved < goal or not bracket.time_left:
+                    return
+
+
+@dataclass
+class _Attempts:
+    bracket: Bracket
+    land: Landscape
+    is_regular: bool
+    pool: Executor
+    rival: Callable[[], None] | None
+
+    def down_from(self, goal: float, max_nodes: float = math.inf) -> None:
+        bracket, widening = self.bracket, 1.0
+        kind = ComponentSearch if self.land.system.P is None else Search
+        while not bracket.is_settled and bracket.time_left:
+            search = kind(bracket, self.land, *self._frame(goal, widening), goal, self.pool)
+            try:
+                if self.rival and max_nodes > _RIVAL_NODES and not search.run(_RIVAL_NODES):
+                    search.finish()
+                    self.rival()
+                search.run(max_nodes)
+                return
+            except Escaped:
+                widening *= 4
+                if widening > 64:
+                    raise
+            except KeyboardInterrupt:
+                bracket.interrupted = True
+            finally:
+                search.finish()
+
+    def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
+        if self.is_regular:
+            frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
+            if not self.land.has_kink_at_origin or _holds_on_a_tiny_box(frame):
+                return frame, None
+        with limited_time(self.bracket.time_left + 1):
+            return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
+
+
+def _holds_on_a_tiny_box(frame: Frame) -> bool:
+    system = frame.system
+    centre = np.concatenate([nominal_q(system), np.zeros(system.n)])[None]
+    found = BoxTests(frame, Balls).enclose(centre, np.full(centre.shape, 2.0**-40))
+    return bool(decreases(found, len(system.q), np.ones(1), np.ones((2 * centre.size + 1, 1)))[0])

@@ -1,0 +1,141 @@
+"""The search for a V that is not quadratic, whose sublevel set may have other parts as well."""
+
+import time
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.rules.cover import touches_edge
+from roa_cert.core.rules.tree import UNREACHED, Tree
+from roa_cert.search.interval.reach import Contacts
+from roa_cert.search.interval.search import Search
+from roa_cert.search.polish import highest_on, offer, polish
+
+_MAX_WAYS = 24
+
+
+class Escaped(NotProved):
+    """The region reaches the edge of the root box."""
+
+
+class ComponentSearch(Search):
+    """Leaves that truly fail, or lie at the edge, are cut off from x* rather than split."""
+
+    _surveyed_at = 0  # the number of nodes at the last survey
+    _noted_at = 1000
+    _seconds_per_node = 0.0
+    _reached: Array  # the leaves that the region meets, in the best tree so far
+    _retreat = 0.5  # in units of the tolerance: how far to back off when no witness is accepted
+
+    def next_nodes(self) -> Array:
+        self.open = self.open[self.growth.verdicts.safe[self.open] < self.target]
+        is_bad = self._is_bad(self.open)
+        size = self.growth.size
+        is_due = size > 1.5 * self._surveyed_at + 500 and is_bad.any() or size > 2 * self._noted_at
+        if is_due or is_bad.all():
+            return self._survey()
+        return self.lowest(self.open[~is_bad])
+
+    def _is_bad(self, nodes: Array) -> Array:
+        """Whether no splitting would settle each leaf, were it part of the region."""
+        tree = self.growth.tree()
+        centre, half = tree.centre[nodes], tree.half[nodes]
+        at_edge = touches_edge(centre, half, tree.n_q)
+        is_inside = self.growth.verdicts.high[nodes] < self.target
+        points = self.points(centre)
+        is_off = self._is_unbounded(nodes) & ~(self.land.V(points) < self.target)
+        return (self.failing(points)[0] < self.target) | is_off | (at_edge & is_inside)
+
+    def _is_unbounded(self, nodes: Array) -> Array:
+        """Whether V has no enclosure on each leaf, as where a logarithm's domain ends."""
+        return self.growth.verdicts.low[nodes] < -1e300
+
+    def _survey(self) -> Array:
+        """Drop the leaves that are cut off from x*, and narrow the ways to bad ones."""
+        while True:
+            tree, verdicts, target = self.growth.tree(), self.growth.verdicts, self.target
+            contacts = self._note_level()
+            self.open = np.flatnonzero(contacts.reached(target) & (verdicts.safe < target))
+            is_bad = self._is_bad(self.open)
+            if not is_bad.any():
+                return self.lowest(self.open)
+            bad = self.open[is_bad]
+            cuts = contacts.larger_at_border(bad[self._is_unbounded(bad)], tree)
+            if len(bad := bad[~self._is_unbounded(bad)]):
+                cuts = np.union1d(cuts, self._ways_to(bad, tree, contacts))
+            if not self.bracket.time_left or not self.target > 0:
+                return cuts[:0]
+            if self.target == target:
+                break
+        # Most of the other open leaves may be cut off too, so only the large ones go on.
+        volumes = np.log2(tree.half).sum(axis=1)
+        others = self.open[~is_bad & (volumes[self.open] >= volumes[cuts].min(initial=0))]
+        self._surveyed_at = -1000
+        verdicts.need[cuts] = tree.half[cuts] * (np.arange(self.kernel.m) >= tree.n_q)
+        return self.lowest(np.union1d(cuts, others))
+
+    def _note_level(self) -> Contacts:
+        start, verdicts, size = time.monotonic(), self.growth.verdicts, self.growth.size
+        contacts = Contacts(self.growth.tree(), verdicts.low, self.target)
+        self._surveyed_at, self._noted_at = size, max(size, self._noted_at)
+        level = contacts.best_level(verdicts.safe, self.target)
+        if level > self.best[0]:
+            self.best, self._reached = (level, size), contacts.reached(level)
+        self._seconds_per_node = (time.monotonic() - start) / max(size, 10_000)
+        self.bracket.report(self.best[0])
+        return contacts
+
+    def run(self, max_nodes: float) -> bool:
+        is_over = super().run(max_nodes)
+        if self.growth.size > self._noted_at and not self.bracket.is_settled:
+            self._note_level()
+        return is_over
+
+    def closing_seconds(self) -> float:
+        return 1.5 * self._seconds_per_node * self.growth.size
+
+    def _ways_to(self, bad: Array, tree: Tree, contacts: Contacts) -> Array:
+        """Follow the lowest ways to bad leaves. Return the leaves on them that V may cut."""
+        target = self.target
+        points = self.points(tree.centre)
+        V = np.nan_to_num(self.land.V(points) / target, nan=2.0)
+        lengths = tree.half[:, tree.n_q :].max(axis=1)
+        distances, before = contacts.ways(target, lengths * (1 + 30 * np.clip(V, 0, 1.2) ** 16))
+        bad = bad[np.argsort(distances[bad], kind="stable")]
+        on_ways: list[int] = []
+        for rank, leaf in enumerate(bad[:: 1 + len(bad) // _MAX_WAYS]):
+            way = [leaf]
+            while before[way[-1]] >= 0:
+                way.append(before[way[-1]])
+            on_ways += way
+            if rank == 0 or self.growth.verdicts.high[way[1:]].max(initial=0) < target:
+                path = self._through(np.array(way[::-1]), tree)
+                if (highest := highest_on(self.land, path)) < target:
+                    self._accept(points[leaf], path, max(highest, 0))
+                    return bad[:0]
+        near = contacts.around(np.array(on_ways))
+        return near[self.growth.verdicts.high[near] >= target]
+
+    def _through(self, way: Array, tree: Tree) -> list[Array]:
+        """Return a broken line that stays in the leaves of a way, and ends at the last centre."""
+        low, high = tree.centre[way] - tree.half[way], tree.centre[way] + tree.half[way]
+        contacts = (np.maximum(low[1:], low[:-1]) + np.minimum(high[1:], high[:-1])) / 2
+        return list(self.points(np.vstack([contacts, tree.centre[way[-1:]]]))[:, : self.land.n])
+
+    def _accept(self, point: Array, path: list[Array], highest: float) -> None:
+        """Come down below a bad point that the region does reach."""
+        before = self.target
+        V, measures = self.failing(point[None])
+        if V[0] == np.inf:
+            raise Escaped("the region is not bounded")
+        kind = int(np.flatnonzero(measures[0] > 0)[-1])
+        for candidate in (polish(self.land, point, kind), point):
+            offer(self.bracket, self.land, candidate, path)
+        if self.target == before:
+            self.goal = highest * (1 - self._retreat * self.bracket.tol)
+            self._retreat = min(2 * self._retreat, 0.5 / self.bracket.tol)
+
+    def leaf_codes(self, tree: Tree, level: float) -> Array:
+        low = self.growth.verdicts.low[: len(tree.code)]
+        return np.where(~self._reached & (low < level), UNREACHED, super().leaf_codes(tree, level))

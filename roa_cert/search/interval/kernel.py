@@ -1,0 +1,155 @@
+"""The inner loop: for a batch of boxes, the level that each one proves, and where to split it."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from roa_cert.core.arithmetic import forms
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.forms import Form
+from roa_cert.core.arrays import Array
+from roa_cert.core.rules.boxes import (
+    BoxTests,
+    Enclosures,
+    as_matrices,
+    decreases,
+    is_admissible,
+    is_positive,
+)
+from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN, OUTSIDE
+from roa_cert.search.interval import relaxation
+
+# Arb rounds radii to 30 bits. Spare room on each radius lets the checker repeat every proof.
+MARGIN = 1e-5
+
+
+@dataclass
+class Verdicts:
+    """A row per box. `low` and `safe` come from the core; the rest is advice."""
+
+    low: Array  # V is above this on the box
+    high: Array  # and about this at most
+    safe: Array  # the box is settled for every level up to this one, which is at least `low`
+    code: Array  # the kind of leaf that settles it above `low`
+    hints: Array
+    need: Array  # how much each axis is to blame
+    suspect: Array  # the point that is likeliest to fail
+
+    def parts(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+
+class Kernel:
+    def __init__(self, frame: Frame, near: Neighbourhood | None = None) -> None:
+        self.tests, self.near = BoxTests(frame, Balls), near
+        self.n_q = len(frame.system.q)
+        self.m = self.n_q + frame.system.n
+        self._coupling = self._measure_coupling()
+
+    def __call__(self, centre: Array, half: Array, target: float) -> Verdicts:
+        with np.errstate(all="ignore"):
+            V = self.tests.V(centre, half)
+            low, middle = forms.lower_bound(V), V.balls.mid[0]
+            low = np.nan_to_num(low - 1e-7 * (middle - low) - 1e-14 * np.abs(low), nan=-np.inf)
+            count = len(low)
+            verdicts = Verdicts(
+                low,
+                np.nan_to_num(middle + V.spread()[0], nan=np.inf),
+                low.copy(),
+                np.full(count, OUTSIDE, dtype=np.uint8),
+                np.ones((count, 2 * self.m + 1)),
+                half.copy(),
+                centre.copy(),
+            )
+            if len(inside := np.flatnonzero(low < target)):
+                self._settle(verdicts, inside, centre[inside], half[inside], target)
+        return verdicts
+
+    def _settle(
+        self, out: Verdicts, rows: Array, centre: Array, half: Array, target: float
+    ) -> None:
+        found = self.tests.enclose(centre, half)
+        admissible = is_admissible(found, target, MARGIN)
+        V, G = as_matrices(found.V, self.m), -as_matrices(found.decrease, self.m)
+        V.mid[0, 0] -= target
+        V_radii, G_radii = (M.rad * (1 + 3 * MARGIN) + 1e-14 * np.abs(M.mid) for M in (V, G))
+        V_radii[0, 0] += 1e-14 * target
+        hints, levels = np.ones((2 * self.m + 1, len(rows))), np.full(len(rows), target)
+        need = np.zeros((self.m, len(rows)))
+        if len(k := np.flatnonzero(admissible & ~found.at_origin)):
+            best = relaxation.solve(*(M.take(k, axis=-1) for M in (V.mid, V_radii, G.mid, G_radii)))
+            hints[:, k] = np.vstack([best.k, best.mu[1:], best.weights[1:]])
+            levels[k] = target - np.maximum(best.mu.sum(axis=0), 0)
+            radii = V_radii[..., k] + best.k * G_radii[..., k]
+            spread = np.maximum(best.weights**2 - best.point**2, 0)
+            need[:, k] = self._blame(radii, best.weights, half[k].T, own=1.0)
+            need[:, k] += 0.02 * (best.mu * spread)[1:]  # the relaxation's own gap
+            out.suspect[rows[k]] += half[k] * np.clip(best.point[1:].T, -1, 1)
+        if len(k := np.flatnonzero(found.at_origin)):
+            weights = self._origin_weights(G.mid[..., k])
+            hints[self.m + 1 + self.n_q :, k] = weights[1 + self.n_q :]
+            need[:, k] = self._blame(G_radii[..., k], weights, half[k].T, own=0.0)
+        short = _shortened(hints)
+        proved = admissible & decreases(found, self.n_q, levels, short, MARGIN)
+        if not np.array_equal(proved, usable := admissible & (proved | ~found.at_origin)):
+            short = np.where(usable & ~proved, hints, short)
+            proved = admissible & decreases(found, self.n_q, levels, short, MARGIN)
+        proved &= levels > out.low[rows]
+        out.safe[rows[proved]], out.code[rows[proved]] = levels[proved], DECREASES
+        out.hints[rows] = short.T
+        need = np.where(admissible, need, self._blame_guards(found))
+        if self.near is not None:
+            held = rows[admissible & ~proved & self.near.holds(centre, half, self.n_q)]
+            out.safe[held], out.code[held] = target, NEAR_ORIGIN
+            reach = np.concatenate([np.full(self.n_q, np.inf), self.near.reach()])
+            need = np.where(found.at_origin & admissible, (half / reach).T, need)
+        usable = np.isfinite(need).all(axis=0) & (need.max(axis=0) > 0)
+        out.need[rows[usable]] = need.T[usable]
+
+    def _origin_weights(self, G: Array) -> Array:
+        first = 1 + self.n_q
+        block, i = G[first:, first:], np.arange(len(G) - first)
+        plain = 1 / (np.abs(block[i, i]) + 1e-300)
+        inverse = relaxation.eliminate(block.copy())[i, i]
+        weights = np.sqrt(np.where(np.isfinite(inverse).all(axis=0), inverse, plain))
+        return np.vstack([np.zeros((first, G.shape[2])), weights / weights.max(axis=0)])
+
+    def _blame(self, radii: Array, weights: Array, half: Array, own: float) -> Array:
+        """Share out the radius of each d_i d_j among i, j, and the factors folded into it."""
+        sizes = (radii * weights * weights[:, None])[1:]
+        folded = np.einsum("kij,kb->ijb", self._coupling, half)
+        hidden = half * np.einsum("kij,ijb->kb", self._coupling, sizes[:, 1:] / folded)
+        return hidden + 2 * own * sizes.sum(axis=1)
+
+    def _measure_coupling(self) -> Array:
+        """Estimate how fast the radius of d_i d_j grows with the width of each axis k."""
+        m, samples = self.m, 7
+        centre = np.repeat(np.random.default_rng(0).uniform(-0.6, 0.6, (samples, m)), m, axis=0)
+        half = np.tile(1e-5 + 1e-2 * np.eye(m), (samples, 1))
+        with np.errstate(all="ignore"):
+            radii = as_matrices(self.tests.enclose(centre, half).decrease, m).rad[1:, 1:]
+            rates = np.nan_to_num(radii / half.T / half.T[:, None], nan=0.0, posinf=0.0)
+        rates = np.median(rates.reshape(m, m, samples, m), axis=2).transpose(2, 0, 1)
+        k, i, j = np.indices((m, m, m))
+        return (k <= np.minimum(i, j)) * (rates / (rates.max() + 1e-300) + 1e-3)
+
+    def _blame_guards(self, found: Enclosures) -> Array:
+        need = np.zeros((self.m, len(found.at_origin)))
+        for form in [*found.guards, *(-wall for wall in found.walls)]:
+            shares = np.nan_to_num(self._shares(form), nan=0.0)
+            need += shares * ~is_positive(form, MARGIN)
+        # A box that a guard cuts has to end up outside the region, so V's slopes count too.
+        V = np.abs(as_matrices(found.V, self.m).mid[0, 1:])
+        return need + (need.sum(axis=0) > 0) * V / (V.sum(axis=0) + 1e-300)
+
+    def _shares(self, form: Form) -> Array:
+        matrices = as_matrices(form, self.m)
+        sizes = (np.abs(matrices.mid) + matrices.rad)[1:].sum(axis=1)
+        return sizes / sizes.sum(axis=0)
+
+
+def _shortened(values: Array) -> Array:
+    """Keep 21 bits of each float, so that certificates compress well."""
+    return (values.view(np.uint64) & np.uint64(0xFFFFFFFF00000000)).view(np.float64)

@@ -1,0 +1,99 @@
+"""Finds the argument next to an equilibrium at which V's decrease is not a definite quadratic."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.taylor import MAX_ORDER
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.polynomial import Monomial
+from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.singular import (
+    MAX_WEIGHT,
+    Neighbourhood,
+    decrease_terms,
+    orthants,
+    require_decrease_near_origin,
+)
+from roa_cert.search.diagnosis import flat_directions
+from roa_cert.search.interval.kernel import MARGIN
+from roa_cert.search.landscape import Landscape
+from roa_cert.search.outline import outline
+
+_HALVINGS = (1, 2, 3, 5, 8, 12, 18, 26, 40)
+
+
+def find(
+    land: Landscape, level: float, widening: float, has_time: Callable[[], bool]
+) -> tuple[Frame, Neighbourhood]:
+    """Return coordinates that hold the region, and a neighbourhood proved in them."""
+    for T in _coordinates(land, level):
+        frame = Frame(land.system, T * widening)
+        for order in (4, 8, 14, MAX_ORDER):
+            with contextlib.suppress(NotProved):
+                terms = _plain_terms(frame, order, has_time)
+                if (weights := _weights(terms, land.n)) is None:
+                    continue
+                for halvings in _HALVINGS:
+                    near = Neighbourhood(weights, halvings, order)
+                    if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
+                        return frame, near
+                # More terms do not help once each axis has its square.
+                if order > 4 or _has_squares(terms, land.n):
+                    break
+    raise NotProved(
+        "V' has no negative definite leading part at the equilibrium, so no proof reaches it"
+    )
+
+
+def _holds(frame: Frame, near: Neighbourhood) -> bool:
+    try:
+        require_decrease_near_origin(frame, near, Balls, MARGIN)
+    except NotProved:
+        return False
+    return True
+
+
+def _coordinates(land: Landscape, level: float) -> Iterator[Array]:
+    """Yield bases whose first axes are exactly the flat directions, then the states."""
+    n = land.n
+    flat = flat_directions(land.system)
+    bases = [np.eye(n)]
+    if flat and max(abs(entry) for vector in flat for entry in vector) < 2**50:
+        columns = [np.array(vector, dtype=float) for vector in flat]
+        for axis in np.eye(n):
+            if np.linalg.matrix_rank(np.array([*columns, axis])) > len(columns):
+                columns.append(axis)
+        if len(columns) == n and np.count_nonzero(columns) > n:
+            bases.insert(0, np.array(columns).T)
+    for basis in bases:
+        if land.system.P is None:
+            extents = 1.3 * np.abs(np.linalg.solve(basis, outline(land, level).T)).max(axis=1)
+        else:
+            metric = basis.T @ land.hessian_of_V @ basis / 2
+            extents = 1.001 * np.sqrt(level * np.diag(np.linalg.inv(metric)))
+        yield basis * 2.0 ** np.ceil(np.log2(extents))  # powers of 2 keep the directions exact
+
+
+def _has_squares(terms: list[Monomial], n: int) -> bool:
+    return len({m for m in terms if max(m) == sum(m) == 2}) == n
+
+
+def _plain_terms(frame: Frame, order: int, has_time: Callable[[], bool]) -> list[Monomial]:
+    """List the terms of the decrease that surely are there."""
+    tiny = Neighbourhood((1,) * frame.system.n, 30, order)
+    expansions = (decrease_terms(frame, tiny, orthant) for orthant in orthants(frame) if has_time())
+    return [m for terms in expansions for m, (mid, rad) in terms.items() if abs(mid) > rad]
+
+
+def _weights(terms: list[Monomial], n: int) -> tuple[int, ...] | None:
+    """Weigh the axes so that the lowest pure power of each has the same degree."""
+    lowest = [min((m[i] for m in terms if m[i] == sum(m)), default=0) for i in range(n)]
+    if not all(lowest):
+        return None
+    weights = tuple(math.lcm(*lowest) // power for power in lowest)
+    return weights if max(weights) <= MAX_WEIGHT else None

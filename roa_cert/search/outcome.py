@@ -1,0 +1,113 @@
+"""Words a finished run as a `Result`."""
+
+import math
+from dataclasses import replace
+
+from roa_cert.answers.result import Result, parameters_at
+from roa_cert.core.certificate.claim import method_of
+from roa_cert.reading.problem import Problem
+from roa_cert.search.bracket import Bracket
+from roa_cert.search.diagnosis import Diagnosis
+
+_FAILURES = {
+    "decrease": "V stops decreasing at the witness",
+    "domain": "the region meets the edge of [domain] at the witness",
+    "singularity": "the dynamics have a pole, or leave a function's domain, at the witness",
+}
+_ADVICE = {
+    "decrease": "`roa-cert enlarge` searches for a V with a larger region",
+    "domain": "widen [domain], or try `roa-cert enlarge`",
+    "singularity": "`roa-cert enlarge` searches for a V that keeps clear of it",
+}
+
+
+def sentence(problem: Problem, text: str) -> str:
+    return "; ".join([text[0].upper() + text[1:], *problem.notes]) + "."
+
+
+def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Result:
+    assert diagnosis.status is not None
+    is_refuted = diagnosis.status == "refuted"
+    worst = parameters_at(problem, diagnosis.q)
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in (worst or {}).items())
+    return Result(
+        problem,
+        diagnosis.status,
+        upper_bound=0.0 if is_refuted else None,
+        limited_by=diagnosis.failure if is_refuted else None,
+        method=method,
+        message=sentence(problem, (f"with {where}, " if where else "") + diagnosis.reason),
+        worst_parameters=worst,
+    )
+
+
+def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
+    status, limited_by, text = _verdict(bracket, method)
+    evidence = bracket.evidence if status in ("certified", "global") else None
+    level = bracket.proved if bracket.asked is None else bracket.asked
+    return Result(
+        problem,
+        status,
+        proved_level=level if status == "certified" else None,
+        upper_bound=bracket.upper if bracket.witness else None,
+        limited_by=limited_by,
+        method=method if evidence is None else method_of(evidence),
+        message=sentence(problem, text),
+        worst_parameters=parameters_at(problem, bracket.witness.q if bracket.witness else None),
+        interrupted=bracket.interrupted,
+        evidence=evidence,
+        failing_point=bracket.witness,
+    )
+
+
+def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float | None) -> Result:
+    text = f"nothing is proved: the Taylor polynomial of order {order} is not the plant"
+    if level is None:
+        text += ", and no level was found for it"
+    elif level > bracket.upper:
+        text += ", and the witness shows that its level is false"
+    result = from_bracket(problem, bracket, "radial")
+    return replace(result, method="sos", message=sentence(problem, text), unproved_level=level)
+
+
+def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
+    failure, asked = bracket.failure, bracket.asked
+    named = f"level {asked!r}".removesuffix(".0")  # in full: a rounded one may get another verdict
+    if bracket.is_refuted and failure:
+        return "refuted", failure, f"{named} does not hold: {_FAILURES[failure]}"
+    if bracket.proved == math.inf and asked is None:
+        return "global", None, "every level holds, so every state converges to the equilibrium"
+    if asked is not None and bracket.proved >= asked:
+        return "certified", failure, f"{named} holds; leave it out to find the largest"
+    if method == "radial":
+        status = "estimate" if asked is None else "inconclusive"
+        found = _FAILURES[failure] if failure else "no ray met a failing state"
+        return status, failure, f"nothing is proved: {found}; the default method gives a proof"
+    if asked is not None:
+        return "inconclusive", "budget", f"{named} is left open: {_why_short(bracket)}"
+    if not bracket.proved:
+        return "inconclusive", "budget", f"no level was proved: {_why_short(bracket)}"
+    if failure and bracket.proved >= bracket.upper * (1 - bracket.tol):
+        return "certified", failure, f"{_FAILURES[failure]}; {_ADVICE[failure]}"
+    if bracket.is_settled:
+        text = (
+            "just above the proved level V seems to stop decreasing, but no state shows it exactly"
+        )
+        return "certified", "decrease", text
+    gap = (
+        "the gap is still open"
+        if failure
+        else "no failing state is known, so a higher one may hold too"
+    )
+    return "certified", "budget", f"this level holds, and {gap}: {_why_short(bracket)}"
+
+
+def _why_short(bracket: Bracket) -> str:
+    if bracket.interrupted:
+        return "the run was interrupted"
+    reasons = list(dict.fromkeys(bracket.obstacles))
+    if not bracket.time_left:
+        reasons.append("the time ran out, so raise the time limit or the tolerance")
+    if bracket.asked is not None and bracket.ceiling < bracket.asked:
+        reasons.append("V seems to stop decreasing below it, but no state shows that exactly")
+    return "; ".join(reasons) or "no proof of every level was found, but --level tries any one"

@@ -1,0 +1,47 @@
+"""The rough shape and size of V's sublevel sets, in floating point."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.reading.numeric import at_nominal
+from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
+
+_RADII = 2.0 ** np.array([-12, -4, 0, 2, 4, 7, 10, 14, 20])  # in the states' units
+
+
+def outline(land: Landscape, level: float) -> Array:
+    """Return points on the edge of the region, or raise NotProved if it seems unbounded."""
+    rng, shape = np.random.default_rng(0), land.whitening
+    for _ in range(3):
+        directions = unit_directions(land.n, 64 * land.n, rng) @ shape.T
+        points = directions * land.exit_radii(directions, level)[:, None]
+        leaves = np.isfinite(points).all(axis=1)
+        points = points[leaves]  # a few rays may have missed a thin ridge
+        if leaves.mean() < 0.6:
+            raise NotProved("the region is not bounded")
+        shape = shape_of(points)
+    return points
+
+
+def shape_of(points: Array) -> Array:
+    scale = np.abs(points).max(axis=0)
+    root = inverse_root((points / scale).T @ (points / scale) / len(points))
+    return np.diag(scale) if root is None else scale[:, None] * np.linalg.inv(root).T
+
+
+def ladder(land: Landscape) -> Iterator[float]:
+    """Yield the levels of ever larger regions, to try when no upper bound is in sight."""
+    directions = unit_directions(land.n, 256, np.random.default_rng(0)) @ land.whitening.T
+    last = top = 0.0
+    for radius in _RADII:
+        steps = np.linspace(0, radius, 65)[:, None, None] * directions
+        V = np.nan_to_num(land.V(at_nominal(land.system, steps)), nan=np.inf, posinf=np.inf)
+        top = max(top, float(V.max(axis=0).min()))
+        if 1.2 * last < 0.9 * top < math.inf:
+            yield (last := 0.9 * top)
+    if 0.9 * top != last and top < math.inf:  # V levels off, so creep up to its plateau
+        yield from (0.99 * top, 0.9999 * top)

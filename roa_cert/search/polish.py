@@ -1,0 +1,181 @@
+"""Turns a promising point into a verified witness that is as low in V as can be found nearby."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import optimize
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness, check_witness
+from roa_cert.reading.numeric import at_nominal
+from roa_cert.search.bracket import Bracket
+from roa_cert.search.landscape import Landscape
+
+_STEP = 1e-6  # of the central differences, on the unit sphere
+_NUDGES = 10.0 ** np.arange(-11, -1)
+
+
+def polish(land: Landscape, start: Array, kind: int) -> Array:
+    """Minimise V from `start`, subject to failure measure number `kind` not being negative."""
+    n, size = land.n, len(start)
+    u = np.linalg.solve(land.whitening, start[:n])
+    basis = np.eye(size)
+    basis[:n, :n] = land.whitening * np.linalg.norm(u)
+    stencil = np.vstack([np.zeros(size), _STEP * np.eye(size), -_STEP * np.eye(size)])
+    last: dict[bytes, tuple[Array, Array]] = {}
+    calls = 0
+
+    def measures(y: Array) -> tuple[Array, Array]:
+        nonlocal calls
+        if y.tobytes() not in last:
+            calls += 1
+            points = (y + stencil) @ basis.T
+            V, failures = land.values(points)
+            # Dividing by V keeps the search away from the equilibrium, where the decrease is 0.
+            rows = [V, failures[:, kind] / V if kind == 0 else failures[:, kind]]
+            if land.system.P is None:  # stay on this side of a ridge of V
+                points[:, :n] *= 1 - 1e-5
+                rows.append(V - land.V(points))
+            table = np.nan_to_num(np.array(rows), nan=0.0, posinf=0.0, neginf=0.0)
+            last.clear()
+            slopes = (table[:, 1 : size + 1] - table[:, size + 1 :]) / (2 * _STEP)
+            last[y.tobytes()] = table[:, 0], slopes
+        return last[y.tobytes()]
+
+    y = np.concatenate([u / np.linalg.norm(u), start[n:]])
+    values, slopes = measures(y)
+    scale = np.linalg.norm(slopes, axis=1) + np.abs(values) + 1e-300
+
+    iterates = [y]
+
+    def note(y: Array) -> None:
+        iterates.append(y.copy())
+        if calls > 60 + 25 * size:  # noise can keep the line search going long after convergence
+            raise StopIteration
+
+    with contextlib.suppress(StopIteration):
+        found = optimize.minimize(
+            lambda y: measures(y)[0][0] / scale[0],
+            y,
+            jac=lambda y: measures(y)[1][0] / scale[0],
+            method="SLSQP",
+            bounds=[(-3, 3)] * n + [(-1, 1)] * (size - n),
+            constraints={
+                "type": "ineq",
+                "fun": lambda y: measures(y)[0][1:] / scale[1:],
+                "jac": lambda y: measures(y)[1][1:] / scale[1:, None],
+            },
+            options={"maxiter": 50 + 4 * size, "ftol": 1e-13},
+            callback=note,
+        )
+        iterates.append(found.x)
+    point = basis @ iterates[-1]
+    point[n:] = np.clip(point[n:], -1, 1)
+    return point if np.all(np.isfinite(point)) else start
+
+
+def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array] = ()) -> None:
+    """Lower the bracket's upper end with a state at or next to `point`, if one is seen to fail.
+
+    `path` holds offsets that lead from the equilibrium to the point without a rise in V.
+    """
+    V = float(land.V(point))
+    if not 0 < V < bracket.upper * (1 - 1e-9):
+        return
+    route = _route(land, point, path)
+    level = highest_on(land, [*route, point[: land.n]])
+    if not level < bracket.upper * (1 - 1e-9):
+        return
+    failing = _failing_neighbour(land, point)
+    centre = land.equilibrium
+    is_shown = failing is not None and _submit(
+        bracket, centre + failing[: land.n], failing[land.n :], route
+    )
+    if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
+        for state in _short_decimals(centre, point[: land.n]):
+            if bracket.time_left:
+                _submit(bracket, state, np.round(point[land.n :], 6), route)
+    if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
+        bracket.ceiling = level
+
+
+def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> bool:
+    path = tuple(tuple(corner.tolist()) for corner in route)
+    witness = Witness(tuple(state.tolist()), tuple(q.tolist()), path)
+    try:
+        upper, failure = check_witness(bracket.system, witness)
+    except NotProved:
+        return False
+    bracket.lower_to(upper, witness, failure)
+    return True
+
+
+def _failing_neighbour(land: Landscape, point: Array) -> Array | None:
+    n = land.n
+    size = np.linalg.norm(np.linalg.solve(land.whitening, point[:n]))
+    drawn = np.random.default_rng(0).standard_normal((15, n)) @ land.whitening.T * size
+    points = np.tile(point, (len(_NUDGES), 16, 1))
+    points[..., :n] += _NUDGES[:, None, None] * np.vstack([point[:n], drawn])
+    points = points.reshape(-1, len(point))
+    fails = np.any(land.beyond_noise(points)[1] > 0, axis=1)
+    return points[fails.argmax()] if fails.any() else None
+
+
+def _touches(land: Landscape, point: Array) -> bool:
+    """Whether a failure measure comes to zero here, as far as floats can tell."""
+    points = np.tile(point, (2, 1))
+    points[1, : land.n] *= 0.9
+    here, inside = land.beyond_noise(points, side=-1)[1]
+    return bool(np.any((here >= 1e-11 * inside) & (inside < 0)))
+
+
+def _short_decimals(centre: Array, z: Array) -> Iterator[Array]:
+    # Where a measure touches zero without crossing it, only the exact point is a witness.
+    size = float(np.abs(z).max())
+    seen = set()
+    for digits in range(7):
+        state = np.round(centre + z, digits - math.floor(math.log10(size))) + 0.0
+        if np.abs(state - centre - z).max() < 1e-3 * size and state.tobytes() not in seen:
+            seen.add(state.tobytes())
+            yield state
+
+
+def highest_on(land: Landscape, corners: Sequence[Array]) -> float:
+    """Sample V along the broken line from the equilibrium through `corners`."""
+    ends = np.array([np.zeros(land.n), *corners])
+    count = 16 if land.system.P else max(16, 2048 // len(corners))
+    steps = np.linspace(0, 1, count)[:, None, None]
+    points = ends[:-1] + steps * (ends[1:] - ends[:-1])
+    return float(np.nan_to_num(land.V(at_nominal(land.system, points)), nan=np.inf).max())
+
+
+def _route(land: Landscape, point: Array, path: Sequence[Array]) -> Sequence[Array]:
+    """Choose corners between the equilibrium and the point, to keep V low on the way."""
+    z = point[: land.n]
+    if land.system.P is not None or highest_on(land, [z]) <= land.V(point) * (1 + 1e-9):
+        return ()
+    thinned = list(path)[:: 1 + len(path) // MAX_PATH_POINTS]
+    return min([], thinned, _descent(land, z), key=lambda route: highest_on(land, [*route, z]))
+
+
+def _descent(land: Landscape, z: Array) -> list[Array]:
+    """Walk down V from z until the equilibrium is in plain view, and return the way back up."""
+    moves = np.random.default_rng(0).standard_normal((32 * land.n, land.n))
+    moves = moves / np.linalg.norm(moves, axis=1, keepdims=True) @ land.whitening.T
+    size = float(np.linalg.norm(np.linalg.solve(land.whitening, z)))
+    top, corners = float(land.V(at_nominal(land.system, z))), [z]
+    for _ in range(60):
+        options = corners[-1] + 0.03 * size * moves
+        if len(corners) == 1:  # from a saddle, go down the side that faces the equilibrium
+            whitened = np.linalg.solve(land.whitening, options.T)
+            options = options[np.linalg.norm(whitened, axis=0) < size]
+        V = np.nan_to_num(land.V(at_nominal(land.system, options)), nan=np.inf)
+        if not len(V):
+            break
+        corners.append(options[V.argmin()])
+        if highest_on(land, corners[-1:]) <= top:
+            break
+    return corners[:0:-1]

@@ -1,0 +1,153 @@
+"""The radial line search (Jaffar, arXiv 2606.28627): an upper bound with a witness, no proof.
+
+Each ray from the equilibrium is followed to its first failing point. By default the rays are
+drawn in whitened coordinates and the best ones are polished by a local minimiser.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.rules.frame import wall_levels
+from roa_cert.reading.numeric import at_nominal
+from roa_cert.search.bracket import Bracket
+from roa_cert.search.landscape import Landscape, unit_directions
+from roa_cert.search.polish import offer, polish
+
+PAPER_RAYS = 1000
+_WIDE_RADII = 2.0 ** np.arange(-50, 50.5, 0.5)
+_GRID = np.linspace(0, 1, 25)[1:]
+_RAYS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Hits:
+    """One point per ray, with the highest V on the way there and the measure that fails."""
+
+    points: Array
+    levels: Array  # infinite where the ray did not fail; its point is then its nearest miss
+    kinds: Array
+    misses: Array  # how near that came, as decrease / V
+
+
+def search(
+    bracket: Bracket, land: Landscape, starts: int, rays: int | None = None, seed: int = 0
+) -> None:
+    """Lower the bracket's upper end, polishing up to `starts` points in each round."""
+    rng = np.random.default_rng(seed)
+    _offer_walls(bracket, land)
+
+    def draw(count: int) -> Array:
+        directions = unit_directions(land.n, count, rng) @ land.whitening.T
+        if land.n > 2:
+            directions = np.vstack([land.extreme_directions, directions])
+        if land.system.q and land.n == 1:
+            directions = np.tile(directions, (count // 2, 1))
+        return np.hstack([directions, land.parameter_samples(len(directions), rng)])
+
+    for count in (16, 256):
+        hits = _follow(land, drawn := draw(count), _WIDE_RADII[None])
+        if hits.levels.min() < math.inf or not bracket.time_left:
+            break
+    if hits.levels.min() < math.inf:
+        offer(bracket, land, hits.points[hits.levels.argmin()])
+    elif hits.misses.max() > 0.999 * _follow(land, drawn, _WIDE_RADII[None, :1]).misses.max():
+        # V falls more slowly somewhere than next to the equilibrium, so it may fail near there.
+        _polish_best(bracket, land, hits, starts)
+    level = min(float(hits.levels.min()), bracket.ceiling)
+    if level == math.inf:
+        return
+    count = rays or (128 if land.n <= 2 else 256 * starts)
+    for _ in range(6):
+        for done in range(0, count, _RAYS_AT_ONCE):
+            if not bracket.time_left:
+                return
+            drawn = draw(min(count - done, _RAYS_AT_ONCE))
+            reach = land.exit_radii(drawn[:, : land.n], 1.5 * level)
+            reach = np.where(np.isfinite(reach), reach, 2.0**50)
+            _polish_best(bracket, land, _follow(land, drawn, reach[:, None] * _GRID), starts)
+        _polish_witness(bracket, land)
+        if not bracket.ceiling < level / 4:  # else the grid was too coarse for the new level
+            return
+        level = bracket.ceiling
+
+
+def plain_search(bracket: Bracket, land: Landscape, rays: int | None, seed: int) -> None:
+    """The search as the paper describes it: raw directions, bisection, and no polish."""
+    rng = np.random.default_rng(seed)
+    count = rays or PAPER_RAYS
+    for done in range(0, count, 256):
+        size = min(256, count - done)
+        directions = rng.standard_normal((size, land.n))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        drawn = np.hstack([directions, land.parameter_samples(size, rng)])
+        hits = _follow(land, drawn, _WIDE_RADII[None])
+        if hits.levels.min() < math.inf:
+            points = hits.points[np.isfinite(hits.levels)]
+            for width in 0.3 * 8.0 ** -np.arange(12):
+                radii = 1 - width * np.linspace(1, 0, 9)
+                hits = _follow(land, points, radii[None])
+                points = hits.points
+            offer(bracket, land, points[hits.levels.argmin()])
+        if not bracket.time_left:
+            return
+
+
+def _follow(land: Landscape, rays: Array, radii: Array) -> Hits:
+    points = np.repeat(rays[:, None], radii.shape[1], axis=1)
+    points[..., : land.n] *= radii[..., None]
+    V, measures = land.beyond_noise(points)
+    failing = np.any(measures > 0, axis=2)
+    nearness = np.nan_to_num(measures[..., 0] / V, nan=-np.inf)
+    found, rows = failing.any(axis=1), np.arange(len(rays))
+    at = np.where(found, failing.argmax(axis=1), nearness.argmax(axis=1))
+    highest = np.fmax.accumulate(V, axis=1)[rows, at]
+    there = measures[rows, at] > 0
+    # Beyond a pole or a wall the decrease means little, so those come first.
+    kinds = np.where(
+        there[:, 1:].any(axis=1), (there * (np.arange(there.shape[1]) > 0)).argmax(1), 0
+    )
+    levels = np.where(found & (highest > 0), highest, np.inf)
+    return Hits(points[rows, at], levels, kinds, nearness[rows, at])
+
+
+def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> None:
+    u = np.linalg.solve(land.whitening, hits.points[:, : land.n].T).T
+    u /= np.linalg.norm(u, axis=1, keepdims=True)
+    left = np.lexsort((-hits.misses, hits.levels))
+    polished: list[Array] = []
+    while len(left) and len(polished) < 2 * starts and bracket.time_left:
+        best, left = left[0], left[1:]
+        point = hits.points[best]
+        polished += [point, polish(land, point, int(hits.kinds[best]))]
+        closeness = u[left] @ u[best]
+        left = left[(np.abs(closeness) if land.system.is_symmetric else closeness) < 0.95]
+    for point in sorted(polished, key=lambda p: float(land.V(p))):
+        offer(bracket, land, point)
+        if not bracket.time_left:
+            return
+
+
+def _polish_witness(bracket: Bracket, land: Landscape) -> None:
+    """Restart the minimiser from the witness for as long as that lowers it."""
+    for _ in range(5):
+        witness, before = bracket.witness, bracket.upper
+        if witness is None or bracket.failure != "decrease" or not bracket.time_left:
+            return
+        start = np.concatenate([witness.state - land.equilibrium, witness.q])
+        offer(bracket, land, polish(land, start, 0))
+        if bracket.upper > before * (1 - 1e-7):
+            return
+
+
+def _offer_walls(bracket: Bracket, land: Landscape) -> None:
+    """Offer the points at which an ellipsoid first meets each wall."""
+    if land.system.P is not None:
+        inverse = land.whitening @ land.whitening.T
+        for level, i, offset in sorted(wall_levels(land.system), key=lambda wall: wall[0])[:1]:
+            z = inverse[i] * approximate(offset) / inverse[i, i]
+            offer(bracket, land, at_nominal(land.system, z))
+            bracket.ceiling = min(bracket.ceiling, level)

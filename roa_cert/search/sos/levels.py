@@ -1,0 +1,119 @@
+"""The search for the best level at one Taylor order and one richness of the bases."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arithmetic.taylor import TooLarge
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.effort import limited_time
+from roa_cert.core.rules.conditions import Conditions
+from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.squares import Squares
+from roa_cert.search.landscape import Landscape, inverse_root
+from roa_cert.search.outline import outline
+from roa_cert.search.sos.bases import GROUPS, PARTNERS
+from roa_cert.search.sos.decompose import Decomposer
+
+_MAX_TRIALS = 40
+
+
+@dataclass
+class Trials:
+    """Tries levels, and keeps the highest that passed and the lowest that did not."""
+
+    land: Landscape
+    decomposer: Decomposer
+    order: int
+    witness: Array | None  # as an offset
+    low: float = 0.0
+    high: float = math.inf
+    evidence: Squares | None = None
+    obstacle: str = ""
+    blames_model: bool = False  # whether `high` fails for the Taylor model itself
+    _spare_low: float = math.nan
+    _spare_high: float = math.nan
+
+    def attempt(self, level: float, accuracy: float, T: Array | None = None) -> bool:
+        graded, proofs, spare = self.decomposer.structure.graded, [], math.inf
+        try:
+            T = self._coordinates(level) if T is None else T
+            with limited_time(self.decomposer.time_left() + 1):
+                conditions = list(Conditions(Frame(self.land.system, T), level, graded, self.order))
+            probes = self._probes(T, level)
+            for index, condition in enumerate(conditions):
+                found = self.decomposer(index, condition, accuracy, probes)
+                spare = min(found.spare, spare)
+                if found.proof is None:
+                    self.high, self._spare_high = level, found.spare
+                    self.blames_model = found.is_false
+                    return False
+                proofs.append(found.proof)
+        except TooLarge:
+            raise
+        except NotProved as reason:
+            self.high, self._spare_high, self.obstacle = level, math.nan, str(reason)
+            return False
+        self.low, self._spare_low = level, spare
+        self.evidence = Squares(T, graded, self.order, tuple(proofs))
+        return True
+
+    def narrow(self, top: float, floor: float, share: float, tol: float) -> None:
+        """Close in on the best level, to `tol` or to a `share` of its distance from `top`.
+
+        Levels up to `floor` are of no interest.
+        """
+        last = None
+        for count in range(_MAX_TRIALS):
+            low, high = max(self.low, floor), self.high
+            wanted = max(tol * high, share * (top - high))
+            if high - low <= wanted or high < 1e-12 * top or not self.decomposer.time_left():
+                return
+            if self._spare_low > 0 > self._spare_high and self._spare_low < math.inf:
+                step = self._spare_low / (self._spare_low - self._spare_high)
+                level = self.low + step * (high - self.low)
+            else:
+                level = (low + high) / 2 if low else high * 0.5 ** (1 + count)
+            level = min(max(level, low + wanted / 2), high - wanted / 2)
+            passed = self.attempt(level, accuracy_for(max(wanted, (high - low) / 30) / high))
+            if passed is last:  # the Illinois rule keeps regula falsi from stalling at one end
+                self._spare_high /= 1 + passed
+                self._spare_low /= 2 - passed
+            last = passed
+
+    def _probes(self, T: Array, level: float) -> Array:
+        """Return the points of the region's edge in line with the witness, in w."""
+        if self.witness is None or level == math.inf:
+            return np.zeros((0, self.land.n))
+        directions = np.array([self.witness, -self.witness])
+        points = directions * self.land.exit_radii(directions, level)[:, None] * (1 - 1e-9)
+        return np.linalg.solve(T, np.nan_to_num(points, posinf=0.0, neginf=0.0).T).T
+
+    def _coordinates(self, level: float) -> Array:
+        """Return a triangular T that puts the region in the unit cube.
+
+        The states that are expanded depend on the first w alone, so only those are expanded.
+        """
+        structure, land = self.decomposer.structure, self.land
+        order = list(structure.order)
+        if land.system.P is None:
+            points = outline(land, level)[:, order]
+            T = np.linalg.cholesky(points.T @ points)
+            T *= 1.2 * np.linalg.norm(np.linalg.solve(T, points.T), axis=0).max()
+            return T[np.argsort(order)]
+        root = inverse_root((land.hessian_of_V / 2)[np.ix_(order[::-1], order[::-1])])
+        if root is None:
+            raise NotProved("V is too badly conditioned for floating point")
+        T = root[::-1, ::-1] * math.sqrt(level * (1 + 1e-5))
+        k = {GROUPS: structure.nonlinear, PARTNERS: land.n}.get(self.decomposer.richness, 0)
+        if k:  # these states are only scaled, since whitening would make the groups meet
+            extents = np.diag(np.linalg.norm(T[:k], axis=1))
+            T[k:, :k] = T[k:, :k] @ np.linalg.solve(T[:k, :k], extents)
+            T[:k, :k] = extents
+        return T[np.argsort(order)]
+
+
+def accuracy_for(relative_gap: float) -> float:
+    return float(np.clip(1e-4 * relative_gap, 1e-10, 1e-6))
