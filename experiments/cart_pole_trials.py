@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import swingup
-from swingup.plant import Array, from_top
+from swingup.plant.cart_pole import Array, from_top
 
 HORIZON = 120
 TOLERANCE = 1e-3

@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 
 import roa_cert as rc
 import swingup
-from swingup.plant import Array
+from swingup.plant.cart_pole import Array
 
 WINDOWS = {
     "van-der-pol": ((-2.4, 2.4), (-3.1, 3.1)),

@@ -13,7 +13,7 @@ from cart_pole_trials import markdown, median_and_largest, outcomes, seeded_star
 from joblib import Parallel, delayed
 
 import swingup
-from swingup.controller import HANDOFFS, LAWS
+from swingup.controller.design import HANDOFFS, LAWS
 
 
 class Case(NamedTuple):

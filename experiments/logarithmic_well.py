@@ -16,9 +16,9 @@ from cart_pole_trials import markdown, median_and_largest, outcomes, seeded_star
 from matplotlib.figure import Figure
 
 import swingup
-from swingup.equations import x
-from swingup.plant import Array
-from swingup.pumps import Pump
+from swingup.laws.pumps import Pump
+from swingup.plant.cart_pole import Array
+from swingup.plant.equations import x
 
 HALF_LENGTH = 0.5
 STRENGTHS = (1, 2, 4, 8)

@@ -7,7 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import swingup
-from swingup.figures import BALANCE, GUIDE, LIMIT, SWING, draw_homoclinic, ellipse, shown_until
+from swingup.output.figures import (
+    BALANCE,
+    GUIDE,
+    LIMIT,
+    SWING,
+    draw_homoclinic,
+    ellipse,
+    shown_until,
+)
 
 AXES = ("x (m)", "v (m/s)", "θ (rad)", "ω (rad/s)")
 OFFSETS = ("x (m)", "v (m/s)", "θ − π (rad)", "ω (rad/s)")

@@ -19,9 +19,9 @@ from scipy.integrate import solve_ivp
 import roa_cert as rc
 import swingup
 from roa_cert import containment
-from swingup.equations import STATE, closed_loop
-from swingup.handoff import EllipsoidHandoff
-from swingup.theorems import CLAIMS
+from swingup.controller.handoff import EllipsoidHandoff
+from swingup.plant.equations import STATE, closed_loop
+from swingup.proof.theorems import CLAIMS
 
 PAPER_LEVEL = 25.85
 PLAIN, PRINTED, FITTED = "plain, k = 2", "augmented, k = 2, μ = 1", "augmented, k = 40, μ = 0.05"

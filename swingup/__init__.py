@@ -1,13 +1,13 @@
 """Swings a cart-pole up into a region that roa_cert has proved for its LQR."""
 
-from swingup.bounds import arrival_energy, speed_bound, travel_bound
-from swingup.controller import Controller, design
-from swingup.figures import plot
-from swingup.plant import CartPole
-from swingup.proof import NoProof
-from swingup.run import Run
-from swingup.simulation import simulate
-from swingup.summary import summarise
+from swingup.controller.design import Controller, design
+from swingup.output.figures import plot
+from swingup.output.summary import summarise
+from swingup.plant.bounds import arrival_energy, speed_bound, travel_bound
+from swingup.plant.cart_pole import CartPole
+from swingup.proof.balance import NoProof
+from swingup.simulation.run import Run
+from swingup.simulation.simulator import simulate
 
 __all__ = [
     "CartPole",

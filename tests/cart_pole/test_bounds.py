@@ -7,11 +7,11 @@ import pytest
 
 import swingup
 from roa_cert import ProblemError
-from swingup.bounds import feedforward_bound
-from swingup.equations import FEEDFORWARD, numeric
-from swingup.plant import from_top
-from swingup.pumps import AugmentedPump, FreePump, PlainPump
-from swingup.track import SOFT, TrackPump
+from swingup.laws.pumps import AugmentedPump, FreePump, PlainPump
+from swingup.laws.track import SOFT, TrackPump
+from swingup.plant.bounds import feedforward_bound
+from swingup.plant.cart_pole import from_top
+from swingup.plant.equations import FEEDFORWARD, numeric
 
 PAPER, SMALL = swingup.CartPole(), swingup.CartPole(M=0.5, m=0.2, l=0.3)
 PLANTS = pytest.mark.parametrize("plant", [PAPER, SMALL], ids=["paper", "small"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import swingup
-from swingup.handoff import CoastingHandoff, RecentredHandoff, quadratic_form
+from swingup.controller.handoff import CoastingHandoff, RecentredHandoff, quadratic_form
 
 P = swingup.CartPole().problem((10, 1, 100, 1), 0.5).P
 LEVEL = 21.4

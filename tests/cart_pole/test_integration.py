@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from swingup import integration
-from swingup.integration import IntegrationError, Integrator
+from swingup.simulation import integration
+from swingup.simulation.integration import IntegrationError, Integrator
 
 START = np.array([0.0, 1, 0, 0])
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from swingup import CartPole, design, simulate, summarise
-from swingup.handoff import EllipsoidHandoff
-from swingup.plant import from_top
+from swingup.controller.handoff import EllipsoidHandoff
+from swingup.plant.cart_pole import from_top
 
 PAPER, SMALL = CartPole(), CartPole(M=0.5, m=0.2, l=0.3)
 PLANTS = pytest.mark.parametrize("plant", [PAPER, SMALL], ids=["paper", "small"])

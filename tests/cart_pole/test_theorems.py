@@ -5,10 +5,11 @@ from functools import partial
 
 import pytest
 
-from swingup import laws, theorems
-from swingup.algebra import hurwitz_determinant, vanishes, vanishes_wherever
-from swingup.equations import DYNAMICS, ENERGY_ERROR, F, c, g, l, m, omega, s, v, x
-from swingup.laws import AUGMENTED, FREE, PLAIN, TRACK
+from swingup.laws import formulas
+from swingup.laws.formulas import AUGMENTED, FREE, PLAIN, TRACK
+from swingup.plant.equations import DYNAMICS, ENERGY_ERROR, F, c, g, l, m, omega, s, v, x
+from swingup.proof import theorems
+from swingup.proof.algebra import hurwitz_determinant, vanishes, vanishes_wherever
 
 LAWS = (PLAIN, AUGMENTED, TRACK, FREE)
 FACTORS = pytest.mark.parametrize("factor", [-1, 2], ids=["sign", "factor"])
@@ -47,21 +48,21 @@ CHANGES = [
         for part in ("neutral", "shaping", "lyapunov", "rate")
         if getattr(law, part) != 0
     ),
-    (theorems.decreases, in_law(AUGMENTED, "shaping", laws.mu)),
-    (theorems.decreases, in_law(TRACK, "neutral", laws.k_b)),
+    (theorems.decreases, in_law(AUGMENTED, "shaping", formulas.mu)),
+    (theorems.decreases, in_law(TRACK, "neutral", formulas.k_b)),
     (theorems.keeps_energy_sign, in_law(PLAIN, "neutral")),
     (theorems.keeps_energy_sign, in_law(PLAIN, "shaping")),
     (theorems.reduces_to_plain, in_law(AUGMENTED, "shaping")),
     (theorems.coasts_where_sigma_vanishes, in_law(AUGMENTED, "neutral")),
-    (theorems.coasts_where_sigma_vanishes, in_law(AUGMENTED, "shaping", laws.mu)),
+    (theorems.coasts_where_sigma_vanishes, in_law(AUGMENTED, "shaping", formulas.mu)),
     (theorems.settles_on_orbit_or_hanging, in_law(AUGMENTED, "neutral")),
-    (theorems.settles_on_orbit_or_hanging, in_law(AUGMENTED, "shaping", laws.mu)),
+    (theorems.settles_on_orbit_or_hanging, in_law(AUGMENTED, "shaping", formulas.mu)),
     (theorems.hanging_polynomial_is_as_stated, in_law(AUGMENTED, "shaping")),
     (theorems.hanging_polynomial_is_as_stated, in_law(AUGMENTED, "neutral")),
-    (theorems.settles_on_free_orbit, in_law(FREE, "shaping", laws.mu)),
-    (theorems.settles_at_track_centre, in_law(TRACK, "neutral", laws.k_b)),
-    (theorems.track_law_is_regular, in_law(TRACK, "shaping", laws.k_E)),
-    (theorems.track_law_is_regular, in_law(TRACK, "lyapunov", laws.k_b)),
+    (theorems.settles_on_free_orbit, in_law(FREE, "shaping", formulas.mu)),
+    (theorems.settles_at_track_centre, in_law(TRACK, "neutral", formulas.k_b)),
+    (theorems.track_law_is_regular, in_law(TRACK, "shaping", formulas.k_E)),
+    (theorems.track_law_is_regular, in_law(TRACK, "lyapunov", formulas.k_b)),
     (theorems.generalises_lozano, in_law(TRACK, "shaping")),
 ]
 
@@ -82,10 +83,10 @@ def test_a_change_is_caught(check, change, factor):
 def test_hanging_is_not_unstable_if_the_energy_term_damps_or_is_missing(law, factor):
     # A positive factor keeps the claim true, so it is no test of the check.
     energy = {
-        "plain": {laws.k: factor * laws.k},
+        "plain": {formulas.k: factor * formulas.k},
         "augmented": {ENERGY_ERROR: factor * ENERGY_ERROR},
-        "free": {laws.FREE_ENERGY_ERROR: factor * laws.FREE_ENERGY_ERROR},
-        "track": {laws.k_E: factor * laws.k_E},
+        "free": {formulas.FREE_ENERGY_ERROR: factor * formulas.FREE_ENERGY_ERROR},
+        "track": {formulas.k_E: factor * formulas.k_E},
     }[law.name]
     changed = replace(
         law, neutral=law.neutral.xreplace(energy), shaping=law.shaping.xreplace(energy)
@@ -105,7 +106,9 @@ def test_a_true_identity_with_a_rising_V_is_no_decrease():
 
 def test_sigma_without_the_factor_m_l_is_the_printed_law_with_other_gains():
     reported = -2 * (v - omega * c * ENERGY_ERROR)
-    assert vanishes(AUGMENTED.shaping.subs({laws.k: 2 / (m * l), laws.mu: m * l}) - reported)
+    assert vanishes(
+        AUGMENTED.shaping.subs({formulas.k: 2 / (m * l), formulas.mu: m * l}) - reported
+    )
 
 
 def test_the_algebra():

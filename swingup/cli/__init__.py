@@ -10,15 +10,15 @@ from pathlib import Path
 
 from roa_cert import ProblemError, SolverError
 from roa_cert.files import require_writable, write_atomically
-from swingup import animation, figures, report
-from swingup.controller import Controller, design
-from swingup.options import PICTURES, Parser
-from swingup.plant import CartPole, checked_start
-from swingup.proof import NoProof
-from swingup.run import Run
-from swingup.simulation import simulate
-from swingup.summary import summarise
-from swingup.validation import positive
+from swingup.cli.options import PICTURES, Parser
+from swingup.controller.design import Controller, design
+from swingup.output import animation, figures, report
+from swingup.output.summary import summarise
+from swingup.plant.cart_pole import CartPole, checked_start
+from swingup.plant.validation import positive
+from swingup.proof.balance import NoProof
+from swingup.simulation.run import Run
+from swingup.simulation.simulator import simulate
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

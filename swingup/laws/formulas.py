@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from swingup.equations import ENERGY_ERROR, FEEDFORWARD, D, M, c, g, l, m, omega, s, v, x
+from swingup.plant.equations import ENERGY_ERROR, FEEDFORWARD, D, M, c, g, l, m, omega, s, v, x
 
 
 @dataclass(frozen=True)
 class Law:
     """A force, and the function V that it is claimed to decrease.
 
-    `swingup.theorems` checks the claims; the simulator runs the same expressions.
+    `swingup.proof.theorems` checks the claims; the simulator runs the same expressions.
 
     Attributes
     ----------

@@ -6,10 +6,10 @@ import re
 from typing import NoReturn
 
 from roa_cert import ProblemError
-from swingup.controller import DEFAULT_Q, DEFAULT_R, HANDOFFS, LAWS
-from swingup.plant import CartPole
-from swingup.proof import METHODS, REGIONS
-from swingup.simulation import DEFAULT_START
+from swingup.controller.design import DEFAULT_Q, DEFAULT_R, HANDOFFS, LAWS
+from swingup.plant.cart_pole import CartPole
+from swingup.proof.balance import METHODS, REGIONS
+from swingup.simulation.simulator import DEFAULT_START
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

@@ -10,8 +10,8 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 import roa_cert as rc
-from swingup import equations
-from swingup.validation import per_state, positive
+from swingup.plant import equations
+from swingup.plant.validation import per_state, positive
 
 Array = NDArray[np.float64]
 
@@ -48,7 +48,7 @@ class CartPole:
 
     @property
     def values(self) -> dict[sp.Symbol, float]:
-        """The numbers, by the symbols of `swingup.equations`."""
+        """The numbers, by the symbols of `swingup.plant.equations`."""
         return {symbol: getattr(self, symbol.name) for symbol in equations.PLANT}
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from roa_cert.rounding import rounded
-from swingup.run import Run
+from swingup.simulation.run import Run
 
 
 def _rounded(value: float, *, down: bool, digits: int = 7) -> str:

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from swingup.figures import BALANCE, LIMIT, SWING, shown_until
-from swingup.run import Run
+from swingup.output.figures import BALANCE, LIMIT, SWING, shown_until
+from swingup.simulation.run import Run
 
 _FRAMES_PER_SECOND, _MOST_FRAMES = 20, 400
 

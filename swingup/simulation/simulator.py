@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from swingup.controller import Controller
-from swingup.equations import DYNAMICS, STATE, F, numeric
-from swingup.handoff import quadratic_form
-from swingup.integration import IntegrationError, Integrator, Margin
-from swingup.plant import Array, checked_start, from_top
-from swingup.run import Run
-from swingup.validation import positive
+from swingup.controller.design import Controller
+from swingup.controller.handoff import quadratic_form
+from swingup.plant.cart_pole import Array, checked_start, from_top
+from swingup.plant.equations import DYNAMICS, STATE, F, numeric
+from swingup.plant.validation import positive
+from swingup.simulation.integration import IntegrationError, Integrator, Margin
+from swingup.simulation.run import Run
 
 DEFAULT_START = (0.0, 0.0, 0.01, 0.0)
 SETTLED = 1e-6
@@ -218,6 +218,9 @@ class _Simulation:
         )
         offsets = from_top(states)
         offsets[:, :2] -= references
+        # The LQR keeps to the top at which it took over, even if the pole then makes a turn.
+        if len(rows := np.flatnonzero(phases == "balance")):
+            offsets[rows, 2] = offsets[rows[0], 2] + (states[rows, 2] - states[rows[0], 2])
         levels = quadratic_form(self.controller.P, offsets)
         return Run(
             self.controller, times, states, forces, phases, references, levels, ending, reason

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
-from swingup.equations import c, s
+from swingup.plant.equations import c, s
 
 _SIN, _COS = sp.symbols("sin cos", real=True)
 _CIRCLE = _SIN**2 + _COS**2 - 1

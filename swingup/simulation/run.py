@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swingup.controller import Controller
-from swingup.plant import Array
+from swingup.controller.design import Controller
+from swingup.plant.cart_pole import Array
 
 
 @dataclass(frozen=True)

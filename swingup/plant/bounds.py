@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from roa_cert import ProblemError
-from swingup.plant import CartPole
-from swingup.validation import number, per_state, positive
+from swingup.plant.cart_pole import CartPole
+from swingup.plant.validation import number, per_state, positive
 
 
 def speed_bound(plant: CartPole, mu: float, start: ArrayLike) -> float:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from roa_cert import ProblemError
-from swingup import laws
-from swingup.bounds import feedforward_bound
-from swingup.plant import Array, CartPole
-from swingup.pumps import Pump
+from swingup.laws import formulas
+from swingup.laws.pumps import Pump
+from swingup.plant.bounds import feedforward_bound
+from swingup.plant.cart_pole import Array, CartPole
 
 # k_x and k_b, in units of k_v g / l. Firm springs pump fastest; soft ones mostly need less force.
 FIRM, SOFT = (1.0, 0.2), (0.3, 0.03)
@@ -37,16 +37,16 @@ class TrackPump(Pump):
         k_v = slack * 2 * plant.m**2 * plant.g * plant.l
         # The cart acts as a spring and a damper, tuned a little above the pole's own frequency.
         defaults = {
-            laws.k_E: 1.0,
-            laws.k_v: k_v,
-            laws.k_d: k_v / plant.time_scale,
-            laws.k_x: springs[0] * k_v / plant.time_scale**2,
-            laws.k_b: springs[1] * k_v / plant.time_scale**2,
-            laws.M_v: 0.0,
-            laws.L: half_length,
+            formulas.k_E: 1.0,
+            formulas.k_v: k_v,
+            formulas.k_d: k_v / plant.time_scale,
+            formulas.k_x: springs[0] * k_v / plant.time_scale**2,
+            formulas.k_b: springs[1] * k_v / plant.time_scale**2,
+            formulas.M_v: 0.0,
+            formulas.L: half_length,
         }
-        super().__init__(laws.TRACK, plant, defaults, gains)
-        self._least_denominator = self.evaluate(laws.SMALLEST_DENOMINATOR, np.zeros(4))
+        super().__init__(formulas.TRACK, plant, defaults, gains)
+        self._least_denominator = self.evaluate(formulas.SMALLEST_DENOMINATOR, np.zeros(4))
         if self._least_denominator <= 0:
             least = self.gains["k_v"] - self._least_denominator
             raise ProblemError(f"k_v must exceed 2 m g l (M_v + m) k_E = {least:g}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swingup.plant import Array
+from swingup.plant.cart_pole import Array
 
 Field = Callable[[float, float, float, float, float], Sequence[float]]
 Margin = Callable[[Array], Array]

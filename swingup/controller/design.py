@@ -7,7 +7,7 @@ import numpy as np
 
 import roa_cert as rc
 from roa_cert import containment
-from swingup.handoff import (
+from swingup.controller.handoff import (
     INSIDE,
     BoxHandoff,
     CoastingHandoff,
@@ -15,11 +15,11 @@ from swingup.handoff import (
     Handoff,
     RecentredHandoff,
 )
-from swingup.plant import Array, CartPole, checked_start
-from swingup.proof import prove
-from swingup.pumps import AugmentedPump, FreePump, PlainPump, Pump
-from swingup.track import TrackPump, gentle_pump, usual_slack
-from swingup.validation import one_of, per_state, positive
+from swingup.laws.pumps import AugmentedPump, FreePump, PlainPump, Pump
+from swingup.laws.track import TrackPump, gentle_pump, usual_slack
+from swingup.plant.cart_pole import Array, CartPole, checked_start
+from swingup.plant.validation import one_of, per_state, positive
+from swingup.proof.balance import prove
 
 LAWS = ("augmented", "plain", "track", "free")
 HANDOFFS = ("box", "ellipsoid", "recentred")

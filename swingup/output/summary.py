@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from roa_cert import containment
-from swingup.controller import Controller
-from swingup.plant import Array
-from swingup.run import Run
+from swingup.controller.design import Controller
+from swingup.plant.cart_pole import Array
+from swingup.simulation.run import Run
 
 
 def summarise(run: Run) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """The proof for the balancing phase."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import roa_cert as rc
-from swingup.plant import CartPole
-from swingup.validation import one_of, per_state, positive
+from swingup.plant.cart_pole import CartPole
+from swingup.plant.validation import one_of, per_state, positive
 
 REGIONS = ("lqr", "enlarged")
 METHODS = ("auto", "sos", "interval")
@@ -31,7 +32,7 @@ def prove(
     one_of("the method", method, METHODS)
     if one_of("the region", region, REGIONS) == "enlarged" and method != "auto":
         raise rc.ProblemError("the enlarged region chooses its own method; leave the method out")
-    seconds = positive("the time limit", time_limit)
+    seconds = math.inf if time_limit == math.inf else positive("the time limit", time_limit)
     return _proof(_problem(plant, weights, positive("R", R), force_limit), region, method, seconds)
 
 

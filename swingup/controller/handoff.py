@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from swingup.plant import Array
+from swingup.plant.cart_pole import Array
 
 # Switches and the governor aim this far inside a proved set, so that neither the location of an
 # event nor the integrator's error puts the state outside it.

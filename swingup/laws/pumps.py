@@ -10,11 +10,11 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from roa_cert.core.errors import ProblemError, shown
-from swingup import laws
-from swingup.bounds import feedforward_bound
-from swingup.equations import numeric
-from swingup.plant import Array, CartPole
-from swingup.validation import positive
+from swingup.laws import formulas
+from swingup.plant.bounds import feedforward_bound
+from swingup.plant.cart_pole import Array, CartPole
+from swingup.plant.equations import numeric
+from swingup.plant.validation import positive
 
 
 class Pump(ABC):
@@ -25,7 +25,7 @@ class Pump(ABC):
 
     def __init__(
         self,
-        law: laws.Law,
+        law: formulas.Law,
         plant: CartPole,
         defaults: Mapping[sp.Symbol, float],
         gains: Mapping[str, float] | None,
@@ -79,7 +79,9 @@ class PlainPump(Pump):
 
     def __init__(self, plant: CartPole, gains: Mapping[str, float] | None = None) -> None:
         inertia, bob, gl = _ratios(plant)
-        super().__init__(laws.PLAIN, plant, {laws.k: 2 * inertia / (bob * math.sqrt(gl))}, gains)
+        super().__init__(
+            formulas.PLAIN, plant, {formulas.k: 2 * inertia / (bob * math.sqrt(gl))}, gains
+        )
 
     def force_needed(self, state: Array) -> float:
         # The energy error keeps its sign and does not grow.
@@ -96,12 +98,12 @@ class PlainPump(Pump):
 class AugmentedPump(Pump):
     """Pumps the pole's energy, and brings the cart to rest somewhere."""
 
-    law = laws.AUGMENTED
+    law = formulas.AUGMENTED
 
     def __init__(self, plant: CartPole, gains: Mapping[str, float] | None = None) -> None:
         inertia, bob, gl = _ratios(plant)
         k = 40 * inertia * (plant.g / CartPole().g) / (bob**2 * gl**1.5)
-        super().__init__(self.law, plant, {laws.k: k, laws.mu: 0.05 * bob**2 * gl}, gains)
+        super().__init__(self.law, plant, {formulas.k: k, formulas.mu: 0.05 * bob**2 * gl}, gains)
 
     def force_needed(self, state: Array) -> float:
         return feedforward_bound(self.plant, math.sqrt(2 * self.lyapunov(state)))
@@ -117,7 +119,7 @@ class FreePump(AugmentedPump):
     Its `speed_range` is that of the centre of mass, about which the cart sways.
     """
 
-    law = laws.FREE
+    law = formulas.FREE
 
     def __init__(self, plant: CartPole, gains: Mapping[str, float] | None = None) -> None:
         super().__init__(plant, gains)

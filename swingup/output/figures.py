@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from swingup.plant import CartPole
-from swingup.run import Run
+from swingup.plant.cart_pole import CartPole
+from swingup.simulation.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

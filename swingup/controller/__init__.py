@@ -1,0 +1,1 @@
+"""A law, a proved region and the switch between them, put together."""

@@ -1,0 +1,1 @@
+"""The swing-up laws, as formulas and with their gains."""

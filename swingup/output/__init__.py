@@ -1,0 +1,1 @@
+"""A run as data, text, a figure or an animation."""

@@ -1,0 +1,1 @@
+"""Runs a controller on the plant."""
