@@ -3,6 +3,10 @@
 maximise  margin <= 1   such that   sum_k A_k vec(G_k) + margin * anchor = p,   G_k >= 0.
 """
 
+import contextlib
+import math
+import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +22,8 @@ from roa_cert.core.errors import ProblemError, SolverError, shown, suggestion
 _MAX_DENSE_WORK = 130**4
 _FIRST_ORDER = "SCS"
 _WORK_PER_SOLVE = 6e6  # iterations times equations
+_SCS_INTERRUPTED = -5
+_LEAST_SECONDS = 1e-3
 
 
 def known_solver(name: object) -> str:
@@ -54,12 +60,14 @@ class Program:
         if self.solver == _FIRST_ORDER:
             # A large program gains more from another level than from another digit.
             steps = int(np.clip(_WORK_PER_SOLVE / len(p), 1500, 20_000))
-            options = {"eps": accuracy, "max_iters": steps, "time_limit_secs": seconds}
+            # To SCS, 0 means no limit, and infinity is an error.
+            limit = 0.0 if seconds == math.inf else max(seconds, _LEAST_SECONDS)
+            options = {"eps": accuracy, "max_iters": steps, "time_limit_secs": limit}
         elif self.solver == "CLARABEL":
             options = {"time_limit": seconds}
         try:
             with warnings.catch_warnings(action="ignore"):
-                self._problem.solve(solver=self.solver, warm_start=True, **options)
+                self._run(options)
         except cp.SolverError as error:
             reason = str(error).splitlines()[0].partition(". Try another")[0].rstrip(".")
             raise SolverError(f"the solver {self.solver} failed: {reason}") from None
@@ -67,3 +75,20 @@ class Program:
         if self._margin.value is None or not all(np.isfinite(G).all() for G in grams):
             return None
         return float(self._margin.value), grams
+
+    def _run(self, options: dict[str, Any]) -> None:
+        """Take the steps of `Problem.solve`, which would report Ctrl-C in SCS as a failure."""
+        data, chain, inverse = self._problem.get_problem_data(self.solver, solver_opts=options)
+        with _printing_to_stderr():
+            answer = chain.solve_via_data(self._problem, data, warm_start=True, solver_opts=options)
+        if self.solver == _FIRST_ORDER and answer["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        self._problem.unpack_results(answer, chain, inverse)
+
+
+def _printing_to_stderr() -> contextlib.AbstractContextManager[Any]:
+    """SCS prints its failures even when told to be quiet, which would spoil a JSON report."""
+    # All threads share sys.stdout: two that swapped it at once could leave it swapped.
+    if threading.current_thread() is not threading.main_thread():
+        return contextlib.nullcontext()
+    return contextlib.redirect_stdout(sys.stderr)
