@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 
@@ -70,3 +72,83 @@ def test_a_discrete_state_space_system_gets_the_discrete_lqr():
 def test_refusals(system, arguments, reason):
     with pytest.raises(rc.ProblemError, match=reason):
         rc.from_control(system, **arguments)
+
+
+def scalar_system(**options):
+    return control.ss([[1.0]], [[1.0]], [[1.0]], 0, **options)
+
+
+def edited(system, **members):
+    for name, value in members.items():
+        setattr(system, name, value)
+    return system
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [lambda s: s, lambda s: s.copy(), copy.copy, copy.deepcopy, lambda s: s.copy().copy()],
+)
+def test_a_state_space_system_is_read_as_it_is_now(duplicate):
+    plant = duplicate(scalar_system())
+    plant.A[0, 0] = 2
+    plant.B = np.array([[0.5]])
+    problem = rc.from_control(plant, controller={"gain": 1.5})
+    assert problem.f([1]) == pytest.approx([1.25])
+    assert rc.certify(problem, "radial").status == "refuted"
+
+
+def test_a_copy_does_not_follow_its_original():
+    plant = (original := scalar_system()).copy()
+    original.A[0, 0] = -7
+    assert rc.from_control(plant, controller={"gain": 1.5}).f([1]) == pytest.approx([-0.5])
+
+
+def test_the_parameters_and_the_time_base_are_the_current_ones():
+    plant = pendulum().copy()
+    plant.dynamics(0, [0, 0], [0], {"g": 50})
+    plant.params["g"], plant.dt = 3, 0.1
+    problem = rc.from_control(plant, controller=LQR)
+    assert problem.discrete
+    np.testing.assert_allclose(problem.A, [[0, 1], [3, -0.5]])
+
+
+def test_the_update_function_is_called_by_position_as_python_control_does():
+    plant = control.nlsys(lambda t, q, h, params: h - 3 * q, states=["h"], inputs=["q"])
+    problem = rc.from_control(plant, controller={"gain": 2})
+    assert problem.f([1]) == pytest.approx(plant.dynamics(0, [1], [-2]))
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_an_open_time_base_is_the_callers_choice(time):
+    problem = rc.from_control(scalar_system(dt=None), time=time, controller=LQR)
+    assert problem.discrete == (time == "discrete")
+
+
+class Reversed(control.NonlinearIOSystem):
+    def _rhs(self, t, x, u):
+        return -super()._rhs(t, x, u)
+
+
+def wears_out(t, x, u, params):
+    params["k"] -= 0.01
+    return u - params["k"] * x
+
+
+@pytest.mark.parametrize(
+    ("system", "arguments", "reason"),
+    [
+        (scalar_system(dt=None), {}, "dt = None"),
+        (scalar_system(), {"params": {"k": 1}}, "no effect on a state-space"),
+        (edited(scalar_system(), A=np.eye(2)), {}, r"A has the shape \(2, 2\)"),
+        (edited(scalar_system(), updfcn=lambda t, x, u, p: u - x), {}, "updfcn of its own"),
+        (Reversed(lambda t, x, u, p: u - x, states=1, inputs=1), {}, "its trace gives"),
+        (control.nlsys(wears_out, states=1, inputs=1, params={"k": 1}), {}, "its trace gives"),
+        (pendulum(), {"params": {"g": 1}, "parameters": {"g": 2}}, "both params and parameters"),
+        (scalar_system(states="h", inputs="q"), {"states": "q", "inputs": "h"}, "would rename"),
+    ],
+)
+def test_a_system_that_python_control_would_simulate_otherwise_is_refused(
+    system, arguments, reason
+):
+    with pytest.raises(rc.ProblemError, match=reason):
+        rc.from_control(system, controller=LQR, **arguments)

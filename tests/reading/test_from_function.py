@@ -264,3 +264,43 @@ def test_bad_arguments(arguments, reason):
 def test_a_parameter_with_no_effect_is_refused(f, parameters, reason):
     with pytest.raises(rc.ProblemError, match=reason):
         rc.from_function(f, 1, parameters=parameters)
+
+
+SPAN = {"min": -5, "max": 5}
+LQR = {"lqr": {"Q": 1, "R": 1}}
+
+
+@pytest.mark.parametrize(
+    ("name", "tables"),
+    [
+        *((key, {}) for key in ("R", "Q", "lqr")),
+        ("limits", {"controller": LQR | {"limits": {"v": [-1, 1]}}}),
+        ("V", {"lyapunov": {"V": "i^2"}}),
+        ("None", {}),
+        ("e3", {"domain": {"i": ["-1e3", "1e3"]}}),
+        ("k", {"definitions": {"spare": "2*k"}}),
+        ("k", {"controller": {"lqr": {"Q": "6 + k", "R": 1}}}),
+    ],
+)
+def test_a_range_that_the_closed_loop_does_not_use_is_refused(name, tables):
+    tables = {"controller": LQR, "parameters": {name: SPAN}} | tables
+    with pytest.raises(rc.ProblemError, match=f"does not depend on '{name}'"):
+        rc.from_function(lambda x, u: [-x[0] + u[0]], ["i"], inputs=["v"], **tables)
+
+
+def test_a_constant_named_like_a_key_is_refused_too():
+    with pytest.raises(rc.ProblemError, match="does not depend on 'R'"):
+        rc.from_function(
+            lambda x, u, r=1: u - r * x, 1, inputs=1, parameters={"R": 2}, controller=LQR
+        )
+
+
+def test_a_range_may_act_through_other_parameters_or_the_limits():
+    problem = rc.from_function(
+        lambda x, u, k: u - k * x,
+        1,
+        inputs=1,
+        parameters={"R": SPAN, "k": "6 + R", "top": {"min": 1, "max": 2}},
+        controller={"gain": 10, "limits": {"u": ["-top", "top"]}},
+    )
+    assert problem.f([1], {"R": 2, "top": 1.25}) == pytest.approx([-9.25])

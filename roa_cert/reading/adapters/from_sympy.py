@@ -7,7 +7,8 @@ import sympy
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.functions import FUNCTIONS
 from roa_cert.core.expressions.parser import MAX_DEPTH, NAME
-from roa_cert.reading.spec import MAX_TEXT, number_text
+from roa_cert.reading.adapters.wide_numbers import real_text
+from roa_cert.reading.numbers import MAX_TEXT, number_text
 
 
 def sympy_text(e: Any, place: str, depth: int = 0) -> str:
@@ -22,7 +23,7 @@ def sympy_text(e: Any, place: str, depth: int = 0) -> str:
         top = number_text(int(e.p), place)
         return top if e.q == 1 else f"{top}/{number_text(int(e.q), place)}"
     if isinstance(e, sympy.Float):
-        return number_text(float(e)) if e._prec <= 53 else str(e)
+        return real_text(e, place)
     for constant, text in [(sympy.pi, "pi"), (sympy.E, "exp(1)"), (sympy.oo, "inf")]:
         if e in (constant, -constant):
             return text if e == constant else "-" + text

@@ -1,11 +1,13 @@
 """Problems from Python functions and from python-control systems."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
-from roa_cert.core.expressions.parser import NAME, name_key
+from roa_cert.core.expressions.parser import name_key, tokenize
+from roa_cert.reading.adapters.agreement import require_agreement
+from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
+from roa_cert.reading.adapters.control_system import Update, described, require_match
 from roa_cert.reading.adapters.user_function import UserFunction
 from roa_cert.reading.problem import Problem, from_spec
 from roa_cert.reading.spec import (
@@ -28,7 +30,8 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
     f : callable
         ``f(x)``, or ``f(x, u)`` for a plant with inputs. It returns x', or the next state with
         ``time="discrete"``. An argument ``t`` is allowed if the result does not depend on it.
-        The `parameters` go to the arguments of their names, or as a dict to a further argument.
+        An argument that bears the name of a state, an input or a parameter receives it, wherever
+        it stands. A further argument receives the `parameters` as a dict.
     states : list of str, or int
         The names of the states, or their number, for x1, x2, ... The same goes for `inputs`.
         By default there is one for each entry of `equilibrium`.
@@ -54,7 +57,7 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
             raise ProblemError('name the states, as in states=["x", "v"], or give their number')
         states = len(at)
     tables = _tables(problem | {"states": states})
-    return _traced(UserFunction(f, "f", _names(tables)), tables)
+    return _traced(UserFunction(f, "f", _names(tables), is_plant=True), tables)
 
 
 def from_control(
@@ -81,37 +84,14 @@ def from_control(
     >>> from_control(plant, controller={"gain": 1}).spec["dynamics"]
     {'x0': 'x0^3 + u0'}
     """
-    if not callable(getattr(system, "updfcn", None)) or not getattr(system, "nstates", 0):
-        raise ProblemError(
-            f"expected a python-control nlsys or ss with states, not {shown(system)}"
-        )
-    if hasattr(system, "syslist") and not hasattr(system, "A"):
-        raise ProblemError(
-            "an interconnected system cannot be traced, since python-control solves for its "
-            "signals by iteration; pass the plant, and give the feedback as controller=..."
-        )
-    own: dict[str, Any] = {
-        "states": [_identifier(label) for label in system.state_labels],
-        "inputs": [_identifier(label) for label in system.input_labels],
-        "time": "discrete" if system.dt else "continuous",
-        "name": None if re.fullmatch(r"sys\[\d+\]", system.name) else system.name,
-    }
+    own = described(system)
     tables = _tables(own | {key: value for key, value in problem.items() if value is not None})
-    if system.dt is not None and tables["time"] != own["time"]:
-        raise ProblemError(f"time is {shown(tables['time'])}, but the system has dt = {system.dt}")
-    for key in ("states", "inputs"):
-        if len(tables[key]) != len(own[key]):
-            raise ProblemError(f"the system has {len(own[key])} {key}, not {len(tables[key])}")
-    roles, constants = ("@time", "@x", "@u", "@parameters"), {**system.params, **(params or {})}
-    update = UserFunction(system.updfcn, "the update function", _names(tables), roles, constants)
+    require_match(system, own, tables, problem.get("time") is not None)
+    update = Update(system, _names(tables), params or {})
     built = _traced(update, tables, system.params)
     if update.asked:  # or else it reads its parameters in a way that cannot be followed
         require_keys(params or {}, sorted({*update.asked, *system.params}), "params")
     return built
-
-
-def _identifier(label: str) -> str:
-    return re.sub(r"\W", "_", re.sub(r"\[(\d+)\]", r"\1", label))
 
 
 def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -139,8 +119,8 @@ def _is_function(value: Any) -> bool:
     return callable(value) and not hasattr(value, "free_symbols")
 
 
-def _names(tables: Mapping[str, Any]) -> dict[str, Sequence[str]]:
-    return {"@x": tables["states"], "@u": tables["inputs"], "@parameters": [*tables["parameters"]]}
+def _names(tables: Mapping[str, Any]) -> Names:
+    return {STATES: tables["states"], INPUTS: tables["inputs"], PARAMETERS: [*tables["parameters"]]}
 
 
 def _traced(plant: UserFunction, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
@@ -157,26 +137,50 @@ def _traced(plant: UserFunction, tables: dict[str, Any], known: Iterable[str] = 
         return texts
 
     tables["dynamics"] = trace(plant, len(states), "f")
-    of_states = {**_names(tables), "@u": ()}
+    names = _names(tables)
     if _is_function(law := tables["controller"].get("law")):
-        laws = trace(UserFunction(law, "the control law", of_states), len(inputs), "u")
+        laws = trace(UserFunction(law, "the control law", names), len(inputs), "u")
         tables["controller"]["law"] = dict(zip(inputs, laws))
     if _is_function(V := tables["lyapunov"].get("V")):
-        tables["lyapunov"]["V"] = trace(UserFunction(V, "V", of_states), 1, "V")[0]
+        tables["lyapunov"]["V"] = trace(UserFunction(V, "V", names), 1, "V")[0]
     problem = from_spec(tables)
     for function, texts in traces:
-        function.require_agreement(texts, problem.spec, problem.equilibrium)
+        require_agreement(
+            function.label, function.references(), texts, problem.spec, problem.equilibrium
+        )
     _require_used(problem.spec, [function for function, _ in traces], known)
     return problem
 
 
+def _mentioned(value: Any) -> set[str]:
+    """Return the names in the expressions of a table. Its keys are no expressions."""
+    if isinstance(value, dict):
+        return _mentioned(list(value.values()))
+    if isinstance(value, list):
+        return {name for entry in value for name in _mentioned(entry)}
+    return {name_key(token.text) for token in tokenize(value) if token.kind == "name"}
+
+
+def _in_closed_loop(spec: Spec) -> set[str]:
+    """Return the names that the closed loop depends on, through any chain of definitions."""
+    named = spec.get("parameters", {}) | spec.get("definitions", {})
+    meaning = {name_key(name): value for name, value in named.items()}
+    # The LQR's weights are read at the nominal parameters only.
+    feedback = {key: value for key, value in spec.get("controller", {}).items() if key != "lqr"}
+    found: set[str] = set()
+    new = _mentioned([spec["dynamics"], feedback])
+    while new:
+        found |= new
+        new = _mentioned([meaning[name] for name in new & meaning.keys()]) - found
+    return found
+
+
 def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str]) -> None:
     """Refuse a parameter that has no effect: a default would be certified in its place."""
-    parameters = spec.get("parameters", {})
-    texts = [*parameters.values(), *(spec.get(key) for key in TABLES if key != "parameters")]
-    used = set(NAME.findall(name_key(repr(texts))))
+    in_loop, anywhere = _in_closed_loop(spec), _mentioned([spec.get(key, {}) for key in TABLES])
     known = {*known, *(name for f in functions for name in (*f.asked, *f.arguments))}
-    for name, value in parameters.items():
-        if name_key(name) not in used and (isinstance(value, dict) or name not in known):
+    for name, value in spec.get("parameters", {}).items():
+        used = in_loop if isinstance(value, dict) else anywhere | {*map(name_key, known)}
+        if name_key(name) not in used:
             hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
             raise ProblemError(f"parameters: the model does not depend on {shown(name)}{hint}")

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from roa_cert.core.errors import shown
-from roa_cert.reading.spec import number_text
+from roa_cert.reading.adapters.wide_numbers import real_text
 
 MAX_STEPS = 100_000
 _LONGEST_INLINE = 120  # characters; this also keeps the nesting within the parser's limit
@@ -152,7 +152,7 @@ def lift(value: Any) -> Traced:
         return value
     if not isinstance(value, numbers.Real) or value != value or abs(value) == math.inf:
         refuse(f"it computes with {shown(value)}, which is not a finite real number")
-    text = number_text(int(value) if isinstance(value, bool) else value)
+    text = real_text(int(value) if isinstance(value, bool) else value)
     return Traced(text, binds=_SUM if text[0] == "-" or "/" in text else _ATOM)
 
 
