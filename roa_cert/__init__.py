@@ -7,9 +7,9 @@ from roa_cert.core.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
     from roa_cert.answers.box_design import largest_box
+    from roa_cert.answers.certificates import check, load_result
     from roa_cert.answers.containment import check_box
     from roa_cert.answers.result import Result
-    from roa_cert.core.certificate.checker import check, load_result
     from roa_cert.plotting import plot
     from roa_cert.reading.adapters.models import from_control, from_function
     from roa_cert.reading.loader import load
@@ -23,14 +23,14 @@ _HOMES = {
     "Problem": "reading.problem",
     "Result": "answers.result",
     "certify": "search.certify",
-    "check": "core.certificate.checker",
+    "check": "answers.certificates",
     "check_box": "answers.containment",
     "enlarge": "search.enlargement",
     "from_control": "reading.adapters.models",
     "from_function": "reading.adapters.models",
     "largest_box": "answers.box_design",
     "load": "reading.loader",
-    "load_result": "core.certificate.checker",
+    "load_result": "answers.certificates",
     "plot": "plotting",
     "sweep": "sweeps",
 }

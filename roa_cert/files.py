@@ -36,6 +36,12 @@ def require_writable(path: PathLike) -> None:
         raise ProblemError(f"cannot write {path}: permission denied")
 
 
+def require_certificate_path(path: PathLike) -> None:
+    require_writable(path)
+    if os.path.realpath(path).lower().endswith(".toml") and os.path.exists(path):
+        raise ProblemError(f"will not write a certificate over the problem file {path}")
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """Turn the system's refusal to write `path` into a one-line error."""

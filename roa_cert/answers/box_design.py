@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from roa_cert.answers.containment import Array, box_widths, check_box, ellipsoid, required_level
+from roa_cert.answers.boxes import box_widths
+from roa_cert.answers.containment import Array, check_box, ellipsoid, required_level
 from roa_cert.core.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def largest_box(
         raise ProblemError("every level is proved, so no box is the largest; give a level")
     if len(P) > MAX_STATES:
         raise ProblemError(f"box design is limited to {MAX_STATES} states, and there are {len(P)}")
-    least = np.zeros(len(P)) if at_least is None else box_widths(result, at_least)
+    least = np.zeros(len(P)) if at_least is None else box_widths(result.problem, at_least)
     smallest = check_box(result, least, level=limit)
     if not smallest.contained:
         raise ProblemError(

@@ -9,26 +9,22 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 from flint import arb
 from numpy.typing import ArrayLike, NDArray
 
+from roa_cert.answers.boxes import box_widths, state_vector, vertex_maximum, widened
+from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions import exact
-
-if TYPE_CHECKING:
-    from roa_cert.answers.result import Result
+from roa_cert.core.rules.membership import reach_of_ellipsoid
 
 __all__ = ["Bound", "BoxCheck", "check_box", "check_state", "extents", "rayleigh_ritz"]
 
 Array = NDArray[np.float64]
 Matrix = list[list[Fraction]]
-
-# Maximising over a box's vertices is NP-hard; 2^20 of them take about a second.
-MAX_VERTEX_AXES = 20
 
 
 @dataclass(frozen=True)
@@ -84,8 +80,8 @@ def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = N
     (False, True)
     """
     P, limit = ellipsoid(result), usable_level(result, level)
-    widths = box_widths(result, half_widths)
-    largest, signs = _vertex_maximum(P, widths)
+    widths = box_widths(result.problem, half_widths)
+    largest, signs = vertex_maximum(P, widths)
     return BoxCheck(
         widths,
         rayleigh_ritz(result, widths, level=level),
@@ -105,7 +101,7 @@ def rayleigh_ritz(result: Result, half_widths: ArrayLike, *, level: float | None
     65.995
     """
     P = ellipsoid(result)
-    radius_squared = sum(_widened(width) ** 2 for width in box_widths(result, half_widths))
+    radius_squared = sum(widened(width) ** 2 for width in box_widths(result.problem, half_widths))
     return _compare(_above_eigenvalues(P) * radius_squared, usable_level(result, level))
 
 
@@ -119,10 +115,10 @@ def check_state(result: Result, state: ArrayLike) -> Bound:
     True
     """
     P, problem = ellipsoid(result), result.problem
-    values = _vector(result, state, "the state")
+    values = state_vector(problem, state, "the state")
     with exact.precision():
         z = [arb(x) - c for x, c in zip(values.tolist(), exact.enclose(problem.system.centre))]
-        for i in map(problem.states.index, problem.angles):
+        for i in problem.statement.turns:
             turns = (z[i] / (2 * arb.pi()) + 0.5).mid().floor().mid()
             z[i] -= 2 * arb.pi() * turns
         value = sum(exact.to_arb(p) * a * b for row, a in zip(P, z) for p, b in zip(row, z))
@@ -140,12 +136,10 @@ def extents(result: Result, *, level: float | None = None) -> Array:
     >>> extents(rc.certify(rc.load("cart-pole"))).round(2).tolist()
     [2.04, 3.96, 1.32, 7.78]
     """
-    inverse, limit = rational_matrix(ellipsoid(result)).inv(), required_level(result, level)
+    n, limit = len(ellipsoid(result)), required_level(result, level)
     if limit == math.inf:
-        return np.full(inverse.nrows(), math.inf)
-    with exact.precision():
-        squares = [arb(inverse[i, i]) * limit for i in range(inverse.nrows())]
-        return np.array([exact.round_up(square.sqrt()) for square in squares])
+        return np.full(n, math.inf)
+    return np.array([*map(exact.round_up, reach_of_ellipsoid(result.problem.system, limit))])
 
 
 def ellipsoid(result: Result) -> Matrix:
@@ -179,60 +173,8 @@ def required_level(result: Result, level: float | None = None) -> float:
     return limit
 
 
-def box_widths(result: Result, half_widths: ArrayLike) -> Array:
-    """`half_widths` as an array, if they describe a box."""
-    widths = _vector(result, half_widths, "the box")
-    for name, width in zip(result.problem.states, widths):
-        if width < 0:
-            raise ProblemError(f"the box's half-width in {name} must not be negative: {width:g}")
-    return widths
-
-
-def _vector(result: Result, values: ArrayLike, what: str) -> Array:
-    states = result.problem.states
-    refusal = ProblemError(f"{what} needs one finite number for each of {', '.join(states)}")
-    try:
-        vector = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError, OverflowError):
-        raise refusal from None
-    if vector.shape != (len(states),) or not np.isfinite(vector).all():
-        raise refusal
-    return vector
-
-
-def _widened(width: float) -> Fraction:
-    """0.1 may mean the float or one tenth; a box that holds both is right either way."""
-    return max(Fraction(width), Fraction(repr(float(width))))
-
-
 def _compare(value: Fraction, limit: float | None) -> Bound:
     return Bound(exact.round_up(value), limit is not None and value <= limit)
-
-
-def _vertex_maximum(P: Matrix, widths: Array) -> tuple[Fraction, Array]:
-    """The maximum of z'Pz over the box, which convexity puts at a vertex, and its signs."""
-    axes = np.flatnonzero(widths)
-    if len(axes) > MAX_VERTEX_AXES:
-        raise ProblemError(
-            f"the box has 2^{len(axes)} vertices, and the vertex test is limited to "
-            f"2^{MAX_VERTEX_AXES}; use roa_cert.answers.containment.rayleigh_ritz"
-        )
-    signs = np.ones(len(widths))
-    if len(axes) == 0:
-        return Fraction(0), signs
-    scaled = [[P[i][j] * _widened(widths[i]) * _widened(widths[j]) for j in axes] for i in axes]
-    denominator = math.lcm(*(entry.denominator for row in scaled for entry in row))
-    form = np.array([[int(entry * denominator) for entry in row] for row in scaled], dtype=object)
-    # Choose one sign at a time, keeping for each choice so far the value and the pull on the
-    # signs still open. z and -z give the same value, so the first sign is +.
-    values, pulls = np.array([form.trace()], dtype=object), 2 * form[:1, 1:]
-    for i in range(1, len(axes)):
-        values = np.concatenate([values + pulls[:, 0], values - pulls[:, 0]])
-        pull = 2 * form[i, i + 1 :]
-        pulls = np.concatenate([pulls[:, 1:] + pull, pulls[:, 1:] - pull])
-    worst = int(np.argmax(values))
-    signs[axes[1:]] = [-1 if worst >> bit & 1 else 1 for bit in range(len(axes) - 1)]
-    return Fraction(values[worst], denominator), signs
 
 
 def _largest_scale(value: Fraction, limit: float | None) -> float:

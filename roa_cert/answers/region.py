@@ -12,34 +12,37 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Evidence
 from roa_cert.core.expressions.exact import precision
+from roa_cert.core.rules import membership
 from roa_cert.core.rules.cover import Cover
-from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN
+from roa_cert.core.rules.tree import UNREACHED
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import at_nominal, evaluator, to_float
+from roa_cert.reading.numeric import Evaluator, to_float
 
 _REPLICATES = 8
 _SAMPLES = 20_000
 _MAX_BOXES = 200_000
-_ORBIT_STEPS = 5000
+_DESCENT_STEPS = 200
 
 
 class Region(ABC):
-    """A part of V <= level, in offsets from the equilibrium."""
+    """A part of V <= level, whose membership and bounds are proved."""
 
     def __init__(self, system: System, level: float) -> None:
         self.system, self.level = system, level
-        self._V = evaluator(system, [system.V])
 
-    def contains(self, z: Array) -> Array:
-        """Test offsets of shape (count, n). A point within rounding of the edge is outside."""
+    @cached_property
+    def _heights(self) -> membership.Heights:
+        return membership.Heights(self.system)
+
+    def contains(self, z: Balls) -> Array:
+        """Test offsets of shape (n, count). A point within rounding of the edge is outside."""
         if self.level == math.inf:
-            return np.asarray(np.isfinite(z).all(axis=1))
-        V, noise = self._V.with_noise(at_nominal(self.system, z))
-        return (V + 4 * noise)[:, 0] <= self.level
+            return np.asarray(np.isfinite(z.mid).all(axis=0))
+        return self._heights(z) <= self.level
 
     @abstractmethod
     def bounds(self) -> tuple[Array, Array]:
-        """Return the lowest and highest corner of a box round the region."""
+        """Return the lowest and highest corner of a box of states round the region."""
 
     @abstractmethod
     def volume(self) -> tuple[float, float]:
@@ -56,10 +59,8 @@ class Ellipsoid(Region):
     def bounds(self) -> tuple[Array, Array]:
         if self.level == math.inf:
             return np.full(self.system.n, -np.inf), np.full(self.system.n, np.inf)
-        scale = np.diag(self._P) ** -0.5
-        inverse = np.linalg.inv(self._P * np.outer(scale, scale))
-        extents = scale * np.sqrt(self.level * np.diag(inverse))
-        return -extents, extents
+        reach = membership.reach_of_ellipsoid(self.system, self.level)
+        return membership.as_states(self.system, [-r for r in reach], reach)
 
     def volume(self) -> tuple[float, float]:
         n = self.system.n
@@ -73,24 +74,30 @@ class Sublevel(Region):
 
     def __init__(self, system: System, level: float, T: Array) -> None:
         super().__init__(system, level)
-        self._T = T
+        self._T, self._V = T, Evaluator([system.V], system.z)
 
-    def _corners(self) -> tuple[Array, Array]:
-        return -np.ones(self.system.n), np.ones(self.system.n)
+    def _boxes(self) -> tuple[Array, Array]:
+        """Return the centres and half-widths, in w, of boxes that cover the region."""
+        return np.zeros((1, self.system.n)), np.ones((1, self.system.n))
 
     def bounds(self) -> tuple[Array, Array]:
-        extents = np.abs(self._T).sum(axis=1)
-        return -extents, extents
+        return membership.as_states(
+            self.system, *membership.reach_of_boxes(self._T, *self._boxes())
+        )
+
+    def _seems_inside(self, w: Array) -> Array:
+        return self._V(w @ self._T.T)[:, 0] <= self.level
 
     def volume(self) -> tuple[float, float]:
         """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
-        low, high = self._corners()
+        centre, half = self._boxes()
+        low, high = (centre - half).min(axis=0), (centre + half).max(axis=0)
         n, ratio = len(low), 2.0
         for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
             ratio = (1 + ratio) ** (1 / (n + 1))
         lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
         shares = [
-            self.contains((low + (high - low) * ((lattice + shift) % 1)) @ self._T.T).mean()
+            self._seems_inside(low + (high - low) * ((lattice + shift) % 1)).mean()
             for shift in np.random.default_rng(0).random((_REPLICATES, n))
         ]
         whole = abs(np.linalg.det(self._T)) * np.prod(high - low)
@@ -122,57 +129,52 @@ class Component(Sublevel):
     def __init__(self, system: System, level: float, cover: Cover) -> None:
         super().__init__(system, level, cover.T)
         self._tree = cover.tree(system)
-        self._proved = np.isin(self._tree.code, (DECREASES, NEAR_ORIGIN))
 
-    def contains(self, z: Array) -> Array:
-        # In continuous time no other part of V <= level can meet a proved box: it would be
-        # covered by them, and V would decrease at its minimum. A map can jump out of such a part.
-        inside = self._is_in_a_proved_box(z)
+    def _boxes(self) -> tuple[Array, Array]:
+        return membership.proved_boxes(self._tree)
+
+    def contains(self, z: Balls) -> Array:
+        inside = super().contains(z)
+        inside[inside] = membership.in_proved_leaves(z[:, inside], self._T, self._tree)
         if self.system.discrete:
-            step = evaluator(self.system, self.system.f)
-            rows, z = np.flatnonzero(inside), z[inside]
-            for _ in range(_ORBIT_STEPS):
-                points = at_nominal(self.system, z)
-                undecided = self._V(points)[:, 0] > self._safe_level
-                rows, z = rows[undecided], step(points[undecided])
-                if not len(rows):
-                    break
-                stays = self._is_in_a_proved_box(z)
-                inside[rows[~stays]] = False
-                rows, z = rows[stays], z[stays]
-            inside[rows] = False
+            inside[inside] = self._is_joined(z[:, inside])
         return inside
 
-    @cached_property
-    def _safe_level(self) -> float:
-        """A level below which no other part of V <= level meets a proved box, by sampling."""
-        low, high = self._corners()
-        z = np.random.default_rng(0).uniform(low, high, (_SAMPLES, len(low))) @ self._T.T
-        z = z[self._is_in_a_proved_box(z)]
-        rays = self._V(at_nominal(self.system, np.linspace(0, 1, 17)[:, None, None] * z))[..., 0]
-        hidden = rays.max(axis=0) > self.level  # points that x* does not see in a straight line
-        return float(rays[-1, hidden].min() / 100) if hidden.any() else self.level
+    def _is_joined(self, z: Balls) -> Array:
+        """Walk down V until x* is in plain view, proving V <= level on each step."""
+        joined, rows = np.zeros(z.mid.shape[1], dtype=bool), np.arange(z.mid.shape[1])
+        for count in range(_DESCENT_STEPS):
+            if count % 4 == 0:
+                sees = self._heights.stay_below(z.around(0 * z.mid), z, self.level)
+                joined[rows[sees]] = True
+                rows, z = rows[~sees], z[:, ~sees]
+            if not len(rows):
+                break
+            step = z.around(self._downhill(z.mid.T).T)
+            goes_on = np.any(step.mid != z.mid, axis=0)
+            goes_on[goes_on] = self._heights.stay_below(z[:, goes_on], step[:, goes_on], self.level)
+            rows, z = rows[goes_on], step[:, goes_on]
+        return joined
 
-    def _is_in_a_proved_box(self, z: Array) -> Array:
-        rows = np.flatnonzero(super().contains(z))
-        w = np.linalg.solve(self._T, z[rows].T).T
-        points = np.hstack([np.zeros((len(w), self._tree.n_q)), w])
-        inside = np.zeros(len(z), dtype=bool)
-        inside[rows[self._tree.touching(points, points, self._proved)[0]]] = True
+    def _downhill(self, z: Array) -> Array:
+        slopes = Evaluator(self.system.gradient, self.system.z)(z) @ self._T
+        way = slopes @ self._T.T / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+        trials = z - np.r_[0, np.geomspace(1e-4, 0.2, 16)][:, None, None] * way
+        falls = np.diff(self._V(trials)[..., 0], axis=0) < 0
+        return trials[np.cumprod(falls, axis=0).sum(axis=0), np.arange(len(z))]
+
+    def _seems_inside(self, w: Array) -> Array:
+        inside = super()._seems_inside(w)
+        rows = np.flatnonzero(inside)
+        points = np.hstack([np.zeros((len(rows), self._tree.n_q)), w[rows]])
+        inside[rows[self._tree.touching(points, points, self._tree.code == UNREACHED)[0]]] = False
+        if self.system.discrete:  # only what x* does not see may be another part
+            z = w[inside] @ self._T.T
+            hidden = (
+                self._V(np.linspace(0, 1, 17)[:, None, None] * z).max(axis=0)[:, 0] > self.level
+            )
+            inside[np.flatnonzero(inside)[hidden]] = self._is_joined(Balls.around(z[hidden].T))
         return inside
-
-    def _corners(self) -> tuple[Array, Array]:
-        centre, half = self._proved_boxes()
-        return (centre - half).min(axis=0), (centre + half).max(axis=0)
-
-    def _proved_boxes(self) -> tuple[Array, Array]:
-        tree = self._tree
-        return tree.centre[self._proved, tree.n_q :], tree.half[self._proved, tree.n_q :]
-
-    def bounds(self) -> tuple[Array, Array]:
-        centre, half = self._proved_boxes()
-        centre, half = centre @ self._T.T, half @ np.abs(self._T).T
-        return (centre - half).min(axis=0), (centre + half).max(axis=0)
 
 
 def region_of(system: System, level: float, evidence: Evidence | None) -> Region:

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from roa_cert.answers.boxes import box_widths, vertex_maximum
 from roa_cert.answers.region import Region, Sublevel, region_of
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Certificate, Evidence
-from roa_cert.core.certificate.storage import write
+from roa_cert.core.certificate.file_format import encode
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.expressions.expr import const
+from roa_cert.core.rules.membership import offsets
 from roa_cert.core.rules.witness import Witness
-from roa_cert.files import PathLike
+from roa_cert.files import PathLike, require_certificate_path, write_atomically
 from roa_cert.reading.printing import V_text
 from roa_cert.reading.problem import Problem
-
-_MAX_ANGLE = 1e6  # wrapping a larger one in floats would lose too many digits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,10 +85,14 @@ class Result:
     def equilibrium(self) -> Array:
         return self.problem.equilibrium
 
+    @property
+    def equilibrium_input(self) -> Array:
+        return self.problem.equilibrium_input
+
     @cached_property
     def V(self) -> str:
         """V as an expression that a problem file accepts."""
-        return V_text(self.problem)
+        return V_text(self.problem.statement)
 
     @property
     def P(self) -> Array | None:
@@ -129,15 +131,11 @@ class Result:
         """Four standard errors of `volume`; 0 for an ellipsoid."""
         return self._volume[1]
 
-    @cached_property
-    def _rounding_of_equilibrium(self) -> Array:
-        pairs = zip(self.problem.system.centre, self.equilibrium.tolist())
-        return np.array([approximate(exact - const(near)) for exact, near in pairs])
-
     def contains(self, x: ArrayLike) -> Any:
         """Tell whether a state, or each of an array of shape (..., n), is in the proved region.
 
-        Angles are wrapped. If nothing was proved, no state is.
+        True is a proof. Angles in which the plant is periodic are wrapped. If nothing was
+        proved, no state is in the region.
         """
         problem, n = self.problem, len(self.problem.states)
         if n == 1 and np.ndim(x) == 1 and np.size(x) != 1:
@@ -145,38 +143,38 @@ class Result:
         states = problem.as_states(x)
         inside = np.zeros(states.size // n, dtype=bool)
         if self._region is not None:
-            rows, rounding = states.reshape(-1, n), self._rounding_of_equilibrium
-            inside = self._region.contains(rows - problem.equilibrium - rounding)
-            if problem.angles:  # tried both ways, since a region can reach beyond half a turn
-                is_angle = [name in problem.angles for name in problem.states]
-                can_wrap = np.all(np.abs(rows[:, is_angle]) < _MAX_ANGLE, axis=1)
-                inside |= can_wrap & self._region.contains(problem.offset(rows) - rounding)
+            rows = states.reshape(-1, n)
+            turns = problem.turns(rows)
+            inside = self._region.contains(offsets(problem.system, rows, turns))
+            # Under a periodic law, a region can reach beyond half a turn.
+            again = ~inside & turns.any(axis=1)
+            inside[again] = self._region.contains(
+                offsets(problem.system, rows[again], 0 * turns[again])
+            )
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
 
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box |x - equilibrium| <= half_widths is proved to lie in the region."""
-        from roa_cert.answers.containment import box_widths, check_box
-
-        widths = box_widths(self, half_widths)
+        widths = box_widths(self.problem, half_widths)
         if self._region is None or self.status == "global":
             return self.status == "global"
         if isinstance(self._region, Sublevel):
             return self._region.contains_box(widths)
-        return check_box(self, widths).vertex.contained
+        assert self.problem.system.P is not None
+        return vertex_maximum(self.problem.system.P, widths)[0] <= self._region.level
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and the highest corner of a box of states round the proved region."""
         if self._region is None:
             raise ProblemError(f"no region was proved: the status is {self.status}")
-        low, high = self._region.bounds()
-        return self.equilibrium + low, self.equilibrium + high
+        return self._region.bounds()
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `roa-cert certify --json` prints."""
         keys = (
             *("status", "proved_level", "upper_bound", "gap", "witness", "worst_parameters"),
             *("limited_by", "method", "seconds", "message", "interrupted", "unproved_level"),
-            *("equilibrium", "V", "P", "K", "volume", "volume_error"),
+            *("equilibrium", "equilibrium_input", "V", "P", "K", "volume", "volume_error"),
         )
         values = {"name": self.problem.name, "states": list(self.problem.states)}
         values |= {key: getattr(self, key) for key in keys}
@@ -186,11 +184,9 @@ class Result:
         """Write a certificate file, which `check` re-proves."""
         if self.evidence is None or self._region is None:
             raise ProblemError(f"there is no certificate to write: the status is {self.status}")
-        level = self._region.level
-        write(
-            path,
-            Certificate(self.problem, level, self.evidence, self.upper_bound, self.failing_point),
-        )
+        require_certificate_path(path)
+        claim = self._region.level, self.evidence, self.upper_bound, self.failing_point
+        write_atomically(path, encode(Certificate(self.problem.statement, *claim)))
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

@@ -11,6 +11,7 @@ import roa_cert as rc
 from roa_cert.cli import report
 from roa_cert.cli.progress import progress_line
 from roa_cert.core.errors import ProblemError
+from roa_cert.files import require_certificate_path
 
 if TYPE_CHECKING:
     from roa_cert.answers.result import Result
@@ -50,7 +51,8 @@ def enlarge(args: Namespace) -> int:
 
 def check(args: Namespace) -> int:
     verdict = rc.check(args.certificate, fast=args.fast)
-    lines = [verdict.claim, "", verdict.message] if verdict.claim else [verdict.message]
+    # As a comment, so that all that is printed is a problem file.
+    lines = [verdict.claim, "", f"# {verdict.message}"] if verdict.claim else [verdict.message]
     print(report.as_json(asdict(verdict)) if args.json else "\n".join(lines))
     return 0 if verdict else 1
 
@@ -98,8 +100,6 @@ def examples(args: Namespace) -> int:
 
 
 def _load_for(args: Namespace) -> "rc.Problem":
-    from roa_cert.core.certificate.storage import require_certificate_path
-
     problem = rc.load(args.problem)
     if args.out is not None:
         _require_separate(args.problem, args.out)

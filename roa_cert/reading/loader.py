@@ -11,8 +11,8 @@ from typing import Any
 from roa_cert.core.errors import ProblemError, suggestion
 from roa_cert.core.statement.scope import located
 from roa_cert.files import PathLike, read_limited
+from roa_cert.reading.numbers import MAX_TEXT
 from roa_cert.reading.problem import Problem, from_spec
-from roa_cert.reading.spec import MAX_TEXT
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -76,6 +76,10 @@ class Evaluator:
         return out.transpose(0, 2, 1).reshape(1 + noisy, *points.shape[:-1], len(self._outputs))
 
 
+def floats(matrix: Sequence[Sequence[Expr]]) -> Array:
+    return np.array([[approximate(entry) for entry in row] for row in matrix])
+
+
 def evaluator(system: System, roots: Sequence[Expr]) -> Evaluator:
     """Evaluate in floats at points whose entries are z, then q."""
     return Evaluator(roots, system.z + system.q)

@@ -7,9 +7,8 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.parser import name_key, tokenize
-from roa_cert.core.statement.scope import Scope
-from roa_cert.reading.problem import Problem
-from roa_cert.reading.spec import MAX_TEXT, exact_text
+from roa_cert.core.statement.statement import Statement
+from roa_cert.reading.numbers import MAX_TEXT, exact_text
 
 
 def signed_sum(terms: list[tuple[Fraction, str]]) -> str:
@@ -47,10 +46,10 @@ def expression_text(root: Expr, names: Mapping[Expr, str]) -> str | None:
     return text[root][1:-1] if root.op in ("const", "sum") else text[root]
 
 
-def offset_texts(problem: Problem) -> list[str]:
+def offset_texts(statement: Statement) -> list[str]:
     """Spell each state's offset from the equilibrium, such as "x" or "(theta - pi)"."""
     texts = []
-    for name, centre in zip(problem.states, problem.system.centre):
+    for name, centre in zip(statement.plant.states, statement.system.centre):
         value = expression_text(centre, {})
         if centre.op == "ball" or value is None:
             value = repr(approximate(centre))
@@ -60,9 +59,9 @@ def offset_texts(problem: Problem) -> list[str]:
     return texts
 
 
-def V_text(problem: Problem) -> str:
-    """Spell the problem's V exactly."""
-    spec, system = problem._spec, problem.system
+def V_text(statement: Statement) -> str:
+    """Spell the statement's V exactly."""
+    spec, system = statement.tables, statement.system
     given: str | None = spec.get("lyapunov", {}).get("V")
     if given is not None:
         local = {
@@ -70,10 +69,10 @@ def V_text(problem: Problem) -> str:
         }
         if not any(name_key(token.text) in local for token in tokenize(given)):
             return given
-        scope = Scope(spec)
+        scope = statement.plant.scope
         V = scope.expression(given, "[lyapunov] V", {})
-        return expression_text(V, dict(zip(scope.x, problem.states))) or given
-    z = offset_texts(problem)
+        return expression_text(V, dict(zip(scope.x, statement.plant.states))) or given
+    z = offset_texts(statement)
     if system.P is None:
         return str(expression_text(system.V, dict(zip(system.z, z))))
     return signed_sum(

@@ -13,11 +13,15 @@ from numpy.typing import ArrayLike
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.effort import limited_effort
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.reading.assembly import Assembly
-from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, to_float
-from roa_cert.reading.spec import Spec, normalise, require_keys
+from roa_cert.core.expressions.expr import ZERO
+from roa_cert.core.statement.statement import Statement
+from roa_cert.core.statement.system import System
+from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.reading.assembly import Assembly, linearisation
+from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, floats, to_float
+from roa_cert.reading.spec import normalise
 
 Table = Mapping[Any, Any] | None
 
@@ -34,7 +38,8 @@ class Problem:
     name : str or None
     states, inputs, angles : tuple of str
     discrete : bool
-    equilibrium : ndarray
+    equilibrium, equilibrium_input : ndarray
+        With a gain, u = equilibrium_input - K (x - equilibrium), then clipped.
     A, B : ndarray
         The plant's linearisation at the equilibrium as given, and at the nominal parameters.
     K, P : ndarray or None
@@ -42,6 +47,10 @@ class Problem:
     exact_P : list of list of Fraction, or None
     ranges : dict
         The (low, high) of each uncertain parameter.
+    notes : tuple of str
+        How the problem was read, where that was not just as it was typed.
+    statement : Statement
+        What is proved. Its ``text()`` is a problem file.
 
     Raises
     ------
@@ -73,24 +82,69 @@ class Problem:
         description: str | None = None,
         source: str | None = None,
     ) -> None:
-        self._spec = spec = normalise({k: v for k, v in locals().items() if k != "self"})
-        with limited_effort():
-            built = Assembly(spec)
-        self.system = system = built.system
-        self._resolved_spec = built.resolved
-        self.notes = tuple(built.notes)
-        self.name: str | None = spec.get("name")
-        self.states: tuple[str, ...] = tuple(spec["states"])
-        self.inputs: tuple[str, ...] = tuple(spec.get("inputs", ()))
-        self.angles: tuple[str, ...] = tuple(spec.get("angles", ()))
-        self.discrete = system.discrete
-        self.equilibrium = np.array([approximate(value) for value in system.centre])
-        self.A, self.B, self.K = built.A, built.B, built.K
-        self.exact_P: list[list[Fraction]] | None = system.P
-        self.P = None if system.P is None else np.array([[*map(to_float, r)] for r in system.P])
+        spec = normalise({k: v for k, v in locals().items() if k != "self"})
+        built = Assembly(spec)
+        self._adopt(spec, built.statement, tuple(built.notes))
         if self.P is not None and not np.all(np.isfinite(self.P)):
             raise ProblemError("[lyapunov]: a coefficient is beyond the range of floating point")
-        self.ranges = {r.name: (approximate(r.low), approximate(r.high)) for r in system.ranges}
+
+    def _adopt(self, spec: Spec, statement: Statement, notes: tuple[str, ...]) -> None:
+        self._spec, self.statement, self.notes = spec, statement, notes
+        self.name: str | None = spec.get("name")
+        self.states = tuple(statement.plant.states)
+        self.inputs = tuple(statement.plant.inputs)
+        self.angles: tuple[str, ...] = tuple(spec.get("angles", ()))
+        self.discrete = statement.system.discrete
+
+    # Each number is read from the statement, and handed out as a copy.
+
+    @property
+    def system(self) -> System:
+        return self.statement.system
+
+    @property
+    def equilibrium(self) -> Array:
+        return self._equilibrium.copy()
+
+    @cached_property
+    def _equilibrium(self) -> Array:
+        return floats([self.system.centre])[0]
+
+    @property
+    def equilibrium_input(self) -> Array:
+        loop, scope = self.statement.loop, self.statement.plant.scope
+        point = dict(zip(scope.x, self.system.centre)) | scope.nominal
+        return floats([substitute(loop.inputs if loop.gain is None else loop.laws, point)])[0]
+
+    @property
+    def A(self) -> Array:
+        return self._linearisation[0].copy()
+
+    @property
+    def B(self) -> Array:
+        return self._linearisation[1].copy()
+
+    @cached_property
+    def _linearisation(self) -> tuple[Array, Array]:
+        return linearisation(self.statement.plant, self.statement.loop.about)
+
+    @property
+    def K(self) -> Array | None:
+        gain = self.statement.loop.gain
+        return None if gain is None else floats(gain)
+
+    @property
+    def exact_P(self) -> list[list[Fraction]] | None:
+        return None if self.system.P is None else [list(row) for row in self.system.P]
+
+    @property
+    def P(self) -> Array | None:
+        P = self.system.P
+        return None if P is None else np.array([[*map(to_float, row)] for row in P])
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {r.name: (approximate(r.low), approximate(r.high)) for r in self.system.ranges}
 
     @property
     def spec(self) -> Spec:
@@ -102,15 +156,22 @@ class Problem:
         return from_spec(self._spec | changes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_spec, (self._spec,)
+        return from_statement, (self.statement, self._spec, self.notes)
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, states={self.states!r})"
 
     def f(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Array:
-        """Evaluate the closed loop's x', or its next state, at states of shape (..., n)."""
-        value = self._f(self._point(x, parameters))
-        return value + self.equilibrium if self.discrete else value
+        """Evaluate the closed loop's x', or its next state, at states of shape (..., n).
+
+        The controller sees the angles wrapped.
+        """
+        point, turns = self._point(x, parameters), self.turns(x)
+        point[..., : len(self.states)] -= 2 * np.pi * turns
+        if not self.discrete:
+            return self._f(point)
+        shifts = [self.statement.turns.get(i, ZERO) for i in range(len(self.states))]
+        return self._f(point) + self.equilibrium + turns * floats([shifts])[0]
 
     def V(self, x: ArrayLike) -> Array:
         """Evaluate V at states of shape (..., n). Angles are not wrapped."""
@@ -118,16 +179,29 @@ class Problem:
 
     def decrease(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Array:
         """Evaluate V', or V(f(x)) - V(x) in discrete time."""
-        return self._decrease(self._point(x, parameters))[..., 0]
+        point = self._point(x, parameters)
+        value, is_turned = self._decrease(point)[..., 0], self.turns(x).any(axis=-1)
+        if not is_turned.any():
+            return value
+        f = self.f(x, parameters)
+        if self.discrete:
+            return np.where(is_turned, self.V(f) - self.V(x), value)
+        gradient = evaluator(self.system, self.system.gradient)(point)
+        return np.where(is_turned, (gradient * f).sum(axis=-1), value)
 
     def offset(self, x: ArrayLike) -> Array:
-        """Return x - equilibrium, with each angle wrapped into [-pi, pi]."""
-        z = self.as_states(x) - self.equilibrium
-        is_angle = np.array([name in self.angles for name in self.states])
+        """Return x - equilibrium, with each periodic angle wrapped into [-pi, pi]."""
         with np.errstate(invalid="ignore"):
-            return np.where(is_angle, z - 2 * np.pi * np.round(z / (2 * np.pi)), z)
+            return self.as_states(x) - self.equilibrium - 2 * np.pi * self.turns(x)
+
+    def turns(self, x: ArrayLike) -> Array:
+        """Return the whole turns that `offset` takes off each entry."""
+        z = self.as_states(x) - self.equilibrium
+        is_angle = [i in self.statement.turns for i in range(len(self.states))]
+        return np.where(is_angle, np.round(z / (2 * np.pi)), 0.0)
 
     def as_states(self, x: ArrayLike) -> Array:
+        """Return `x` as floats of shape (..., n), or say why it is not that."""
         try:
             states = np.atleast_1d(np.asarray(x, dtype=float))
         except (TypeError, ValueError):
@@ -165,3 +239,12 @@ class Problem:
 def from_spec(raw: Mapping[str, Any]) -> Problem:
     """Build a problem from the content of a problem file."""
     return Problem(**normalise(raw))
+
+
+def from_statement(
+    statement: Statement, spec: Spec | None = None, notes: tuple[str, ...] = ()
+) -> Problem:
+    """Return the problem whose statement is this very one."""
+    problem = Problem.__new__(Problem)
+    problem._adopt(spec or statement.tables, statement, notes)
+    return problem

@@ -129,7 +129,7 @@ def _off_centre(system: System) -> Diagnosis:
 
 def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> str | None:
     name = "V(f(x)) - V(x)" if land.system.discrete else "V'"
-    if "lyapunov" in problem._spec:
+    if "lyapunov" in problem.spec:
         advice = f"try another V, or {_DEFAULT_V}"
     else:
         advice = "give a V in [lyapunov], or search for one with `roa-cert enlarge`"

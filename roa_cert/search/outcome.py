@@ -43,6 +43,14 @@ def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Resul
 
 def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
     status, limited_by, text = _verdict(bracket, method)
+    if bracket.failure == "domain" and bracket.witness is not None:
+        offset = bracket.witness.state - problem.equilibrium
+        if names := [
+            problem.states[i] for i in problem.statement.seams if abs(offset[i]) >= math.pi
+        ]:
+            seam = f"{names[0]} reaches half a turn at the witness, where the law jumps"
+            advice = "leave it out of angles if the controller does not wrap it"
+            text = text.replace(_FAILURES["domain"], seam).replace(_ADVICE["domain"], advice)
     evidence = bracket.evidence if status in ("certified", "global") else None
     level = bracket.proved if bracket.asked is None else bracket.asked
     return Result(

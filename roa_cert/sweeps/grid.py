@@ -16,7 +16,9 @@ from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
 from roa_cert.core.statement.scope import Scope, located
-from roa_cert.reading.spec import Spec, plain
+from roa_cert.core.statement.tables import Spec
+from roa_cert.reading.notation import respell
+from roa_cert.reading.spec import plain
 from roa_cert.sweeps.table import COLUMNS
 
 MAX_POINTS = 100_000
@@ -134,4 +136,7 @@ def _number(value: Any) -> float:
         return float(value) + 0.0
     if type(value) is int and abs(value) < 2**53:
         return float(value)
-    return approximate(Scope({"states": []}).constant(plain(value, "a value"), shown(value))) + 0.0
+    return (
+        approximate(Scope({"states": []}).constant(respell(plain(value, "a value")), shown(value)))
+        + 0.0
+    )

@@ -7,8 +7,8 @@ import time
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, SolverError
+from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.problem import from_spec
-from roa_cert.reading.spec import Spec
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import COLUMNS, Row
 

@@ -176,9 +176,28 @@ def unit(a: Form, square: Form) -> Form:
     """Enclose a / sqrt(square), which is known to lie in [-1, 1] even where `square` vanishes."""
     smooth = multiply(a, compose("recip", compose("sqrt", square)))
     is_usable = (lower_bound(square) > 0) & (smooth.spread()[0] < 1)
-    rows, boxes = np.indices((len(smooth.terms), len(is_usable)))
-    both = a.balls.stack([smooth.balls, a.balls.around(0.0 * rows, 1.0 * (rows == 0))])
-    return Form(smooth.terms, both[rows + len(rows) * ~is_usable, boxes])
+    return _choose(is_usable, smooth, constant(a.balls.around(np.zeros((1, len(is_usable))), 1.0)))
+
+
+def power_down_to_zero(smooth: Form, a: Form, p: Balls) -> Form:
+    """Enclose a^p, for a >= 0 and p > 0. `smooth` does where `a` keeps clear of zero.
+
+    Elsewhere a^p = c^p + s (a - c), with c = a(centre) and 0 <= s <= max(c^(p-1), p high^(p-1)).
+    """
+    c, number = a.centre, a.balls.around
+    high = number((c + number(a.spread())).upper())
+    value, top = ((p * b.function("log")).function("exp") for b in (c, high))
+    most = np.maximum((value * c.reciprocal()).upper(), (p * top * high.reciprocal()).upper())
+    secant = a.times(between(c, np.zeros(most.shape), most)).with_centre(value)
+    return _choose(np.isfinite(smooth.spread()[0]), smooth, secant)
+
+
+def _choose(is_first: Array, first: Form, second: Form) -> Form:
+    """Choose box by box. The terms of `second` are among those of `first`."""
+    rows, boxes = np.indices((len(first.terms), len(is_first)))
+    filled = add(Form(first.terms, first.balls.around(0.0 * rows)), second)
+    both = first.balls.stack([first.balls, filled.balls])
+    return Form(first.terms, both[rows + len(rows) * ~is_first, boxes])
 
 
 def sign(a: Form) -> Form:

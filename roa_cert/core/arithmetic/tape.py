@@ -55,6 +55,9 @@ class Tape:
                 rest = [(c, arg) for c, arg in parts if arg not in expanded]
                 scales = arithmetic.column(enclose(ex.const(c) for c, _ in rest))
                 self._steps.append((e, "sum", [head, *(arg for _, arg in rest)], scales))
+            elif (found := ex.as_power(e)) and ex.is_never_negative(found[0]):
+                exponent = arithmetic.column(enclose([ex.const(found[1])]))
+                self._steps.append((e, "power", [e.args[0], found[0]], exponent))
             else:
                 self._steps.append((e, e.op, list(e.args), e.data))
         used = [*roots, *(arg for step in self._steps for arg in step[2])]
@@ -85,6 +88,8 @@ class Tape:
                     map(forms.power, parts, data), key=lambda f: (len(f.terms), f.terms)
                 )
                 value[e] = reduce(forms.multiply, factors)
+            elif op == "power":
+                value[e] = forms.power_down_to_zero(forms.compose(e.op, parts[0]), parts[1], data)
             elif op in ("max", "unit"):
                 value[e] = (forms.maximum if op == "max" else forms.unit)(*parts)
             else:

@@ -1,22 +1,34 @@
-"""What a certificate holds: a problem, a claim about it, and the evidence."""
+"""What a certificate holds: a statement, a claim about it, and the evidence."""
 
+import math
 from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.witness import Witness
-from roa_cert.reading.problem import Problem
+from roa_cert.core.statement.statement import Statement
 
 Evidence = Cover | Squares
 
 
 @dataclass(frozen=True)
 class Certificate:
-    problem: Problem
+    statement: Statement
     level: float  # infinite if every level is claimed
     evidence: Evidence
     upper_bound: float | None
     witness: Witness | None
+
+    def text(self) -> str:
+        """Spell the statement as a problem file, with the claim as comments at its end."""
+        where = "Every state"
+        if self.level < math.inf:
+            where += f" in the part of V <= {self.level!r} connected to the equilibrium"
+        ranges = ", for all parameters in their ranges" if self.statement.system.ranges else ""
+        lines = [f"{where} converges to the equilibrium, with V decreasing{ranges}."]
+        if self.upper_bound is not None:
+            lines.append(f"No level of this V above {self.upper_bound!r} holds.")
+        return "\n# ".join([self.statement.text(), *lines])
 
 
 def method_of(evidence: Evidence) -> str:

@@ -1,20 +1,16 @@
-"""Values of expressions in Arb ball arithmetic, and exact tests for zero. Trusted code."""
+"""Values of expressions in Arb ball arithmetic."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any
 
 from flint import arb, ctx, fmpq
 
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.expr import Expr
 
 PRECISION = 256
-# sympy's simplifier has no time limit, so it only sees small expressions.
-MAX_SIMPLIFIED_NODES = 150
 
 
 @contextmanager
@@ -82,11 +78,13 @@ def _ball_power(a: arb, power: int) -> arb:
     return (a.abs_lower() ** power).union(a.abs_upper() ** power)
 
 
-def enclose(roots: Iterable[Expr], values: Mapping[Expr, arb] | None = None) -> list[arb]:
+def enclose(
+    roots: Iterable[Expr], values: Mapping[Expr, arb] | None = None, bits: int = PRECISION
+) -> list[arb]:
     """Enclose each root, for every choice of the variables within their balls."""
     roots = list(roots)
     ball = dict(values or {})
-    with precision():
+    with precision(bits):
         for e in ex.in_order(roots, leaves=ball):
             if e not in ball:
                 ball[e] = _enclose_node(e, [ball[arg] for arg in e.args])
@@ -117,49 +115,3 @@ def approximate(e: Expr) -> float:
     """Return the float next to a constant expression; NaN if it has no value."""
     value = enclose([e])[0]
     return float(value.mid()) if value.is_finite() else math.nan
-
-
-def sign_of(e: Expr) -> int | None:
-    """Return the proved sign of a constant expression, or None."""
-    value = enclose([e])[0]
-    return 1 if value > 0 else -1 if value < 0 else 0 if is_zero(e) else None
-
-
-def is_zero(e: Expr) -> bool:
-    """Tell whether `e` is proved to be zero for all values of its variables."""
-    if e.op == "const":
-        return e is ex.ZERO
-    order = ex.in_order([e])
-    probe = {v: arb(math.sin(7.0 * i + 1) / 9) for i, v in enumerate(order) if v.op == "var"}
-    balls = enclose(order, probe)
-    # sympy evaluates sin(huge) to as many digits as that takes.
-    if not balls[-1].contains(0) or any(abs(ball) > 1e300 for ball in balls):
-        return False
-    size: dict[Expr, int] = {}
-    for n in order:
-        size[n] = (1 + sum(size[arg] for arg in n.args)) * (max(n.data) if n.op == "mul" else 1)
-    return size[e] <= MAX_SIMPLIFIED_NODES and _simplifies_to_zero(order)
-
-
-def _simplifies_to_zero(order: list[Expr]) -> bool:
-    import sympy
-
-    spend(2500 * len(order))
-    value: dict[Expr, Any] = {}
-    for e in order:
-        args = [value[arg] for arg in e.args]
-        if e.op in ("var", "ball", "sign", "unit"):
-            value[e] = sympy.Dummy(real=True)
-        elif e.op in ("const", "pi"):
-            value[e] = sympy.pi if e.op == "pi" else sympy.Rational(e.data)
-        elif e.op == "sum":
-            parts = (sympy.Rational(c) * a for c, a in zip(e.data[1], args))
-            value[e] = sympy.Add(sympy.Rational(e.data[0]), *parts)
-        elif e.op == "mul":
-            value[e] = sympy.Mul(*(a**p for a, p in zip(args, e.data)))
-        elif e.op == "max":
-            value[e] = (args[0] + args[1] + sympy.Abs(args[0] - args[1])) / 2
-        else:
-            value[e] = 1 / args[0] if e.op == "recip" else getattr(sympy, e.op)(args[0])
-    expanded = sympy.expand(value[order[-1]])
-    return bool(expanded == 0 or sympy.simplify(expanded) == 0)

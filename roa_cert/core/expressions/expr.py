@@ -255,6 +255,33 @@ def _reciprocal(a: Expr) -> Expr:
     return node("recip", (a,))
 
 
+def is_never_negative(e: Expr) -> bool:
+    """Tell from its form alone that `e` >= 0 wherever it is defined."""
+    known: dict[Expr, bool] = {}
+    for n in in_order([e]):
+        args = [known[arg] for arg in n.args]
+        if n.op in ("const", "sum"):
+            offset, parts = terms(n)
+            known[n] = offset >= 0 and all(args) and all(c > 0 for c, _ in parts)
+        elif n.op == "mul":
+            known[n] = all(is_so or power % 2 == 0 for is_so, power in zip(args, n.data))
+        elif n.op == "max":
+            known[n] = any(args) or n.args[0] is -n.args[1]
+        else:
+            known[n] = n.op in ("pi", "exp", "sqrt") or (n.op in ("recip", "tanh") and args[0])
+    return known[e]
+
+
+def as_power(e: Expr) -> tuple[Expr, Fraction] | None:
+    """Return (a, p) if `e` is a^p with p > 0, written as a root or as exp(p log a)."""
+    if e.op == "sqrt":
+        return e.args[0], Fraction(1, 2)
+    offset, parts = terms(e.args[0]) if e.op == "exp" else (1, [])
+    if not offset and len(parts) == 1 and parts[0][0] > 0 and parts[0][1].op == "log":
+        return parts[0][1].args[0], parts[0][0]
+    return None
+
+
 def in_order(roots: Iterable[Expr], leaves: Iterable[Expr] = ()) -> list[Expr]:
     """List the nodes under `roots`, arguments first, without descending into `leaves`."""
     stop = set(leaves)

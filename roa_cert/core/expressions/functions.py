@@ -1,6 +1,6 @@
 """The functions that users may write, in terms of the graph's few primitives.
 
-Each one also records its guards: what has to hold for the text to be defined and Lipschitz.
+Each one also records its guards: what has to hold for the text to be defined.
 """
 
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ from fractions import Fraction
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.exact import sign_of
 from roa_cert.core.expressions.expr import ONE, PI, Expr
+from roa_cert.core.expressions.zeros import sign_of
 
 MAX_EXPONENT = 100
 
@@ -21,9 +21,9 @@ FUNCTIONS = (
 
 @dataclass(frozen=True)
 class Guard:
-    """`value` must not be zero (kind "pole"), or must be positive ("log" and "root").
+    """`value` must not be zero (kind "pole"), or must be positive ("log", "root" and "base").
 
-    A root is still defined at zero, so only a negative value shows that it fails.
+    A root or a positive power is still defined at zero, so a zero does not show that it fails.
     """
 
     kind: str
@@ -35,7 +35,8 @@ Guards = dict[Guard, None]  # an ordered set
 FAILURES = {
     "pole": "a denominator (or the cosine under a tan) is zero",
     "log": "the argument of log, or the base of a fractional power, is not positive",
-    "root": "the argument of sqrt, asin or acos is at or beyond the edge of its domain",
+    "base": "the base of a power that varies is not positive",
+    "root": "the argument of sqrt, asin, acos or a power is at or beyond the edge of its domain",
 }
 
 
@@ -53,6 +54,8 @@ def _require(kind: str, value: Expr, guards: Guards) -> None:
             for factor in value.args:
                 _require(kind, factor, guards)
             return
+        if value.op == "exp" and (found := ex.as_power(value)):
+            _require("log", found[0], guards)
         if value.op in ("exp", "recip"):
             return
         if value.op == "max" and value.args[0] is -value.args[1]:
@@ -75,7 +78,11 @@ def power(base: Expr, exponent: Expr, guards: Guards) -> Expr:
         if value.denominator <= 2:
             root = base if value.denominator == 1 else call("sqrt", [base], guards)
             return (root if value >= 0 else divide(ONE, root, guards)) ** abs(value.numerator)
-    return ex.apply("exp", exponent * call("log", [base], guards))
+    if not base.variables or (not exponent.variables and sign_of(exponent) != 1):
+        _require("log", base, guards)
+    else:
+        _require("root" if exponent.op == "const" else "base", base, guards)
+    return ex.apply("exp", exponent * ex.apply("log", base))
 
 
 def clip(value: Expr, low: Expr, high: Expr) -> Expr:

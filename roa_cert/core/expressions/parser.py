@@ -18,19 +18,11 @@ MAX_TOKENS = 200_000
 MAX_DIGITS = 1200
 MAX_DECIMAL_EXPONENT = 400
 
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_LOWERED = str.maketrans(_RAISED + "⁻", "0123456789-")
-# Signs that typesetting puts in the place of ours; each has only one reading.
-_TYPESET = str.maketrans(
-    dict.fromkeys("−–—‐‑‒﹣－", "-")
-    | dict.fromkeys("×·⋅∗", "*")
-    | dict.fromkeys("÷⁄∕", "/")
-    | dict.fromkeys("\u200b\u2060\ufeff", " ")
-)
-NAME = re.compile(rf"[^\W\d{_RAISED}](?:[^\W{_RAISED}]|[\u0300-\u036f])*")
+RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"  # not letters, although the re module counts them as such
+NAME = re.compile(rf"[^\W\d{RAISED}](?:[^\W{RAISED}]|[\u0300-\u036f])*")
 _TOKEN = re.compile(
-    r"(?P<space>\s+)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{_RAISED}]+)|(?P<sign>\*\*|.)",
+    r"(?P<space> +)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|.)",
     re.DOTALL,
 )
 
@@ -48,16 +40,11 @@ def name_key(name: str) -> str:
 
 def tokenize(text: str) -> list[Token]:
     tokens: list[Token] = []
-    for match in _TOKEN.finditer(text.translate(_TYPESET)):
+    for match in _TOKEN.finditer(text):
         if len(tokens) > MAX_TOKENS:
             raise ProblemError(f"more names, numbers and signs than the limit of {MAX_TOKENS:,}")
         kind, word, start = str(match.lastgroup), match.group(), match.start()
-        if kind == "raised":
-            tokens.append(Token("sign", "^", start))
-            if word[0] == "⁻":
-                tokens.append(Token("sign", "-", start))
-            tokens.append(Token("number", word.translate(_LOWERED).lstrip("-"), start))
-        elif kind != "space":
+        if kind != "space":
             tokens.append(Token(kind, "^" if word == "**" else word, start))
     spend(2 * len(tokens))
     return [*tokens, Token("end", "", len(text))]
@@ -166,8 +153,17 @@ class _Parser:
             hint = "" if name.text == "sign" else suggestion(name.text, FUNCTIONS)
             listed = f"; the functions are {' '.join(FUNCTIONS)}{hint}"
             self.fail(f"unknown function {shown(name.text)}", name, listed)
-        args = [self.sum()]
+        args, commas = [self.sum()], []
         while self.take(","):
+            commas.append(self.at - 1)
             args.append(self.sum())
         self.expect(")")
+        # Between digits, a comma may be a decimal one unless the arguments would then be too few.
+        if len(args) > {"min": 2, "max": 2, "clip": 3}.get(name.text, 1):
+            for before, _, after in (self.tokens[k - 1 : k + 2] for k in commas):
+                is_tight = after.start == before.start + len(before.text) + 1
+                if is_tight and before.text.isdigit() and re.fullmatch(r"\d+([eE].*)?", after.text):
+                    hint = f"; write {before.text}.{after.text}, or put a space after the comma"
+                    written = shown(f"{before.text},{after.text}")
+                    self.fail(f"{written} can be read as one number or as two", before, hint)
         return functions.call(name.text, args, self.guards)

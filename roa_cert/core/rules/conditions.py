@@ -16,9 +16,10 @@ from roa_cert.core.arithmetic.taylor import Interval, Model, TaylorAlgebra, TooL
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator, substitute
-from roa_cert.core.expressions.exact import is_zero, to_fmpq, to_fraction
+from roa_cert.core.expressions.exact import to_fmpq, to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients, halves
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.rules.frame import Frame, require_setting
 
 MAX_PIECES = 81

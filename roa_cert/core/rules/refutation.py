@@ -11,8 +11,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
-from roa_cert.core.expressions.exact import enclose, is_zero, precision
+from roa_cert.core.expressions.exact import enclose, precision
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.system import System
 
 _ORDER = 12

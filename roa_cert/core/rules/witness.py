@@ -13,7 +13,7 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import enclose, precision, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.system import System
@@ -62,10 +62,14 @@ def _failure(system: System, point: dict[Expr, Expr]) -> str:
         except ProblemError:
             return arb.nan()
 
+    def changes_sign(e: Expr) -> bool:
+        slopes = enclose(jacobian([e], system.z)[0], balls)
+        return any(slope > 0 or slope < 0 for slope in slopes)
+
     # A guard is positive at x*. If it is not here, then f fails somewhere on the way.
     for guard in system.guards:
         ball = value(guard.value)
-        if ball < 0 or (ball <= 0 and guard.kind != "root"):
+        if ball < 0 or (ball <= 0 and (guard.kind in ("pole", "log") or changes_sign(guard.value))):
             return "singularity"
     if any(value(wall) >= 0 for wall in system.walls):  # every higher level goes past the wall
         return "domain"

@@ -1,75 +1,86 @@
-"""Encloses the true equilibrium next to one that was typed to a few digits. Trusted code."""
+"""Proves that a statement's equilibrium is one: exactly, or by enclosing it next to its digits."""
 
 from collections.abc import Sequence
 from fractions import Fraction
 
-import numpy as np
 from flint import arb, arb_mat
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import jacobian
+from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import dyadic, enclose, precision
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.statement.loop import Loop
 
-# A typed coordinate may be this far from the true one, relative to its size.
-MAX_CORRECTION = 0.02
+
+def proved_equilibrium(loop: Loop, written: list[Expr], radius: float | None) -> list[Expr]:
+    """Return x*: `written` itself if there is no `radius`, or else balls round its true value."""
+    scope, centre = loop.plant.scope, written
+    if radius is None:
+        there = loop.residual_at(written)
+        if all(map(is_zero, there)):
+            return written
+        if not all(map(is_zero, substitute(there, scope.nominal))):
+            raise ProblemError("[equilibrium] is not proved to be an equilibrium")
+    else:
+        centre = enclose_zero(substitute(loop.residual, scope.nominal), scope.x, written, radius)
+        for error, size in zip(enclose(c - w for c, w in zip(centre, written)), enclose(written)):
+            if not abs(error) <= abs(size) * 2.0**-50 + 8 * radius:
+                raise ProblemError("[equilibrium] does not have the digits of an equilibrium")
+    moving = frozenset().union(*(e.variables for e in loop.residual_at(centre)))
+    if names := [r.name for r in scope.ranges if r.variable.data in moving]:
+        raise ProblemError(
+            f"[parameters]: the range of {', '.join(names)} moves the equilibrium"
+            f"{'' if radius is None else ', or [equilibrium] is not exact'}, so no one state "
+            "attracts for every value; fix the parameter, or write the dynamics in offsets"
+        )
+    return centre
 
 
-def refine(
-    residual: Sequence[Expr], x: Sequence[Expr], typed: Sequence[Expr], size: float
+def enclose_zero(
+    residual: Sequence[Expr], x: Sequence[Expr], near: Sequence[Expr], radius: float
 ) -> list[Expr]:
-    """Return balls round the one zero of `residual` that lies next to `typed`.
-
-    `size` is the largest typed value, of states and inputs, and scales those typed as zero.
-    """
-    n = len(x)
+    """Return balls that hold exactly one zero of `residual`, found by Newton's method."""
+    n, refusal = len(x), ProblemError("no isolated equilibrium was found next to [equilibrium]")
     slopes = [entry for row in jacobian(residual, x) for entry in row]
-    start = [ball.mid() for ball in enclose(typed)]
-    at_start = ", ".join(f"{float(v):.6g}" for v in enclose(residual, dict(zip(x, start))))
-    refusal = f"[equilibrium] is not an equilibrium: the closed loop's f there is [{at_start}]"
     with precision():
-        point = arb_mat(n, 1, start)
-        try:
-            for _ in range(30):
-                values = enclose([*residual, *slopes], dict(zip(x, point.entries())))
+        point, reach = arb_mat(n, 1, enclose(near)).mid(), arb(radius)
+        for _ in range(30):
+            values = enclose([*residual, *slopes], dict(zip(x, point.entries())))
+            try:
                 inverse = arb_mat(n, n, values[n:]).mid().inv().mid()
-                point = (point - inverse * arb_mat(n, 1, values[:n])).mid()
-        except ZeroDivisionError:
-            raise ProblemError(f"{refusal}; give the equilibrium exactly") from None
-        before = np.array([float(v) for v in start])
-        after = np.array([float(v) for v in point.entries()])
-        scale = np.where(np.abs(before) > 1e-6 * size, np.abs(before), min(size, 1.0))
-        if not np.all(np.abs(after - before) <= MAX_CORRECTION * scale + 1e-9):
-            raise ProblemError(refusal)
-        radius = arb(2) ** -130 * arb(max(size, 1e-9))
-        if not _krawczyk(residual, slopes, x, point, inverse, radius):
-            raise ProblemError(
-                f"{refusal}, and no isolated one was found next to it; give it exactly"
-            )
+            except ZeroDivisionError:
+                raise refusal from None
+            step = inverse * arb_mat(n, 1, values[:n])
+            point = (point - step).mid()
+            if all(abs(entry) < reach * 2.0**-60 for entry in step.entries()):
+                break
+        if not holds_one_zero(residual, slopes, x, point, inverse, [reach] * n):
+            raise refusal
         # Rounding the centres for storage moves them by less than the doubled radius covers.
-        unit = dyadic(radius) / 2**20
-        centres = [arb(0) if abs(v) < radius / 2**20 else v for v in point.entries()]
+        unit = Fraction(radius) / 2**20
+        centres = [arb(0) if abs(v) < reach / 2**20 else v for v in point.entries()]
         return [
-            ex.node("ball", data=(i, Fraction(round(dyadic(v) / unit)) * unit, 2 * dyadic(radius)))
+            ex.node("ball", data=(i, round(dyadic(v) / unit) * unit, 2 * Fraction(radius)))
             for i, v in enumerate(centres)
         ]
 
 
-def _krawczyk(
+def holds_one_zero(
     residual: Sequence[Expr],
     slopes: Sequence[Expr],
     x: Sequence[Expr],
     point: arb_mat,
     inverse: arb_mat,
-    radius: arb,
+    radii: Sequence[arb],
 ) -> bool:
     # Krawczyk (1969): if m - C f(m) + (I - C f'(X)) (X - m) lies inside the box X round m,
     # then X holds exactly one zero of f.
     n = len(x)
-    spread = arb_mat(n, 1, [radius * arb(0, 1)] * n)
+    spread = arb_mat(n, 1, [radius * arb(0, 1) for radius in radii])
     at_point = arb_mat(n, 1, enclose(residual, dict(zip(x, point.entries()))))
     over_box = arb_mat(n, n, enclose(slopes, dict(zip(x, (point + spread).entries()))))
     identity = arb_mat(n, n, [int(i == j) for i in range(n) for j in range(n)])
     image = (identity - inverse * over_box) * spread - inverse * at_point
-    return all(abs(entry) < radius for entry in image.entries())
+    return all(abs(entry) < radius for entry, radius in zip(image.entries(), radii))

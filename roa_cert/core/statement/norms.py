@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
-from roa_cert.core.expressions.exact import is_zero
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FAILURES, Guard, Guards, root_of_square
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.system import System
 
 
@@ -21,8 +21,10 @@ def with_norms(
 ) -> tuple[list[Expr], Guards]:
     """Rewrite each norm that is zero at `point`, and drop its guard."""
     # asin has the same kind of guard, and no slope at its edge that a unit could stand for.
-    arcsines = [e for e in ex.in_order([*roots, *(g.value for g in guards)]) if e.op == "asin"]
-    edges = {1 + e.args[0] * side for e in arcsines for side in (-1, 1)}
+    # Nor has a power that is written with a logarithm.
+    nodes = ex.in_order([*roots, *(g.value for g in guards)])
+    edges = {1 + e.args[0] * side for e in nodes if e.op == "asin" for side in (-1, 1)}
+    edges |= {e.args[0] for e in nodes if e.op == "log"}
     guard_of = {
         ex.apply("sqrt", g.value): g for g in guards if g.kind == "root" and g.value not in edges
     }

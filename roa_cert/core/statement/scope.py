@@ -11,11 +11,12 @@ from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import spend
-from roa_cert.core.expressions.exact import approximate, sign_of
+from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.parser import name_key, parse, tokenize
-from roa_cert.reading.spec import Spec, require_keys
+from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.statement.tables import Spec, require_keys
 
 MAX_RANGES = 12
 

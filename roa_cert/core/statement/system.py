@@ -9,10 +9,11 @@ from flint import arb
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, parities, substitute
-from roa_cert.core.expressions.exact import enclose, is_zero, to_fraction
+from roa_cert.core.expressions.exact import enclose, to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.polynomial import as_polynomial, coefficients
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.scope import Range
 
 

@@ -23,7 +23,7 @@ class Flow:
         self.n, self.k, self.discrete = system.n, len(system.q), system.discrete
         self.nominal = nominal_q(system)
         # Membership wraps angles, so volume beyond half a turn would be of no use.
-        angles = [z for z, name in zip(system.z, problem.states) if name in problem.angles]
+        angles = [system.z[i] for i in problem.statement.turns]
         fences = [
             *(-wall for wall in system.walls),
             *(ex.PI + z * s for z in angles for s in (1, -1)),

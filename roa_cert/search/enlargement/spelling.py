@@ -30,7 +30,7 @@ def lyapunov_table(problem: Problem, candidate: Candidate, margin: float) -> dic
         # A thin, slanted region: in plain monomials, floats could not evaluate this V.
         shear = _shear(candidate.frame)
         terms, _ = _terms(candidate, shear, precision)
-    offsets = offset_texts(problem)
+    offsets = offset_texts(problem.statement)
     names = [
         f"({signed_sum([(Fraction(str(c)), z) for c, z in zip(row, offsets)])})"
         if np.count_nonzero(row) > 1

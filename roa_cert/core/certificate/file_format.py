@@ -2,29 +2,19 @@
 
 import json
 import math
-import os
 from typing import Any
 
 from roa_cert.core.certificate import evidence_format, fields
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness
-from roa_cert.files import PathLike, read_limited, require_writable, write_atomically
-from roa_cert.reading.problem import from_spec
+from roa_cert.core.statement.statement import Statement
 
-FORMAT, VERSION = "roa-cert certificate", 1
-MAX_BYTES = 300_000_000
+FORMAT, VERSION = "roa-cert certificate", 2
 _CLAIM_KEYS = "status", "proved_level", "upper_bound", "witness", "witness_q", "witness_path"
 
 
-def require_certificate_path(path: PathLike) -> None:
-    require_writable(path)
-    if os.path.realpath(path).lower().endswith(".toml") and os.path.exists(path):
-        raise ProblemError(f"will not write a certificate over the problem file {path}")
-
-
-def write(path: PathLike, certificate: Certificate) -> None:
-    require_certificate_path(path)
+def encode(certificate: Certificate) -> str:
     witness, is_global = certificate.witness, certificate.level == math.inf
     claim = (
         "global" if is_global else "certified",
@@ -35,26 +25,27 @@ def write(path: PathLike, certificate: Certificate) -> None:
     head = {
         "format": FORMAT,
         "version": VERSION,
-        "problem": certificate.problem._resolved_spec,
+        "problem": certificate.statement.tables,
+        "equilibrium_radius": certificate.statement.radius,
         "claim": dict(zip(_CLAIM_KEYS, claim)),
     }
     # The part that people read is indented, and the evidence takes one line.
     evidence = json.dumps(evidence_format.encode(certificate.evidence), allow_nan=False)
     text = json.dumps(head, indent=1, allow_nan=False).removesuffix("\n}")
-    write_atomically(path, f'{text},\n "evidence": {evidence}\n}}\n')
+    return f'{text},\n "evidence": {evidence}\n}}\n'
 
 
-def read(path: PathLike) -> Certificate:
-    """Raise ProblemError if the file is no certificate, and NotProved if it is a broken one."""
-    content = _content(path)
-    *_, spec, claim, evidence = fields.table(
-        content, "the file", ("format", "version", "problem", "claim", "evidence")
-    )
+def decode(content: dict[str, Any]) -> Certificate:
+    """Read the present version. Raise NotProved if it is broken."""
+    keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence"
+    *_, tables, radius, claim, evidence = fields.table(content, "the file", keys)
+    if radius is not None and not (radius := fields.number(radius, "equilibrium_radius")) > 0:
+        raise NotProved("equilibrium_radius must be positive")
     try:
-        problem = from_spec(spec)
-    except ProblemError as error:
+        statement = Statement(tables, radius)
+    except (ProblemError, ArithmeticError) as error:
         raise NotProved(f"its problem is not valid: {error}") from None
-    n, n_q = len(problem.states), len(problem.ranges)
+    n, n_q = statement.system.n, len(statement.system.q)
     status, level, upper, state, q, way = fields.table(claim, "claim", _CLAIM_KEYS)
     if status != ("global" if level is None else "certified"):
         raise NotProved("claim.status does not match claim.proved_level")
@@ -70,11 +61,11 @@ def read(path: PathLike) -> Certificate:
                 for point in fields.items(way, "claim.witness_path", MAX_PATH_POINTS)
             ),
         )
-    return Certificate(problem, level, evidence_format.decode(evidence, n, n_q), upper, witness)
+    return Certificate(statement, level, evidence_format.decode(evidence, n, n_q), upper, witness)
 
 
-def _content(path: PathLike) -> dict[str, Any]:
-    data = read_limited(path, MAX_BYTES)
+def parse(data: bytes, path: object) -> dict[str, Any]:
+    """Raise ProblemError unless this is a certificate of some known version."""
     try:
         content = json.loads(data, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
@@ -82,9 +73,9 @@ def _content(path: PathLike) -> dict[str, Any]:
         raise ProblemError(f"{path} is not a certificate: not valid JSON ({reason})") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ProblemError(f"{path} is not a certificate; `roa-cert certify --out` writes one")
-    if type(version := content.get("version")) is not int or version != VERSION:
+    if type(version := content.get("version")) is not int or not 1 <= version <= VERSION:
         raise ProblemError(
-            f"{path} has format version {shown(version)}, and this roa-cert reads version {VERSION}"
+            f"{path} has format version {shown(version)}, and this roa-cert reads up to {VERSION}"
         )
     return content
 

@@ -1,0 +1,147 @@
+"""Opens certificate files, and has the core re-prove them."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from roa_cert.answers.result import Result, parameters_at
+from roa_cert.core.arithmetic.arb_balls import ArbBalls
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.certificate import fields, file_format
+from roa_cert.core.certificate.checker import require_proved
+from roa_cert.core.certificate.claim import Certificate, method_of
+from roa_cert.core.errors import NotProved, ProblemError
+from roa_cert.core.rules.cover import Cover
+from roa_cert.files import PathLike, read_limited
+from roa_cert.reading.assembly import Assembly
+from roa_cert.reading.problem import from_statement
+from roa_cert.reading.spec import normalise
+
+MAX_BYTES = 300_000_000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `check` found. It is true if and only if the certificate is valid.
+
+    Attributes
+    ----------
+    valid : bool
+    message : str
+        Why it fails, or how it was checked.
+    claim : str or None
+        The statement as a problem file, and the claim as comments;
+        None if the file is too damaged to hold one.
+    status, proved_level, upper_bound
+        As in a `Result`; None unless the certificate is valid.
+    seconds : float
+    """
+
+    valid: bool
+    message: str
+    claim: str | None = None
+    status: str | None = None
+    proved_level: float | None = None
+    upper_bound: float | None = None
+    seconds: float = 0.0
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+
+def check(path: PathLike, *, fast: bool = False) -> Verdict:
+    """Re-prove a certificate file in exact or Arb arithmetic.
+
+    With `fast`, boxes are checked in floats with bounded rounding error, as `certify` does.
+    That is a proof too, but one that trusts this package's rounding analysis and not Arb's.
+
+    Raises
+    ------
+    ProblemError
+        If the file cannot be read, or is no certificate at all.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> rc.certify(rc.load("cubic")).save("cubic.cert.json")
+    >>> rc.check("cubic.cert.json").valid
+    True
+    """
+    start = time.monotonic()
+    certificate, reason = _checked(path, Balls if fast else ArbBalls)
+    claim = certificate.text() if certificate else None
+    if certificate is None or reason:
+        message = f"The certificate fails: {reason}."
+        return Verdict(False, message, claim, seconds=time.monotonic() - start)
+    how = "exact rational arithmetic"
+    if isinstance(certificate.evidence, Cover):
+        how = "floating-point ball arithmetic" if fast else "Arb ball arithmetic"
+    message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
+    return Verdict(True, message, claim, *_bracket(certificate), seconds)
+
+
+def load_result(path: PathLike) -> Result:
+    """Open a certificate file as a `Result`, after ``check(path, fast=True)``.
+
+    Raises
+    ------
+    ProblemError
+        If the file is not a valid certificate.
+    """
+    certificate, reason = _checked(path, Balls)
+    if certificate is None or reason:
+        raise ProblemError(f"{path}: the certificate fails: {reason}")
+    problem, witness = from_statement(certificate.statement), certificate.witness
+    return Result(
+        problem,
+        *_bracket(certificate),
+        method=method_of(certificate.evidence),
+        message="Read from a certificate file, and checked.",
+        worst_parameters=parameters_at(problem, witness.q if witness else None),
+        evidence=certificate.evidence,
+        failing_point=witness,
+    )
+
+
+def _bracket(certificate: Certificate) -> tuple[str, float | None, float | None]:
+    if certificate.level == math.inf:
+        return "global", None, None
+    return "certified", certificate.level, certificate.upper_bound
+
+
+def _checked(path: PathLike, arithmetic: type[Balls]) -> tuple[Certificate | None, str]:
+    """Return the certificate, if the file holds one, and the reason why it fails, if it does."""
+    content = file_format.parse(read_limited(path, MAX_BYTES), path)
+    certificate, reason = None, ""
+    try:
+        for reading in _from_version_1(content) if content["version"] == 1 else [content]:
+            certificate = file_format.decode(reading)
+            try:
+                require_proved(certificate, arithmetic)
+                return certificate, ""
+            except NotProved as error:
+                reason = str(error)
+    except NotProved as error:
+        reason = str(error)
+    return certificate, reason
+
+
+def _from_version_1(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the file in the present version. This need not be trusted: the statement is printed.
+
+    Version 1 holds the problem as it was typed, and its proof is about a law that sees its angles
+    as they are. That is the wrapped law too, unless the region reaches beyond half a turn.
+    """
+    keys = "format", "version", "problem", "claim", "evidence"
+    spec = fields.table(content, "the file", keys)[2]
+    try:
+        statement = Assembly(normalise(spec), as_version_1=True).statement
+    except ProblemError as error:
+        raise NotProved(f"its problem is not valid: {error}") from None
+    content = content | {"problem": statement.tables, "equilibrium_radius": statement.radius}
+    yield content
+    if statement.seams:
+        angles = [statement.plant.states[i] for i in statement.turns if i not in statement.seams]
+        yield content | {"problem": statement.tables | {"angles": angles}}

@@ -1,0 +1,176 @@
+"""The statement: a closed loop, its equilibrium and V, with nothing left to compute or to choose.
+
+It is built from text alone, and prints that same text. So what is proved, what is printed and
+what is reported cannot differ.
+"""
+
+import copy
+import json
+from dataclasses import replace
+from typing import Any
+
+from roa_cert.core.errors import ProblemError, printable, shown
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.effort import limited_effort
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.functions import Guards
+from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.statement.equilibrium import proved_equilibrium
+from roa_cert.core.statement.loop import Loop, Plant, oriented, require_small, substituted
+from roa_cert.core.statement.norms import require_centred_norms, with_norms
+from roa_cert.core.statement.system import System
+from roa_cert.core.statement.tables import LIST_KEYS, TABLES, Spec, validated
+
+
+class Statement:
+    """The tables of a problem file, in the core's grammar, with K and V written out.
+
+    With a `radius`, [equilibrium] holds the digits of x*, which is enclosed that closely.
+
+    Attributes
+    ----------
+    system : System
+        What the rules of proof see.
+    turns : dict
+        For the index of each angle, what a whole turn of it adds to its own entry of f.
+    seams : tuple of int
+        The angles in which the law is not periodic. It sees them wrapped, and so it jumps half a
+        turn from x*. The region has to stay short of that, where it is the law as written.
+    V_follows_centre : bool
+        Whether V was written about the digits of x*, and is meant about x* itself.
+    """
+
+    def __init__(self, tables: Spec, radius: float | None = None) -> None:
+        self._tables = tables = copy.deepcopy(validated(tables))
+        self.radius, self.V_follows_centre = radius, False
+        with limited_effort():
+            self.plant = plant = Plant(tables)
+            point = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
+            self.loop = Loop(plant, tables.get("controller", {}), point)
+            self.turns = {
+                i: self._turn(i) for i in map(plant.states.index, tables.get("angles", ()))
+            }
+            self.seams = tuple(i for i in self.turns if not self.loop.law_is_periodic(i))
+            written = [point[x] for x in plant.scope.x]
+            system = in_offsets(self.loop, proved_equilibrium(self.loop, written, radius))
+            system = replace(system, walls=self._walls(system))
+            self.system = self._with_V(system)
+            require_centred_norms(self.system)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Statement, (self._tables, self.radius)
+
+    @property
+    def tables(self) -> Spec:
+        return copy.deepcopy(self._tables)
+
+    def _turn(self, i: int) -> Expr:
+        if (shift := self.plant.turn(i)) is None:
+            name = shown(self.plant.states[i])
+            raise ProblemError(f"angles: the plant is not proved periodic in {name}")
+        return shift
+
+    def _walls(self, system: System) -> tuple[Expr, ...]:
+        walls = []
+        for name, pair in self._tables.get("domain", {}).items():
+            i = self.plant.states.index(name)
+            for side, bound in zip(
+                (-1, 1), self.plant.scope.bounds(pair, f"[domain] {name}", {}, "")
+            ):
+                if bound is not None:
+                    if sign_of((system.centre[i] - bound) * side) != -1:
+                        raise ProblemError(f"[domain] {name}: the equilibrium is not inside it")
+                    walls.append((system.centre[i] + system.z[i] - bound) * side)
+        return (*walls, *(system.z[i] * side - ex.PI for i in self.seams for side in (-1, 1)))
+
+    def _with_V(self, system: System) -> System:
+        table, scope = self._tables.get("lyapunov", {}), self.plant.scope
+        if "P" in table:
+            P = scope.matrix(table["P"], (system.n, system.n), "[lyapunov] P")
+            return replace(system, V=ex.dot(system.z, [ex.dot(row, system.z) for row in P]))
+        if "V" not in table:
+            raise ProblemError("[lyapunov] needs V or P")
+        guards: Guards = {}
+        V = scope.expression(table["V"], "[lyapunov] V", guards, "x")
+        require_small([V], "[lyapunov] V")
+
+        def about(centre: tuple[Expr, ...]) -> System:
+            shift = {x: c + z for x, c, z in zip(scope.x, centre, system.z)}
+            own = substituted(oriented(guards, dict(zip(scope.x, centre)), "[lyapunov] V"), shift)
+            # For a map, V is also evaluated at the next state.
+            later = substituted(own, dict(zip(system.z, system.f))) if system.discrete else {}
+            return replace(
+                system, V=substitute([V], shift)[0], guards=(*system.guards, *own, *later)
+            )
+
+        as_written = about(system.centre)
+        if self.radius is not None and not as_written.V_is_centred:
+            # No text can spell an enclosed equilibrium, so its 17 reported digits stand for it.
+            digits = tuple(scope.constant(repr(approximate(c)), "V") for c in system.centre)
+            if (moved := about(digits)).V_is_centred:
+                self.V_follows_centre = True
+                return moved
+        return as_written
+
+    def text(self) -> str:
+        """Spell the statement as a problem file."""
+        tables: Spec = {"time": "continuous"} | self._tables
+        keys = [key for key in ("name", *LIST_KEYS, "time") if key in tables]
+        lines = [f"{key} = {_toml(tables[key])}" for key in keys]
+        for key in TABLES:
+            if key in tables:
+                lines += ["", f"[{key}]"]
+                lines += [f"{_key(name)} = {_toml(value)}" for name, value in tables[key].items()]
+        return "\n".join([*lines, "", *(f"# {line}" for line in self._meaning())])
+
+    def _meaning(self) -> list[str]:
+        point = [approximate(value) for value in self.system.centre]
+        lines = [f"The equilibrium is at {point}."]
+        if self.radius is not None:
+            lines += [
+                f"Those digits stand for the true one, enclosed to within {2 * self.radius:.1e}."
+            ]
+        if self.V_follows_centre:
+            lines += ["They stand for it in V too."]
+        if self.loop.gain is not None:
+            where = "about" if "about" in self._tables["controller"] else "[equilibrium]"
+            lines += [
+                f"The inputs are u0 - gain (x - x0), with x0 and u0 from {where}, then clipped."
+            ]
+        if angles := ", ".join(self._tables.get("angles", ())):
+            lines += [
+                f"The plant is periodic in {angles}. The controller, V and [domain] see each",
+                "such angle's offset from the equilibrium wrapped into [-pi, pi].",
+            ]
+        V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")
+        return lines + [f"V = {V}"] * (len(V) < 90)
+
+
+def in_offsets(loop: Loop, centre: list[Expr]) -> System:
+    """Return the closed loop in z = x - centre, as yet with no V and no walls."""
+    scope, discrete = loop.plant.scope, loop.plant.discrete
+    point = dict(zip(scope.x, centre))
+    f, guards = with_norms(loop.f, loop.guards, point)
+    guards = oriented(guards, point | scope.nominal, "the closed loop")
+    # A root of what is never negative is continuous, which is all that the theorems need.
+    guards = {g: None for g in guards if not (g.kind == "root" and ex.is_never_negative(g.value))}
+    shift = {x: c + z for x, c, z in zip(scope.x, centre, ex.variables("z", len(centre)))}
+    f = [value - c if discrete else value for value, c in zip(substitute(f, shift), centre)]
+    shifted = tuple(substituted(guards, shift))
+    return System(tuple(f), ex.ZERO, shifted, (), tuple(scope.ranges), discrete, tuple(centre))
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() else _toml(name)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list) and len(value) > 1 and isinstance(value[0], list):
+        return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(printable(value), ensure_ascii=False)

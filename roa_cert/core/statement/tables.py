@@ -1,0 +1,106 @@
+"""The keys, names and shapes of a statement: nested dicts and lists, with text at the leaves."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from roa_cert.core.errors import ProblemError, shown, suggestion
+from roa_cert.core.expressions.functions import FUNCTIONS
+from roa_cert.core.expressions.parser import NAME, name_key
+
+MAX_STATES = 50
+
+TEXT_KEYS = ("name", "description", "source", "time")
+LIST_KEYS = ("states", "inputs", "angles")
+TABLES = (
+    "parameters",
+    "definitions",
+    "dynamics",
+    "equilibrium",
+    "controller",
+    "lyapunov",
+    "domain",
+)
+KEYS = TEXT_KEYS + LIST_KEYS + TABLES
+
+Spec = dict[str, Any]
+
+
+def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, Any]:
+    """Return `table`, having refused any key that is not allowed."""
+    if not isinstance(table, Mapping):
+        raise ProblemError(f"{place} must be a table, not {shown(table)}")
+    by_key = {name_key(name): name for name in allowed}
+    checked = {}
+    for key, value in table.items():
+        name = by_key.get(name_key(str(key)))
+        if name is None:
+            hint = suggestion(str(key), allowed) or f"; expected {', '.join(allowed) or 'none'}"
+            if key in TEXT_KEYS + LIST_KEYS:
+                hint = "; it belongs at the top of the file, above every [table]"
+            raise ProblemError(f"{place}: unknown key {shown(key)}{hint}")
+        if name in checked:
+            raise ProblemError(f"{place}: {shown(key)} is given twice")
+        checked[name] = value
+    return checked
+
+
+def validated(given: Any, controllers: Sequence[str] = ("gain", "law")) -> Spec:
+    """Check all that needs no expression to be read. Return the tables that are not empty."""
+    spec = require_keys(given, KEYS, "the problem")
+    for key in TEXT_KEYS:
+        if not isinstance(spec.get(key, ""), str):
+            raise ProblemError(f"{key} must be text in quotes, not {shown(spec[key])}")
+    if spec.get("time", "continuous") not in ("continuous", "discrete"):
+        raise ProblemError(f'time must be "continuous" or "discrete", not {shown(spec["time"])}')
+    states, inputs, angles = (require_names(spec.get(key, []), key) for key in LIST_KEYS)
+    if not states:
+        raise ProblemError('states is missing or empty; list the names, as in states = ["x", "v"]')
+    if max(len(states), len(inputs)) > MAX_STATES:
+        raise ProblemError(f"there are more states or inputs than the limit of {MAX_STATES}")
+    for key in ("parameters", "definitions"):
+        if not isinstance(spec.get(key, {}), dict):
+            raise ProblemError(f"[{key}] must be a table, not {shown(spec[key])}")
+    _check_names(spec)
+    spec["angles"] = list(require_keys(dict.fromkeys(angles), states, "angles"))
+    for key, allowed in [
+        ("dynamics", states),
+        ("equilibrium", states + inputs),
+        ("controller", (*controllers, "about", "limits")),
+        ("lyapunov", ("V", "P")),
+        ("domain", states),
+    ]:
+        spec[key] = require_keys(spec.get(key, {}), allowed, f"[{key}]")
+    if missing := [state for state in states if state not in spec["dynamics"]]:
+        raise ProblemError(f"[dynamics] has no entry for the state {shown(missing[0])}")
+    if len(spec["lyapunov"]) > 1:
+        raise ProblemError("[lyapunov] takes one of V and P, not both")
+    if inputs and sum(key in spec["controller"] for key in controllers) != 1:
+        kinds = f"{', '.join(controllers[:-1])} and {controllers[-1]}"
+        raise ProblemError(f"a plant with inputs needs a [controller] with one of {kinds}")
+    if spec["controller"] and not inputs:
+        raise ProblemError('[controller] needs inputs; list them, as in inputs = ["u"]')
+    if {"about", "law"} <= spec["controller"].keys():
+        raise ProblemError("[controller] about is the point that a gain acts about; a law has none")
+    return {key: spec[key] for key in KEYS if spec.get(key)}
+
+
+def require_names(names: Any, key: str) -> list[str]:
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ProblemError(f'{key} must be a list of names, such as ["x", "v"]')
+    return names
+
+
+def _check_names(spec: Spec) -> None:
+    owner: dict[str, str] = {}
+    for kind in ("states", "inputs", "parameters", "definitions"):
+        for name in spec.get(kind, ()):
+            if not NAME.fullmatch(name) or len(name) > 100:
+                raise ProblemError(
+                    f"{kind}: {shown(name)} is not a name; use up to 100 letters, digits and _"
+                )
+            key = name_key(name)
+            if key in (*FUNCTIONS, "pi"):
+                raise ProblemError(f"{kind}: the name {shown(name)} is built in; choose another")
+            if key in owner:
+                raise ProblemError(f"{kind}: the name {shown(name)} is already in {owner[key]}")
+            owner[key] = kind

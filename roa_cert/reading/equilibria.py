@@ -1,0 +1,112 @@
+"""Searches for equilibria in floating point. The core proves the one that is chosen."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from flint import arb, arb_mat
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.calculus import jacobian
+from roa_cert.core.expressions.exact import precision
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.statement.equilibrium import holds_one_zero
+from roa_cert.reading.numbers import exact_text
+from roa_cert.reading.numeric import Evaluator
+
+_STEPS = 60
+_SHARES = np.array([1.0, 0.5, 0.2, 0.03, 1e-3])  # of Newton's step
+
+
+class Zeros:
+    """Newton's method on `residual` = 0, from many starts at once."""
+
+    def __init__(self, residual: Sequence[Expr], x: Sequence[Expr]) -> None:
+        self._residual, self._x, self.n = residual, x, len(x)
+        self._slopes = [entry for row in jacobian(residual, x) for entry in row]
+        self.f, self._J = Evaluator(residual, x), Evaluator(self._slopes, x)
+        self._count = int(np.clip(20_000 // self.n**2, 8, 600))
+
+    def slopes(self, points: Array) -> Array:
+        return self._J(points).reshape(*points.shape[:-1], -1, self.n)
+
+    def nearest(self, point: Array, reach: Array) -> Array | None:
+        """Return the zero that is nearest to `point`, looking about as far as `reach`."""
+        found = self.from_starts(point[None])
+        rng = np.random.default_rng(0)
+        for _ in range(4):
+            if len(found):
+                reach = np.full(self.n, distance := float(np.linalg.norm(found[0] - point)))
+                if distance == 0 or self._is_alone(point, distance):
+                    break
+            sizes = np.geomspace(0.03, 1, self._count)[:, None]
+            starts = point + sizes * reach * rng.uniform(-1, 1, (self._count, self.n))
+            before, found = (
+                found[:1],
+                by_distance(np.vstack([found, self.from_starts(starts)]), point),
+            )
+            if np.array_equal(before, found[:1]):
+                break
+        return found[0] if len(found) else None
+
+    def _is_alone(self, point: Array, distance: float) -> bool:
+        inverse = np.linalg.pinv(np.nan_to_num(self.slopes(point), posinf=0, neginf=0))
+        with precision():
+            middle, radii = arb_mat(self.n, 1, point.tolist()), [arb(2 * distance)] * self.n
+            return holds_one_zero(
+                self._residual, self._slopes, self._x, middle, arb_mat(inverse.tolist()), radii
+            )
+
+    def from_starts(self, points: Array) -> Array:
+        """Return the zeros that the starts lead to, with repeats."""
+        found = [points[:0]]
+        with np.errstate(all="ignore"):
+            for _ in range(_STEPS):
+                (f, noise), J = self.f.with_noise(points), self.slopes(points)
+                is_zero = np.all(np.abs(f) <= 4 * noise, axis=1) & np.isfinite(noise).all(axis=1)
+                usable = ~is_zero & np.isfinite(J).all(axis=(1, 2)) & np.isfinite(f).all(axis=1)
+                found.append(points[is_zero])
+                if not usable.any():
+                    break
+                points, f, inverse = points[usable], f[usable], _inverses(J[usable])
+                step = np.einsum("bij,bj->bi", inverse, f)
+                trials = points - _SHARES[:, None, None] * step
+                # Deuflhard's test: the next step, by the same matrix, is to be shorter.
+                left = np.linalg.norm(np.einsum("bij,sbj->sbi", inverse, self.f(trials)), axis=2)
+                is_better = left < np.linalg.norm(step, axis=1)
+                points = trials[is_better.argmax(axis=0), np.arange(len(points))]
+                # A coordinate whose true value is 0 would shrink for ever.
+                points = np.where(np.abs(points) < 1e-14 * np.abs(step), 0.0, points)
+                is_tiny = np.abs(points) < 1e-30 * np.abs(points).max(axis=1, keepdims=True)
+                points = np.where(is_tiny, 0.0, points)
+        return np.vstack(found)
+
+
+def _inverses(J: Array) -> Array:
+    # Scaled first, or a state in large units would be cut off as noise.
+    rows = np.abs(J).max(axis=2, keepdims=True) + 1e-150
+    columns = np.abs(J / rows).max(axis=1, keepdims=True) + 1e-150
+    return np.linalg.pinv(J / rows / columns, rcond=1e-13) / columns.mT / rows.mT
+
+
+def by_distance(points: Array, origin: Array) -> Array:
+    """Sort by distance from `origin`, and keep one of each point."""
+    points = points[np.argsort(np.linalg.norm(points - origin, axis=1), kind="stable")]
+    kept = []
+    while len(points):
+        kept.append(first := points[0])
+        slack = 1e-9 * np.abs(first) + 1e-12 * np.abs(first).max()
+        points = points[np.any(np.abs(points - first) > slack, axis=1)]
+    return np.array(kept).reshape(-1, len(origin))
+
+
+def simplest_text(value: float, size: float) -> str:
+    """Guess the exact number that a float stands for: a short fraction, or one times pi."""
+    if abs(value) < 1e-13 * size:
+        return "0"
+    for unit, suffix, most in ((1.0, "", 10_000), (math.pi, "*pi", 24)):
+        guess = Fraction(value / unit).limit_denominator(most)
+        if abs(guess * unit - value) <= 1e-13 * abs(value):
+            return (exact_text(guess) + suffix).removeprefix("1*")
+    return f"{value:.13g}"
