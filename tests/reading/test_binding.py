@@ -38,6 +38,7 @@ def reorders(h, q):
         passes_on(tank),
         passes_on(lambda q, h, k=3: h - k * q),
         reorders,
+        functools.wraps(tank)(lambda x, u: tank(u, x)),
         lambda q, level: level - 3 * q,
         lambda flow, h: h - 3 * flow,
         lambda q, h, /: [h[0] - 3 * q[0]],
@@ -129,6 +130,7 @@ def test_a_name_is_matched_as_python_spells_it():
 @pytest.mark.parametrize(
     ("f", "changes", "reason"),
     [
+        (functools.wraps(tank)(lambda y, z: tank(z, y)), {}, "a decorator calls the argument 'q'"),
         (lambda u, x: u - x, {}, "unclear whether the argument 'x'"),
         (lambda x, d=0.0, u=0.0: [x[1], d - u], {}, "unclear whether 'd' or 'u'"),
         (lambda state, b: b - state, {}, "unclear whether the argument 'b'"),

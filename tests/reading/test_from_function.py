@@ -74,6 +74,7 @@ ARM = Arm()
         edits_a_matrix,
         imports_inside,
         shares_parts,
+        np.negative,
         ARM,
         ARM.rates,
         lambda x: ARM.rates(x),

@@ -11,6 +11,7 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
 from roa_cert.core.statement.scope import Scope
+from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.adapters.binding import (
     INPUTS,
     PARAMETERS,
@@ -20,8 +21,8 @@ from roa_cert.reading.adapters.binding import (
     is_time,
     signature_of,
 )
+from roa_cert.reading.notation import respelled
 from roa_cert.reading.numeric import Evaluator
-from roa_cert.reading.spec import Spec
 
 _SPREADS = (1e-4, 1e-2, 0.3, 1.0, 3.0, 30.0, 1e3)
 _SAMPLES = 24  # at each spread
@@ -46,7 +47,7 @@ def called_by_name(
     The call is built from the signature and the declared names. All that it takes from the trace
     is a matter of shape: `numbers` are the names and groups that came as numbers, not as arrays.
     """
-    arguments = signature_of(function).parameters
+    arguments = signature_of(function, names).parameters
     spelt = {name for name, argument in arguments.items() if argument.kind not in STARRED}
     owner = {name_key(name): (name, group) for group in names for name in names[group]}
     own = {name: owner[name] for name in spelt & owner.keys()}
@@ -76,7 +77,7 @@ def called_by_name(
         rest = [*map(array, expected)]
         args: list[Any] = []
         keywords: dict[str, Any] = {}
-        for key, argument in arguments.items():
+        for position, (key, argument) in enumerate(arguments.items()):
             is_required = argument.default is argument.empty
             if argument.kind is argument.VAR_POSITIONAL:
                 args, rest = args + rest, []
@@ -94,14 +95,11 @@ def called_by_name(
             elif is_required or (key in ("params", "parameters") and parameters):
                 value = parameters
             else:
-                value = argument.default
-            if argument.kind is argument.KEYWORD_ONLY:
+                continue
+            if argument.kind is argument.KEYWORD_ONLY or position > len(args):
                 keywords[key] = value
             else:
                 args.append(value)
-        last = [a.default for a in arguments.values()][: len(args)]
-        while len(last) == len(args) > 0 and args[-1] is last[-1]:  # a decorator may not take them
-            del args[-1], last[-1]
         return function(*args, **keywords)
 
     return call
@@ -115,6 +113,7 @@ def require_agreement(
     equilibrium: Array,
 ) -> None:
     """Refuse a trace that differs from any reference, or that none can be compared with."""
+    spec = respelled(spec)
     scope = Scope(spec)
     names = [*spec["states"], *spec.get("inputs", ()), *spec.get("parameters", ())]
     roots = [scope.expression(text, label, {}) for text in [*names, *texts]]

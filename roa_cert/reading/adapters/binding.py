@@ -38,18 +38,27 @@ class Binding:
         )
 
 
-def signature_of(function: Callable[..., Any]) -> inspect.Signature:
-    """Look through a decorator only if it names no argument itself: it may reorder them."""
+def signature_of(function: Callable[..., Any], names: Names) -> inspect.Signature:
+    """Look through a decorator, unless its own arguments show that it may reorder them."""
     try:
-        own = inspect.signature(function, follow_wrapped=False)
-        if any(argument.kind not in STARRED for argument in own.parameters.values()):
-            return own
-    except (TypeError, ValueError):
-        pass
-    try:
-        return inspect.signature(function)
+        inner = inspect.signature(function)
     except (TypeError, ValueError):  # compiled code
         return inspect.Signature([Parameter("args", Parameter.VAR_POSITIONAL)])
+    try:
+        outer = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return inner
+    declared = {name_key(name) for name in (*names[STATES], *names[INPUTS])}
+    own = [a.name for a in outer.parameters.values() if a.kind < a.VAR_POSITIONAL]
+    renamed = [(a, b) for a, b in zip(own, inner.parameters) if a != b and {a, b} & declared]
+    if not renamed:
+        return inner
+    if all(name in declared or name in USUAL_NAME.values() for name, _ in renamed):
+        return outer
+    raise ProblemError(
+        f"a decorator calls the argument {shown(renamed[0][1])} {shown(renamed[0][0])}, so it is "
+        "unclear what goes where; name its arguments after the states and inputs"
+    )
 
 
 def is_time(name: str) -> bool:
@@ -58,7 +67,7 @@ def is_time(name: str) -> bool:
 
 def bind(function: Callable[..., Any], label: str, names: Names, is_plant: bool) -> Binding:
     """Read the signature. The law and V take no inputs."""
-    arguments = list(signature_of(function).parameters.values())
+    arguments = list(signature_of(function, names).parameters.values())
     spelt = [argument.name for argument in arguments if argument.kind not in STARRED]
     roles = _by_name(spelt, names)
     if len(arguments) > 1:

@@ -5,21 +5,13 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key, tokenize
+from roa_cert.core.statement.tables import KEYS, MAX_STATES, TABLES, Spec, require_keys
 from roa_cert.reading.adapters.agreement import require_agreement
 from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
 from roa_cert.reading.adapters.control_system import Update, described, require_match
 from roa_cert.reading.adapters.user_function import UserFunction
 from roa_cert.reading.problem import Problem, from_spec
-from roa_cert.reading.spec import (
-    KEYS,
-    MAX_STATES,
-    TABLES,
-    Spec,
-    lyapunov_table,
-    name_list,
-    plain,
-    require_keys,
-)
+from roa_cert.reading.spec import lyapunov_table, name_list, plain
 
 
 def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> Problem:

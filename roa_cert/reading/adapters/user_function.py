@@ -65,7 +65,7 @@ class UserFunction:
             raise ProblemError(f"{label} must be a function, not {shown(function)}")
         self.function, self.label, self.names, self.is_plant = function, label, names, is_plant
         self.constants = dict(constants or {})
-        self.arguments = [] if binding else list(signature_of(function).parameters)
+        self.arguments = [] if binding else list(signature_of(function, names).parameters)
         self.binding = binding or bind(function, label, names, is_plant)
         self.asked: set[str] = set()  # the keys that it has looked up in its dict of parameters
         self.numbers: set[str] = set()  # the roles that the trace has passed as numbers
