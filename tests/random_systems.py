@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from unittest import mock
 
 import mpmath
@@ -35,6 +36,16 @@ _NUMPY |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "pi": np.pi}
 _MPMATH = {name: getattr(mpmath, name) for name in [*_NUMPY, "mpf"]}
 _NUMPY |= {"min": np.minimum, "max": np.maximum, "clip": np.clip}
 _MPMATH |= {"clip": lambda a, low, high: min(max(a, low), high)}
+
+
+def in_floats(text, **values):
+    """Evaluate one of the tests' own expressions in numpy."""
+    return eval(text, dict(_NUMPY), values)
+
+
+def as_function(arguments, body):
+    """Make a numpy function of one of the tests' own expressions."""
+    return eval(f"lambda {arguments}: {body}", dict(_NUMPY))
 
 
 def precisely(text, **values):
@@ -90,7 +101,7 @@ class Plant:
         middle = (side,) * len(reach)
         for p in np.linspace(-1, 1, 9) if self.uncertain else [0.0]:
             with np.errstate(all="ignore"):
-                V, change = self._values(lambda t, **v: eval(t, dict(_NUMPY), v), grid, p, 1e-8)
+                V, change = self._values(in_floats, grid, p, 1e-8)
             parts = ndimage.label(level * (1 - 1e-12) >= V)[0]
             suspect = ~(change < 0)
             for state, (low, high) in self.domain.items():
@@ -105,19 +116,22 @@ class Plant:
         return None
 
 
+def _linear(variables, row):
+    return "(" + " + ".join(f"{c:.3f}*{s}" for c, s in zip(row, variables)) + ")"
+
+
+def _drawn(rng, variables, terms, size):
+    text, n = terms[rng.integers(len(terms))], len(variables)
+    for name in "ab":
+        row = rng.uniform(-1.5, 1.5) * np.eye(n)[rng.integers(n)] + 0.3 * rng.integers(2)
+        text = re.sub(rf"\b{name}\b", _linear(variables, row), text)
+    return f"{size * rng.uniform(0.3, 1.5):.2f}*({text})"
+
+
 def random_plant(seed, n=2, discrete=False, kinked=False, uncertain=False, quadratic=True):
     rng, states = np.random.default_rng(seed), "xyz"[:n]
 
-    def linear(row):
-        return "(" + " + ".join(f"{c:.3f}*{s}" for c, s in zip(row, states)) + ")"
-
-    def drawn(terms, size):
-        text = terms[rng.integers(len(terms))]
-        for name in "ab":
-            row = rng.uniform(-1.5, 1.5) * np.eye(n)[rng.integers(n)] + 0.3 * rng.integers(2)
-            text = re.sub(rf"\b{name}\b", linear(row), text)
-        return f"{size * rng.uniform(0.3, 1.5):.2f}*({text})"
-
+    linear, drawn = partial(_linear, states), partial(_drawn, rng, states)
     A = rng.normal(size=(n, n))
     if discrete:
         A *= rng.uniform(0.3, 0.8) / np.abs(np.linalg.eigvals(A)).max()
@@ -132,6 +146,80 @@ def random_plant(seed, n=2, discrete=False, kinked=False, uncertain=False, quadr
     V += "" if quadratic else f" + {drawn(OTHER_V, 0.3)}"
     domain = {"x": (-round(rng.uniform(0.3, 2), 2), 1.0)} if rng.random() < 0.2 else {}
     return Plant(states, dynamics, V, discrete, uncertain, domain)
+
+
+def random_tables(seed, linear=False):
+    """Draw the keys and tables of a problem with feedback. Some of these loops are unstable.
+
+    A `linear` plant comes with its A and B; it has its equilibrium at 0, and no range.
+    """
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, 3), rng.choice([0, 1, 1, 1, 2]) or int(linear)
+    names = [str(name) for name in rng.permutation(["h", "q", "v", "w", "z"])]
+    states, inputs = names[:n], names[n : n + m]
+    discrete, shifted, rough, kinked, uncertain, unstable = rng.random(6) < [
+        0.3,
+        0.7,
+        0.4,
+        0.3,
+        0.4,
+        0.15,
+    ]
+    shifted &= not linear
+    rough &= shifted
+    uncertain &= not (rough or linear)  # a range would move a rough equilibrium
+    at = dict(zip(names, shifted * rng.choice([-1, 1], 5) * rng.uniform(1, 3, 5).round(2)))
+    dx, du = ([f"({s} - ({at[s]}))" for s in group] for group in (states, inputs))
+
+    closed = rng.normal(size=(n, n))
+    poles = np.linalg.eigvals(closed)
+    if discrete:
+        closed *= (1.3 if unstable else rng.uniform(0.3, 0.8)) / np.abs(poles).max()
+    else:
+        closed -= (poles.real.max() + (-0.3 if unstable else rng.uniform(0.4, 1.2))) * np.eye(n)
+    B, K = rng.normal(size=(n, m)).round(3), rng.normal(size=(m, n)).round(3)
+    A = (closed + B @ K).round(3)
+    dynamics = [
+        f"{at[s] * discrete} + {_linear(dx + du, [*a, *b])}" for s, a, b in zip(states, A, B)
+    ]
+    for i in range(0 if linear else n):
+        dynamics[i] += f" + {_drawn(rng, dx + du, SMOOTH, rng.choice([-1, 1]))}"
+    for terms in [KINKED] * bool(kinked and not (rough or linear)) + [UNCERTAIN] * bool(uncertain):
+        dynamics[rng.integers(n)] += f" + {_drawn(rng, dx, terms, rng.choice([-1, 1]))}"
+
+    tables = {
+        "states": states,
+        "inputs": inputs,
+        "time": "discrete" if discrete else "continuous",
+        "dynamics": dict(zip(states, dynamics)),
+        "equilibrium": {
+            s: round(at[s] + rough * rng.uniform(-2e-3, 2e-3), 4) for s in states + inputs
+        },
+    }
+    if uncertain:
+        tables["parameters"] = {"p": {"min": -0.5, "max": 1}}
+    if inputs:
+        laws = [
+            f"{at[u]} - {_linear(dx, k)} + {_drawn(rng, dx, SMOOTH, 0.3)}"
+            for u, k in zip(inputs, K)
+        ]
+        choices = [
+            {"gain": K.tolist()},
+            {"law": dict(zip(inputs, laws))},
+            {"lqr": {"Q": 1, "R": 2}},
+        ]
+        tables["controller"] = choices[rng.integers(3)]
+        if rng.random() < 0.6:
+            reach = rng.uniform(0.2, 1, (m, 2)).round(2) * [-1, 1]
+            tables["controller"]["limits"] = {
+                u: (at[u] + r).tolist() for u, r in zip(inputs, reach)
+            }
+    if not rough and rng.random() < 0.3:
+        tables["lyapunov"] = {"V": " + ".join(f"{i + 1}*{d}**2 + {d}**4" for i, d in enumerate(dx))}
+    if rng.random() < 0.3:
+        s = states[rng.integers(n)]
+        tables["domain"] = {s: (at[s] + rng.uniform(0.1, 1, 2).round(2) * [-1, 1]).tolist()}
+    return tables, A, B
 
 
 def certify_blindly(problem, goal, method, **options):
