@@ -4,9 +4,8 @@ import contextlib
 
 import numpy as np
 
-from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.expressions.calculus import jacobian, substitute
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
@@ -14,35 +13,16 @@ from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.equilibrium import enclose_zero
 from roa_cert.core.statement.loop import Loop, Plant, Point, oriented
 from roa_cert.core.statement.norms import with_norms
-from roa_cert.core.statement.scope import located
-from roa_cert.core.statement.statement import Statement, in_offsets
-from roa_cert.core.statement.tables import Spec, require_keys
-from roa_cert.reading import linear
+from roa_cert.core.statement.statement import Statement
+from roa_cert.core.statement.tables import Spec
+from roa_cert.reading.design import Design
 from roa_cert.reading.equilibria import Zeros, simplest_text
 from roa_cert.reading.notation import respelled
-from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin
+from roa_cert.reading.numeric import floats
 from roa_cert.reading.printing import expression_text
 
 # A typed coordinate may be this far from the true one, relative to its size.
 MAX_CORRECTION = 0.02
-
-
-def linearisation(plant: Plant, point: Point) -> tuple[Array, Array]:
-    """Return the plant's A and B at a point, for the nominal parameters."""
-    scope, n = plant.scope, len(plant.f)
-    f, guards = with_norms(plant.f, plant.guards, point)
-    point = point | scope.nominal
-    oriented(guards, point, "[dynamics]")
-    entries = [entry for row in jacobian(f, [*scope.x, *scope.u]) for entry in row]
-    values = Evaluator(entries, list(point))(np.array([*map(approximate, point.values())]))
-    if not np.all(np.isfinite(values)):
-        raise ProblemError("[dynamics]: the linearisation is beyond the range of floating point")
-    return values.reshape(n, -1)[:, :n], values.reshape(n, -1)[:, n:]
-
-
-def _texts(matrix: Array) -> list[list[str]]:
-    return [[exact_text(entry) for entry in row] for row in matrix]
 
 
 class Assembly:
@@ -54,17 +34,17 @@ class Assembly:
     def __init__(self, spec: Spec, as_version_1: bool = False) -> None:
         self.notes: list[str] = []
         self._as_version_1 = as_version_1
-        self._cost_to_go: Array | None = None
         with limited_effort():
             self._tables = tables = respelled(spec)
             self._plant = plant = Plant(tables)
             self._keep_periodic_angles()
             self._fix_ranges_in_equilibrium()
             typed = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
-            self._design(typed)
+            design = Design(tables, plant, self.notes)
+            design.controller(typed)
             self._loop = Loop(plant, tables.get("controller", {}), typed)
             choices = self._equilibria(typed)
-            self._fill_in_V(choices[0][2])
+            design.lyapunov(self._loop, choices[0][2])
         for values, radius, _ in choices:
             self.statement = Statement(self._about(values), radius)
             if self.statement.system.V_is_centred:
@@ -98,24 +78,6 @@ class Assembly:
                 )
             fixed = expression_text(substitute([value], scope.nominal)[0], {})
             self._tables["equilibrium"][name] = fixed
-
-    def _design(self, typed: Point) -> None:
-        table, plant = self._tables.get("controller", {}), self._plant
-        about = plant.point(table["about"], "[controller] about") if "about" in table else typed
-        A, B = linearisation(plant, about)
-        if "lqr" not in table:
-            return
-        weights = require_keys(table["lqr"], ("Q", "R"), "[controller] lqr")
-        if len(weights) < 2:
-            raise ProblemError("[controller] lqr needs both Q and R")
-        Q, R = (
-            floats(plant.scope.matrix(weights[key], (size, size), f"[controller] lqr.{key}", True))
-            for key, size in zip("QR", B.shape)
-        )
-        with located("[controller] lqr"):
-            K, self._cost_to_go = linear.lqr(A, B, Q, R, plant.discrete)
-        kept = {key: value for key, value in table.items() if key != "lqr"}
-        self._tables["controller"] = {"gain": _texts(K), **kept}
 
     def _equilibria(self, typed: Point) -> list[tuple[list[str] | None, float | None, list[Expr]]]:
         """List ways to write x*, the best first: its text (None if as typed), radius and value."""
@@ -170,27 +132,3 @@ class Assembly:
         if "gain" in tables.get("controller", {}):
             tables["controller"] = {"about": typed} | tables["controller"]
         return tables
-
-    def _fill_in_V(self, centre: list[Expr]) -> None:
-        table, n = self._tables.get("lyapunov", {}), len(centre)
-        if "P" in table:
-            P = floats(self._plant.scope.matrix(table["P"], (n, n), "[lyapunov] P"))
-            if not np.allclose(P, P.T, rtol=1e-9, atol=0):
-                raise ProblemError("[lyapunov] P must be symmetric")
-        elif not table:
-            self._tables["lyapunov"] = {"P": _texts(self._default_P(centre))}
-
-    def _default_P(self, centre: list[Expr]) -> Array:
-        if self._cost_to_go is not None:
-            return self._cost_to_go
-        system = in_offsets(self._loop, centre)
-        A = slopes_at_origin(system, system.f)
-        if not np.all(np.isfinite(A)):
-            raise ProblemError("the closed loop's linearisation is beyond floating point")
-        if (
-            linear.is_stable(A, system.discrete)
-            and np.isfinite(P := linear.lyapunov(A, system.discrete)).all()
-        ):
-            return P
-        self.notes.append("the linearisation gives no V, so V = |x - x*|^2 was used")
-        return np.eye(system.n)

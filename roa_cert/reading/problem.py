@@ -19,7 +19,8 @@ from roa_cert.core.expressions.expr import ZERO
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import Spec, require_keys
-from roa_cert.reading.assembly import Assembly, linearisation
+from roa_cert.reading.assembly import Assembly
+from roa_cert.reading.design import linearisation
 from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.reading.spec import normalise
 

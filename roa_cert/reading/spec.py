@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import NAME, name_key
 from roa_cert.core.statement.tables import (
@@ -17,7 +19,8 @@ from roa_cert.core.statement.tables import (
     require_names,
     validated,
 )
-from roa_cert.reading.numbers import MAX_TEXT, number_text
+from roa_cert.reading.adapters.wide_numbers import real_text
+from roa_cert.reading.numbers import MAX_TEXT
 
 
 def plain(value: Any, place: str, depth: int = 0) -> Any:
@@ -28,7 +31,9 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
         return value
     if isinstance(value, Mapping):
         return {str(k): plain(v, f"{place}.{k}", depth + 1) for k, v in value.items()}
-    if hasattr(value, "tolist"):  # numpy arrays and scalars, sympy matrices
+    if hasattr(value, "tolist") and not isinstance(
+        value, np.longdouble
+    ):  # numpy arrays and scalars, sympy matrices
         return plain(value.tolist(), place, depth)
     if isinstance(value, list | tuple):
         return [plain(item, place, depth + 1) for item in value]
@@ -37,7 +42,7 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
 
         return sympy_text(value, place)
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-        return number_text(value, place)
+        return real_text(value, place)
     raise ProblemError(f"{place}: expected a number or an expression, not {shown(value)}")
 
 
