@@ -19,7 +19,10 @@ from roa_cert.core.statement.tables import (
     require_names,
     validated,
 )
+from roa_cert.reading.adapters.foreign import refuse_foreign
 from roa_cert.reading.adapters.wide_numbers import real_text
+from roa_cert.reading.equations import Equations, by_left_side
+from roa_cert.reading.notation import CONTROLLERS
 from roa_cert.reading.numbers import MAX_TEXT
 
 
@@ -30,7 +33,7 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
     if isinstance(value, str):
         return value
     if isinstance(value, Mapping):
-        return {str(k): plain(v, f"{place}.{k}", depth + 1) for k, v in value.items()}
+        return _plain_table(value, place, depth)
     if hasattr(value, "tolist") and not isinstance(
         value, np.longdouble
     ):  # numpy arrays and scalars, sympy matrices
@@ -43,7 +46,20 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
         return sympy_text(value, place)
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         return real_text(value, place)
+    refuse_foreign(value, place)
     raise ProblemError(f"{place}: expected a number or an expression, not {shown(value)}")
+
+
+def _plain_table(table: Mapping[Any, Any], place: str, depth: int) -> dict[str, Any]:
+    keys = [key_text(key, place) for key in table]
+    if len({*keys}) < len(keys):
+        raise ProblemError(f"{place}: {shown(max(keys, key=keys.count))} is given twice")
+    return {k: plain(v, f"{place}.{k}", depth + 1) for k, v in zip(keys, table.values())}
+
+
+def key_text(key: Any, place: str) -> str:
+    """Spell a key, which may be a symbol or a signal x(t) of sympy's."""
+    return str(plain(key, place) if hasattr(key, "free_symbols") else key)
 
 
 def normalise(raw: Mapping[str, Any]) -> Spec:
@@ -56,15 +72,23 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
         spec["time"] = name_key(spec["time"]).strip().lower()
     for key in LIST_KEYS:
         spec[key] = name_list(spec.get(key, []), key)
-    if 0 < len(spec["states"]) <= MAX_STATES:
-        _expand_short_forms(spec)
-    return validated(spec, ("lqr", "gain", "law"))
+    if isinstance(spec.get("constraints"), str):
+        spec["constraints"] = [spec["constraints"]]
+    if not 0 < len(spec["states"]) <= MAX_STATES:
+        return validated(spec, CONTROLLERS)
+    _expand_short_forms(spec)
+    first_order = Equations(spec).first_order([])
+    checked = validated(first_order, CONTROLLERS)
+    # Derivatives stay as the user spelt them, so that results show those names.
+    return checked if first_order is spec else {key: spec[key] for key in checked}
 
 
 def _expand_short_forms(spec: Spec) -> None:
     """Turn a list in the order of the states or inputs, or a lone value, into a table."""
-    for key in ("dynamics", "equilibrium"):
-        spec[key] = _by_name(spec.get(key, {}), spec["states"], key, "states")
+    dynamics = by_left_side(spec.get("dynamics", {}))
+    spec["dynamics"] = _by_name(dynamics, spec["states"], "dynamics", "states")
+    spec["states"] = states = Equations(spec).states
+    spec["equilibrium"] = _by_name(spec.get("equilibrium", {}), states, "equilibrium", "states")
     controller, inputs = spec.get("controller"), spec["inputs"]
     if isinstance(controller, dict) and "law" in controller and inputs:
         controller["law"] = _by_name(controller["law"], inputs, "[controller] law", "inputs")
