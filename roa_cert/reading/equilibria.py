@@ -23,40 +23,51 @@ class Zeros:
     """Newton's method on `residual` = 0, from many starts at once."""
 
     def __init__(self, residual: Sequence[Expr], x: Sequence[Expr]) -> None:
-        self._residual, self._x, self.n = residual, x, len(x)
+        self.residual, self.x, self.n = residual, x, len(x)
         self._slopes = [entry for row in jacobian(residual, x) for entry in row]
         self.f, self._J = Evaluator(residual, x), Evaluator(self._slopes, x)
-        self._count = int(np.clip(20_000 // self.n**2, 8, 600))
+        self.count = int(np.clip(20_000 // self.n**2, 8, 600))
 
     def slopes(self, points: Array) -> Array:
-        return self._J(points).reshape(*points.shape[:-1], -1, self.n)
+        return self._J(points).reshape(*points.shape[:-1], len(self.residual), self.n)
 
-    def nearest(self, point: Array, reach: Array) -> Array | None:
-        """Return the zero that is nearest to `point`, looking about as far as `reach`."""
+    def around(self, point: Array, reach: Array) -> Array:
+        """Return zeros, the nearest to `point` first, looking about as far as `reach`."""
         found = self.from_starts(point[None])
         rng = np.random.default_rng(0)
         for _ in range(4):
             if len(found):
                 reach = np.full(self.n, distance := float(np.linalg.norm(found[0] - point)))
-                if distance == 0 or self._is_alone(point, distance):
+                if self.is_alone(point, distance):
                     break
-            sizes = np.geomspace(0.03, 1, self._count)[:, None]
-            starts = point + sizes * reach * rng.uniform(-1, 1, (self._count, self.n))
+            sizes = np.geomspace(0.03, 1, self.count)[:, None]
+            starts = point + sizes * reach * rng.uniform(-1, 1, (self.count, self.n))
             before, found = (
                 found[:1],
                 by_distance(np.vstack([found, self.from_starts(starts)]), point),
             )
             if np.array_equal(before, found[:1]):
                 break
-        return found[0] if len(found) else None
+        return found
 
-    def _is_alone(self, point: Array, distance: float) -> bool:
+    def is_alone(self, point: Array, distance: float) -> bool:
+        """Tell whether at most one zero is shown to lie within `distance` of `point`."""
+        if distance == 0 or len(self.residual) != self.n:
+            return distance == 0
         inverse = np.linalg.pinv(np.nan_to_num(self.slopes(point), posinf=0, neginf=0))
         with precision():
             middle, radii = arb_mat(self.n, 1, point.tolist()), [arb(2 * distance)] * self.n
             return holds_one_zero(
-                self._residual, self._slopes, self._x, middle, arb_mat(inverse.tolist()), radii
+                self.residual, self._slopes, self.x, middle, arb_mat(inverse.tolist()), radii
             )
+
+    def are_simple(self, points: Array) -> Array:
+        """Tell at which points the slopes have full rank, so that a zero there is isolated."""
+        J = np.nan_to_num(self.slopes(points), posinf=0, neginf=0)
+        # Next to a multiple zero the slopes are small but not 0, and rounding blurs its place.
+        blur = np.einsum("bij,bj->bi", np.abs(inverses(J)), self.f.with_noise(points)[1])
+        is_sharp = blur.max(axis=1) <= 1e-9 * np.abs(points).max(axis=1) + 1e-13
+        return is_sharp & (np.linalg.matrix_rank(_balanced(J)[0], tol=1e-9) == self.n)
 
     def from_starts(self, points: Array) -> Array:
         """Return the zeros that the starts lead to, with repeats."""
@@ -64,12 +75,12 @@ class Zeros:
         with np.errstate(all="ignore"):
             for _ in range(_STEPS):
                 (f, noise), J = self.f.with_noise(points), self.slopes(points)
-                is_zero = np.all(np.abs(f) <= 4 * noise, axis=1) & np.isfinite(noise).all(axis=1)
+                is_zero = _vanish(f, noise)
                 usable = ~is_zero & np.isfinite(J).all(axis=(1, 2)) & np.isfinite(f).all(axis=1)
                 found.append(points[is_zero])
                 if not usable.any():
                     break
-                points, f, inverse = points[usable], f[usable], _inverses(J[usable])
+                points, f, inverse = points[usable], f[usable], inverses(J[usable])
                 step = np.einsum("bij,bj->bi", inverse, f)
                 trials = points - _SHARES[:, None, None] * step
                 # Deuflhard's test: the next step, by the same matrix, is to be shorter.
@@ -80,14 +91,32 @@ class Zeros:
                 points = np.where(np.abs(points) < 1e-14 * np.abs(step), 0.0, points)
                 is_tiny = np.abs(points) < 1e-30 * np.abs(points).max(axis=1, keepdims=True)
                 points = np.where(is_tiny, 0.0, points)
+            else:  # Newton's method only creeps towards a multiple zero
+                rounded = np.round(points, 4)
+                found.append(rounded[_vanish(*self.f.with_noise(rounded))])
         return np.vstack(found)
 
 
-def _inverses(J: Array) -> Array:
-    # Scaled first, or a state in large units would be cut off as noise.
+def _vanish(f: Array, noise: Array) -> Array:
+    return np.all((np.abs(f) <= 4 * noise) & np.isfinite(noise), axis=1)
+
+
+def _balanced(J: Array) -> tuple[Array, Array, Array]:
     rows = np.abs(J).max(axis=2, keepdims=True) + 1e-150
     columns = np.abs(J / rows).max(axis=1, keepdims=True) + 1e-150
-    return np.linalg.pinv(J / rows / columns, rcond=1e-13) / columns.mT / rows.mT
+    return J / rows / columns, rows, columns
+
+
+def inverses(J: Array) -> Array:
+    """Return the pseudo-inverse of each matrix."""
+    # Scaled first, or a state in large units would be cut off as noise.
+    J, rows, columns = _balanced(J)
+    result, is_plain = np.empty(J.mT.shape), np.zeros(len(J), dtype=bool)
+    if J.shape[1] == J.shape[2]:  # many times quicker
+        is_plain = np.abs(np.linalg.det(J)) > 1e-10
+        result[is_plain] = np.linalg.inv(J[is_plain])
+    result[~is_plain] = np.linalg.pinv(J[~is_plain], rcond=1e-13)
+    return result / columns.mT / rows.mT
 
 
 def by_distance(points: Array, origin: Array) -> Array:
@@ -101,12 +130,16 @@ def by_distance(points: Array, origin: Array) -> Array:
     return np.array(kept).reshape(-1, len(origin))
 
 
-def simplest_text(value: float, size: float) -> str:
+def point_text(point: Array, digits: int = 6) -> str:
+    return "[" + ", ".join(f"{value + 0.0:.{digits}g}" for value in point) + "]"
+
+
+def simplest_text(value: float, size: float, error: float = 1e-13) -> str:
     """Guess the exact number that a float stands for: a short fraction, or one times pi."""
-    if abs(value) < 1e-13 * size:
+    if abs(value) <= error * size:
         return "0"
     for unit, suffix, most in ((1.0, "", 10_000), (math.pi, "*pi", 24)):
-        guess = Fraction(value / unit).limit_denominator(most)
-        if abs(guess * unit - value) <= 1e-13 * abs(value):
+        guess = Fraction(value / unit).limit_denominator(min(most, int(error**-0.5)))
+        if abs(guess * unit - value) <= error * abs(value):
             return (exact_text(guess) + suffix).removeprefix("1*")
     return f"{value:.13g}"

@@ -37,7 +37,11 @@ def missing_identity(plant: Plant, point: Point) -> str | None:
     if not found:
         return None
     keys = ", ".join(f'"{text} = {value:.12g}"' for text, value in found)
-    advice = f"add {keys} to constraints" if plant.constraints else f"add constraints = [{keys}]"
+    advice = (
+        f"add {keys} to constraints"
+        if getattr(plant, "constraints", [])
+        else f"add constraints = [{keys}]"
+    )
     return (
         f"the dynamics conserve {' and '.join(text for text, _ in found)}, so no single state can "
         f"attract all its neighbours; {advice}"
@@ -54,7 +58,10 @@ def _uncovered(plant: Plant, point: Point) -> Iterator[tuple[str, float]]:
         row = Evaluator(jacobian([g], x)[0], x)(centre[:n])
         return np.nan_to_num(row / np.linalg.norm(row))
 
-    slopes = [np.zeros(n), *(slope(substitute([g], scope.nominal)[0]) for g in plant.constraints)]
+    slopes = [
+        np.zeros(n),
+        *(slope(substitute([g], scope.nominal)[0]) for g in getattr(plant, "constraints", [])),
+    ]
     linear: list[Monomial] = [(i,) for i in range(n)]
     quadratic = [*itertools.combinations_with_replacement(range(n), 2), *linear]
     for monomials in [linear, quadratic][: 1 + (n <= MAX_STATES_FOR_QUADRATICS)]:
@@ -67,7 +74,8 @@ def _uncovered(plant: Plant, point: Point) -> Iterator[tuple[str, float]]:
             if ranks[1] > ranks[0] and _is_conserved(plant, g):
                 slopes.append(slope(g))
                 text = signed_sum([(c, _spelled(m, plant.states)) for c, m in terms])
-                yield text, float(Evaluator([g], x)(centre[:n])[0]) + 0.0
+                value, noise = Evaluator([g], x).with_noise(centre[:n])
+                yield text, float(value[0]) if abs(value[0]) > 8 * noise[0] else 0.0
 
 
 def _is_conserved(plant: Plant, g: Expr) -> bool:
