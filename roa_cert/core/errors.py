@@ -1,6 +1,7 @@
 """The errors that users see."""
 
 import difflib
+import string
 from collections.abc import Iterable
 
 
@@ -17,10 +18,16 @@ class NotProved(Exception):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Return "; did you mean ...?" for the nearest known word, or nothing."""
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    return f"; did you mean '{by_lower[close[0]]}'?" if close else ""
+    """Return "; did you mean ...?" if `word` is a likely slip for a known word, or nothing."""
+    by_lower, word = {name.lower(): name for name in known}, word.lower()
+    for name in difflib.get_close_matches(word, by_lower, n=5, cutoff=0.5):
+        if name != word and name.rstrip(string.digits) == word.rstrip(string.digits):
+            continue  # theta3 is another quantity than theta1
+        has_same_letters = set(name) == set(word) and abs(len(name) - len(word)) <= 1
+        is_close = difflib.SequenceMatcher(None, name, word).ratio() >= 0.8
+        if has_same_letters or (is_close and max(len(name), len(word)) > 3):
+            return f"; did you mean '{by_lower[name]}'?"
+    return ""
 
 
 def shown(value: object, width: int = 60) -> str:

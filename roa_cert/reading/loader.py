@@ -27,6 +27,7 @@ _STRING_OR_COMMENT = (
 )
 _SLIPS = re.compile(
     rf"(?P<kept>{_STRING_OR_COMMENT})|(?P<curly>[“„][^„“”\n]*[”“]|‘[^‘’\n]*’)"
+    r"|(?<![^\n])[ \t]*+(?P<side>\w[\w^]*+['′’/(\[][\w'′’/()\[\]+^]*+)(?=[ \t]*=)"
     r"|(?P<word>[\w\u0300-\u036f]+)(?P<assigned>\s*=)?|(?P<minus>[−–—‐‑‒])"
     r"|(?P<blank>[^\S\n]|[\u200b\ufeff\x1a])",
     re.DOTALL,
@@ -94,9 +95,11 @@ def _decode_code_page(data: bytes) -> str:
 
 
 def _standard_spelling(match: re.Match[str]) -> str:
-    """Respell what has one reading but is not TOML: a Greek key, curly quotes, a long minus."""
+    """Respell what has one reading but is not TOML: a key such as θ or x', curly quotes, a dash."""
     if match["curly"]:
         return '"' + match["curly"][1:-1] + '"'
+    if match["side"]:
+        return f'"{match["side"]}"'
     if match["assigned"]:
         return (match["word"] if match["word"].isascii() else f'"{match["word"]}"') + " ="
     return "-" if match["minus"] else " " if match["blank"] else match.group()

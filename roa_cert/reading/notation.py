@@ -3,57 +3,77 @@
 import re
 from typing import Any
 
-from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.expressions.parser import NAME, RAISED
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.expr import Expr, var
+from roa_cert.core.expressions.parser import parse
 from roa_cert.core.statement.scope import located
-from roa_cert.core.statement.tables import TABLES, Spec
+from roa_cert.core.statement.tables import TABLES, Spec, validated
+from roa_cert.reading.equations import Equations
+from roa_cert.reading.names import Names
+from roa_cert.reading.respelling import Respelling
+from roa_cert.reading.typesetting import joined
 
-_LOWERED = str.maketrans(RAISED + "⁻", "0123456789-")
-# Signs that typesetting puts in the place of ours; each has only one reading.
-_TYPESET = str.maketrans(
-    dict.fromkeys("−–—‐‑‒﹣－", "-")
-    | dict.fromkeys("×·⋅∗", "*")
-    | dict.fromkeys("÷⁄∕", "/")
-    | dict.fromkeys("\u200b\u2060\ufeff", " ")
-)
-_TWO_READINGS = re.compile(
-    rf"(?P<name>{NAME.pattern})|[0-9]*\.[0-9]*|(?P<dot>[0-9]+[·⋅][0-9]+)|[0-9]+"
-    rf"|(?P<tower>[{RAISED}]+\s*(?:\^|\*\*))"
-)
+CONTROLLERS = ("lqr", "gain", "law")
 
 
-def respelled(spec: Spec) -> Spec:
-    """Respell every expression of a problem."""
-    return spec | {
-        table: {key: _each(value, f"[{table}] {key}") for key, value in spec[table].items()}
+def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
+    """Respell every name and expression of a problem, and say in `notes` how they were read."""
+    notes = [] if notes is None else notes
+    equations = Equations(spec)
+    if (tables := equations.first_order(notes)) is not spec:
+        tables = validated(tables, CONTROLLERS)
+    names, readings = Names(tables, equations.rates), dict[str, str]()
+
+    def each(value: Any, place: str) -> Any:
+        if isinstance(value, dict):
+            return {key: each(entry, f"{place}.{key}") for key, entry in value.items()}
+        if isinstance(value, list):
+            return [each(entry, place) for entry in value]
+        with located(place):
+            return (_equation if place == "constraints" else respell)(value, names, readings)
+
+    result = tables | {
+        table: {key: each(value, f"[{table}] {key}") for key, value in tables[table].items()}
         for table in TABLES
-        if table in spec
+        if table in tables
     }
+    if "constraints" in tables:
+        result["constraints"] = each(tables["constraints"], "constraints")
+    if readings:
+        notes.append(f"read {', '.join(readings.values())}")
+    return result
 
 
-def _each(value: Any, place: str) -> Any:
-    if isinstance(value, dict):
-        return {key: _each(entry, f"{place}.{key}") for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_each(entry, place) for entry in value]
-    with located(place):
-        return respell(value)
-
-
-def respell(text: str) -> str:
-    if text.isascii() and text.isprintable():
+def _equation(text: str, names: Names, readings: dict[str, str]) -> str:
+    sides = re.fullmatch("([^=]*)==?([^=]*)", text)
+    if not sides:
         return text
-    for match in _TWO_READINGS.finditer(text):
-        where = f"{shown(match.group())} at column {match.start() + 1} can be read in two ways"
-        if match["dot"]:
-            left, right = re.split("[·⋅]", match.group())
-            raise ProblemError(f"{where}; write {left}.{right} or {left}*{right}")
-        if match["tower"]:
-            raise ProblemError(f"{where}; put the first power in parentheses")
-    text = re.sub(r"\s", " ", text.translate(_TYPESET))
-    # A space ends the exponent, so that a digit after it is still an error.
-    return re.sub(
-        rf"(⁻?[{RAISED}]+)(?=([\w.]?))",
-        lambda match: "^" + match[1].translate(_LOWERED) + " " * len(match[2]),
-        text,
-    )
+    left = respell(sides[1], names, readings)
+    right = respell(padded := " " * sides.start(2) + sides[2], names, readings)
+    is_canonical = (left, right) == (sides[1], padded) and "==" not in text
+    return text if is_canonical else f"{left.strip()} = {right.strip()}"
+
+
+def respell(text: str, names: Names | None = None, readings: dict[str, str] | None = None) -> str:
+    """Return an expression in the core's grammar; one that is in it already comes back as it is."""
+    reading = Respelling(text, names or Names({}), {} if readings is None else readings)
+    result, origins = joined(reading.result)
+    if text.isprintable() and result.replace(" ", "") == text.replace(" ", ""):
+        return text
+    _require_grammar(result, [*origins, len(text)])
+    return result
+
+
+def _require_grammar(text: str, origins: list[int]) -> None:
+    """Raise the core's complaint about the syntax now, while the user's columns are known."""
+    unknowns: dict[str, Expr] = {}
+    try:
+        parse(text, lambda name: unknowns.setdefault(name, var("x", len(unknowns))), {})
+    except ProblemError as error:
+        message, count = re.subn(
+            r"(?<= at column )\d+",
+            lambda column: str(origins[int(column[0]) - 1] + 1),
+            str(error),
+        )
+        if count:  # any other complaint is about the values, which only the core knows
+            raise ProblemError(message) from None

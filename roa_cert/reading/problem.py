@@ -72,6 +72,7 @@ class Problem:
         *,
         inputs: Any = (),
         angles: Any = (),
+        constraints: Any = None,
         time: str = "continuous",
         parameters: Table = None,
         definitions: Table = None,
@@ -83,7 +84,7 @@ class Problem:
         description: str | None = None,
         source: str | None = None,
     ) -> None:
-        spec = normalise({k: v for k, v in locals().items() if k != "self"})
+        spec = normalise({k: v for k, v in locals().items() if k != "self" and v is not None})
         built = Assembly(spec)
         self._adopt(spec, built.statement, tuple(built.notes))
         if self.P is not None and not np.all(np.isfinite(self.P)):
@@ -92,7 +93,7 @@ class Problem:
     def _adopt(self, spec: Spec, statement: Statement, notes: tuple[str, ...]) -> None:
         self._spec, self.statement, self.notes = spec, statement, notes
         self.name: str | None = spec.get("name")
-        self.states = tuple(statement.plant.states)
+        self.states: tuple[str, ...] = tuple(spec["states"])
         self.inputs = tuple(statement.plant.inputs)
         self.angles: tuple[str, ...] = tuple(spec.get("angles", ()))
         self.discrete = statement.system.discrete

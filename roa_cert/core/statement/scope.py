@@ -102,9 +102,7 @@ class Scope:
 
         def look_up(name: str) -> Expr:
             if name_key(name) not in self._known:
-                if name in ("inf", "nan"):
-                    raise ProblemError(f"{name} is not a finite number")
-                raise ProblemError(f"unknown name {shown(name)}{suggestion(name, self._names)}")
+                raise ProblemError(_unknown(name, self._names))
             value, own = self._known[name_key(name)]
             spend(len(own))
             for family, _ in value.variables.union(*(guard.value.variables for guard in own)):
@@ -160,6 +158,20 @@ class Scope:
         if len(value) != rows or lengths != [columns]:
             raise ProblemError(f"{wanted}, but it is {len(value)} x {'/'.join(map(str, lengths))}")
         return [[self.constant(entry, place, at_nominal) for entry in row] for row in value]
+
+
+def _unknown(name: str, known: list[str]) -> str:
+    if name in ("inf", "nan"):
+        return f"{name} is not a finite number"
+    if name in ("t", "time"):
+        return (
+            f"it depends on time, {shown(name)}, and only time-invariant systems are covered; hold "
+            f"what varies at a constant value, or define {name} in [parameters] if it is not time"
+        )
+    define = "define it in [parameters] or [definitions]"
+    if name in ("e", "E"):
+        return f"unknown name {shown(name)}; write exp(1) for Euler's number, or {define}"
+    return f"unknown name {shown(name)}{suggestion(name, known) or f'; {define}'}"
 
 
 def _dependency_order(entries: dict[str, tuple[str, str, Any]]) -> list[str]:

@@ -1,0 +1,73 @@
+"""Finds the user's own name behind x(2), x[2], x_2, x' or xdot."""
+
+import re
+
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.parser import name_key
+from roa_cert.core.statement.tables import Spec
+from roa_cert.reading.equations import derivatives
+
+_NUMBERED = re.compile(r"(.*?[^\d_])_?([0-9]{1,9})")
+
+
+class Names:
+    """The names of a problem. `rates` has the state that is each derivative, as (x, order)."""
+
+    def __init__(self, spec: Spec, rates: dict[tuple[str, int], str] | None = None) -> None:
+        self.states = [name_key(name) for name in spec.get("states", ())]
+        self.parameters = {name_key(name) for name in spec.get("parameters", ())}
+        self._inputs = [name_key(name) for name in spec.get("inputs", ())]
+        self._all = {*self.states, *self._inputs, *self.parameters}
+        self._all |= {name_key(name) for name in spec.get("definitions", ())}
+        self._rates = {(name_key(x), order): name for (x, order), name in (rates or {}).items()}
+        clocks = ("t", "k", "n") if spec.get("time") == "discrete" else ("t",)
+        self.clocks = [clock for clock in clocks if clock not in self._all]
+        self._families: dict[str, list[tuple[int, str]]] = {}
+        for name in [
+            *self.states,
+            *self._inputs,
+            *sorted(self._all - {*self.states, *self._inputs}),
+        ]:
+            if match := _NUMBERED.fullmatch(name):
+                self._families.setdefault(match[1], []).append((int(match[2]), name))
+
+    def __contains__(self, word: str) -> bool:
+        return name_key(word) in self._all
+
+    def rate(self, word: str) -> str | None:
+        """Return the state that a derivative such as x' or dx/dt is."""
+        # A bare dx is as likely to be a parameter that was left out.
+        known = [d for d in derivatives(word) if d in self._rates and word != "d" + d[0]]
+        return self._rates[known[0]] if known else None
+
+    def subscripted(self, word: str) -> str | None:
+        """Return x2 for x_2, or x_2 for x2."""
+        match = _NUMBERED.fullmatch(name_key(word))
+        if not match:
+            return None
+        return next(
+            (name for name in (match[1] + match[2], f"{match[1]}_{match[2]}") if name in self), None
+        )
+
+    def is_vector(self, word: str) -> bool:
+        return name_key(word) in self._families
+
+    def entry(self, word: str, index: int) -> str:
+        """Return the name that is `word` with this number."""
+        family = self._families[name_key(word)]
+        # A parameter x0 is no entry of the vector of the states x1 and x2.
+        listed = [member for member in family if member[1] in self.states + self._inputs]
+        family = listed or sorted(family)
+        numbers, names = [n for n, _ in family], ", ".join(name for _, name in family[:12])
+        if word in self:
+            raise ProblemError(f"can be read in two ways; write {word}*{index}, or one of {names}")
+        if numbers != sorted(set(numbers)):
+            raise ProblemError(
+                f"can be read in two ways, by its number or by its place in {names}; write the name"
+            )
+        if index not in numbers:
+            raise ProblemError(
+                f"is none of {names}, so the indices can be read in two ways, counting from 0 or "
+                "from 1; write the names themselves"
+            )
+        return family[numbers.index(index)][1]
