@@ -120,6 +120,38 @@ def test_an_array_may_bear_the_name_of_a_member(f, states, name):
     assert problem.exact_P == [[1, 0], [0, 1]]
 
 
+TWO_INPUTS = {"inputs": ["q", "r"], "controller": {"law": ["-b", "a"]}}
+
+
+@pytest.mark.parametrize(
+    ("f", "changes", "rate"),
+    [
+        (lambda a, b: [b, -a], {}, -0.5),
+        (lambda a, b, m=2: [b, -a / m], {}, -0.25),
+        (lambda a, b, q: [b, q - a], TWO_INPUTS, -0.75),
+        (lambda a, b, p: [b, -p["k"] * a], {"parameters": {"k": 3}}, -1.5),
+    ],
+)
+def test_a_plant_may_take_no_argument_for_an_input(f, changes, rate):
+    assert rc.from_function(f, **PLANE | changes).f(AT) == pytest.approx([0.25, rate])
+
+
+@pytest.mark.parametrize(
+    ("f", "changes"),
+    [
+        (lambda u, x: [u[1], x[0] - u[0]], {}),
+        (lambda q, tau: [q[1], tau[0] - q[0]], {}),
+        (lambda q, b: [q[1], b - q[0]], {}),
+        (lambda state, b: [state[1], b[0] - state[0]], {}),
+        (lambda u, f: [u[1], f[0] - u[0]], {"inputs": ["u"], "controller": {"law": "-b"}}),
+        (lambda x, q: [x[1], q[0] - x[0]], {"controller": lambda q: -q[1]}),
+        (lambda u, t: [u[1], -u[1] - u[0]], {"inputs": None, "controller": None}),
+    ],
+)
+def test_the_order_counts_where_the_names_cannot_be_meant(f, changes):
+    assert rc.from_function(f, **PLANE | changes).f(AT) == pytest.approx([0.25, -0.75])
+
+
 def test_a_name_is_matched_as_python_spells_it():
     problem = rc.from_function(
         lambda d=0, μ=0, h=0: h - 3 * μ + d, ["h"], inputs=["µ"], controller={"gain": 1}
@@ -136,10 +168,9 @@ def test_a_name_is_matched_as_python_spells_it():
         (lambda state, b: b - state, {}, "unclear whether the argument 'b'"),
         (lambda b, q: np.array([1, -1]) * b + q, {}, "one value or the whole array"),
         (lambda b, q: [b, q], {}, "no argument for 'a'"),
-        (lambda a, b, m=1: [b, -a / m], {}, "no argument for the inputs"),
+        (lambda a, b, force=0: [b, force - a], {}, "no argument for the inputs"),
         (lambda x, q: q - x, {"controller": lambda b: -np.sum(b)}, "one value or the whole array"),
         (lambda x, q: q - x, {"controller": lambda b: -np.sort(np.ravel(b))[0]}, "branches"),
-        (lambda x, q: q - x, {"controller": lambda q: -q[0]}, "no argument for the states"),
         (lambda x, q: q - x, {"controller": lambda x, q=0: q - x[0]}, "depend on an input"),
         (lambda x, q: q - x, {"lyapunov": lambda x, q=0: x @ x + q**2}, "depend on an input"),
     ],

@@ -65,7 +65,6 @@ def test_a_discrete_state_space_system_gets_the_discrete_lqr():
         (pendulum(), {"controller": LQR, "parameters": {"G": 1}}, "'G'; did you mean 'g'"),
         (pendulum(dt=0), {"time": "discrete"}, "dt = 0"),
         (pendulum(), {"states": ["a"]}, "has 2 states, not 1"),
-        (pendulum(outputs=2).feedback(control.ss([], [], [], [[4, 1]])), {}, "interconnected"),
         (control.nlsys(lambda t, x, u, p: -x * t, states=1, inputs=0), {}, "depends on the time"),
     ],
 )
@@ -124,6 +123,21 @@ def test_an_open_time_base_is_the_callers_choice(time):
     assert problem.discrete == (time == "discrete")
 
 
+@pytest.mark.parametrize(
+    ("system", "arguments", "A", "note"),
+    [
+        (scalar_system(dt=None), {}, [[1]], "dt = None"),
+        (scalar_system(), {"params": {"k": 1}}, [[1]], "no effect on a state-space"),
+        (pendulum(), {"params": {"g": 1}, "parameters": {"g": 3}}, [[0, 1], [3, -0.5]], "in both"),
+    ],
+)
+def test_an_assumption_or_an_idle_value_gets_a_note(system, arguments, A, note):
+    problem = rc.from_control(system, controller=LQR, **arguments)
+    assert not problem.discrete
+    np.testing.assert_allclose(problem.A, A)
+    assert any(note in text for text in problem.notes)
+
+
 class Reversed(control.NonlinearIOSystem):
     def _rhs(self, t, x, u):
         return -super()._rhs(t, x, u)
@@ -137,13 +151,10 @@ def wears_out(t, x, u, params):
 @pytest.mark.parametrize(
     ("system", "arguments", "reason"),
     [
-        (scalar_system(dt=None), {}, "dt = None"),
-        (scalar_system(), {"params": {"k": 1}}, "no effect on a state-space"),
         (edited(scalar_system(), A=np.eye(2)), {}, r"A has the shape \(2, 2\)"),
         (edited(scalar_system(), updfcn=lambda t, x, u, p: u - x), {}, "updfcn of its own"),
         (Reversed(lambda t, x, u, p: u - x, states=1, inputs=1), {}, "its trace gives"),
         (control.nlsys(wears_out, states=1, inputs=1, params={"k": 1}), {}, "its trace gives"),
-        (pendulum(), {"params": {"g": 1}, "parameters": {"g": 2}}, "both params and parameters"),
         (scalar_system(states="h", inputs="q"), {"states": "q", "inputs": "h"}, "would rename"),
     ],
 )

@@ -45,6 +45,13 @@ def test_a_traced_number_keeps_its_digits(kind, text):
     assert Fraction(problem.spec["dynamics"]["x"].removeprefix("-x + x*")) == Fraction(text)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("text", TEXTS)
+def test_a_parameter_keeps_its_value(kind, text):
+    problem = rc.Problem(["x"], ["-x + k*x"], parameters={"k": kind(text)})
+    assert Fraction(problem.spec["parameters"]["k"]) == Fraction(text)
+
+
 def test_a_decimal_is_refused_by_the_tracer_as_it_is_by_floats():
     with pytest.raises(rc.ProblemError, match="Decimal"):
         rc.from_function(lambda x: [-x[0] + x[0] * Decimal("1e-400")], ["x"])

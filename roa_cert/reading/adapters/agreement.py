@@ -1,5 +1,6 @@
 """Tests a trace against the user's function on floats, at seeded points."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from roa_cert.reading.adapters.binding import (
     Names,
     is_time,
     signature_of,
+    spells_out,
 )
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.numeric import Evaluator
@@ -40,7 +42,7 @@ def flat(value: Any) -> list[Any]:
 
 
 def called_by_name(
-    function: Callable[..., Any], names: Names, is_plant: bool, numbers: set[str]
+    function: Callable[..., Any], names: Names, is_plant: bool, numbers: set[str], by_order: bool
 ) -> Reference:
     """Call `function` without the tracer's binding, so that a fault in that binding shows.
 
@@ -59,8 +61,13 @@ def called_by_name(
         unnamed = {"x", "u"} - owner.keys()
         own = {k: v for k, v in own.items() if not (is_time(k) and usual[v[1]] in unnamed)}
 
+    if by_order and not spells_out(spelt, names):
+        own = {k: v for k, v in own.items() if v[1] == PARAMETERS}
+
     def is_expected(group: str, usual: str) -> bool:
         members = {name for name, of in own.values() if of == group}
+        if by_order and spells_out(spelt, names):
+            return False
         return members != {*names[group]} and (not members or usual in spelt - own.keys())
 
     expected = [STATES] * is_expected(STATES, "x") + [INPUTS] * (
@@ -113,9 +120,12 @@ def require_agreement(
     equilibrium: Array,
 ) -> None:
     """Refuse a trace that differs from any reference, or that none can be compared with."""
+    keys = [*spec["states"], *spec.get("inputs", ()), *spec.get("parameters", ())]
     spec = respelled(spec)
     scope = Scope(spec)
     names = [*spec["states"], *spec.get("inputs", ()), *spec.get("parameters", ())]
+    primed = dict(zip(keys, names))  # a state x' has a plain name by now
+    texts = [re.sub(r"\w+'+", lambda word: primed[word[0]], text) for text in texts]
     roots = [scope.expression(text, label, {}) for text in [*names, *texts]]
     model = Evaluator(roots, [*scope.x, *scope.u, *(r.variable for r in scope.ranges)])
     given = spec.get("equilibrium", {})
@@ -131,7 +141,7 @@ def require_agreement(
         for reference in references:
             actual = np.array(
                 [
-                    _at(reference, random.uniform(0, 100), dict(zip(names, p)), len(texts))
+                    _at(reference, random.uniform(0, 100), dict(zip(keys, p)), len(texts))
                     for p in points
                 ]
             )

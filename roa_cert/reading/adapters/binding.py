@@ -5,10 +5,12 @@ receive the array of states, the array of inputs and the dict of parameters, in 
 """
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
+
+import numpy as np
 
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import name_key
@@ -65,15 +67,30 @@ def is_time(name: str) -> bool:
     return name.strip("_") in ("t", "time")
 
 
-def bind(function: Callable[..., Any], label: str, names: Names, is_plant: bool) -> Binding:
-    """Read the signature. The law and V take no inputs."""
+def spells_out(spelt: Collection[str], names: Names) -> bool:
+    """Tell whether there are several states, and an argument for each."""
+    return len(names[STATES]) > 1 and all(name_key(name) in spelt for name in names[STATES])
+
+
+def bind(
+    function: Callable[..., Any], label: str, names: Names, is_plant: bool, by_order: bool = False
+) -> Binding:
+    """Read the signature. The law and V take no inputs.
+
+    With `by_order`, the names of states and inputs count only if all the states are spelt out,
+    and then no argument takes an array.
+    """
     arguments = list(signature_of(function, names).parameters.values())
     spelt = [argument.name for argument in arguments if argument.kind not in STARRED]
     roles = _by_name(spelt, names)
+    if by_order and not spells_out(spelt, names):
+        roles = {name: role for name, role in roles.items() if role in names[PARAMETERS]}
     if len(arguments) > 1:
         roles = {name: TIME for name in spelt if is_time(name)} | roles
     groups = [STATES, *[INPUTS] * bool(is_plant and names[INPUTS])]
     waiting = _not_named(groups, arguments, roles, names)
+    if by_order and spells_out(spelt, names):
+        waiting = []
     is_unpacked = STATES not in waiting and len({*roles.values()} & {*names[STATES]}) > 1
     positional: list[str] = []
     keywords: dict[str, str] = {}
@@ -106,7 +123,10 @@ def bind(function: Callable[..., Any], label: str, names: Names, is_plant: bool)
             positional.append(roles[name])
     if waiting:
         raise ProblemError(f"{label} has no argument for the {waiting[0][1:]}")
-    _refuse_doubt(label, [a for a in arguments if a.kind not in STARRED], roles, names)
+    if by_order:
+        _refuse_left_out(label, arguments, roles, names)
+    else:
+        _refuse_doubt(label, [a for a in arguments if a.kind not in STARRED], roles, names)
     return Binding(tuple(positional), keywords)
 
 
@@ -146,6 +166,21 @@ def _not_named(
         return not taken & {*names[group]} or any(a.name == USUAL_NAME[group] for a in free)
 
     return [group for group in groups if is_waiting(group)]
+
+
+def _refuse_left_out(
+    label: str, arguments: list[Parameter], roles: Mapping[str, str], names: Names
+) -> None:
+    """Refuse a reading by order that passes over an argument which may be meant for a signal."""
+    signals = {*map(name_key, (*names[STATES], *names[INPUTS])), *USUAL_NAME.values()}
+    is_input_left = INPUTS not in roles.values() and {*names[INPUTS]} - {*roles.values()}
+    for argument in arguments:
+        if argument.name in roles:
+            continue
+        is_idle = argument.default is None or not np.any(argument.default)  # as in force=0
+        is_open = argument.kind is argument.VAR_KEYWORD and not names[PARAMETERS]
+        if argument.name in signals or (is_input_left and (is_idle or is_open)):
+            raise ProblemError(f"{label}: it is unclear what {shown(argument.name)} takes")
 
 
 def _refuse_doubt(

@@ -2,59 +2,71 @@
 
 import copy
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.reading.adapters.agreement import Reference
+from roa_cert.reading.adapters.agreement import Reference, flat
 from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, TIME, Binding, Names
-from roa_cert.reading.adapters.stand_ins import package_of
-from roa_cert.reading.adapters.user_function import UserFunction
+from roa_cert.reading.adapters.diagram import Diagram, is_state_space, linear
+from roa_cert.reading.adapters.foreign import package_of, refuse_foreign
+from roa_cert.reading.adapters.stand_ins import StandIns
+from roa_cert.reading.adapters.tracer import as_traced_array
+from roa_cert.reading.adapters.user_function import Parameters, UserFunction
 
 
-def _is_state_space(system: Any) -> bool:
-    return any(
-        kind.__name__ == "StateSpace" and package_of(kind.__module__) == "control"
-        for kind in type(system).__mro__
-    )
-
-
-def _identifier(label: str) -> str:
+def identifier(label: str) -> str:
     return re.sub(r"\W", "_", re.sub(r"\[(\d+)\]", r"\1", label))
 
 
 def described(system: Any) -> dict[str, Any]:
     """Return the keys of a problem that the system fixes."""
+    refuse_foreign(system, "the system")
     if not callable(getattr(system, "updfcn", None)) or not getattr(system, "nstates", 0):
         raise ProblemError(
             f"expected a python-control nlsys or ss with states, not {shown(system)}"
         )
-    if hasattr(system, "syslist") and not _is_state_space(system):
-        raise ProblemError(
-            "an interconnected system cannot be traced, since python-control solves for its "
-            "signals by iteration; pass the plant, and give the feedback as controller=..."
-        )
+    if is_state_space(system):
+        _require_matrices(system)
     return {
-        "states": [_identifier(label) for label in system.state_labels],
-        "inputs": [_identifier(label) for label in system.input_labels],
+        "states": [identifier(label) for label in system.state_labels],
+        "inputs": [identifier(label) for label in system.input_labels],
         "time": "discrete" if system.dt else "continuous",
         "name": None if re.fullmatch(r"sys\[\d+\]", system.name) else system.name,
     }
 
 
-def require_match(
-    system: Any, own: Mapping[str, Any], tables: Mapping[str, Any], has_time: bool
-) -> None:
+def _require_matrices(system: Any) -> None:
+    if package_of(getattr(system.updfcn, "__module__", "")) != "control":
+        raise ProblemError(
+            "the state-space system has an updfcn of its own, so python-control simulates "
+            "two different models; pass control.nlsys(updfcn, ...), or the matrices alone"
+        )
+    n, m, shapes = system.nstates, system.ninputs, (np.shape(system.A), np.shape(system.B))
+    if shapes != ((n, n), (n, m)):
+        raise ProblemError(
+            f"the system has {n} states and {m} inputs, but A has the shape {shapes[0]} "
+            f"and B has {shapes[1]}"
+        )
+
+
+def notes_on(system: Any, params: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[str]:
+    """Say what was assumed, and which of the caller's values have no effect."""
+    if is_state_space(system) and system.dt is None and given.get("time") is None:
+        yield 'the system has dt = None and is read as a flow; for a map, give time="discrete"'
+    if is_state_space(system) and params:
+        yield "params has no effect on a state-space system"
+    for name in params:
+        if name in map(str, given.get("parameters") or ()):
+            yield f"{shown(name)} is in both params and parameters; the one in parameters counts"
+
+
+def require_match(system: Any, own: Mapping[str, Any], tables: Mapping[str, Any]) -> None:
     """Refuse names or a time base that say something else than the system does."""
     if system.dt is not None and tables["time"] != own["time"]:
         raise ProblemError(f"time is {shown(tables['time'])}, but the system has dt = {system.dt}")
-    if system.dt is None and _is_state_space(system) and not has_time:
-        raise ProblemError(
-            "the system has dt = None, which python-control simulates as a map in forced_response "
-            'and as a flow elsewhere; give time="continuous" or time="discrete"'
-        )
     for key in ("states", "inputs"):
         if len(tables[key]) != len(own[key]):
             raise ProblemError(f"the system has {len(own[key])} {key}, not {len(tables[key])}")
@@ -67,45 +79,46 @@ def require_match(
             )
 
 
-def _linear_update(system: Any) -> Callable[..., Any]:
-    """Read the matrices, since the `updfcn` of a copy still uses those of the original."""
-    A, B = np.array(system.A), np.array(system.B)
-    n, m = system.nstates, system.ninputs
-    if (A.shape, B.shape) != ((n, n), (n, m)):
-        raise ProblemError(
-            f"the system has {n} states and {m} inputs, but A has the shape {A.shape} "
-            f"and B has {B.shape}"
-        )
-    return lambda t, x, u, params: A @ x + B @ u
-
-
 class Update(UserFunction):
-    """The update function, which python-control calls by position whatever its arguments' names."""
+    """The update function, which python-control calls by position whatever its arguments' names.
 
-    def __init__(self, system: Any, names: Names, params: Mapping[str, Any]) -> None:
-        function = system.updfcn
-        for name in params:
-            if name in names[PARAMETERS]:
-                raise ProblemError(f"{shown(name)} is given in both params and parameters")
-        if _is_state_space(system):
-            if package_of(getattr(function, "__module__", "")) != "control":
-                raise ProblemError(
-                    "the state-space system has an updfcn of its own, so python-control simulates "
-                    "two different models; pass control.nlsys(updfcn, ...), or the matrices alone"
-                )
-            if params:
-                raise ProblemError("params has no effect on a state-space system; leave it out")
-            function = _linear_update(system)
+    `wiring` has an entry for each input of the system: the name of one of the problem's inputs or
+    parameters, or the number at which it is held.
+    """
+
+    def __init__(
+        self, system: Any, names: Names, params: Mapping[str, Any], wiring: Sequence[str | float]
+    ) -> None:
         binding = Binding((TIME, STATES, INPUTS, PARAMETERS), {})
         constants = {**system.params, **params}
-        super().__init__(function, "the update function", names, True, binding, constants)
+        super().__init__(system.updfcn, "the update function", names, True, binding, constants)
         self.system = copy.copy(system)  # `dynamics` stores the parameters in it
+        self.wiring = wiring
+
+    def _inputs(self, values: Mapping[str, Any]) -> list[Any]:
+        return [values[source] if isinstance(source, str) else source for source in self.wiring]
+
+    def _shaped(self, u: Any, is_number: bool) -> Any:
+        return u[0] if is_number and len(u) == 1 else u
+
+    def traceable(self, stand_ins: StandIns) -> Any:
+        def update(t: Any, x: Any, u: Any, params: Parameters) -> Any:
+            values = {**params, **dict(zip(self.names[INPUTS], flat(u)))}
+            inputs = as_traced_array(self._inputs(values))
+            if is_state_space(self.system):
+                return linear(self.system, "AB", x, inputs)
+            if hasattr(self.system, "syslist"):
+                return Diagram(stand_ins, t).update(self.system, flat(x), flat(inputs), params)
+            inputs = self._shaped(inputs, not isinstance(u, np.ndarray))
+            return stand_ins.of(self.function)(t, x, inputs, params)
+
+        return update
 
     def references(self) -> Sequence[Reference]:
         kept = dict(self.constants)
 
         def split(values: Mapping[str, float]) -> tuple[Any, Any, dict[str, float]]:
-            x, u = (np.array([values[n] for n in self.names[group]]) for group in (STATES, INPUTS))
+            x, u = np.array([values[n] for n in self.names[STATES]]), np.array(self._inputs(values))
             return x, u, {name: values[name] for name in self.names[PARAMETERS]}
 
         def dynamics(time: float, values: Mapping[str, float]) -> Any:
@@ -117,7 +130,9 @@ class Update(UserFunction):
             """Hand one dict to every call, as a simulation does: the function may change it."""
             x, u, named = split(values)
             kept.update(named)
-            x, u = (v[0] if g in self.numbers else v for v, g in ((x, STATES), (u, INPUTS)))
+            x, u = (self._shaped(v, g in self.numbers) for v, g in ((x, STATES), (u, INPUTS)))
             return self.function(time, x, u, kept)
 
-        return [dynamics, simulated]
+        # The `updfcn` of a copy of either kind still belongs to the original.
+        is_composed = is_state_space(self.system) or hasattr(self.system, "syslist")
+        return [dynamics] if is_composed else [dynamics, simulated]

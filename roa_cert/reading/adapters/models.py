@@ -8,10 +8,12 @@ from roa_cert.core.expressions.parser import name_key, tokenize
 from roa_cert.core.statement.tables import KEYS, MAX_STATES, TABLES, Spec, require_keys
 from roa_cert.reading.adapters.agreement import require_agreement
 from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
-from roa_cert.reading.adapters.control_system import Update, described, require_match
-from roa_cert.reading.adapters.user_function import UserFunction
+from roa_cert.reading.adapters.control_system import Update, described, notes_on, require_match
+from roa_cert.reading.adapters.foreign import refuse_foreign
+from roa_cert.reading.adapters.held_inputs import held_inputs, without_held
+from roa_cert.reading.adapters.user_function import UserFunction, traced
 from roa_cert.reading.problem import Problem, from_spec
-from roa_cert.reading.spec import lyapunov_table, name_list, plain
+from roa_cert.reading.spec import key_text, lyapunov_table, name_list, plain
 
 
 def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> Problem:
@@ -49,13 +51,13 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
             raise ProblemError('name the states, as in states=["x", "v"], or give their number')
         states = len(at)
     tables = _tables(problem | {"states": states})
-    return _traced(UserFunction(f, "f", _names(tables), is_plant=True), tables)
+    return _traced(f, tables)
 
 
 def from_control(
     system: Any, *, params: Mapping[str, Any] | None = None, **problem: Any
 ) -> Problem:
-    """Build a problem from a python-control ``nlsys`` or state-space system.
+    """Build a problem from a python-control ``nlsys``, state-space or interconnected system.
 
     The states, the inputs, the name and the time base are the system's; a label such as
     ``x[0]`` becomes ``x0``. The outputs play no part.
@@ -68,6 +70,8 @@ def from_control(
     **problem
         As for `from_function`. Entries of `parameters` replace those in ``system.params`` too,
         but keep their names in the problem, so they can be ranges or be swept.
+        ``inputs={"vref": 20}`` holds inputs at constants, and so does an entry of `parameters`
+        that bears an input's name.
 
     Examples
     --------
@@ -76,13 +80,28 @@ def from_control(
     >>> from_control(plant, controller={"gain": 1}).spec["dynamics"]
     {'x0': 'x0^3 + u0'}
     """
-    own = described(system)
-    tables = _tables(own | {key: value for key, value in problem.items() if value is not None})
-    require_match(system, own, tables, problem.get("time") is not None)
-    update = Update(system, _names(tables), params or {})
-    built = _traced(update, tables, system.params)
+    own, params = described(system), params or {}
+    given = {key: value for key, value in problem.items() if value is not None}
+    asked = given.pop("inputs") if isinstance(given.get("inputs"), Mapping) else {}
+    tables = _tables(own | given)
+    require_match(system, own, tables)
+
+    def update_with(held: Mapping[str, float]) -> Update:
+        rest = without_held(tables, held)
+        return Update(system, _names(rest), params, [held.get(u, u) for u in tables["inputs"]])
+
+    held = held_inputs(asked, tables, update_with)
+    update, rest = update_with(held), without_held(tables, held)
+    if rest["inputs"] and not rest["controller"]:
+        raise ProblemError(
+            f"the input {shown(rest['inputs'][0])} needs a [controller], or a constant value, "
+            f"as in inputs={{{rest['inputs'][0]!r}: 0}}"
+        )
+    wired = {*tables["inputs"]} & {*tables["parameters"]}
+    built = _traced(update, rest, {*system.params, *wired})
     if update.asked:  # or else it reads its parameters in a way that cannot be followed
-        require_keys(params or {}, sorted({*update.asked, *system.params}), "params")
+        require_keys(params, sorted({*update.asked, *system.params}), "params")
+    built.notes += (*notes_on(system, params, given),)
     return built
 
 
@@ -102,8 +121,9 @@ def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
     tables["lyapunov"] = lyapunov_table(tables.get("lyapunov", {}))
     for key in ("parameters", "definitions", "controller", "lyapunov"):
         if not isinstance(tables.get(key, {}), Mapping):
+            refuse_foreign(tables[key], key)
             raise ProblemError(f"{key} must be a dict, not {shown(tables[key])}")
-        tables[key] = {str(name): value for name, value in tables.get(key, {}).items()}
+        tables[key] = {key_text(name, key): value for name, value in tables.get(key, {}).items()}
     return tables
 
 
@@ -115,26 +135,30 @@ def _names(tables: Mapping[str, Any]) -> Names:
     return {STATES: tables["states"], INPUTS: tables["inputs"], PARAMETERS: [*tables["parameters"]]}
 
 
-def _traced(plant: UserFunction, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
+def _traced(plant: Any, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
     states, inputs = tables["states"], tables["inputs"]
     taken = [*states, *inputs, *tables["parameters"], *tables["definitions"]]
     # With more underscores than any name of the user's, no new definition can clash.
     prefix = "_" * (1 + max((len(name) - len(name.lstrip("_")) for name in taken), default=0))
     traces = []
 
-    def trace(function: UserFunction, size: int, letter: str) -> list[str]:
-        texts, definitions = function.trace(size, prefix + letter)
+    def trace(given: Any, label: str, size: int, letter: str) -> list[str]:
+        if isinstance(given, UserFunction):
+            function, (texts, definitions) = given, given.trace(size, prefix + letter)
+        else:
+            function, (texts, definitions) = traced(
+                given, label, _names(tables), letter == "f", size, prefix + letter
+            )
         tables["definitions"] |= definitions
         traces.append((function, texts))
         return texts
 
-    tables["dynamics"] = trace(plant, len(states), "f")
-    names = _names(tables)
+    tables["dynamics"] = trace(plant, "f", len(states), "f")
     if _is_function(law := tables["controller"].get("law")):
-        laws = trace(UserFunction(law, "the control law", names), len(inputs), "u")
+        laws = trace(law, "the control law", len(inputs), "u")
         tables["controller"]["law"] = dict(zip(inputs, laws))
     if _is_function(V := tables["lyapunov"].get("V")):
-        tables["lyapunov"]["V"] = trace(UserFunction(V, "V", names), 1, "V")[0]
+        tables["lyapunov"]["V"] = trace(V, "V", 1, "V")[0]
     problem = from_spec(tables)
     for function, texts in traces:
         require_agreement(

@@ -7,101 +7,18 @@ function is copied, with its global names bound to stand-ins. No module is ever 
 import builtins
 import contextlib
 import functools
-import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from roa_cert.reading.adapters.tracer import as_traced_array, lift, refuse, varies
+from roa_cert.reading.adapters.foreign import library_of, package_of
+from roa_cert.reading.adapters.routines import ON_TRACED
+from roa_cert.reading.adapters.tracer import as_traced_array, varies
 
-MAX_SOLVED_SIZE = 7
 LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "sympy", "control"}
-
-
-def _determinants(matrix: Any) -> Callable[[tuple[int, ...]], Any]:
-    # Expansion by minors never divides, so the only pole of a solution is det = 0.
-    # Elimination would add one at each pivot.
-    if len(matrix) > MAX_SOLVED_SIZE:
-        refuse(f"it solves with a matrix of more rows than the limit of {MAX_SOLVED_SIZE}")
-
-    @functools.cache
-    def minor(columns: tuple[int, ...]) -> Any:
-        row = [lift(matrix[len(matrix) - len(columns), j]) for j in columns]
-        if len(row) == 1:
-            return row[0]
-        total = row[0] * minor(columns[1:])
-        for k in range(1, len(row)):
-            term = row[k] * minor(columns[:k] + columns[k + 1 :])
-            total = total - term if k % 2 else total + term
-        return total
-
-    return minor
-
-
-def _square(a: Any) -> Any:
-    a = as_traced_array(a)
-    if a.ndim != 2 or a.shape[0] != a.shape[1]:
-        refuse(f"it needs one square matrix, but has an array of shape {a.shape}")
-    return a
-
-
-def _det(a: Any) -> Any:
-    return _determinants(_square(a))(tuple(range(len(a))))
-
-
-def _solve(a: Any, b: Any) -> Any:
-    """Cramer's rule."""
-    a, b = _square(a), as_traced_array(b)
-    n, minor = len(a), _determinants(np.column_stack([a, b]))
-    own = tuple(range(n))
-    solution = [
-        [minor((*own[:i], *own[i + 1 :], n + j)) / minor(own) for j in range(b.size // n)]
-        for i in own
-    ]
-    signed = [[-v for v in row] if (n - 1 - i) % 2 else row for i, row in enumerate(solution)]
-    return as_traced_array(signed).reshape(b.shape)
-
-
-def _inv(a: Any) -> Any:
-    return _solve(a, np.eye(len(a), dtype=int))
-
-
-def _norm(x: Any, ord: Any = None) -> Any:
-    x = as_traced_array(x)
-    if ord is None or (ord == 2 and x.ndim == 1):
-        return np.sqrt(np.sum(x**2))
-    if x.ndim != 1 or ord not in (1, math.inf):
-        refuse("it uses a norm other than the 1, 2 and infinity norms of a vector")
-    return np.sum(abs(x)) if ord == 1 else np.max(abs(x))
-
-
-def _folded(pairwise: np.ufunc) -> Callable[..., Any]:
-    return lambda *values: functools.reduce(pairwise, values if len(values) > 1 else values[0])
-
-
-# What takes a function's place when one of its arguments varies.
-_ON_TRACED: dict[Any, Callable[..., Any]] = {
-    **dict.fromkeys((np.linalg.solve, scipy.linalg.solve), _solve),
-    **dict.fromkeys((np.linalg.inv, scipy.linalg.inv), _inv),
-    **dict.fromkeys((np.linalg.det, scipy.linalg.det), _det),
-    **dict.fromkeys((np.linalg.norm, scipy.linalg.norm), _norm),
-    max: _folded(np.maximum),
-    min: _folded(np.minimum),
-    math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(lift(base)),
-    **{
-        getattr(math, name): getattr(np, name)
-        for name in (
-            *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
-            *("asinh", "acosh", "atanh", "exp", "expm1", "log2", "log10", "log1p", "sqrt"),
-            *("pow", "fabs", "radians", "degrees"),
-        )
-    },
-    math.hypot: lambda *values: _norm(values),
-}
 
 
 def _argument(value: Any, is_traced_call: bool) -> Any:
@@ -128,7 +45,7 @@ class _Function:
         is_traced = varies([*args, *options.values()])
         if is_traced and (isinstance(function, np.ufunc) or function is np.clip):
             args = tuple(as_traced_array(a) if isinstance(a, list | tuple) else a for a in args)
-        result = (_ON_TRACED.get(function, function) if is_traced else function)(
+        result = (ON_TRACED.get(function, function) if is_traced else function)(
             *(_argument(value, is_traced) for value in args),
             **{key: _argument(value, is_traced) for key, value in options.items()},
         )
@@ -141,10 +58,6 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
-
-
-def package_of(module_name: Any) -> str:
-    return str(module_name).partition(".")[0]
 
 
 def _is_users_object(value: Any) -> bool:
@@ -162,6 +75,7 @@ class StandIns:
     """Maps each thing that a function can reach by name to its stand-in, or to itself."""
 
     def __init__(self) -> None:
+        self.foreign: set[str] = set()  # the libraries in reach that cannot be traced
         self._copies: dict[FunctionType, FunctionType] = {}
         self._builtins = vars(builtins) | {
             "min": _Function(min),
@@ -170,6 +84,10 @@ class StandIns:
         }
 
     def of(self, value: Any) -> Any:
+        if library := library_of(value):
+            self.foreign.add(library)
+            if not _is_users_object(value) or library_of(sys.modules.get(type(value).__module__)):
+                return value
         if isinstance(value, ModuleType):
             is_other_library = package_of(value.__name__) in LIBRARIES - {"numpy", "math", "scipy"}
             return value if is_other_library else self._view(value)
@@ -179,7 +97,7 @@ class StandIns:
             return functools.partial(self.of(value.func), *value.args, **value.keywords)
         if isinstance(value, type):
             return value
-        if any(value is known for known in _ON_TRACED):
+        if any(value is known for known in ON_TRACED):
             return _Function(value)
         if isinstance(value, FunctionType):
             if package_of(value.__globals__.get("__name__")) not in LIBRARIES:

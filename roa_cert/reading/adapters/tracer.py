@@ -19,6 +19,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from roa_cert.core.errors import shown
+from roa_cert.reading.adapters.foreign import ADVICE, library_of
 from roa_cert.reading.adapters.wide_numbers import real_text
 
 MAX_STEPS = 100_000
@@ -151,6 +152,8 @@ def lift(value: Any) -> Traced:
     if isinstance(value, Traced):
         return value
     if not isinstance(value, numbers.Real) or value != value or abs(value) == math.inf:
+        if library := library_of(value):
+            refuse(f"it computes with {library}'s {type(value).__name__}; {ADVICE}")
         refuse(f"it computes with {shown(value)}, which is not a finite real number")
     text = real_text(int(value) if isinstance(value, bool) else value)
     return Traced(text, binds=_SUM if text[0] == "-" or "/" in text else _ATOM)
@@ -168,7 +171,14 @@ def _extreme(name: str, no_limit: float) -> Callable[[Any, Any], Any]:
     return extreme
 
 
-_sqrt, _exp, _log, _atan = map(_call, ("sqrt", "exp", "log", "atan"))
+def _copysign(size: Any, side: Any) -> Any:
+    if not varies(side):
+        return abs(size) if math.copysign(1, side) > 0 else -abs(size)
+    # The two differ only on side = 0, a switching surface that no proof crosses.
+    return _sign(side) if not varies(size) and abs(size) == 1 else abs(size) * _sign(side)
+
+
+_sqrt, _exp, _log, _atan, _sign = map(_call, ("sqrt", "exp", "log", "atan", "sign"))
 _max, _min = _extreme("max", -math.inf), _extreme("min", math.inf)
 
 # numpy's name for each elementwise function that an expression can spell exactly.
@@ -187,6 +197,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "multiply": operator.mul,
     "divide": operator.truediv,
     "negative": operator.neg,
+    "sign": _sign,
+    "copysign": _copysign,
     "sqrt": _sqrt,
     "exp": _exp,
     "log": _log,
@@ -226,8 +238,14 @@ def _apply_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dic
     # Products of matrices already work on objects, through + and *.
     on_objects = ufunc if ufunc.signature else np.frompyfunc(on_numbers, ufunc.nin, ufunc.nout)
     arrays = [np.asarray(arg, dtype=object) for arg in args]
-    if method == "reduce" and options.get("axis", 0) is None:
-        arrays, options = [arrays[0].ravel()], options | {"axis": 0}
+    if method == "reduce" and not isinstance(axis := options.get("axis", 0), int):
+        # numpy reduces objects along one axis at a time.
+        axes = [*range(arrays[0].ndim)]
+        axes = axes if axis is None else [axes[i] for i in np.ravel(axis)]
+        kept = [1 if i in axes else n for i, n in enumerate(arrays[0].shape)]
+        moved = np.moveaxis(arrays[0], axes, range(len(axes)))
+        rest = kept if options.get("keepdims") else moved.shape[len(axes) :]
+        arrays, options = [moved.reshape(-1, *rest)], options | {"axis": 0, "keepdims": False}
     result = getattr(on_objects, method)(*arrays, **options)
     return as_traced_array(result) if isinstance(result, np.ndarray) else result
 

@@ -1,5 +1,6 @@
 """Calls a user's Python function on traced values, and spells what it computes."""
 
+import contextlib
 import itertools
 import traceback
 import warnings
@@ -22,7 +23,8 @@ from roa_cert.reading.adapters.binding import (
     bind,
     signature_of,
 )
-from roa_cert.reading.adapters.stand_ins import LIBRARIES, StandIns, package_of
+from roa_cert.reading.adapters.foreign import ADVICE, package_of, refuse_foreign
+from roa_cert.reading.adapters.stand_ins import LIBRARIES, StandIns
 from roa_cert.reading.adapters.tracer import (
     Traced,
     Untraceable,
@@ -35,7 +37,7 @@ from roa_cert.reading.adapters.tracer import (
 Spelt = tuple[list[str], dict[str, str]]  # the text of each value, and the definitions in it
 
 
-class _Parameters(dict[str, Any]):
+class Parameters(dict[str, Any]):
     """Notes which keys are asked for, so that a misspelt one can be told."""
 
     asked: set[str]
@@ -47,6 +49,11 @@ class _Parameters(dict[str, Any]):
     def get(self, key: str, default: Any = None) -> Any:
         self.asked.add(key)
         return super().get(key, default)
+
+    def over(self, defaults: Mapping[str, Any]) -> "Parameters":
+        merged = Parameters({**defaults, **self})
+        merged.asked = self.asked
+        return merged
 
 
 class UserFunction:
@@ -60,19 +67,25 @@ class UserFunction:
         is_plant: bool = False,
         binding: Binding | None = None,
         constants: Mapping[str, Any] | None = None,
+        by_order: bool = False,
     ) -> None:
         if not callable(function):
+            refuse_foreign(function, label)
             raise ProblemError(f"{label} must be a function, not {shown(function)}")
         self.function, self.label, self.names, self.is_plant = function, label, names, is_plant
         self.constants = dict(constants or {})
         self.arguments = [] if binding else list(signature_of(function, names).parameters)
-        self.binding = binding or bind(function, label, names, is_plant)
+        self.binding = binding or bind(function, label, names, is_plant, by_order)
+        self.by_order = by_order
+        self.foreign: set[str] = set()
         self.asked: set[str] = set()  # the keys that it has looked up in its dict of parameters
         self.numbers: set[str] = set()  # the roles that the trace has passed as numbers
 
     def references(self) -> Sequence[Reference]:
         """Return the calls on floats that the trace has to agree with."""
-        return [called_by_name(self.function, self.names, self.is_plant, self.numbers)]
+        return [
+            called_by_name(self.function, self.names, self.is_plant, self.numbers, self.by_order)
+        ]
 
     def _shapes(self, group: str) -> list[tuple[str, str]]:
         """List the readings of a group's argument: (its role, what it gets in that place).
@@ -84,7 +97,7 @@ class UserFunction:
         named = [name for name in members if name in roles]
         if group in roles and len(members) == 1:
             return [(group, group), (group, "")]
-        if group not in roles and len(named) == 1:
+        if group not in roles and len(named) == 1 and not self.by_order:
             shapes = [(named[0], group), (named[0], named[0])]
             is_unpacked = len(roles & {*self.names[STATES]}) > 1
             return shapes[::-1] if is_unpacked and len(members) == 1 else shapes
@@ -121,17 +134,19 @@ class UserFunction:
         if not found:
             cause = next((e for e in failures if isinstance(e, Untraceable)), failures[0])
             what = cause if isinstance(cause, _WrongSize) else f"cannot be traced: {_reason(cause)}"
+            if self.foreign and not isinstance(cause, _WrongSize):
+                what = f"uses {min(self.foreign)}, which cannot be traced; {ADVICE}"
             raise ProblemError(f"{self.label} {what}") from cause
         (shapes, spelt), *others = found
         for other_shapes, other in others:
             for (name, shape), (_, other_shape) in zip(shapes, other_shapes):
                 if other != spelt and shape != other_shape and name in self._doubtful(shapes):
-                    raise ProblemError(
+                    raise TwoReadings(
                         f"{self.label}: it is unclear whether the argument {shown(name)} is that "
                         "one value or the whole array; call an array x or u, or take every "
                         "member by its name"
                     )
-        for group in (STATES, INPUTS) if self.is_plant else ():
+        for group in (STATES, INPUTS) if self.is_plant and not self.by_order else ():
             for name in () if group in taken else self.names[group]:
                 if name not in taken:
                     raise ProblemError(f"{self.label} has no argument for {shown(name)}")
@@ -155,12 +170,50 @@ class UserFunction:
             vector = as_traced_array([given[name] for name in self.names[group]])
             given[group] = vector[0] if group in numbers else vector
         named = {name: given[name] for name in self.names[PARAMETERS]}
-        given |= {TIME: Traced(TIME), PARAMETERS: _Parameters(self.constants | named)}
+        given |= {TIME: Traced(TIME), PARAMETERS: Parameters(self.constants | named)}
         given[PARAMETERS].asked = self.asked
         args = [given[role] for role in binding.positional]
         keywords = {name: given[role] for name, role in binding.keywords.items()}
+        stand_ins = StandIns()
+        stand_ins.foreign = self.foreign
         with recording(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            return [lift(v) for v in flat(StandIns().of(self.function)(*args, **keywords))]
+            return [lift(v) for v in flat(self.traceable(stand_ins)(*args, **keywords))]
+
+    def traceable(self, stand_ins: StandIns) -> Any:
+        return stand_ins.of(self.function)
+
+
+def traced(
+    function: Callable[..., Any], label: str, names: Names, is_plant: bool, size: int, prefix: str
+) -> tuple[UserFunction, Spelt]:
+    """Trace by the arguments' names; failing that by their order, if no other order fits."""
+    try:
+        by_name = UserFunction(function, label, names, is_plant)
+        return by_name, by_name.trace(size, prefix)
+    except ProblemError as error:
+        if isinstance(error, TwoReadings) or isinstance(error.__cause__, Untraceable):
+            raise
+        with contextlib.suppress(ProblemError):
+            by_order = UserFunction(function, label, names, is_plant, by_order=True)
+            spelt = by_order.trace(size, prefix)
+            if not _fits_when_swapped(by_order, size):
+                return by_order, spelt
+        raise
+
+
+def _fits_when_swapped(given: UserFunction, size: int) -> bool:
+    if INPUTS not in given.binding.roles():
+        return False
+    binding = given.binding.replace(STATES, "").replace(INPUTS, STATES).replace("", INPUTS)
+    try:
+        UserFunction(given.function, given.label, given.names, True, binding).trace(size, "_")
+    except ProblemError:
+        return False
+    return True
+
+
+class TwoReadings(ProblemError):
+    """The function can be traced in two ways that differ."""
 
 
 class _WrongSize(Exception):
