@@ -94,8 +94,8 @@ class Equations:
                     f'[dynamics]: {shown(key)} is a next value; put time = "discrete" at the top'
                 )
         sides = self._of_states(key)
-        if key in self._spec["states"] and any(x in self._spec["dynamics"] for x, _ in sides):
-            return None  # beside an entry for x, the entry for the state x' is its rate
+        if self._spec["dynamics"].keys() == set(self._spec["states"]):
+            return None  # with one entry for each state, the entry for the state x' is its rate
         if sides and is_discrete:
             raise ProblemError(
                 f'[dynamics]: {shown(key)} is a derivative, but time is "discrete"; '
@@ -150,7 +150,7 @@ class Equations:
             notes.append(
                 f"the states of the first-order system are {', '.join(self.states)}{plain}"
             )
-        spec = self._with_plain_keys(self._spec) | {"dynamics": dynamics | links}
+        spec = self._with_plain_keys(self._spec) | {"dynamics": links | dynamics | links}
         if isinstance(spec.get("controller"), dict):
             spec["controller"] = self._with_plain_keys(spec["controller"])
         spec["angles"] = [self._renamed(name) for name in spec.get("angles", ())]

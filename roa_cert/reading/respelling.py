@@ -4,7 +4,7 @@ import re
 from typing import NoReturn
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
-from roa_cert.core.expressions.functions import FUNCTIONS
+from roa_cert.core.expressions.functions import FUNCTIONS, UNRESERVED
 from roa_cert.core.expressions.parser import MAX_DEPTH
 from roa_cert.reading import vocabulary
 from roa_cert.reading.cursor import CLOSERS, Cursor, Pieces
@@ -13,7 +13,7 @@ from roa_cert.reading.typesetting import Piece
 
 _SIGNS = {".*": "*", "./": "/", "∞": "inf"}
 _POWERS = ("^", "**", ".^")
-_CORE_FUNCTIONS = (*FUNCTIONS, "sign", "sinc_rad")
+_CORE_FUNCTIONS = (*FUNCTIONS, *UNRESERVED)
 
 
 class Respelling(Cursor):
@@ -125,7 +125,7 @@ class Respelling(Cursor):
         return variable
 
     def _refuse_function(self, first: Piece, word: str) -> NoReturn:
-        listed = f"the functions are {' '.join(FUNCTIONS)}{suggestion(word, FUNCTIONS)}"
+        listed = f"the functions are {' '.join(_CORE_FUNCTIONS)}{suggestion(word, FUNCTIONS)}"
         raise ProblemError(f"unknown function {shown(word)} at column {first.start + 1}; {listed}")
 
     def _variable(self, first: Piece) -> Pieces:
@@ -158,7 +158,7 @@ class Respelling(Cursor):
             word = names.rate(word + primes) or self._refuse(
                 first, "is a derivative or a transpose, and no state; write out what it equals"
             )
-        if word != first.text and "'" not in self._written(first):
+        if word != first.text and not self._peek(-1).text.startswith("'"):
             self._read(self._written(first), word, re.sub(r"\d+", "", self._written(first)))
         if word in names and self._peek().text in ("(", "["):
             self._argument_of(first, word)

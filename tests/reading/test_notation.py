@@ -164,6 +164,7 @@ def test_primes_need_no_quotes_and_the_statement_reads_back(tmp_path):
         (["x"], {"x": "-x", "x'": "-2*x"}, "continuous", "second equation"),
         (["x", "x'"], {"x'": "-x"}, "continuous", "keep one"),
         (["x", "v"], {"x": "v", "x''": "-x"}, "continuous", "keep one"),
+        (["x", "x'", "x''"], {"x": "x'", "x''": "-x"}, "continuous", "keep one"),
         (["x"], {"x(k+1)": "x/2"}, "continuous", "next value"),
         (["x"], {"x'": "x/2"}, "discrete", "is a derivative"),
         (["x"], {"x" + "'" * 99: "-x"}, "continuous", "limit"),
