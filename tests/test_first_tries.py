@@ -41,7 +41,7 @@ def test_every_file_has_an_answer():
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name not in REFUSED])
 def test_a_first_try_is_proved(name, tmp_path):
-    result = rc.certify(rc.load(FOLDER / f"{name}.toml"), tol=5e-3, time_limit=10)
+    result = rc.certify(rc.load(FOLDER / f"{name}.toml"), tol=1e-3, time_limit=10)
     assert result.status in ("certified", "global"), result.message
     low, high = level_range(EXPECTED[name])
     assert low < (math.inf if result.status == "global" else result.proved_level) <= high
@@ -53,7 +53,7 @@ def test_a_first_try_is_proved(name, tmp_path):
 def test_a_first_try_without_a_proof_is_told_why(name):
     path = FOLDER / f"{name}.toml"
     try:
-        result = rc.certify(rc.load(path), tol=5e-3, time_limit=10)
+        result = rc.certify(rc.load(path), tol=1e-3, time_limit=10)
     except rc.ProblemError as error:
         message = str(error).replace(str(path), "")
     else:
