@@ -31,9 +31,8 @@ class Zeros:
     def slopes(self, points: Array) -> Array:
         return self._J(points).reshape(*points.shape[:-1], len(self.residual), self.n)
 
-    def around(self, point: Array, reach: Array) -> Array:
-        """Return zeros, the nearest to `point` first, looking about as far as `reach`."""
-        found = self.from_starts(point[None])
+    def around(self, point: Array, reach: Array, found: Array) -> Array:
+        """Add zeros to those `found`, the nearest to `point` first, from starts within `reach`."""
         rng = np.random.default_rng(0)
         for _ in range(4):
             if len(found):

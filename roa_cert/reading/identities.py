@@ -37,11 +37,7 @@ def missing_identity(plant: Plant, point: Point) -> str | None:
     if not found:
         return None
     keys = ", ".join(f'"{text} = {value:.12g}"' for text, value in found)
-    advice = (
-        f"add {keys} to constraints"
-        if getattr(plant, "constraints", [])
-        else f"add constraints = [{keys}]"
-    )
+    advice = f"add {keys} to constraints" if plant.constraints else f"add constraints = [{keys}]"
     return (
         f"the dynamics conserve {' and '.join(text for text, _ in found)}, so no single state can "
         f"attract all its neighbours; {advice}"
@@ -60,7 +56,7 @@ def _uncovered(plant: Plant, point: Point) -> Iterator[tuple[str, float]]:
 
     slopes = [
         np.zeros(n),
-        *(slope(substitute([g], scope.nominal)[0]) for g in getattr(plant, "constraints", [])),
+        *(slope(substitute([g], scope.nominal)[0]) for g in plant.constraints),
     ]
     linear: list[Monomial] = [(i,) for i in range(n)]
     quadratic = [*itertools.combinations_with_replacement(range(n), 2), *linear]

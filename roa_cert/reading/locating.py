@@ -9,7 +9,7 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import ONE, Expr, const
 from roa_cert.core.statement.loop import Loop, Plant, oriented
-from roa_cert.core.statement.norms import with_norms
+from roa_cert.core.statement.regular import regular_at
 from roa_cert.core.statement.tables import Spec, require_keys
 from roa_cert.reading.design import Design
 from roa_cert.reading.equilibria import point_text, simplest_text
@@ -81,7 +81,7 @@ class Locator:
         self.design.controller(point)
         self.loop = loop = Loop(plant, tables.get("controller", {}), point)
         state = {x: point[x] for x in plant.scope.x}
-        guards = with_norms(loop.f, loop.guards, state)[1]
+        guards = regular_at(loop.f, loop.guards, state)[1]
         oriented(guards, state | plant.scope.nominal, "the closed loop")
 
     def _refine(self, rough: bool, say: bool = False) -> bool:
@@ -142,7 +142,8 @@ class Locator:
             )
             if not np.array_equal(laws, inputs):
                 raise ProblemError(
-                    f"{self._drift or '[equilibrium]'}; to rest there the plant needs {text}, which is beyond [controller] limits"
+                    f"{self._drift or '[equilibrium]'}; to rest there the plant needs {text}, "
+                    "which is beyond [controller] limits"
                 )
             if self._refine(rough=False):
                 self._notes.append(
@@ -174,7 +175,7 @@ class Locator:
         except ProblemError:  # the controller itself is at fault
             return True
         f, noise = zeros.f.with_noise(self._state)
-        return bool(np.all(np.abs(f) <= 4 * noise) and np.isfinite(noise).all())
+        return bool(np.all((f == 0) | (np.abs(f) <= 4 * noise) & np.isfinite(noise)))
 
     def _candidates(self) -> list[Found]:
         """List the equilibria that fit the given states, the one to take first."""

@@ -31,7 +31,11 @@ class Nearest:
 
 def nearest(zeros: Zeros, typed: Array, allowed: Array) -> Nearest | None:
     """Return the zero that is nearest to `typed`, unless it is further off than `allowed`."""
-    found = zeros.around(typed, allowed)
+    found = zeros.from_starts(typed[None])
+    is_near = np.all(np.abs(found - typed) <= allowed, axis=1).any()
+    if not is_near and not len(_not_excluded(zeros, typed, allowed, np.inf)):
+        return None
+    found = zeros.around(typed, allowed, found)
     for _ in range(8):
         is_near = len(found) > 0 and bool(np.all(np.abs(found[0] - typed) <= allowed))
         distance = float(np.linalg.norm(found[0] - typed)) if len(found) else np.inf

@@ -11,7 +11,7 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.equilibrium import enclose_zero
+from roa_cert.core.statement.equilibrium import enclose_zero, square_system
 from roa_cert.core.statement.loop import Loop
 from roa_cert.reading.equilibria import simplest_text
 
@@ -25,7 +25,7 @@ class Spelling:
 
 def is_exact(loop: Loop, state: list[Expr]) -> bool:
     scope = loop.plant.scope
-    ties = substitute(getattr(loop.plant, "constraints", []), dict(zip(scope.x, state)))
+    ties = substitute(loop.plant.constraints, dict(zip(scope.x, state)))
     return all(map(is_zero, substitute([*loop.residual_at(state), *ties], scope.nominal)))
 
 
@@ -51,6 +51,6 @@ def enclosed(loop: Loop, point: Array, size: float) -> list[Spelling]:
     scope, radius = loop.plant.scope, 2.0**-130 * max(float(size), 1e-9)
     with contextlib.suppress(ProblemError):
         near = [scope.constant(repr(value), "[equilibrium]") for value in point.tolist()]
-        centre = enclose_zero(substitute(loop.residual, scope.nominal), scope.x, near, radius)
+        centre = enclose_zero(square_system(loop, near), scope.x, near, radius)
         return [Spelling(centre, [repr(approximate(value)) for value in centre], radius)]
     return []

@@ -35,9 +35,7 @@ def listed(found: Sequence[Found]) -> str:
 
 def zeros_of(plant: Plant, residual: Sequence[Expr], unknowns: Sequence[Expr]) -> Zeros:
     """Set up the search for states of rest that meet the plant's constraints."""
-    return Zeros(
-        substitute([*residual, *getattr(plant, "constraints", [])], plant.scope.nominal), unknowns
-    )
+    return Zeros(substitute([*residual, *plant.constraints], plant.scope.nominal), unknowns)
 
 
 class Survey:
@@ -126,7 +124,7 @@ class Survey:
     def _described(self, points: Array, typed: Array) -> list[Found]:
         def order(point: Array) -> tuple[float, ...]:  # of two mirror images, the positive first
             distance = float(f"{np.linalg.norm(point - typed):.9g}")
-            return distance, np.count_nonzero(point), *-np.sign(point)
+            return distance, int(np.count_nonzero(point)), *-np.sign(point)
 
         points = np.array(sorted(points, key=order)).reshape(points.shape)
         simple, slopes = self._zeros.are_simple(points), self._zeros.slopes(points)

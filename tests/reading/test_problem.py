@@ -7,8 +7,8 @@ import sympy
 from scipy import linalg
 
 import roa_cert as rc
+from roa_cert.reading.numbers import exact_text
 from roa_cert.reading.printing import V_text
-from roa_cert.reading.spec import exact_text
 
 x, y, u, k = sympy.symbols("x y u k")
 PLANT = {"states": ["x", "y"], "inputs": ["u"], "dynamics": ["y", "u"]}
@@ -66,7 +66,7 @@ def test_a_problem_survives_pickling_and_replacing():
 @pytest.mark.parametrize("name", ["cart-pole", "quartic-v", "two-machine-discrete"])
 def test_the_printed_V_reads_back_exactly(name):
     problem = rc.load(name)
-    again = problem.replace(lyapunov={"V": V_text(problem)})
+    again = problem.replace(lyapunov={"V": V_text(problem.statement)})
     state = problem.equilibrium + 0.3
     assert again.exact_P == problem.exact_P
     assert again.V(state) == pytest.approx(problem.V(state), rel=1e-13)
@@ -110,7 +110,7 @@ def test_sympy_matrices_and_symbols_serve_everywhere():
 @pytest.mark.parametrize(
     ("term", "reason"),
     [
-        (sympy.sign(x), "sign is not supported"),
+        (sympy.floor(x), "floor is not supported"),
         (sympy.Piecewise((x, x > 0), (0, True)), "Piecewise is not supported"),
         (sympy.I * x, "not supported"),
         (sympy.Function("sin")(x), "not supported"),
