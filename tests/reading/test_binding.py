@@ -44,6 +44,7 @@ def reorders(h, q):
         lambda q, h, /: [h[0] - 3 * q[0]],
         lambda *, q, h: h - 3 * q,
         lambda k=3, q=0.0, h=0.0: h - k * q,
+        lambda *, k=3, q=1.0, h=1.0: h - k * q,
         lambda q, t, h: h - 3 * q,
         lambda q, *rest: rest[0] - 3 * q,
         functools.partial(lambda q, k, h: h - k * q, k=3),
@@ -145,11 +146,27 @@ def test_a_plant_may_take_no_argument_for_an_input(f, changes, rate):
         (lambda state, b: [state[1], b[0] - state[0]], {}),
         (lambda u, f: [u[1], f[0] - u[0]], {"inputs": ["u"], "controller": {"law": "-b"}}),
         (lambda x, q: [x[1], q[0] - x[0]], {"controller": lambda q: -q[1]}),
+        (functools.wraps(lambda a, q: 0)(lambda s, i: [s[1], i[0] - s[0]]), {}),
+        (lambda x, q: [x[1], q[0] - x[0]], {"lyapunov": lambda a: np.sum(a**2)}),
         (lambda u, t: [u[1], -u[1] - u[0]], {"inputs": None, "controller": None}),
     ],
 )
 def test_the_order_counts_where_the_names_cannot_be_meant(f, changes):
     assert rc.from_function(f, **PLANE | changes).f(AT) == pytest.approx([0.25, -0.75])
+
+
+@pytest.mark.parametrize(
+    ("f", "changes"),
+    [
+        (lambda x, u, b=3: [x[1], u[0] - b * x[0]], {}),
+        (lambda x, force, *, q=3: [x[1], force[0] - q * x[0]], {}),
+        (lambda x, u: [x[1], u[0] - x[0]], {"controller": lambda x, q=5: -q * x[1]}),
+    ],
+)
+def test_beside_its_array_a_constant_may_bear_a_members_name(f, changes):
+    problem = rc.from_function(f, **PLANE | changes)
+    assert problem.f(AT) == pytest.approx([0.25, -1.75])
+    assert any("keeps its default" in note for note in problem.notes)
 
 
 def test_a_name_is_matched_as_python_spells_it():

@@ -75,6 +75,7 @@ def test_cruise_control_gives_the_level_of_the_typed_model():
         {"parameters": HELD},
         {"controller": {"law": HELD}},
         {"controller": {"law": ["20", "4", "0"]}},
+        {"controller": {"law": np.array([20, 4, 0])}},
         {"equilibrium": REST | HELD},
         {"inputs": {"gear": 4, "theta": 0}, "parameters": {"vref": "40/2"}},
     ],
@@ -96,6 +97,7 @@ def test_params_reach_every_block():
     ("how", "reason"),
     [
         ({"inputs": {"gear": 4}}, "'vref' needs a .controller., or a constant"),
+        ({"controller": lambda x: [20, 4, 0]}, "constant input, hold it"),
         ({"inputs": HELD | {"gears": 4}}, "did you mean 'gear'"),
         ({"inputs": HELD | {"gear": "top"}}, "finite number"),
         ({"inputs": HELD, "parameters": {"vref": 3}}, "is held, and has"),

@@ -21,6 +21,7 @@ TABLE = [-2, -1, 0, 1, 2], [-1.5, -1, 0, 1, 1.5]
         (lambda x: -x + x**2 * np.sign(x), "-x + x*abs(x)"),
         (lambda x: -x * np.sign(2 - x), "-x*sign(2 - x)"),
         (lambda x: -x + x * np.copysign(x, -1) ** 2, "-x + x^3"),
+        (lambda x: np.copysign(-3 * x**2 / 2, x) - x, "1.5*x*abs(x) - x"),
         (lambda x: np.copysign(2, x - 3) * x, "2*sign(x - 3)*x"),
         (lambda x: x[0] * (math.copysign(1, x[0]) * x[0] - 1), "x*(abs(x) - 1)"),
         (lambda x: x * (np.linalg.norm(x, axis=0) - 1), "x*(abs(x) - 1)"),

@@ -49,7 +49,7 @@ def called_by_name(
     The call is built from the signature and the declared names. All that it takes from the trace
     is a matter of shape: `numbers` are the names and groups that came as numbers, not as arrays.
     """
-    arguments = signature_of(function, names).parameters
+    arguments = signature_of(function, names, by_order).parameters
     spelt = {name for name, argument in arguments.items() if argument.kind not in STARRED}
     owner = {name_key(name): (name, group) for group in names for name in names[group]}
     own = {name: owner[name] for name in spelt & owner.keys()}

@@ -40,7 +40,7 @@ class Binding:
         )
 
 
-def signature_of(function: Callable[..., Any], names: Names) -> inspect.Signature:
+def signature_of(function: Callable[..., Any], names: Names, by_order: bool) -> inspect.Signature:
     """Look through a decorator, unless its own arguments show that it may reorder them."""
     try:
         inner = inspect.signature(function)
@@ -53,7 +53,7 @@ def signature_of(function: Callable[..., Any], names: Names) -> inspect.Signatur
     declared = {name_key(name) for name in (*names[STATES], *names[INPUTS])}
     own = [a.name for a in outer.parameters.values() if a.kind < a.VAR_POSITIONAL]
     renamed = [(a, b) for a, b in zip(own, inner.parameters) if a != b and {a, b} & declared]
-    if not renamed:
+    if not renamed or (by_order and not spells_out(inner.parameters, names)):
         return inner
     if all(name in declared or name in USUAL_NAME.values() for name, _ in renamed):
         return outer
@@ -80,7 +80,7 @@ def bind(
     With `by_order`, the names of states and inputs count only if all the states are spelt out,
     and then no argument takes an array.
     """
-    arguments = list(signature_of(function, names).parameters.values())
+    arguments = list(signature_of(function, names, by_order).parameters.values())
     spelt = [argument.name for argument in arguments if argument.kind not in STARRED]
     roles = _by_name(spelt, names)
     if by_order and not spells_out(spelt, names):
@@ -179,7 +179,7 @@ def _refuse_left_out(
             continue
         is_idle = argument.default is None or not np.any(argument.default)  # as in force=0
         is_open = argument.kind is argument.VAR_KEYWORD and not names[PARAMETERS]
-        if argument.name in signals or (is_input_left and (is_idle or is_open)):
+        if (is_idle and argument.name in signals) or (is_input_left and (is_idle or is_open)):
             raise ProblemError(f"{label}: it is unclear what {shown(argument.name)} takes")
 
 

@@ -14,7 +14,7 @@ from roa_cert.reading.adapters.diagram import Diagram, is_state_space, linear
 from roa_cert.reading.adapters.foreign import package_of, refuse_foreign
 from roa_cert.reading.adapters.stand_ins import StandIns
 from roa_cert.reading.adapters.tracer import as_traced_array
-from roa_cert.reading.adapters.user_function import Parameters, UserFunction
+from roa_cert.reading.adapters.user_function import Parameters, Spelt, UserFunction
 
 
 def identifier(label: str) -> str:
@@ -100,6 +100,15 @@ class Update(UserFunction):
 
     def _shaped(self, u: Any, is_number: bool) -> Any:
         return u[0] if is_number and len(u) == 1 else u
+
+    def trace(self, size: int, prefix: str) -> Spelt:
+        try:
+            return super().trace(size, prefix)
+        except ProblemError as error:
+            if not (self.names[INPUTS] and "into a plain number" in str(error)):
+                raise
+            hint = 'if that value is a constant input, hold it, as in inputs={"gear": 4}'
+            raise ProblemError(f"{error}; {hint}") from error.__cause__
 
     def traceable(self, stand_ins: StandIns) -> Any:
         def update(t: Any, x: Any, u: Any, params: Parameters) -> Any:

@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.statement.tables import require_keys
 from roa_cert.reading.adapters.binding import STATES
@@ -28,6 +30,7 @@ def _number(value: Any) -> float | None:
 
 def _laws(tables: Mapping[str, Any]) -> dict[str, Any]:
     law = tables["controller"].get("law")
+    law = law.tolist() if isinstance(law, np.ndarray) else law
     if isinstance(law, list | tuple) and len(law) == len(tables["inputs"]):
         return dict(zip(tables["inputs"], law))
     return dict(law) if isinstance(law, Mapping) else {}

@@ -11,7 +11,8 @@ from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
 from roa_cert.reading.adapters.control_system import Update, described, notes_on, require_match
 from roa_cert.reading.adapters.foreign import refuse_foreign
 from roa_cert.reading.adapters.held_inputs import held_inputs, without_held
-from roa_cert.reading.adapters.user_function import UserFunction, traced
+from roa_cert.reading.adapters.readings import traced
+from roa_cert.reading.adapters.user_function import UserFunction
 from roa_cert.reading.problem import Problem, from_spec
 from roa_cert.reading.spec import key_text, lyapunov_table, name_list, plain
 
@@ -80,7 +81,10 @@ def from_control(
     >>> from_control(plant, controller={"gain": 1}).spec["dynamics"]
     {'x0': 'x0^3 + u0'}
     """
-    own, params = described(system), params or {}
+    own, params = described(system), {} if params is None else params
+    if not isinstance(params, Mapping):
+        refuse_foreign(params, "params")
+        raise ProblemError(f"params must be a dict, not {shown(params)}")
     given = {key: value for key, value in problem.items() if value is not None}
     asked = given.pop("inputs") if isinstance(given.get("inputs"), Mapping) else {}
     tables = _tables(own | given)
@@ -163,6 +167,10 @@ def _traced(plant: Any, tables: dict[str, Any], known: Iterable[str] = ()) -> Pr
     for function, texts in traces:
         require_agreement(
             function.label, function.references(), texts, problem.spec, problem.equilibrium
+        )
+        problem.notes += tuple(
+            f"{function.label} takes a whole array, so its argument {shown(name)} keeps its default"
+            for name in function.shadowed()
         )
     _require_used(problem.spec, [function for function, _ in traces], known)
     return problem

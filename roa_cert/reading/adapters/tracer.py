@@ -171,9 +171,33 @@ def _extreme(name: str, no_limit: float) -> Callable[[Any, Any], Any]:
     return extreme
 
 
+def _with_sign_of(size: Traced, side: Traced, depth: int = 6) -> Any:
+    """Spell abs(size)*sign(side) without a jump where `side` is a factor, as in a drag k*v^2."""
+    if size is side:
+        return side
+    if not depth:
+        return None
+    if size.template == "abs({})":
+        return _with_sign_of(size.args[0], side, depth - 1)
+    if size.template not in ("{}*{}", "{}/{}", "{}^{}"):
+        return None
+    a, b = size.args
+    first = _with_sign_of(a, side, depth - 1)
+    if size.template == "{}^{}":
+        return first * abs(a) if first is not None and b.template in ("2", "2.0") else None
+    if size.template == "{}/{}":
+        return None if first is None else first / abs(b)
+    if first is not None:
+        return first * abs(b)
+    second = _with_sign_of(b, side, depth - 1)
+    return None if second is None else abs(a) * second
+
+
 def _copysign(size: Any, side: Any) -> Any:
     if not varies(side):
         return abs(size) if math.copysign(1, side) > 0 else -abs(size)
+    if (smooth := _with_sign_of(lift(size), side)) is not None:
+        return smooth
     # The two differ only on side = 0, a switching surface that no proof crosses.
     return _sign(side) if not varies(size) and abs(size) == 1 else abs(size) * _sign(side)
 

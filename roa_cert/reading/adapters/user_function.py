@@ -1,6 +1,5 @@
 """Calls a user's Python function on traced values, and spells what it computes."""
 
-import contextlib
 import itertools
 import traceback
 import warnings
@@ -74,7 +73,7 @@ class UserFunction:
             raise ProblemError(f"{label} must be a function, not {shown(function)}")
         self.function, self.label, self.names, self.is_plant = function, label, names, is_plant
         self.constants = dict(constants or {})
-        self.arguments = [] if binding else list(signature_of(function, names).parameters)
+        self.arguments = {} if binding else signature_of(function, names, by_order).parameters
         self.binding = binding or bind(function, label, names, is_plant, by_order)
         self.by_order = by_order
         self.foreign: set[str] = set()
@@ -86,6 +85,27 @@ class UserFunction:
         return [
             called_by_name(self.function, self.names, self.is_plant, self.numbers, self.by_order)
         ]
+
+    def shadowed(self) -> list[str]:
+        """Name the arguments that keep their defaults although a state or an input has the name."""
+        signals, roles = [*self.names[STATES], *self.names[INPUTS]], self.binding.roles()
+        passed = [*self.arguments][: len(self.binding.positional)] + [*self.binding.keywords]
+        left = [name for name in self.arguments if name not in passed and name not in roles]
+        return [name for name in left if self.by_order and name in signals]
+
+    def has_plain_arrays(self) -> bool:
+        """Tell whether each array goes to a required argument whose name suggests nothing else."""
+        names = {*self.names[STATES], *self.names[INPUTS], *USUAL_NAME.values()}
+        takers = [*zip(self.arguments.values(), self.binding.positional)]
+        takers += [
+            (self.arguments[k], v) for k, v in self.binding.keywords.items() if v in USUAL_NAME
+        ]
+        return all(
+            taker.default is taker.empty
+            and (taker.name == USUAL_NAME[role] or taker.name not in names)
+            for taker, role in takers
+            if role in USUAL_NAME
+        )
 
     def _shapes(self, group: str) -> list[tuple[str, str]]:
         """List the readings of a group's argument: (its role, what it gets in that place).
@@ -160,6 +180,7 @@ class UserFunction:
             role
             for (role, _), group in zip(shapes, (STATES, INPUTS))
             if len(self.names[group]) > 1
+            and self.label != "V"  # which needs every state
             and role not in (group, USUAL_NAME[group])
             and not (role == "y" and group == STATES and self.is_plant)  # as scipy writes it
         ]
@@ -181,35 +202,6 @@ class UserFunction:
 
     def traceable(self, stand_ins: StandIns) -> Any:
         return stand_ins.of(self.function)
-
-
-def traced(
-    function: Callable[..., Any], label: str, names: Names, is_plant: bool, size: int, prefix: str
-) -> tuple[UserFunction, Spelt]:
-    """Trace by the arguments' names; failing that by their order, if no other order fits."""
-    try:
-        by_name = UserFunction(function, label, names, is_plant)
-        return by_name, by_name.trace(size, prefix)
-    except ProblemError as error:
-        if isinstance(error, TwoReadings) or isinstance(error.__cause__, Untraceable):
-            raise
-        with contextlib.suppress(ProblemError):
-            by_order = UserFunction(function, label, names, is_plant, by_order=True)
-            spelt = by_order.trace(size, prefix)
-            if not _fits_when_swapped(by_order, size):
-                return by_order, spelt
-        raise
-
-
-def _fits_when_swapped(given: UserFunction, size: int) -> bool:
-    if INPUTS not in given.binding.roles():
-        return False
-    binding = given.binding.replace(STATES, "").replace(INPUTS, STATES).replace("", INPUTS)
-    try:
-        UserFunction(given.function, given.label, given.names, True, binding).trace(size, "_")
-    except ProblemError:
-        return False
-    return True
 
 
 class TwoReadings(ProblemError):
