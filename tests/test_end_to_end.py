@@ -15,7 +15,7 @@ from random_systems import as_function, in_floats, random_tables
 import roa_cert as rc
 
 SEEDS = 8  # for each way in
-SECONDS = 0.3  # a run that is cut off proves less, so no check depends on the clock
+SECONDS = 0.25  # a run that is cut off proves less, so no check depends on the clock
 
 
 def toml(value):

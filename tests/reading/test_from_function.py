@@ -176,8 +176,9 @@ def test_what_cannot_be_traced_is_refused_with_the_reason(f, reason):
 
 
 def test_a_cancelled_quotient_keeps_its_pole():
+    assert "x/x" in rc.from_function(lambda x: -x * (x / x), 1).spec["dynamics"]["x"]
     with pytest.raises(rc.ProblemError, match="at the equilibrium, a denominator"):
-        rc.from_function(lambda x: -x * (x / x), 1)
+        rc.from_function(lambda x: -x + x / x**2, 1, equilibrium=[0])
     problem = rc.from_function(lambda x: -x * ((1 - x) / (1 - x)), 1, lyapunov={"V": "x^2"})
     result = rc.certify(problem)
     assert (result.status, result.limited_by) == ("certified", "singularity")
