@@ -1,6 +1,8 @@
 """Start-up stays light, and imports point one way."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +12,14 @@ import pytest
 import roa_cert as rc
 
 PACKAGE = Path(rc.__file__).parent
-ALLOWED = {
-    "model": {"errors", "files"},
-    "rigor": {"errors", "model"},
-    "certificate": {"errors", "files", "model", "rigor", "result"},
-    "methods": {"errors", "model", "rigor", "certificate", "result"},
+# Each may import those before it.
+LAYERS = [
+    *("core", "files", "rounding", "reading", "answers", "containment"),
+    *("search", "plotting", "sweeps", "cli", "__main__"),
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
 }
 
 
@@ -43,10 +48,53 @@ def imports_of(path):
             yield from ((prefix + alias.name).split(".") for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_imports_point_one_way(layer):
-    found = [parts for path in (PACKAGE / layer).rglob("*.py") for parts in imports_of(path)]
-    assert {parts[1] for parts in found if parts[0] == "roa_cert"} <= ALLOWED[layer] | {layer}
+def imported_modules(path):
+    """Lazy imports count too."""
+    for parts in imports_of(path):
+        whole, parent = ".".join(parts), ".".join(parts[:-1])
+        yield from [name for name in (whole, parent) if name in MODULES][:1]
+
+
+def test_imports_point_one_way():
+    for name, path in MODULES.items():
+        if name != "roa_cert":
+            layer = name.split(".")[1]
+            allowed = {f"roa_cert.{other}" for other in LAYERS[: LAYERS.index(layer) + 1]}
+            found = {".".join(other.split(".")[:2]) for other in imported_modules(path)}
+            assert found <= allowed | ({"roa_cert"} if layer == "cli" else set()), name
+
+
+def test_imports_have_no_cycle():
+    graph = {name: set(imported_modules(path)) - {name} for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_core_stands_alone():
+    found = {parts[0] for path in (PACKAGE / "core").rglob("*.py") for parts in imports_of(path)}
+    assert found - set(sys.stdlib_module_names) == {"roa_cert", "numpy", "flint"}
+
+
+def test_no_package_reaches_for_anothers_private_members():
+    owners, uses = {}, []
+    for name, path in MODULES.items():
+        layer = (name + ".").split(".")[1]
+        assert not [p for p in imports_of(path) if p[0] == "roa_cert" and p[-1].startswith("_")]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                owners.setdefault(node.name, set()).add(layer)
+            elif isinstance(node, ast.Attribute) and re.fullmatch(r"_[^_].*", node.attr):
+                if getattr(node.value, "id", None) == "self":
+                    owners.setdefault(node.attr, set()).add(layer)
+                else:
+                    uses.append((node.attr, layer))
+    assert not [(attr, layer) for attr, layer in uses if layer not in owners.get(attr, {layer})]
+
+
+def test_the_released_import_paths_work():
+    from roa_cert.containment import check_state, extents, rayleigh_ritz
+    from roa_cert.plotting import save_plot
+
+    assert all(map(callable, (check_state, extents, rayleigh_ritz, save_plot)))
 
 
 def test_the_library_does_not_know_the_cart_pole():

@@ -14,6 +14,14 @@ from roa_cert.reading.problem import Problem
 MAX_VERTEX_AXES = 20
 
 
+def require_all_states(problem: Problem, what: str) -> None:
+    """Refuse what would treat the region as all of a sublevel set, when it is only a part."""
+    if problem.system.constraints:
+        raise ProblemError(f"{what} cannot keep to the constraints; use result.contains(x)")
+    if problem.system.fences:
+        raise ProblemError(f"{what} would cross the edge of [domain]; use result.contains(x)")
+
+
 def box_widths(problem: Problem, half_widths: ArrayLike) -> Array:
     """`half_widths` as an array, if they describe a box."""
     widths = state_vector(problem, half_widths, "the box")

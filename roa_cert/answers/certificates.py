@@ -17,7 +17,7 @@ from roa_cert.core.rules.cover import Cover
 from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.problem import from_statement
-from roa_cert.reading.spec import normalise
+from roa_cert.reading.spec import normalise, plain
 
 MAX_BYTES = 300_000_000
 
@@ -102,6 +102,7 @@ def load_result(path: PathLike) -> Result:
         worst_parameters=parameters_at(problem, witness.q if witness else None),
         evidence=certificate.evidence,
         failing_point=witness,
+        reduction=certificate.reduction,
     )
 
 
@@ -116,7 +117,7 @@ def _checked(path: PathLike, arithmetic: type[Balls]) -> tuple[Certificate | Non
     content = file_format.parse(read_limited(path, MAX_BYTES), path)
     certificate, reason = None, ""
     try:
-        for reading in _from_version_1(content) if content["version"] == 1 else [content]:
+        for reading in _in_the_present_version(content):
             certificate = file_format.decode(reading)
             try:
                 require_proved(certificate, arithmetic)
@@ -128,16 +129,19 @@ def _checked(path: PathLike, arithmetic: type[Balls]) -> tuple[Certificate | Non
     return certificate, reason
 
 
-def _from_version_1(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield the file in the present version. This need not be trusted: the statement is printed.
+def _in_the_present_version(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield ways to read the file. This need not be trusted: the statement is printed.
 
     Version 1 holds the problem as it was typed, and its proof is about a law that sees its angles
     as they are. That is the wrapped law too, unless the region reaches beyond half a turn.
     """
-    keys = "format", "version", "problem", "claim", "evidence"
-    spec = fields.table(content, "the file", keys)[2]
     try:
-        statement = Assembly(normalise(spec), as_version_1=True).statement
+        if content["version"] > 1:  # one who edits the file may write numbers without quotes
+            yield content | {key: plain(content[key], key) for key in content.keys() & {"problem"}}
+            return
+        keys = "format", "version", "problem", "claim", "evidence"
+        spec = normalise(fields.table(content, "the file", keys)[2])
+        statement = Assembly(spec, as_version_1=True).statement
     except ProblemError as error:
         raise NotProved(f"its problem is not valid: {error}") from None
     content = content | {"problem": statement.tables, "equilibrium_radius": statement.radius}

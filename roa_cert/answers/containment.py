@@ -14,7 +14,13 @@ import numpy as np
 from flint import arb
 from numpy.typing import ArrayLike, NDArray
 
-from roa_cert.answers.boxes import box_widths, state_vector, vertex_maximum, widened
+from roa_cert.answers.boxes import (
+    box_widths,
+    require_all_states,
+    state_vector,
+    vertex_maximum,
+    widened,
+)
 from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.errors import ProblemError, shown
@@ -146,6 +152,7 @@ def ellipsoid(result: Result) -> Matrix:
     """The exact, positive definite P of a result's V."""
     if not hasattr(result, "proved_level"):
         raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
+    require_all_states(result.problem, "an ellipsoid about the equilibrium")
     P = result.problem.exact_P
     if P is None:
         raise ProblemError(

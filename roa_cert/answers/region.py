@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,7 @@ from roa_cert.core.rules import membership
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.tree import UNREACHED
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import Evaluator, to_float
+from roa_cert.reading.numeric import Evaluator, fence_box, to_float
 
 _REPLICATES = 8
 _SAMPLES = 20_000
@@ -33,6 +34,32 @@ class Region(ABC):
     @cached_property
     def _heights(self) -> membership.Heights:
         return membership.Heights(self.system)
+
+    def holds(self, states: Array, turns: Array) -> Array:
+        """Test rows of states, with so many whole turns taken off."""
+        z = membership.offsets(self.system, states, turns)
+        inside = membership.behind_fences(self.system, states, turns, z)
+        near, z = membership.near_constraints(self.system, states, z)
+        return inside & near & self.contains(z)
+
+    def _seems_behind_fences(self, z: Array) -> Array:
+        return np.all(Evaluator(self.system.fences, self.system.z)(z) <= 0, axis=-1)
+
+    def _sampled_volume(
+        self, low: Array, high: Array, T: Array, is_inside: Callable[[Array], Array]
+    ) -> tuple[float, float]:
+        """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
+        n, ratio = len(low), 2.0
+        for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
+            ratio = (1 + ratio) ** (1 / (n + 1))
+        lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
+        shares = [
+            is_inside(low + (high - low) * ((lattice + shift) % 1)).mean()
+            for shift in np.random.default_rng(0).random((_REPLICATES, n))
+        ]
+        whole = abs(np.linalg.det(T)) * np.prod(high - low)
+        spread = np.std(shares, ddof=1) / math.sqrt(_REPLICATES) + 0.25 / _SAMPLES / _REPLICATES
+        return float(whole * np.mean(shares)), float(4 * whole * spread)
 
     def contains(self, z: Balls) -> Array:
         """Test offsets of shape (n, count). A point within rounding of the edge is outside."""
@@ -64,6 +91,16 @@ class Ellipsoid(Region):
 
     def volume(self) -> tuple[float, float]:
         n = self.system.n
+        if self.system.fences:
+            reach = np.sqrt(self.level * np.diag(np.linalg.inv(self._P)))
+            low, high = fence_box(self.system)
+
+            def is_inside(z: Array) -> Array:
+                return ((z @ self._P) * z).sum(axis=1) <= self.level
+
+            return self._sampled_volume(
+                np.maximum(-reach, low), np.minimum(reach, high), np.eye(n), is_inside
+            )
         log_ball = n / 2 * math.log(math.pi * self.level) - math.lgamma(n / 2 + 1)
         with np.errstate(over="ignore"):
             return float(np.exp(log_ball - np.linalg.slogdet(self._P)[1] / 2)), 0.0
@@ -86,23 +123,13 @@ class Sublevel(Region):
         )
 
     def _seems_inside(self, w: Array) -> Array:
-        return self._V(w @ self._T.T)[:, 0] <= self.level
+        z = w @ self._T.T
+        return (self._V(z)[:, 0] <= self.level) & self._seems_behind_fences(z)
 
     def volume(self) -> tuple[float, float]:
-        """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
         centre, half = self._boxes()
         low, high = (centre - half).min(axis=0), (centre + half).max(axis=0)
-        n, ratio = len(low), 2.0
-        for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
-            ratio = (1 + ratio) ** (1 / (n + 1))
-        lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
-        shares = [
-            self._seems_inside(low + (high - low) * ((lattice + shift) % 1)).mean()
-            for shift in np.random.default_rng(0).random((_REPLICATES, n))
-        ]
-        whole = abs(np.linalg.det(self._T)) * np.prod(high - low)
-        spread = np.std(shares, ddof=1) / math.sqrt(_REPLICATES) + 0.25 / _SAMPLES / _REPLICATES
-        return float(whole * np.mean(shares)), float(4 * whole * spread)
+        return self._sampled_volume(low, high, self._T, self._seems_inside)
 
     def contains_box(self, half_widths: Array) -> bool:
         """Prove V <= level on the box, by branch and bound. Being connected, it is then inside."""

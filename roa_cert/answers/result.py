@@ -1,5 +1,6 @@
 """The answer to a problem: a bracket on the largest level, and the region that it proves."""
 
+import json
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from roa_cert.answers.boxes import box_widths, vertex_maximum
+from roa_cert.answers.boxes import box_widths, require_all_states, vertex_maximum
 from roa_cert.answers.region import Region, Sublevel, region_of
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Certificate, Evidence
+from roa_cert.core.certificate.evidence_format import decode_reduction, encode_reduction
 from roa_cert.core.certificate.file_format import encode
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.rules.membership import offsets
+from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.witness import Witness
 from roa_cert.files import PathLike, require_certificate_path, write_atomically
 from roa_cert.reading.printing import V_text
@@ -66,6 +68,7 @@ class Result:
     unproved_level: float | None = None
     evidence: Evidence | None = field(default=None)
     failing_point: Witness | None = field(default=None)
+    reduction: Reduction | None = field(default=None)
 
     def __repr__(self) -> str:
         return (
@@ -75,7 +78,17 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached geometry holds expression nodes, which belong to one process.
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return state | {
+            "reduction": self.reduction and encode_reduction(self.reduction, self.problem.system)
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["reduction"]:
+            state["reduction"] = decode_reduction(
+                json.loads(json.dumps(state["reduction"])), state["problem"].system
+            )
+        self.__dict__.update(state)
 
     @property
     def witness(self) -> Array | None:
@@ -116,14 +129,14 @@ class Result:
 
     @cached_property
     def _volume(self) -> tuple[float | None, float | None]:
-        if self._region is None or self.status == "global":
+        if self._region is None or self.status == "global" or self.problem.system.constraints:
             return None, None
         volume, error = self._region.volume()
         return (volume, error) if math.isfinite(volume) else (None, None)
 
     @property
     def volume(self) -> float | None:
-        """The volume of the proved region; None if there is none, or it is infinite."""
+        """The volume of the proved region; None if it is empty, infinite or on constraints."""
         return self._volume[0]
 
     @property
@@ -145,17 +158,16 @@ class Result:
         if self._region is not None:
             rows = states.reshape(-1, n)
             turns = problem.turns(rows)
-            inside = self._region.contains(offsets(problem.system, rows, turns))
+            inside = self._region.holds(rows, turns)
             # Under a periodic law, a region can reach beyond half a turn.
             again = ~inside & turns.any(axis=1)
-            inside[again] = self._region.contains(
-                offsets(problem.system, rows[again], 0 * turns[again])
-            )
+            inside[again] = self._region.holds(rows[again], 0 * turns[again])
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
 
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box |x - equilibrium| <= half_widths is proved to lie in the region."""
         widths = box_widths(self.problem, half_widths)
+        require_all_states(self.problem, "a box about the equilibrium")
         if self._region is None or self.status == "global":
             return self.status == "global"
         if isinstance(self._region, Sublevel):
@@ -185,7 +197,13 @@ class Result:
         if self.evidence is None or self._region is None:
             raise ProblemError(f"there is no certificate to write: the status is {self.status}")
         require_certificate_path(path)
-        claim = self._region.level, self.evidence, self.upper_bound, self.failing_point
+        claim = (
+            self._region.level,
+            self.evidence,
+            self.upper_bound,
+            self.failing_point,
+            self.reduction,
+        )
         write_atomically(path, encode(Certificate(self.problem.statement, *claim)))
 
 

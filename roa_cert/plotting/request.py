@@ -9,8 +9,8 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key
+from roa_cert.core.statement.tables import require_keys
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.spec import require_keys
 
 KINDS = ("slice", "projection")
 MAX_SHOWN = 10

@@ -1,26 +1,31 @@
 """Computes what a problem leaves to us, in floats: the LQR's gain and the default V."""
 
+import contextlib
+
 import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.calculus import jacobian
+from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.expr import ZERO, Expr
+from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.statement.loop import Loop, Plant, Point, oriented
-from roa_cert.core.statement.norms import with_norms
+from roa_cert.core.statement.regular import regular_at
 from roa_cert.core.statement.scope import located
 from roa_cert.core.statement.statement import in_offsets
 from roa_cert.core.statement.tables import Spec, require_keys
-from roa_cert.reading import linear
+from roa_cert.reading import linear, tangent
+from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.numbers import exact_text
 from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin
+from roa_cert.reading.printing import expression_text
 
 
 def linearisation(plant: Plant, point: Point) -> tuple[Array, Array]:
     """Return the plant's A and B at a point, for the nominal parameters."""
     scope, n = plant.scope, len(plant.f)
-    f, guards = with_norms(plant.f, plant.guards, point)
+    f, guards = regular_at(plant.f, plant.guards, point)
     point = point | scope.nominal
     oriented(guards, point, "[dynamics]")
     entries = [entry for row in jacobian(f, [*scope.x, *scope.u]) for entry in row]
@@ -54,8 +59,16 @@ class Design:
             floats(plant.scope.matrix(weights[key], (size, size), f"[controller] lqr.{key}", True))
             for key, size in zip("QR", B.shape)
         )
+        N = tangent.tangent_plane(plant, [about[x] for x in plant.scope.x])
         with located("[controller] lqr"):
-            K, self._cost_to_go = linear.lqr(A, B, Q, R, plant.discrete)
+            Q, R = linear.symmetric(Q, "Q"), linear.symmetric(R, "R")
+            try:
+                K, P = linear.lqr(N.T @ A @ N, N.T @ B, N.T @ Q @ N, R, plant.discrete)
+            except ProblemError as error:
+                raise ProblemError(missing_identity(plant, about) or str(error)) from None
+        K, self._cost_to_go = K @ N.T, tangent.extended(P, N)
+        if plant.constraints:
+            K[np.abs(K) < 1e-14 * np.abs(K).max()] = 0
         kept = {key: value for key, value in table.items() if key != "lqr"}
         self._tables["controller"] = {"gain": _texts(K), **kept}
 
@@ -63,22 +76,48 @@ class Design:
         table, n = self._tables.get("lyapunov", {}), len(centre)
         if "P" in table:
             P = floats(self._plant.scope.matrix(table["P"], (n, n), "[lyapunov] P"))
-            if not np.allclose(P, P.T, rtol=1e-9, atol=0):
-                raise ProblemError("[lyapunov] P must be symmetric")
+            with located("[lyapunov]"):
+                linear.symmetric(P, "P")
         elif not table:
             self._tables["lyapunov"] = {"P": _texts(self._default_P(loop, centre))}
+        else:
+            with contextlib.suppress(ProblemError):  # the statement says what is wrong with V
+                self._level_V(table["V"], centre)
+
+    def _level_V(self, text: str, centre: list[Expr]) -> None:
+        """Make V 0 at x*. On constraints, also add terms that give it a minimum there."""
+        plant, scope = self._plant, self._plant.scope
+        V = scope.expression(text, "[lyapunov] V", {}, "x")
+        digits = [
+            scope.constant(repr(approximate(c)), "V") if c.op == "ball" else c for c in centre
+        ]
+        value, added = substitute([V], dict(zip(scope.x, digits)))[0], []
+        if sign_of(value):
+            added.append(f"- ({expression_text(value, {})})")
+            self._notes.append(
+                f"V is {approximate(value):.6g} at the equilibrium, and levels count from there"
+            )
+        if plant.constraints:
+            slopes, weight = tangent.multipliers(V, plant, digits)
+            for m, constraint in zip(slopes, self._tables["constraints"]):
+                g = "(({}) - ({}))".format(*map(str.strip, constraint.split("=")))
+                added += [f"+ ({expression_text(m, {})})*{g}"] * (m is not ZERO)
+                added += [f"+ {exact_text(weight)}*{g}^2"] * bool(weight)
+        if added:
+            self._tables["lyapunov"] = {"V": " ".join([f"({text})", *added])}
 
     def _default_P(self, loop: Loop, centre: list[Expr]) -> Array:
         if self._cost_to_go is not None:
             return self._cost_to_go
         system = in_offsets(loop, centre)
-        A = slopes_at_origin(system, system.f)
+        A, N = slopes_at_origin(system, system.f), tangent.tangent_plane(self._plant, centre)
         if not np.all(np.isfinite(A)):
             raise ProblemError("the closed loop's linearisation is beyond floating point")
+        A = N.T @ A @ N
         if (
             linear.is_stable(A, system.discrete)
             and np.isfinite(P := linear.lyapunov(A, system.discrete)).all()
         ):
-            return P
+            return tangent.extended(P, N)
         self._notes.append("the linearisation gives no V, so V = |x - x*|^2 was used")
         return np.eye(system.n)

@@ -31,13 +31,19 @@ def _tidy(P: Array) -> Array:
     return np.where(np.abs(P) < 1e-14 * np.outer(scale, scale), 0.0, P)
 
 
+def symmetric(matrix: Array, name: str) -> Array:
+    """Accept a matrix that is symmetric up to rounding."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    slack = 1e-9 * (np.abs(matrix) + np.outer(scale, scale)) + 1e-15 * np.abs(matrix).max()
+    if np.any(np.abs(matrix - matrix.T) > slack):
+        raise ProblemError(f"{name} must be symmetric")
+    return (matrix + matrix.T) / 2
+
+
 def lqr(A: Array, B: Array, Q: Array, R: Array, discrete: bool) -> tuple[Array, Array]:
     """Return the gain K, for u = -Kx, and the cost-to-go P."""
     from scipy import linalg
 
-    for name, weight in (("Q", Q), ("R", R)):
-        if not np.allclose(weight, weight.T, rtol=1e-12, atol=0):
-            raise ProblemError(f"{name} must be symmetric")
     Q, R = (Q + Q.T) / 2, (R + R.T) / 2
     if np.linalg.eigvalsh(R)[0] <= 0:
         raise ProblemError("R must be positive definite (R > 0)")

@@ -1,5 +1,6 @@
 """Floating-point evaluation of expressions, for searches and plots. It proves nothing."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions import quotients
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import approximate, enclose
 from roa_cert.core.expressions.expr import Expr
@@ -85,6 +87,16 @@ def evaluator(system: System, roots: Sequence[Expr]) -> Evaluator:
     return Evaluator(roots, system.z + system.q)
 
 
+def fence_box(system: System) -> tuple[Array, Array]:
+    """Return the lowest and the highest offsets that are behind the fences."""
+    ends = np.array([[-np.inf], [np.inf]]).repeat(system.n, axis=1)
+    for fence, distance in zip(system.fences, system.at_origin(system.fences)):
+        ((_, i),) = fence.variables
+        is_upper = fence - distance is system.z[i]
+        ends[int(is_upper), i] = approximate(-distance if is_upper else distance)
+    return ends[0], ends[1]
+
+
 def nominal_q(system: System) -> Array:
     return np.array([approximate(r.nominal) for r in system.ranges])
 
@@ -118,7 +130,25 @@ def _value(op: str, args: list[Any], data: Any) -> Any:
         return result
     if op == "unit":
         return np.clip(args[0] / np.sqrt(args[1] + 1e-300), -1, 1)
+    if "/" in op:
+        return _quotient(*quotients.parts(op), np.asarray(args[0]))
     return np.maximum(*args) if op == "max" else _UNARY[op](args[0])
+
+
+def _quotient(name: str, k: int, t: Array) -> Array:
+    """Sum the series next to 0, and use the recurrence of `quotients` elsewhere."""
+    series = [
+        float(quotients.series_coefficient(name, j + 1) * math.perm(j, k)) for j in range(k, k + 30)
+    ]
+    far = {"sin": np.sin, "exp": np.expm1, "log": np.log1p, "atan": np.arctan}[name](t) / t
+    for j in range(1, k + 1):
+        if name in ("sin", "exp"):
+            rate = np.sin(t + j * np.pi / 2) if name == "sin" else np.exp(t)
+        else:
+            pole = (1 + t) ** -j if name == "log" else np.imag((t - 1j) ** -j)
+            rate = (-1) ** (j - 1) * math.factorial(j - 1) * pole
+        far = (rate - j * far) / t
+    return np.where(np.abs(t) < 0.25, np.polyval(series[::-1], t), far)
 
 
 def _noise(op: str, args: list[Any], noise: list[Any], data: Any, value: Any) -> Any:

@@ -40,7 +40,9 @@ def expression_text(root: Expr, names: Mapping[Expr, str]) -> str | None:
         elif e.op == "ball":
             text[e] = f"({approximate(e)!r})"
         else:
-            text[e] = "pi" if e.op == "pi" else f"{e.op}({', '.join(args)})"
+            text[e] = (
+                "pi" if e.op == "pi" else f"{e.op.replace('sin/0', 'sinc_rad')}({', '.join(args)})"
+            )
         if len(text[e]) > MAX_TEXT:
             return None
     return text[root][1:-1] if root.op in ("const", "sum") else text[root]

@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Evidence
+from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.system import System
 
@@ -29,6 +31,9 @@ class Bracket:
     # The lowest level at which V seems to fail. It is below `upper` where no witness can be
     # verified, as when V' touches zero at an irrational point.
     ceiling: float = math.inf
+    suspect: Array | None = None  # the point (z, q) that set the ceiling
+    reduction: Reduction | None = None  # what `system` came from, if it is not the problem's own
+    whole_domain: float = math.inf  # a level whose region is all of a fenced domain
     interrupted: bool = False
     obstacles: list[str] = field(default_factory=list)  # why methods stopped short
 
@@ -49,6 +54,10 @@ class Bracket:
         if self.asked is None:
             return self.proved >= self.ceiling * (1 - 0.95 * self.tol)
         return self.proved >= self.asked or self.ceiling < self.asked or self.is_refuted
+
+    @property
+    def covers_domain(self) -> bool:
+        return self.proved >= self.whole_domain
 
     @property
     def time_left(self) -> float:

@@ -13,12 +13,14 @@ from threadpoolctl import ThreadpoolController
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import NotProved, ProblemError, SolverError
+from roa_cert.core.rules.reduction import Reduction, reduced
 from roa_cert.reading.problem import Problem
-from roa_cert.search import interval, outcome, radial
+from roa_cert.search import interval, lasalle, outcome, radial, tied
 from roa_cert.search.bracket import Bracket, Progress
-from roa_cert.search.diagnosis import diagnose
+from roa_cert.search.diagnosis import Diagnosis, diagnose, is_definite_at_origin
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.options import Options
+from roa_cert.search.polish import look_beyond
 from roa_cert.search.sos import SumsOfSquares
 from roa_cert.search.structure import structure_of
 
@@ -110,30 +112,93 @@ def _cores() -> int:
 
 def _run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     land, method = Landscape(problem.system), options.method
-    with _stage(bracket):
+    try:
         diagnosis = diagnose(problem, land)
-        if diagnosis.status:
+        if diagnosis.status == "refuted":
             return outcome.from_diagnosis(problem, diagnosis, method)
-        if options.plain:
-            radial.plain_search(bracket, land, options.rays, options.seed)
-        else:
-            # Boxes find the failing points that rays miss; the other methods cannot.
-            starts = {"radial": 12, "sos": 12 if land.n > 4 else 3}.get(method, 3)
-            radial.search(bracket, land, starts, options.rays, options.seed)
-        if method == "auto":
-            _combine(bracket, land, diagnosis.is_regular, options.solver or "SCS")
-        elif method == "interval":
-            interval.prove(bracket, land, diagnosis.is_regular)
-        elif method == "sos" and not bracket.is_settled:
-            sos = SumsOfSquares(bracket, land, structure_of(land.system), options.solver or "SCS")
-            if options.order is not None and not options.remainder:
-                level = sos.bare_level(options.order)
-                return outcome.from_bare_level(problem, bracket, options.order, level)
-            if bracket.target == math.inf:
-                sos.prove_every_level()
-            if not bracket.is_settled:
-                sos.prove(options.order)
+        for reduction, is_regular in _arguments(bracket, land, diagnosis):
+            # Each argument has its own idea of what fails, so it starts from a clean bracket.
+            bracket = replace(
+                bracket,
+                system=reduced(problem.system, reduction),
+                reduction=reduction,
+                upper=math.inf,
+                witness=None,
+                failure=None,
+                ceiling=math.inf,
+                suspect=None,
+                obstacles=[],
+            )
+            own = land if reduction is None else Landscape(bracket.system)
+            with _stage(bracket):
+                if result := _prove(problem, bracket, own, is_regular, options):
+                    return result
+            if reduction is not None:
+                look_beyond(bracket, own)
+            if bracket.proved or bracket.is_refuted or method == "radial" or not bracket.time_left:
+                break
+        is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
+        if diagnosis.status and is_open and (bracket.reduction is None or method != "radial"):
+            return outcome.from_diagnosis(problem, diagnosis, method)
+    except KeyboardInterrupt:
+        bracket.interrupted = True
+    except NotProved as reason:
+        bracket.obstacles.append(str(reason))
     return outcome.from_bracket(problem, bracket, method)
+
+
+def _arguments(
+    bracket: Bracket, land: Landscape, diagnosis: Diagnosis
+) -> Iterator[tuple[Reduction | None, bool]]:
+    """Yield the arguments to try, each with whether its decrease is definite at x*."""
+    system = land.system
+    if system.constraints and (weights := tied.penalty(bracket, land)):
+        yield weights, True
+        return
+    if diagnosis.is_regular or diagnosis.is_hopeless:
+        yield from [(None, True)] * diagnosis.is_regular
+        return
+    terms = lasalle.find_terms(system)
+    # With a square for each state, V' may be definite after all, and that proves the most.
+    is_plain = not (diagnosis.status or system.constraints)
+    is_plain_first = is_plain and (not terms or len(terms) >= system.n or system.n == 1)
+    if is_plain_first:
+        yield None, False
+    for reduction in lasalle.reductions(land, terms) if terms else ():
+        yield reduction, is_definite_at_origin(Landscape(reduced(system, reduction)))
+    if is_plain and not is_plain_first:
+        yield None, False
+
+
+def _prove(
+    problem: Problem, bracket: Bracket, land: Landscape, is_regular: bool, options: Options
+) -> Result | None:
+    """Tighten the bracket. Only a run without the remainder has a result of its own."""
+    method = options.method
+    if options.plain:
+        radial.plain_search(bracket, land, options.rays, options.seed)
+    else:
+        # Boxes find the failing points that rays miss; the other methods cannot.
+        starts = {"radial": 12, "sos": 12 if land.n > 4 else 3}.get(method, 3)
+        radial.search(bracket, land, starts, options.rays, options.seed)
+    if land.system.squares:
+        radial.offer_resting_points(bracket, land)
+    if method == "auto":
+        _combine(bracket, land, is_regular, options.solver or "SCS")
+    elif method == "interval":
+        interval.prove(bracket, land, is_regular)
+    elif method == "sos" and not bracket.is_settled:
+        sos = SumsOfSquares(bracket, land, structure_of(land.system), options.solver or "SCS")
+        if options.order is not None and not options.remainder:
+            if land.system.squares:
+                raise ProblemError("a run without the remainder needs V' < 0, and no constraints")
+            level = sos.bare_level(options.order)
+            return outcome.from_bare_level(problem, bracket, options.order, level)
+        if bracket.target == math.inf:
+            sos.prove_every_level()
+        if not bracket.is_settled:
+            sos.prove(options.order)
+    return None
 
 
 def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -> None:

@@ -12,14 +12,18 @@ from scipy import linalg
 
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
+from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate, enclose, to_fmpq
 from roa_cert.core.expressions.functions import FAILURES
-from roa_cert.core.rules.refutation import shows_instability, sign_along
+from roa_cert.core.rules.refutation import is_still_along, shows_instability, sign_along
 from roa_cert.core.statement.system import System
+from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.linear import complex_text, growth
-from roa_cert.reading.numeric import evaluator
+from roa_cert.reading.numeric import evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
+from roa_cert.reading.tangent import tangent_plane
+from roa_cert.search.cycles import settles_on
 from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
 
 _DEFAULT_V = "leave out [lyapunov] to use the default V"
@@ -28,10 +32,12 @@ _DEFAULT_V = "leave out [lyapunov] to use the default V"
 @dataclass(frozen=True)
 class Diagnosis:
     is_regular: bool = False  # the decrease seems to have a negative definite quadratic part
-    status: str | None = None  # "refuted" or "inconclusive", if there is no point in going on
+    # "refuted"; or "inconclusive", which is the answer unless LaSalle's argument succeeds
+    status: str | None = None
     reason: str = ""
     q: Array | None = None
     failure: str = "decrease"
+    is_hopeless: bool = False  # there is no point in trying that
 
 
 def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
@@ -42,18 +48,24 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
     if undefined := _undefined_at_origin(system, points):
         return undefined
     As = np.nan_to_num(evaluator(system, slopes)(points)).reshape(-1, n, n)
+    if system.constraints:
+        return _on_constraints(problem, As[0])
     H = np.nan_to_num(land.hessian_of_V)
     rises = [A.T @ H @ A - H if system.discrete else A.T @ H + H @ A for A in As]
     doubtful = [k for k, rise in enumerate(rises) if not _is_clearly_definite(-rise)]
-    for k in doubtful:
+    for k in doubtful if system.V_is_centred else range(len(As)):
         if (eigenvalue := _unstable_eigenvalue(system, As[k], corners[k])) is not None:
-            reason = (
-                "the equilibrium is unstable, so no V can prove a region: its linearisation has "
-                f"the eigenvalue {complex_text(eigenvalue)}"
+            # Behind a fence, the unstable direction may be out of reach.
+            status = "inconclusive" if system.fences else "refuted"
+            return Diagnosis(
+                False, status, _unstable(problem, eigenvalue), corners[k], is_hopeless=True
             )
-            return Diagnosis(False, "refuted", reason, corners[k])
+    if doubtful and system.V_is_centred and (identity := _missing_identity(problem, As[0])):
+        return Diagnosis(False, "inconclusive", identity, is_hopeless=True)
     if not system.V_is_centred:
         return _off_centre(system)
+    if system.fences:  # the lines below may lead out of the domain
+        return Diagnosis(is_regular=not doubtful)
     if system.P is not None:
         if not is_semidefinite(rational_matrix(system.P), strictly=True):
             return Diagnosis(False, "refuted", f"V is not positive definite; {_DEFAULT_V}")
@@ -66,9 +78,49 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
     # At a kink the slopes above are averages, which can hide a side on which V rises.
     suspects = doubtful or [0] * land.has_kink_at_origin
     for k in sorted(suspects, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
-        if rise := _rising_line(problem, land, rises[k], corners[k]):
-            return Diagnosis(False, "refuted", rise, corners[k])
+        if found := _rising_line(problem, land, rises[k], corners[k]):
+            return found
     return Diagnosis(is_regular=not doubtful)
+
+
+def is_definite_at_origin(land: Landscape) -> bool:
+    system = land.system
+    hessian = slopes_at_origin(system, jacobian([system.decrease], system.z)[0])
+    return _is_clearly_definite(-hessian)
+
+
+def _unstable(problem: Problem, eigenvalue: complex) -> str:
+    advice = settles_on(problem) or "check the signs, the controller and [equilibrium]"
+    return (
+        "the equilibrium is unstable, so no V can prove a region: its linearisation has the "
+        f"eigenvalue {complex_text(eigenvalue)}; {advice}"
+    )
+
+
+def _missing_identity(problem: Problem, A: Array) -> str | None:
+    """A conserved quantity shows as a mode that neither grows nor decays."""
+    sizes = np.linalg.svd(A - problem.discrete * np.eye(len(A)), compute_uv=False)
+    if len(A) == 1 or sizes[-1] > 1e-9 * sizes[0] or not sizes[0]:
+        return None
+    loop = problem.statement.loop
+    return missing_identity(
+        loop.plant, loop.about | dict(zip(loop.plant.scope.x, problem.system.centre))
+    )
+
+
+def _on_constraints(problem: Problem, A: Array) -> Diagnosis:
+    """Nothing is refuted here: the exact tests look in directions that break the constraints."""
+    system = problem.system
+    plane = tangent_plane(problem.statement.plant, list(system.centre))
+    eigenvalues = np.linalg.eigvals(plane.T @ A @ plane)
+    rates = growth(eigenvalues, system.discrete)
+    if rates.max() > 1e-7 * np.abs(eigenvalues).max():
+        reason = _unstable(problem, eigenvalues[rates.argmax()])
+        return Diagnosis(False, "inconclusive", reason, is_hopeless=True)
+    reason = _missing_identity(problem, plane.T @ A @ plane) or (
+        f"V is not shown to fall on the constraints next to the equilibrium; {_DEFAULT_V}"
+    )
+    return Diagnosis(False, "inconclusive", reason, is_hopeless=not system.V_is_centred)
 
 
 def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
@@ -80,7 +132,7 @@ def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
     guard, point = system.guards[j], dict(zip(system.z + system.q, map(arb, points[k].tolist())))
     status = "refuted" if enclose([guard.value], point)[0] < 0 else "inconclusive"
     reason = f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
-    return Diagnosis(False, status, reason, points[k, system.n :], "singularity")
+    return Diagnosis(False, status, reason, points[k, system.n :], "singularity", True)
 
 
 def _is_clearly_definite(matrix: Array) -> bool:
@@ -108,42 +160,52 @@ def _unstable_eigenvalue(system: System, A: Array, q: Array) -> complex | None:
 
 
 def _off_centre(system: System) -> Diagnosis:
-    value, *slopes = system.at_origin([system.V, *system.gradient])
+    slopes = system.at_origin(system.gradient)
     if any(ball > 0 or ball < 0 for ball in enclose(slopes)):
         gradient = ", ".join(f"{approximate(slope):.6g}" for slope in slopes)
         reason = (
             f"V has no minimum at the equilibrium, where its gradient is [{gradient}]; write V "
             "in offsets from the equilibrium, such as (x - x_eq)^2"
         )
-        return Diagnosis(False, "refuted", reason)
-    if not enclose([value])[0].contains(0):
-        reason = f"V is {approximate(value):.6g} at the equilibrium; subtract that, to make it 0"
-    else:
-        reason = (
-            "V is not shown to be 0, with a zero gradient, at the equilibrium; write V in offsets "
-            "from the exact equilibrium, and with no kink: x^2 for abs(x), and max(x - 1, 0)^2 "
-            "for max(x - 1, 0)"
+        return Diagnosis(
+            False, "inconclusive" if system.fences else "refuted", reason, is_hopeless=True
         )
-    return Diagnosis(False, "inconclusive", reason)
+    if system.V_vanishes and any(e.op == "max" for e in ex.in_order([system.V])):
+        return Diagnosis()
+    reason = (
+        "V is not shown to have a zero gradient at the equilibrium; give the equilibrium exactly, "
+        "and write V in offsets from it"
+    )
+    return Diagnosis(False, "inconclusive", reason, is_hopeless=True)
 
 
-def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> str | None:
+def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> Diagnosis | None:
     name = "V(f(x)) - V(x)" if land.system.discrete else "V'"
     if "lyapunov" in problem.spec:
         advice = f"try another V, or {_DEFAULT_V}"
     else:
         advice = "give a V in [lyapunov], or search for one with `roa-cert enlarge`"
+    system, flat = land.system, None
     for direction in _directions(land, rise, q, of_V=False):
-        sign = sign_along(land.system, land.system.decrease, direction, q)
-        if sign in (0, 1):
-            where = _line_text(problem, direction)
-            verb = (
-                f"is positive {where}, however close to the equilibrium"
-                if sign
-                else f"is 0 {where}"
-            )
-            return f"{name} {verb}, so no level of this V holds; {advice}"
-    return None
+        sign, where = (
+            sign_along(system, system.decrease, direction, q),
+            _line_text(problem, direction),
+        )
+        if sign == 1:
+            reason = f"{name} is positive {where}, however close to the equilibrium"
+        elif sign == 0 and is_still_along(system, direction, q):
+            reason = f"{name} is 0 {where}, and a motion that starts there keeps its V for ever"
+        else:
+            flat = flat or (where if sign == 0 else None)
+            continue
+        return Diagnosis(False, "refuted", f"{reason}, so no level of this V holds; {advice}", q)
+    if flat is None:
+        return None
+    reason = (
+        f"{name} is 0 {flat}, and LaSalle's argument was not found: that needs {name} to be minus "
+        f"a sum of squares, and no motion, such as an undamped mode, to keep it at 0; {advice}"
+    )
+    return Diagnosis(False, "inconclusive", reason)
 
 
 def _directions(land: Landscape, form: Array, q: Array, of_V: bool) -> Iterator[list[Fraction]]:

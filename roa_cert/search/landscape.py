@@ -9,7 +9,14 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import at_nominal, evaluator, nominal_q, slopes_at_origin, to_float
+from roa_cert.reading.numeric import (
+    at_nominal,
+    evaluator,
+    fence_box,
+    nominal_q,
+    slopes_at_origin,
+    to_float,
+)
 
 _NOISE_FACTOR = 4
 
@@ -18,6 +25,7 @@ class Landscape:
     def __init__(self, system: System) -> None:
         self.system, self.n = system, system.n
         self.equilibrium = np.array([approximate(value) for value in system.centre])
+        self._box = [end * (1 - 1e-15) for end in fence_box(system)] if system.fences else None
         # A point fails if any of these is not negative.
         failures = [system.decrease, *(-guard.value for guard in system.guards), *system.walls]
         self._all = evaluator(system, [system.V, *failures])
@@ -26,15 +34,27 @@ class Landscape:
     def V(self, points: Array) -> Array:
         return self._V(points)[..., 0]
 
+    def clipped(self, points: Array) -> Array:
+        """Move points onto the fences that they are beyond: nothing is claimed out there."""
+        if self._box is None:
+            return points
+        return np.concatenate(
+            [np.clip(points[..., : self.n], *self._box), points[..., self.n :]], axis=-1
+        )
+
     def values(self, points: Array) -> tuple[Array, Array]:
         """Return V, and the failure measures along a last axis; the decrease is the first."""
-        both = self._all(points)
+        both = self._all(self.clipped(points))
         return both[..., 0], both[..., 1:]
 
     def beyond_noise(self, points: Array, side: int = 1) -> tuple[Array, Array]:
         """Like `values`, with the rounding noise taken off each measure (or added, for -1)."""
-        both, noise = self._all.with_noise(points)
+        both, noise = self._all.with_noise(self.clipped(points))
         return both[..., 0], both[..., 1:] - side * _NOISE_FACTOR * noise[..., 1:]
+
+    @cached_property
+    def noise_of_V(self) -> float:
+        return float(self._V.with_noise(at_nominal(self.system, np.zeros(self.n)))[1][0])
 
     @cached_property
     def hessian_of_V(self) -> Array:
@@ -67,8 +87,15 @@ class Landscape:
 
     @cached_property
     def has_kink_at_origin(self) -> bool:
-        system = self.system
-        nodes = ex.in_order([system.decrease])
+        return self._is_kinked(self.system.decrease)
+
+    @cached_property
+    def V_is_kinked(self) -> bool:
+        """Whether the argument at the equilibrium has to allow for a kink in V."""
+        return not self.system.V_is_centred or self._is_kinked(self.system.V)
+
+    def _is_kinked(self, root: ex.Expr) -> bool:
+        system, nodes = self.system, ex.in_order([root])
         gaps = [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
         gaps += [e.args[1] for e in nodes if e.op == "unit"]
         values = evaluator(system, gaps)(at_nominal(system, np.zeros(self.n)))

@@ -51,6 +51,11 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
             seam = f"{names[0]} reaches half a turn at the witness, where the law jumps"
             advice = "leave it out of angles if the controller does not wrap it"
             text = text.replace(_FAILURES["domain"], seam).replace(_ADVICE["domain"], advice)
+    if bracket.system.is_semidefinite:
+        text = text.replace(_FAILURES["decrease"], "V rises, or the motion rests, at the witness")
+        text += "; V' is only semidefinite, so the proof is by LaSalle's principle" * bool(
+            bracket.proved
+        )
     evidence = bracket.evidence if status in ("certified", "global") else None
     level = bracket.proved if bracket.asked is None else bracket.asked
     return Result(
@@ -65,6 +70,7 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
         interrupted=bracket.interrupted,
         evidence=evidence,
         failing_point=bracket.witness,
+        reduction=bracket.reduction if evidence else None,
     )
 
 
@@ -79,12 +85,19 @@ def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float
 
 
 def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
-    failure, asked = bracket.failure, bracket.asked
+    failure, asked, system = bracket.failure, bracket.asked, bracket.system
     named = f"level {asked!r}".removesuffix(".0")  # in full: a rounded one may get another verdict
     if bracket.is_refuted and failure:
         return "refuted", failure, f"{named} does not hold: {_FAILURES[failure]}"
     if bracket.proved == math.inf and asked is None:
-        return "global", None, "every level holds, so every state converges to the equilibrium"
+        which = " of [domain]" * bool(system.fences) + " on the constraints" * bool(
+            system.constraints
+        )
+        return (
+            "global",
+            None,
+            f"every level holds, so every state{which} converges to the equilibrium",
+        )
     if asked is not None and bracket.proved >= asked:
         return "certified", failure, f"{named} holds; leave it out to find the largest"
     if method == "radial":
@@ -97,6 +110,11 @@ def _verdict(bracket: Bracket, method: str) -> tuple[str, str | None, str]:
         return "inconclusive", "budget", f"no level was proved: {_why_short(bracket)}"
     if failure and bracket.proved >= bracket.upper * (1 - bracket.tol):
         return "certified", failure, f"{_FAILURES[failure]}; {_ADVICE[failure]}"
+    if bracket.covers_domain:
+        return "certified", "domain", "the region is all of [domain], which no motion leaves"
+    if bracket.is_settled and system.squares:
+        text = "the proof's argument ends just above this level, though a higher one may hold"
+        return "certified", "decrease", text
     if bracket.is_settled:
         text = (
             "just above the proved level V seems to stop decreasing, but no state shows it exactly"

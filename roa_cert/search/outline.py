@@ -41,6 +41,8 @@ def ladder(land: Landscape) -> Iterator[float]:
         steps = np.linspace(0, radius, 65)[:, None, None] * directions
         V = np.nan_to_num(land.V(at_nominal(land.system, steps)), nan=np.inf, posinf=np.inf)
         top = max(top, float(V.max(axis=0).min()))
+        if top < 1e6 * land.noise_of_V:  # as where V is a difference of large logarithms
+            continue
         if 1.2 * last < 0.9 * top < math.inf:
             yield (last := 0.9 * top)
     if 0.9 * top != last and top < math.inf:  # V levels off, so creep up to its plateau

@@ -82,10 +82,11 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
 
     `path` holds offsets that lead from the equilibrium to the point without a rise in V.
     """
+    point, path = land.clipped(point), [land.clipped(corner) for corner in path]
     V = float(land.V(point))
     if not 0 < V < bracket.upper * (1 - 1e-9):
         return
-    route = _route(land, point, path)
+    route = [land.clipped(corner) for corner in _route(land, point, path)]
     level = highest_on(land, [*route, point[: land.n]])
     if not level < bracket.upper * (1 - 1e-9):
         return
@@ -98,8 +99,24 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
         for state in _short_decimals(centre, point[: land.n]):
             if bracket.time_left:
                 _submit(bracket, state, np.round(point[land.n :], 6), route)
+    # A reduced problem can fail where the true one does not.
+    is_shown &= not land.system.squares
     if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
-        bracket.ceiling = level
+        bracket.ceiling, bracket.suspect = level, point
+
+
+def look_beyond(bracket: Bracket, land: Landscape) -> None:
+    """Look for a true failure beyond the point at which a reduced problem fails."""
+    if (point := bracket.suspect) is None:
+        return
+    n, rng = land.n, np.random.default_rng(0)
+    size = np.linalg.norm(np.linalg.solve(land.whitening, point[:n]))
+    for step in (0, *np.geomspace(1e-7, 1, 15)):
+        z = point[:n] * (1 + step) + 1e-2 * step * size * land.whitening @ rng.standard_normal(n)
+        trial = land.clipped(np.concatenate([z, point[n:]]))
+        if not land.V(trial) < bracket.upper or bracket.interrupted:
+            return
+        _submit(bracket, land.equilibrium + trial[:n], trial[n:], _route(land, trial, ()))
 
 
 def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> bool:
@@ -119,7 +136,7 @@ def _failing_neighbour(land: Landscape, point: Array) -> Array | None:
     drawn = np.random.default_rng(0).standard_normal((15, n)) @ land.whitening.T * size
     points = np.tile(point, (len(_NUDGES), 16, 1))
     points[..., :n] += _NUDGES[:, None, None] * np.vstack([point[:n], drawn])
-    points = points.reshape(-1, len(point))
+    points = land.clipped(points.reshape(-1, len(point)))
     fails = np.any(land.beyond_noise(points)[1] > 0, axis=1)
     return points[fails.argmax()] if fails.any() else None
 

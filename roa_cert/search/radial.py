@@ -4,15 +4,18 @@ Each ray from the equilibrium is followed to its first failing point. By default
 drawn in whitened coordinates and the best ones are polished by a local minimiser.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.expr import const
 from roa_cert.core.rules.frame import wall_levels
-from roa_cert.reading.numeric import at_nominal
+from roa_cert.reading.equilibria import Zeros, by_distance
+from roa_cert.reading.numeric import at_nominal, fence_box, floats
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape, unit_directions
 from roa_cert.search.polish import offer, polish
@@ -39,6 +42,7 @@ def search(
     """Lower the bracket's upper end, polishing up to `starts` points in each round."""
     rng = np.random.default_rng(seed)
     _offer_walls(bracket, land)
+    _stop_at_whole_domain(bracket, land)
 
     def draw(count: int) -> Array:
         directions = unit_directions(land.n, count, rng) @ land.whitening.T
@@ -146,8 +150,38 @@ def _polish_witness(bracket: Bracket, land: Landscape) -> None:
 def _offer_walls(bracket: Bracket, land: Landscape) -> None:
     """Offer the points at which an ellipsoid first meets each wall."""
     if land.system.P is not None:
-        inverse = land.whitening @ land.whitening.T
-        for level, i, offset in sorted(wall_levels(land.system), key=lambda wall: wall[0])[:1]:
-            z = inverse[i] * approximate(offset) / inverse[i, i]
+        for level, offset in sorted(wall_levels(land.system), key=lambda wall: wall[0])[:1]:
+            z = floats([offset])[0]
             offer(bracket, land, at_nominal(land.system, z))
             bracket.ceiling = min(bracket.ceiling, level)
+
+
+def _stop_at_whole_domain(bracket: Bracket, land: Landscape) -> None:
+    """An ellipsoid round the corners of a fenced box is as large a region as there is."""
+    ends = np.array(fence_box(land.system))
+    if (
+        land.system.P is not None
+        and land.n <= 16
+        and np.isfinite(ends).all()
+        and bracket.asked is None
+    ):
+        corners = np.array([*itertools.product(*ends.T)])
+        bracket.whole_domain = float(land.V(at_nominal(land.system, corners)).max()) * (1 + 1e-9)
+        bracket.ceiling = min(bracket.ceiling, bracket.whole_domain * 1.001 / (1 - bracket.tol))
+
+
+def offer_resting_points(bracket: Bracket, land: Landscape) -> None:
+    """Offer the zeros of a reduced decrease. It only touches zero there, so rays miss them."""
+    system, rng = land.system, np.random.default_rng(0)
+    equations = list(system.squares)
+    if not system.is_semidefinite:
+        equations += [f - z for f, z in zip(system.f, system.z)] if system.discrete else system.f
+    directions = unit_directions(land.n, 24, rng) @ land.whitening.T
+    starts = (directions * 4.0 ** np.arange(-3, 8)[:, None, None]).reshape(-1, land.n)
+    for q in land.corners(4):
+        fixed = substitute(equations, dict(zip(system.q, map(const, q.tolist()))))
+        zeros = by_distance(Zeros(fixed, system.z).from_starts(starts), np.zeros(land.n))
+        points = np.hstack([zeros, np.tile(q, (len(zeros), 1))])
+        points = points[np.linalg.norm(zeros, axis=1) > 1e-4][:16]
+        for point in sorted(points, key=lambda p: float(land.V(p))):
+            offer(bracket, land, point)

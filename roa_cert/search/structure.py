@@ -19,12 +19,13 @@ class Structure:
 
 
 def structure_of(system: System) -> Structure:
+    roots = [*system.f, *system.squares]
     smooth: dict[ex.Expr, ex.Expr] = {}
-    for e in ex.in_order(system.f):
+    for e in ex.in_order(roots):
         args = [smooth[arg] for arg in e.args]
         # A kink is replaced by a blend that has the terms of both its sides.
         smooth[e] = args[0] + args[1] * Fraction(7, 19) if e.op == "max" else rebuild(e, args)
-    f = [smooth[e] for e in system.f]
+    f = [smooth[e] for e in roots]
 
     def states_in(roots: list[ex.Expr]) -> set[int]:
         return {index for e in roots for family, index in e.variables if family == "z"}

@@ -86,7 +86,7 @@ def test_a_mistyped_or_missing_entry_gives_a_reason_or_changes_nothing(content, 
         (lambda data: b"\xff\x00\x80" + data, "not valid JSON"),
         (lambda data: b"[" * 100_000, "nested too deeply"),
         (lambda data: b"[1]", "is not a certificate"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 99'), "format version 99"),
+        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "format version 99"),
         (lambda data: data.replace(b'"status"', b'"status": "global", "status"'), "twice"),
     ],
 )

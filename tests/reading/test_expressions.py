@@ -18,9 +18,11 @@ from roa_cert.core.expressions.calculus import (
     parities,
     substitute,
 )
-from roa_cert.core.expressions.exact import enclose, is_zero
+from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.parser import parse
 from roa_cert.core.expressions.polynomial import as_polynomial
+from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.reading.notation import respell
 from roa_cert.reading.numeric import Evaluator
 from roa_cert.reading.printing import expression_text
 
@@ -33,7 +35,7 @@ seeded = settings(max_examples=120, derandomize=True, deadline=None, database=No
 
 
 def read(text, guards=None):
-    return parse(text, NAMES.__getitem__, {} if guards is None else guards)
+    return parse(respell(text), NAMES.__getitem__, {} if guards is None else guards)
 
 
 # A formula is a pair: its text, and the same thing as a function of mpmath numbers.

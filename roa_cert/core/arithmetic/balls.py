@@ -7,12 +7,10 @@ The bounds assume IEEE 754 doubles that round to nearest, and no more.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from flint import arb
-from scipy import sparse
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import ball_function
@@ -34,12 +32,14 @@ class Gather:
         self.targets, self.size = np.asarray(targets, dtype=np.intp), size
         self.depth = int(np.bincount(self.targets, minlength=1).max())
 
-    @cached_property
-    def matrix(self) -> Any:
-        count = len(self.targets)
-        order = np.argsort(self.targets, kind="stable")
-        starts = np.searchsorted(self.targets[order], np.arange(self.size + 1))
-        return sparse.csr_array((np.ones(count), order, starts), shape=(self.size, count))
+        self._order = np.argsort(self.targets, kind="stable")
+        self._filled, self._starts = np.unique(self.targets[self._order], return_index=True)
+
+    def __call__(self, rows: Array) -> Array:
+        sums = np.zeros((self.size, *rows.shape[1:]))
+        if len(self._order):
+            sums[self._filled] = np.add.reduceat(rows[self._order], self._starts, axis=0)
+        return sums
 
 
 class Balls:
@@ -125,8 +125,8 @@ class Balls:
 
     def gather(self, plan: Gather) -> Self:
         # A sum of k floats, in any order, is off by at most k * EPS times the sum of their sizes.
-        rad = plan.matrix @ (self.rad + plan.depth * EPS * np.abs(self.mid))
-        return type(self)(plan.matrix @ self.mid, _padded(rad, plan.depth + 8))
+        rad = plan(self.rad + plan.depth * EPS * np.abs(self.mid))
+        return type(self)(plan(self.mid), _padded(rad, plan.depth + 8))
 
     def total(self) -> Self:
         """Add up all rows, giving shape (1, ...)."""
@@ -137,7 +137,7 @@ class Balls:
     def swept_products(self, other: Self, left: Array, right: Array, plan: Gather) -> Self:
         """Return (self[left] * other[right]).swept().gather(plan), with less work."""
         a, b = np.abs(self.mid) + self.rad, np.abs(other.mid) + other.rad
-        rad = _padded(plan.matrix @ (a[left] * b[right]), plan.depth + 8)
+        rad = _padded(plan(a[left] * b[right]), plan.depth + 8)
         return type(self)(np.zeros(rad.shape), rad)
 
     def as_matrix(
@@ -145,12 +145,12 @@ class Balls:
     ) -> Callable[[Self], Self]:
         """Return multiplication by the matrix that has this column's balls at distinct places."""
         depth = int(np.bincount(rows, minlength=1).max()) + 8
-        mid, rad = self.mid[:, 0], self.rad[:, 0]
-        parts = (mid, np.abs(mid) + rad, rad + depth * EPS * np.abs(mid))
-        centre, size, error = (sparse.csr_array((v, (rows, columns)), shape=shape) for v in parts)
+        mid, rad, plan = self.mid, self.rad, Gather(rows, shape[0])
+        size, error = np.abs(mid) + rad, rad + depth * EPS * np.abs(mid)
 
         def multiply(x: Self) -> Self:
-            spread = size @ x.rad + error @ np.abs(x.mid)
-            return type(self)(centre @ x.mid, _padded(spread, 2 * depth))
+            x = x[columns]
+            spread = plan(size * x.rad + error * np.abs(x.mid))
+            return type(self)(plan(mid * x.mid), _padded(spread, 2 * depth))
 
         return multiply

@@ -18,6 +18,7 @@ import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls, Gather
 from roa_cert.core.arrays import Array
+from roa_cert.core.expressions import quotients
 
 Term = tuple[int, int]
 Terms = tuple[Term, ...]  # sorted, and (0, 0) is always there
@@ -147,7 +148,9 @@ def _expansion(op: str, c: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
             slope, inner = one - value * value, nearest.function("tanh")
             second, third = -(value * slope), number(4.0) * (one - inner * inner)
         case _:
-            raise ValueError(f"no expansion for {op}")
+            name, k = quotients.parts(op)
+            slope, second = c.function(f"{name}/{k + 1}"), c.function(f"{name}/{k + 2}") * half
+            third = (c + reach.swept()).function(f"{name}/{k + 3}")
     return value, slope, second + (third * reach * number(6.0).reciprocal()).swept()
 
 

@@ -6,6 +6,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.rules.cover import Cover, check_cover
+from roa_cert.core.rules.reduction import reduced
 from roa_cert.core.rules.squares import check_squares
 from roa_cert.core.rules.witness import check_witness
 
@@ -14,6 +15,7 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
     """Raise NotProved unless the evidence proves the claim."""
     system, evidence, level = certificate.statement.system, certificate.evidence, certificate.level
     try:
+        system = reduced(system, certificate.reduction)
         if certificate.witness is not None and certificate.upper_bound is not None:
             if check_witness(system, certificate.witness)[0] > certificate.upper_bound:
                 raise NotProved("the witness does not show the upper bound")

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.statement import Statement
@@ -18,14 +19,23 @@ class Certificate:
     evidence: Evidence
     upper_bound: float | None
     witness: Witness | None
+    reduction: Reduction | None = None
 
     def text(self) -> str:
         """Spell the statement as a problem file, with the claim as comments at its end."""
-        where = "Every state"
+        system, where = self.statement.system, "Every state"
+        where += " of [domain]" * bool(system.fences) + " on the constraints" * bool(
+            system.constraints
+        )
         if self.level < math.inf:
             where += f" in the part of V <= {self.level!r} connected to the equilibrium"
-        ranges = ", for all parameters in their ranges" if self.statement.system.ranges else ""
-        lines = [f"{where} converges to the equilibrium, with V decreasing{ranges}."]
+        how = (
+            "V never rising (LaSalle)"
+            if self.reduction and self.reduction.terms
+            else "V decreasing"
+        )
+        ranges = ", for all parameters in their ranges" if system.ranges else ""
+        lines = [f"{where} converges to the equilibrium, with {how}{ranges}."]
         if self.upper_bound is not None:
             lines.append(f"No level of this V above {self.upper_bound!r} holds.")
         return "\n# ".join([self.statement.text(), *lines])

@@ -7,14 +7,16 @@ import numpy as np
 
 from roa_cert.core.arithmetic.taylor import MAX_ORDER
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate import fields
+from roa_cert.core.certificate import fields, graph_format
 from roa_cert.core.certificate.claim import Evidence
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import MAX_DEGREE
 from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.singular import MAX_WEIGHT, Neighbourhood
 from roa_cert.core.rules.squares import MAX_BLOCK, Square, Squares
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES
+from roa_cert.core.statement.system import System
 
 _MAX_HINT_BYTES = 500_000_000
 _MAX_LIST = 2000
@@ -78,12 +80,18 @@ def _cover(value: Any, n: int, n_q: int) -> Cover:
 
 def _neighbourhood(value: Any, n: int) -> Neighbourhood:
     where = "evidence.near_origin"
-    weights, halvings, order = fields.table(value, where, ("weights", "halvings", "order"))
+    value = {"kinked": False} | value if isinstance(value, dict) else value
+    weights, halvings, order, kinked = fields.table(
+        value, where, ("weights", "halvings", "order", "kinked")
+    )
+    if type(kinked) is not bool:
+        raise NotProved(f"{where}.kinked must be true or false")
     weights = [fields.integer(p, where, 1, MAX_WEIGHT) for p in fields.items(weights, where, n, n)]
     return Neighbourhood(
         tuple(weights),
         fields.integer(halvings, where, 0, 200 // max(weights)),
         fields.integer(order, where, 1, MAX_ORDER),
+        kinked,
     )
 
 
@@ -117,3 +125,20 @@ def _square(value: Any, variables: int) -> Square:
         monomials,
         fields.matrix(root, "a square's root", len(monomials)),
     )
+
+
+def encode_reduction(reduction: Reduction, system: System) -> dict[str, Any]:
+    nodes, numbers = graph_format.encode([e for w, h, _ in reduction.terms for e in (w, h)], system)
+    terms = zip(numbers[::2], numbers[1::2], (p for *_, p in reduction.terms))
+    return {"scales": reduction.scales, "expressions": nodes, "terms": list(terms)}
+
+
+def decode_reduction(value: Any, system: System) -> Reduction:
+    scales, graph, entries = fields.table(value, "reduction", ("scales", "expressions", "terms"))
+    nodes, terms, where = graph_format.decode(graph, system), [], "reduction.terms"
+    for entry in fields.items(entries, where, _MAX_LIST):
+        *numbers, power = fields.items(entry, where, 3, 3)
+        w, h = (nodes[fields.integer(k, where, 0, len(nodes) - 1)] for k in numbers)
+        terms.append((w, h, fields.integer(power, where, 1, MAX_DEGREE)))
+    scales = fields.items(scales, "reduction.scales", _MAX_LIST)
+    return Reduction(fields.numbers(scales, "reduction.scales", len(scales)), tuple(terms))

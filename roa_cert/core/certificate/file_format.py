@@ -32,17 +32,26 @@ def encode(certificate: Certificate) -> str:
     # The part that people read is indented, and the evidence takes one line.
     evidence = json.dumps(evidence_format.encode(certificate.evidence), allow_nan=False)
     text = json.dumps(head, indent=1, allow_nan=False).removesuffix("\n}")
+    if certificate.reduction is not None:
+        reduction = evidence_format.encode_reduction(
+            certificate.reduction, certificate.statement.system
+        )
+        text += f',\n "reduction": {json.dumps(reduction)}'
     return f'{text},\n "evidence": {evidence}\n}}\n'
 
 
 def decode(content: dict[str, Any]) -> Certificate:
     """Read the present version. Raise NotProved if it is broken."""
-    keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence"
-    *_, tables, radius, claim, evidence = fields.table(content, "the file", keys)
+    keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence", "reduction"
+    *_, tables, radius, claim, evidence, reduction = fields.table(
+        {"reduction": None} | content, "the file", keys
+    )
     if radius is not None and not (radius := fields.number(radius, "equilibrium_radius")) > 0:
         raise NotProved("equilibrium_radius must be positive")
     try:
         statement = Statement(tables, radius)
+        if reduction is not None:
+            reduction = evidence_format.decode_reduction(reduction, statement.system)
     except (ProblemError, ArithmeticError) as error:
         raise NotProved(f"its problem is not valid: {error}") from None
     n, n_q = statement.system.n, len(statement.system.q)
@@ -61,7 +70,9 @@ def decode(content: dict[str, Any]) -> Certificate:
                 for point in fields.items(way, "claim.witness_path", MAX_PATH_POINTS)
             ),
         )
-    return Certificate(statement, level, evidence_format.decode(evidence, n, n_q), upper, witness)
+    return Certificate(
+        statement, level, evidence_format.decode(evidence, n, n_q), upper, witness, reduction
+    )
 
 
 def parse(data: bytes, path: object) -> dict[str, Any]:

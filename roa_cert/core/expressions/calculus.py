@@ -6,6 +6,7 @@ from fractions import Fraction
 from flint import arb
 
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions import quotients
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import ONE, ZERO, Expr
 
@@ -70,6 +71,9 @@ def _slope(e: Expr) -> Expr:
             return ex.apply("sqrt", 1 - a**2) ** -1
         case "tanh":
             return 1 - e**2
+        case _ if "/" in e.op:
+            name, k = quotients.parts(e.op)
+            return ex.apply(f"{name}/{k + 1}", a)
     return ZERO  # sign, away from its jump; and unit, whose slopes cancel in a norm
 
 
@@ -159,7 +163,7 @@ def parities(roots: Sequence[Expr], family: str) -> list[int]:
             parity[e] = _parity_of_maximum(e, parity)
         elif e.op == "unit":
             parity[e] = kinds[0] if kinds[1] == 1 else 0
-        elif e.op == "cos":
+        elif e.op in ("cos", "sin/0", "atan/0"):
             parity[e] = abs(kinds[0])
         else:
             is_odd = e.op in ("recip", "sin", "atan", "asin", "tanh", "sign")

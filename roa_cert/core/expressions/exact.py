@@ -9,6 +9,7 @@ from flint import arb, ctx, fmpq
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.quotients import enclose_quotient
 
 PRECISION = 256
 
@@ -67,7 +68,7 @@ def ball_function(op: str, a: arb) -> arb:
         return 1 / a
     if op == "sign":
         return arb(1) if a > 0 else arb(-1) if a < 0 else arb(0, 1)
-    return getattr(a, op)()
+    return enclose_quotient(op, a) if "/" in op else getattr(a, op)()
 
 
 def _ball_power(a: arb, power: int) -> arb:

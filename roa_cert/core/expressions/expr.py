@@ -15,6 +15,7 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.effort import spend
+from roa_cert.core.expressions.quotients import at_zero
 
 MAX_BITS = 40_000
 MAX_POWER = 200
@@ -37,15 +38,17 @@ class Expr:
     max      None                              the larger of two arguments
     sign     a label for the kink              the sign; at 0, any number in [-1, 1]
     unit     a label                           a / sqrt(S), which is in [-1, 1]; see `norms`
+    g/k      None                              a derivative of (g(a) - g(0))/a; `quotients`
     other    None                              recip sin cos exp log sqrt atan asin tanh
     ======== ================================= ==========================================
     """
 
-    __slots__ = ("__weakref__", "args", "data", "key", "op", "variables")
+    __slots__ = ("__weakref__", "args", "data", "has_sign", "key", "op", "variables")
     op: str
     args: tuple[Expr, ...]
     data: Any
     key: bytes  # a digest of the structure, which orders nodes the same way in every process
+    has_sign: bool
     variables: frozenset[tuple[str, int]]
 
     def __add__(self, other: Expr | Rational) -> Expr:
@@ -98,6 +101,7 @@ def node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
         found.key = digest.digest()
         own = frozenset([data] if op == "var" else [])
         found.variables = own.union(*(a.variables for a in args))
+        found.has_sign = op == "sign" or any(a.has_sign for a in args)
         _NODES[text, args] = found
     return found
 
@@ -210,6 +214,8 @@ def apply(op: str, a: Expr) -> Expr:
     """Return op(a) for one of the functions of one argument."""
     if a is ZERO and op in _AT_ZERO:
         return _AT_ZERO[op]
+    if a is ZERO and "/" in op:
+        return const(at_zero(op))
     if op in ("sin", "cos"):
         return _sine_or_cosine(op, a)
     if op == "recip":

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import rebuild
 from roa_cert.core.expressions.expr import ONE, PI, Expr
 from roa_cert.core.expressions.zeros import sign_of
 
@@ -17,11 +18,14 @@ FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
     *("exp", "log", "sqrt", "abs", "min", "max", "clip"),
 )
+# These are functions only before a parenthesis, so they are free as names too.
+UNRESERVED = ("sign", "sinc_rad")
+SWITCH = "switch"  # the label of a sign that the user wrote
 
 
 @dataclass(frozen=True)
 class Guard:
-    """`value` must not be zero (kind "pole"), or must be positive ("log", "root" and "base").
+    """`value` must not be zero (kinds "pole" and "switch"), or must be positive.
 
     A root or a positive power is still defined at zero, so a zero does not show that it fails.
     """
@@ -35,6 +39,8 @@ Guards = dict[Guard, None]  # an ordered set
 FAILURES = {
     "pole": "a denominator (or the cosine under a tan) is zero",
     "log": "the argument of log, or the base of a fractional power, is not positive",
+    "switch": "the argument of sign is zero, so the dynamics jump (smooth it, as in tanh(100*v))",
+    "weight": "a factor of V' changes its sign",
     "base": "the base of a power that varies is not positive",
     "root": "the argument of sqrt, asin, acos or a power is at or beyond the edge of its domain",
 }
@@ -109,6 +115,14 @@ def call(name: str, args: list[Expr], guards: Guards) -> Expr:
             return clip(*args)
         case "abs":
             return ex.maximum(a, -a)
+        case "sinc_rad":
+            return ex.apply("sin/0", a)
+        case "sign" if a.variables:
+            return ex.sign(ex.monic(a), SWITCH) * (1 if ex.terms(a)[1][0][0] > 0 else -1)
+        case "sign":
+            if (side := sign_of(a)) is None:
+                raise ProblemError("the sign of a constant cannot be told")
+            return ex.const(side)
         case "tan":
             return divide(ex.apply("sin", a), ex.apply("cos", a), guards)
         case "sinh":
@@ -138,3 +152,25 @@ def root_of_square(a: Expr) -> Expr | None:
         return None
     root = ex.product((base, p // 2) for base, p in zip(square.args, square.data))
     return ex.apply("sqrt", ex.const(scale)) * root
+
+
+def without_needless_signs(root: Expr) -> Expr:
+    """Write a sign(a) as |a|, and |a| sign(a) as a: neither jumps."""
+    new: dict[Expr, Expr] = {}
+    for e in ex.in_order([root]):
+        args = [new[arg] for arg in e.args]
+        new[e] = rebuild(e, args)
+        powers = dict(zip(args, e.data)) if e.op == "mul" and len({*args}) == len(args) else {}
+        for switch in [s for s, power in powers.items() if s.op == "sign" and power == 1]:
+            gap = switch.args[0]
+            for factor in [f for f, power in powers.items() if power and f.variables]:
+                is_size = factor.op == "max" and factor.args[0] is -factor.args[1]
+                inner = factor.args[0] if is_size else factor
+                if ex.monic(inner) is gap:
+                    scale = ex.terms(inner)[1][0][0]
+                    merged = gap * abs(scale) if is_size else ex.maximum(gap, -gap) * scale
+                    powers[switch], powers[factor] = 0, powers[factor] - 1
+                    powers[merged] = powers.get(merged, 0) + 1
+                    new[e] = ex.product(powers.items())
+                    break
+    return new[root]

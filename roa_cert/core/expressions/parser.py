@@ -55,7 +55,7 @@ def parse(text: str, look_up: Callable[[str], Expr], guards: Guards) -> Expr:
     parser = _Parser(text, look_up, guards)
     value = parser.sum()
     parser.expect("")
-    return value
+    return functions.without_needless_signs(value) if value.has_sign else value
 
 
 def _number(text: str) -> Expr:
@@ -149,9 +149,9 @@ class _Parser:
         return self.look_up(token.text)
 
     def call(self, name: Token) -> Expr:
-        if name.text not in FUNCTIONS:
-            hint = "" if name.text == "sign" else suggestion(name.text, FUNCTIONS)
-            listed = f"; the functions are {' '.join(FUNCTIONS)}{hint}"
+        if name.text not in (*FUNCTIONS, *functions.UNRESERVED):
+            hint = suggestion(name.text, FUNCTIONS)
+            listed = f"; the functions are {' '.join(FUNCTIONS + functions.UNRESERVED)}{hint}"
             self.fail(f"unknown function {shown(name.text)}", name, listed)
         args, commas = [self.sum()], []
         while self.take(","):

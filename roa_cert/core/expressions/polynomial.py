@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.exact import to_fmpq
+from roa_cert.core.expressions.exact import to_fmpq, to_fraction
 from roa_cert.core.expressions.expr import Expr
 
 MAX_TERMS = 20_000
@@ -55,6 +55,20 @@ def _fits(factors: Sequence[tuple[fmpq_mpoly, int]], max_terms: int) -> bool:
 
 def as_polynomial(e: Expr, variables: Sequence[Expr]) -> fmpq_mpoly | None:
     return expand([e], variables).get(e)
+
+
+def in_atoms(roots: Sequence[Expr]) -> tuple[list[fmpq_mpoly], list[Expr]] | None:
+    """Expand the roots as polynomials in whatever is not a sum or a product, if they are small."""
+    others = [e for e in ex.in_order(roots) if e.op not in ("const", "sum", "mul")]
+    atoms = [e for e in ex.in_order(roots, leaves=others) if e.op not in ("const", "sum", "mul")]
+    atoms = sorted(atoms or [ex.PI], key=lambda e: e.key)
+    found = expand(roots, atoms)
+    return ([found[root] for root in roots], atoms) if all(r in found for r in roots) else None
+
+
+def as_expression(p: fmpq_mpoly, atoms: Sequence[Expr]) -> Expr:
+    terms = coefficients(p).items()
+    return ex.linear((to_fraction(c), ex.product(zip(atoms, monomial))) for monomial, c in terms)
 
 
 def factors_of(monomial: Monomial) -> list[int]:

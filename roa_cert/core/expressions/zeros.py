@@ -7,8 +7,10 @@ not zero. Balls only ever choose which identity to try. A failure means "not kno
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 
 from flint import arb, fmpz
 
@@ -18,7 +20,7 @@ from roa_cert.core.expressions.calculus import over_common_denominator, rebuild,
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.exact import approximate, enclose, to_fraction
 from roa_cert.core.expressions.expr import ONE, PI, ZERO, Expr
-from roa_cert.core.expressions.polynomial import as_polynomial, coefficients
+from roa_cert.core.expressions.polynomial import as_expression, as_polynomial, coefficients, expand
 
 _MAX_WORK = 50_000  # terms and nodes, in one proof
 _MAX_BITS = 100_000
@@ -33,19 +35,32 @@ def sign_of(e: Expr) -> int | None:
 
 def is_zero(e: Expr) -> bool:
     """Tell whether `e` is proved to be zero for all values of its variables."""
-    if e.op == "const" or not _may_be_zero(e):
+    if e.op == "const" or not may_be_zero(e):
         return e is ZERO
     try:
         field = _Field()
         return field.vanishes(field.rewritten(e))
     except (ProblemError, RecursionError):  # a size limit, or a division by zero
+        spend(0)  # the reader's own limit is not ours to hide
         return False
 
 
-def _may_be_zero(e: Expr) -> bool:
+def in_fewest_functions(e: Expr) -> Expr:
+    """Rewrite `e` by the same identities, so that what cancels only through them is gone."""
+    field = _Field()
+    return field.reduced(field.rewritten(e))
+
+
+def may_be_zero(e: Expr) -> bool:
+    """Tell whether `e` may vanish at one arbitrary point. If not, it is not always zero."""
     names = sorted(e.variables)
     probe = {ex.var(*name): arb(math.sin(7.0 * i + 1) / 9) for i, name in enumerate(names)}
     return bool(enclose([e], probe)[0].contains(0))
+
+
+def _oldest_first(roots: list[Expr]) -> list[tuple[str, int]]:
+    names = frozenset().union(*(root.variables for root in roots))
+    return sorted(names, key=lambda name: (name[0] == "symbol", name))
 
 
 @dataclass(frozen=True)
@@ -77,7 +92,7 @@ class _Field:
 
     def _equal(self, a: Expr, b: Expr) -> bool:
         self._spend(1)
-        return a is b or (_may_be_zero(self._value(a - b)) and self.vanishes(a - b))
+        return a is b or (may_be_zero(self._value(a - b)) and self.vanishes(a - b))
 
     def _symbol(
         self,
@@ -124,6 +139,14 @@ class _Field:
                 a, b = args
                 gap = self._ball(a - b)
                 return a if gap > 0 else b if gap < 0 else (a + b + self._root((a - b) ** 2, 2)) / 2
+            case "sign" if (gap := self._ball(args[0])) > 0 or gap < 0:
+                return ONE if gap > 0 else -ONE
+            case _ if "/" in e.op:
+                return (
+                    ex.apply(e.op, ZERO)
+                    if self._equal(args[0], ZERO)
+                    else self._symbol(e.op, args[0])
+                )
         return self._symbol(e.key.hex(), ZERO, e)  # nothing is known about it
 
     def _ball(self, e: Expr) -> arb:
@@ -218,11 +241,27 @@ class _Field:
                 return guess
         return self._symbol(op, a)
 
+    def reduced(self, e: Expr) -> Expr:
+        (top,), below = over_common_denominator([e])
+        rules = [
+            s ** a.relation[0] - a.relation[1]
+            for s, a in self._symbols.items()
+            if a.op == "cos" and a.relation
+        ]
+        roots = [top, ex.product(below.items()), *rules]
+        # Newest first, so that each rule's leading term is its cosine's square.
+        names = [ex.var(*name) for name in reversed(_oldest_first(roots))] or [self._pi]
+        found = expand(roots, names)
+        if not all(root in found for root in roots):
+            raise ProblemError("the expression is too large to simplify")
+        parts = [reduce(operator.mod, map(found.get, rules), found[root]) for root in roots[:2]]
+        common = parts[0].gcd(parts[1])
+        top, bottom = (self._value(as_expression(p / common, names)) for p in parts)
+        return top / bottom
+
     def vanishes(self, e: Expr) -> bool:
         top = over_common_denominator([e])[0][0]
-        names = [
-            ex.var(*name) for name in sorted(top.variables, key=lambda n: (n[0] == "symbol", n))
-        ]
+        names = [ex.var(*name) for name in _oldest_first([top])]
         if top.op == "const" or (expanded := as_polynomial(top, names)) is None:
             return top is ZERO
         self._spend(len(expanded) * len(names) + 1)

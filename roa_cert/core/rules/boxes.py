@@ -23,6 +23,7 @@ class Enclosures:
     """The forms of a batch of boxes."""
 
     at_origin: Array  # whether each box is centred on the equilibrium
+    is_centred: bool  # whether V's gradient vanishes there
     V: Form
     decrease: Form
     guards: list[Form]
@@ -35,8 +36,8 @@ class BoxTests:
     def __init__(self, frame: Frame, arithmetic: type[Balls]) -> None:
         system = frame.system
         self.n_q, self.n_guards = len(system.q), len(system.guards)
-        # An ellipsoid's walls are settled in closed form by `require_setting`.
-        walls = system.walls if system.P is None else ()
+        self._is_centred, walls = system.V_is_centred, system.walls_for_boxes
+        self._fences = Tape(frame(system.fences), system.q + frame.w, arithmetic)
         roots = frame([system.V, _cleared(system), *(g.value for g in system.guards), *walls])
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
@@ -45,13 +46,21 @@ class BoxTests:
     def V(self, centre: Array, half: Array) -> Form:
         return self._V(centre.T, half.T)[0]
 
+    def is_beyond_a_fence(self, centre: Array, half: Array, margin: float = 0.0) -> Array:
+        beyond = np.zeros(len(centre), dtype=bool)
+        for fence in self._fences(centre.T, half.T):
+            beyond |= is_positive(fence, margin)
+        return beyond
+
     def enclose(self, centre: Array, half: Array) -> Enclosures:
         at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1)
         # There the parameters are blurred constants, so that the form is exact at z = 0 for each.
         blur = half * at_origin[:, None]
         blur[:, self.n_q :] = 0
         V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T)
-        return Enclosures(at_origin, V, decrease, rest[: self.n_guards], rest[self.n_guards :])
+        return Enclosures(
+            at_origin, self._is_centred, V, decrease, rest[: self.n_guards], rest[self.n_guards :]
+        )
 
 
 def _cleared(system: System) -> Expr:
@@ -61,7 +70,7 @@ def _cleared(system: System) -> Expr:
     it has one sign on the region, and the product has the sign of V'.
     """
     numerators, below = over_common_denominator(system.f)
-    if system.discrete or len(below) != 1:
+    if system.discrete or system.squares or len(below) != 1:
         return system.decrease
     sign = system.enclose_at_origin(ex.product(below.items()))
     if not (sign > 0 or sign < 0):
@@ -125,7 +134,7 @@ def decreases(
     proved = np.zeros(hints.shape[1], dtype=bool)
     usable = np.all(hints >= 0, axis=0) & np.all(hints[m + 1 :] > 0, axis=0)
     number = found.V.balls.around
-    if len(k := np.flatnonzero(usable & found.at_origin)):
+    if len(k := np.flatnonzero(usable & found.at_origin & found.is_centred)):
         quadratic = -as_matrices(found.decrease[k], m)[1 + n_q :, 1 + n_q :]
         weights = hints[1 + m + n_q :, k]
         proved[k] = _is_robustly_definite(quadratic, weights, number(0 * weights), margin)

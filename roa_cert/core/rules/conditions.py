@@ -20,7 +20,7 @@ from roa_cert.core.expressions.exact import to_fmpq, to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients, halves
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.frame import Frame, require_centred, require_setting
 
 MAX_PIECES = 81
 
@@ -43,13 +43,19 @@ class Conditions:
         self.is_local = level < math.inf
         system, n = self.system, frame.system.n
         require_setting(system, level)
+        require_centred(system)
         _exactly(system.V, system.z)
         if rational_matrix(frame.T).det() == 0:
             raise NotProved("the coordinates are singular")
-        self.numerators, below = over_common_denominator(system.f)
+        self.numerators, below = over_common_denominator(() if system.is_semidefinite else system.f)
         self.denominator = ex.product(below.items())
         # A parameter inside a function or a kink is an interval. The others are variables.
-        roots = [*self.numerators, self.denominator, *(guard.value for guard in system.guards)]
+        roots = [
+            *self.numerators,
+            self.denominator,
+            *system.squares,
+            *(guard.value for guard in system.guards),
+        ]
         inner = [e for e in ex.in_order(roots) if e.args and e.op not in ("sum", "mul")]
         q = [v for v in system.q if not any(v.data in e.variables for e in inner)]
         box = [(fmpq(-1), fmpq(1))] * (n + len(q)) if self.is_local else None
@@ -73,7 +79,7 @@ class Conditions:
                 yield Condition(_normalised(-self.region[0]), (size - 1,), in_cube=False)
             else:  # V grows without bound
                 yield Condition(_normalised(self.V + 1 - size), (), in_cube=False)
-            positive += [-wall for wall in system.walls]
+        positive += [-wall for wall in system.walls_for_boxes]
         for model in self._models(positive):
             if not (self.is_local and self.algebra.range(model)[0] > 0):
                 yield self._condition(model, [], spares_origin=False)
@@ -83,6 +89,7 @@ class Conditions:
         if not (sign > 0 or sign < 0):
             raise NotProved("a denominator's sign is not known at the equilibrium")
         roots = [e if sign > 0 else -e for e in (*self.numerators, self.denominator)]
+        roots = [*system.squares, *roots]
         for count, (piece, gaps) in enumerate(self._pieces(roots, [])):
             if count == MAX_PIECES:
                 raise TooLarge(f"the kinks cut the region into more than {MAX_PIECES} pieces")
@@ -118,10 +125,15 @@ class Conditions:
         if has_origin:  # f(0) = 0 exactly, even where the model holds only a ball round it
             N = [Model(*(_without_constant(p, n) for p in (a.mid, a.rad))) for a in N]
         zero = self.algebra.between(0, 0)
+        count = len(system.squares)
+        squares, N = sum((self.algebra.truncate(a * a) for a in N[:count]), zero), N[count:]
+        if system.is_semidefinite:
+            return squares
         if not system.discrete:
-            return sum((g * a for g, a in zip(self._models(system.gradient), N)), zero).scaled(-1)
+            rate = sum((g * a for g, a in zip(self._models(system.gradient), N)), zero)
+            return rate.scaled(-1) + squares * D
         V = _exactly(system.V, system.z)
-        degree, total = int(V.total_degree()), self._models([system.V])[0]
+        degree, total = int(V.total_degree()), self._models([system.V])[0] + squares
         for _ in range(degree):
             total = self.algebra.truncate(total * D)
         for monomial, value in coefficients(V).items():

@@ -1,11 +1,12 @@
 """The interval method's evidence, and the check that it proves a level.
 
 Theorem. Let K be the part of {V <= c} connected to x*, with V(x*) = 0. If K is bounded, f is
-Lipschitz on it, and V strictly decreases on K but for x*, then K is invariant and all of it
+continuous on it, and V strictly decreases on K but for x*, then K is invariant and all of it
 converges to x*; so V > 0 there too. (In discrete time f(K) is connected, holds x* and lies in
 {V <= c}, so it lies in K.) The leaves of the tree show this box by box. For a quadratic V, K is
 an ellipsoid inside the root box. For any other V, K cannot leave the leaves that are proved,
-because they touch only each other and leaves on which V > c.
+because they touch only each other and leaves on which V > c. With fences, read
+{V <= c} as its part behind them, which no motion leaves.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.rules.boxes import BoxTests, decreases, is_admissible
 from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.kinks import require_decrease_at_kinks
 from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
 from roa_cert.core.statement.system import System
@@ -69,6 +71,13 @@ def check_layout(frame: Frame, level: float, tree: Tree) -> None:
         raise NotProved("the boxes do not cover the region")
 
 
+def check_neighbourhood(
+    frame: Frame, near: Neighbourhood, arithmetic: type[Balls], margin: float = 0.0
+) -> None:
+    rule = require_decrease_at_kinks if near.kinked else require_decrease_near_origin
+    rule(frame, near, arithmetic, margin)
+
+
 def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Balls]) -> None:
     """Raise NotProved unless `cover` proves `level`."""
     frame, tree = Frame(system, cover.T), cover.tree(system)
@@ -81,14 +90,15 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
     if len(near):
         if cover.neighbourhood is None:
             raise NotProved("the argument at the equilibrium is missing")
-        require_decrease_near_origin(frame, cover.neighbourhood, arithmetic)
+        check_neighbourhood(frame, cover.neighbourhood, arithmetic)
         if not cover.neighbourhood.holds(tree.centre[near], tree.half[near], tree.n_q).all():
             raise NotProved("a box lies beyond the argument at the equilibrium")
     tests = BoxTests(frame, arithmetic)
     size = max(8, min(2048, 2_000_000 // tests.cost))
     with precision(64), np.errstate(all="ignore"):
         for _, k in _batches(outside, size):
-            if not np.all(lower_bound(tests.V(tree.centre[k], tree.half[k])) > level):
+            box = tree.centre[k], tree.half[k]
+            if not np.all((lower_bound(tests.V(*box)) > level) | tests.is_beyond_a_fence(*box)):
                 raise NotProved("a box that is called outside reaches into the region")
         for _, k in _batches(near, size):
             if not is_admissible(tests.enclose(tree.centre[k], tree.half[k]), level).all():

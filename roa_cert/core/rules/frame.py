@@ -13,9 +13,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import (
     enclose,
-    precision,
     round_down,
-    to_arb,
     to_fmpq,
     to_fraction,
 )
@@ -50,22 +48,24 @@ class Frame:
         return [to_fraction(inverse[i, i] * to_fmpq(level)) for i in range(self.system.n)]
 
 
-def wall_levels(system: System) -> list[tuple[float, int, Expr]]:
-    """For a positive definite quadratic V, give each wall's (level, state index, offset).
+def wall_levels(system: System) -> list[tuple[float, list[Expr]]]:
+    """For a positive definite quadratic V, give the level and offset that meet each flat wall.
 
-    The ellipsoid reaches |z_i| = sqrt(c [P^-1]_ii), so it stays inside up to that level.
+    The ellipsoid reaches a'z = sqrt(c a'P^-1 a), in the direction P^-1 a.
     """
     assert system.P is not None
-    if not system.walls:
+    if not system.flat_walls:
         return []
-    inverse = rational_matrix(system.P).inv()
-    found = []
-    for wall, distance in zip(system.walls, system.at_origin(system.walls)):
-        ((_, i),) = wall.variables
-        offset = -distance if wall - distance is system.z[i] else distance
-        with precision():
-            level = enclose([distance**2])[0] / to_arb(to_fraction(inverse[i, i]))
-            found.append((round_down(level), i, offset))
+    inverse, found = rational_matrix(system.P).inv().tolist(), []
+    for wall, normal in system.flat_walls.items():
+        used = [(i, a) for i, a in enumerate(normal) if a is not ex.ZERO]
+        way = [ex.linear((to_fraction(row[i]), a) for i, a in used) for row in inverse]
+        if used:
+            distance = -system.at_origin([wall])[0]
+            step = distance / ex.dot(normal, way)
+            found.append(
+                (round_down(enclose([distance * step])[0]), [step * entry for entry in way])
+            )
     return found
 
 
@@ -73,10 +73,16 @@ def require_setting(system: System, level: float) -> None:
     """Check what does not depend on the evidence: V's shape at 0, and an ellipsoid's walls."""
     if not level > 0:
         raise NotProved("the level is not positive")
-    if not system.V_is_centred:
-        raise NotProved("V and its gradient do not vanish at the equilibrium")
+    if not system.V_vanishes:
+        raise NotProved("V does not vanish at the equilibrium")
     if system.P is not None:
         if not is_semidefinite(rational_matrix(system.P), strictly=True):
             raise NotProved("V is not positive definite")
         if level > min((wall[0] for wall in wall_levels(system)), default=math.inf):
             raise NotProved("the region leaves the domain")
+
+
+def require_centred(system: System) -> None:
+    """Check what lets a proof drop the constant and linear terms of the decrease."""
+    if not system.V_is_centred:
+        raise NotProved("V and its gradient do not vanish at the equilibrium")

@@ -23,6 +23,7 @@ from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN, UNREACHED, Tree
 from roa_cert.core.statement.system import System
 
 _PIECES_PER_LINE = 400
+_ROUNDING = 1e-10
 
 
 def offsets(system: System, states: Array, turns: Array) -> Balls:
@@ -34,6 +35,33 @@ def offsets(system: System, states: Array, turns: Array) -> Balls:
     with np.errstate(all="ignore"):
         whole = Balls.around(states.T) - Balls.around(near[:, None]) - Balls.column(rest)
         return whole - turn * Balls.around(turns.T)
+
+
+def behind_fences(system: System, states: Array, turns: Array, z: Balls) -> Array:
+    """Tell which states are in the domain. One that is not turned may lie exactly on a face."""
+    inside = np.ones(len(states), dtype=bool)
+    for fence, distance in zip(system.fences, system.at_origin(system.fences)):
+        ((_, i),) = fence.variables
+        side = 1 if fence - distance is system.z[i] else -1
+        offset, state = map(round_down, enclose([-distance, system.centre[i] * side - distance]))
+        turned = (z[i] if side > 0 else -z[i]).upper() <= offset
+        inside &= np.where(turns[:, i] == 0, states[:, i] * side <= state, turned)
+    return inside
+
+
+def near_constraints(system: System, states: Array, z: Balls) -> tuple[Array, Balls]:
+    """Floats cannot lie on constraints, so one that nearly does stands for its neighbours.
+
+    Return which do, and balls that hold those neighbours.
+    """
+    near = np.ones(len(states), dtype=bool)
+    if not system.constraints:
+        return near, z
+    reach = z.rad + _ROUNDING * np.abs(states).max(axis=1)
+    with precision(64), np.errstate(all="ignore"):
+        for g in Tape(system.constraints, system.z, Balls)(z.mid, reach):
+            near &= np.abs(g.centre.mid[0]) <= np.nan_to_num(g.spread()[0], posinf=-1)
+    return near, Balls(z.mid, 16 * reach)
 
 
 class Heights:

@@ -61,3 +61,11 @@ def sign_along(system: System, e: Expr, direction: Sequence[Fraction], q: Array)
         if degree >= 2 and (mid or rad):
             return 1 if mid > rad else -1 if mid < -rad else None
     return 0  # not even a remainder is left, as in a dead zone
+
+
+def is_still_along(system: System, direction: Sequence[Fraction], q: Array) -> bool:
+    """Tell whether V never changes from small states on the line: they rest, or V is conserved."""
+    if is_zero(substitute([system.change], _parameters(system, q))[0]):
+        return True
+    residual = [f - z for f, z in zip(system.f, system.z)] if system.discrete else system.f
+    return sign_along(system, ex.dot(residual, residual), direction, q) == 0

@@ -20,7 +20,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import precision, to_fraction
 from roa_cert.core.expressions.polynomial import Monomial
-from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.frame import Frame, require_centred
 
 MAX_WEIGHT = 60
 MAX_FACE_BOXES = 40_000
@@ -36,6 +36,7 @@ class Neighbourhood:
     weights: tuple[int, ...]
     halvings: int
     order: int  # of the Taylor model
+    kinked: bool = False  # the argument is that of `kinks`
 
     def reach(self) -> Array:
         return np.ldexp(1.0, -self.halvings * np.array(self.weights))
@@ -67,6 +68,7 @@ def require_decrease_near_origin(
     frame: Frame, near: Neighbourhood, arithmetic: type[Balls], margin: float = 0.0
 ) -> None:
     """Raise NotProved unless V decreases on the neighbourhood, wherever f is defined there."""
+    require_centred(frame.system)
     for orthant in orthants(frame):
         terms = decrease_terms(frame, near, orthant)
         degree = {m: sum(a * p for a, p in zip(m, near.weights)) for m in terms}
@@ -82,10 +84,10 @@ def require_decrease_near_origin(
                 error += (abs(mid) + rad) / 2 ** (near.halvings * (degree[m] - lowest))
         scale = max((abs(c) for c, _ in leading), default=0) or 1
         goal = ex.linear(leading, -to_fraction(error)) * (1 / ex.const(scale).data)
-        _require_positive_on_faces(Tape([goal], frame.w, arithmetic), orthant, margin)
+        require_positive_on_faces(Tape([goal], frame.w, arithmetic), orthant, margin)
 
 
-def _require_positive_on_faces(tape: Tape, orthant: Orthant, margin: float) -> None:
+def require_positive_on_faces(tape: Tape, orthant: Orthant, margin: float) -> None:
     ends = np.array(orthant, dtype=float)
     faces = [(i, end) for i, pair in enumerate(orthant) for end in pair if end]
     centre = np.tile(ends.mean(axis=1), (len(faces), 1))

@@ -1,6 +1,7 @@
 """The check that a state shows an upper bound: no level above it can hold."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import enclose, precision, round_up
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.statement.constraints import pivots
+from roa_cert.core.statement.equilibrium import enclose_zero
 from roa_cert.core.statement.system import System
 
 MAX_PATH_POINTS = 200
@@ -37,22 +40,54 @@ def check_witness(system: System, witness: Witness) -> tuple[float, str]:
     """
     if not all(abs(q) <= 1 for q in witness.q):
         raise NotProved("the witness's parameters are outside their ranges")
-    z = [ex.const(x) - centre for x, centre in zip(witness.state, system.centre)]
+    q = dict(zip(system.q, map(ex.const, witness.q)))
+    z = _on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
+    failure = _failure(system, dict(zip(system.z, z)) | q)
+    if failure is None and system.is_semidefinite and not system.constraints:
+        # Where V' may be 0, a second equilibrium is what ends the region.
+        residual = [f - v for f, v in zip(system.f, system.z)] if system.discrete else system.f
+        z, failure = _zero_next_to(substitute(residual, q), system.z, z), "decrease"
+    if failure is None:
+        raise NotProved("nothing is shown to fail at the witness")
     if all(ball.contains(0) for ball in enclose(z)):
         raise NotProved("the witness is the equilibrium")
-    point = dict(zip(system.z + system.q, [*z, *map(ex.const, witness.q)]))
-    failure = _failure(system, point)
+    point = dict(zip(system.z, z)) | q
+    corners = [[ex.ZERO] * system.n, *([*map(ex.const, p)] for p in witness.path), z]
+    for corner in corners if system.fences else ():
+        if not all(b <= 0 for b in enclose(substitute(system.fences, dict(zip(system.z, corner))))):
+            raise NotProved("the way to the witness leaves the domain")
     if system.P is not None and is_semidefinite(rational_matrix(system.P)):
         top = round_up(enclose(substitute([system.V], point))[0])  # V is convex
     else:
-        corners = [[ex.ZERO] * system.n, *([*map(ex.const, p)] for p in witness.path), z]
         top = _highest_V(system, corners)
     if not 0 < top < math.inf:
         raise NotProved("V could not be bounded on the way to the witness")
     return top, failure
 
 
-def _failure(system: System, point: dict[Expr, Expr]) -> str:
+def _zero_next_to(equations: Sequence[Expr], x: Sequence[Expr], near: list[Expr]) -> list[Expr]:
+    size = max(round_up(abs(ball)) for ball in enclose(near))
+    try:
+        zero = enclose_zero(equations, x, near, 2.0**-100 * size, "witness")
+    except (ProblemError, ArithmeticError):
+        zero = []
+    if not zero or not all(abs(b) < 1e-5 * size for b in enclose(map(Expr.__sub__, zero, near))):
+        raise NotProved("nothing is shown to fail at the witness")
+    return zero
+
+
+def _on_constraints(system: System, z: list[Expr]) -> list[Expr]:
+    """Floats cannot lie on the constraints, so the witness is a point next to them that does."""
+    if not system.constraints:
+        return z
+    chosen = pivots(system.constraints, system.z, z)
+    tied = dict(zip(chosen, system.constraints))
+    if len(tied) < len(chosen):
+        raise NotProved("the constraints are not independent at the witness")
+    return _zero_next_to([tied.get(i, v - z[i]) for i, v in enumerate(system.z)], system.z, z)
+
+
+def _failure(system: System, point: dict[Expr, Expr]) -> str | None:
     balls = dict(zip(point, enclose(point.values())))
 
     def value(e: Expr) -> arb:
@@ -68,14 +103,18 @@ def _failure(system: System, point: dict[Expr, Expr]) -> str:
 
     # A guard is positive at x*. If it is not here, then f fails somewhere on the way.
     for guard in system.guards:
-        ball = value(guard.value)
-        if ball < 0 or (ball <= 0 and (guard.kind in ("pole", "log") or changes_sign(guard.value))):
+        ball, fails_at_zero = value(guard.value), guard.kind in ("pole", "log", "switch")
+        if (
+            guard.kind != "weight"
+            and ball <= 0
+            and (ball < 0 or fails_at_zero or changes_sign(guard.value))
+        ):
             return "singularity"
-    if any(value(wall) >= 0 for wall in system.walls):  # every higher level goes past the wall
-        return "domain"
-    if value(system.decrease) >= 0:
-        return "decrease"
-    raise NotProved("nothing is shown to fail at the witness")
+    for wall in system.walls:  # every higher level goes past the wall
+        if (ball := value(wall)) > 0 or (ball >= 0 and changes_sign(wall)):
+            return "domain"
+    change = value(system.change)
+    return "decrease" if change > 0 or (change >= 0 and not system.is_semidefinite) else None
 
 
 def _highest_V(system: System, corners: list[list[Expr]]) -> float:

@@ -11,6 +11,7 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import dyadic, enclose, precision
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.statement.constraints import determine, pivots
 from roa_cert.core.statement.loop import Loop
 
 
@@ -19,12 +20,15 @@ def proved_equilibrium(loop: Loop, written: list[Expr], radius: float | None) ->
     scope, centre = loop.plant.scope, written
     if radius is None:
         there = loop.residual_at(written)
+        if not all(map(is_zero, substitute(loop.plant.constraints, dict(zip(scope.x, written))))):
+            raise ProblemError("[equilibrium] is not proved to satisfy the constraints")
         if all(map(is_zero, there)):
             return written
         if not all(map(is_zero, substitute(there, scope.nominal))):
             raise ProblemError("[equilibrium] is not proved to be an equilibrium")
     else:
-        centre = enclose_zero(substitute(loop.residual, scope.nominal), scope.x, written, radius)
+        centre = enclose_zero(square_system(loop, written), scope.x, written, radius)
+        _require_the_rest(loop, written, centre)
         for error, size in zip(enclose(c - w for c, w in zip(centre, written)), enclose(written)):
             if not abs(error) <= abs(size) * 2.0**-50 + 8 * radius:
                 raise ProblemError("[equilibrium] does not have the digits of an equilibrium")
@@ -38,8 +42,32 @@ def proved_equilibrium(loop: Loop, written: list[Expr], radius: float | None) ->
     return centre
 
 
+def square_system(loop: Loop, near: Sequence[Expr]) -> list[Expr]:
+    """Return the nominal residual, with each constraint in place of an equation it implies."""
+    plant = loop.plant
+    replaced = dict(zip(pivots(plant.constraints, plant.scope.x, near), plant.constraints))
+    residual = substitute(loop.residual, plant.scope.nominal)
+    return [replaced.get(i, e) for i, e in enumerate(residual)]
+
+
+def _require_the_rest(loop: Loop, near: list[Expr], centre: list[Expr]) -> None:
+    # The loop keeps g = 0 and moves only the chosen states, which g determines. So it is at rest.
+    x, constraints = loop.plant.scope.x, loop.plant.constraints
+    if constraints:
+        chosen, box = pivots(constraints, x, near), enclose(centre)
+        steps = enclose(substitute(loop.residual, loop.plant.scope.nominal), dict(zip(x, box)))
+        with precision():
+            box = [ball.union(ball + step) for ball, step in zip(box, steps)]
+        if len({*chosen}) < len(chosen) or not determine(constraints, x, chosen, box):
+            raise ProblemError("constraints: they are not independent at the equilibrium")
+
+
 def enclose_zero(
-    residual: Sequence[Expr], x: Sequence[Expr], near: Sequence[Expr], radius: float
+    residual: Sequence[Expr],
+    x: Sequence[Expr],
+    near: Sequence[Expr],
+    radius: float,
+    label: str = "",
 ) -> list[Expr]:
     """Return balls that hold exactly one zero of `residual`, found by Newton's method."""
     n, refusal = len(x), ProblemError("no isolated equilibrium was found next to [equilibrium]")
@@ -62,7 +90,9 @@ def enclose_zero(
         unit = Fraction(radius) / 2**20
         centres = [arb(0) if abs(v) < reach / 2**20 else v for v in point.entries()]
         return [
-            ex.node("ball", data=(i, round(dyadic(v) / unit) * unit, 2 * Fraction(radius)))
+            ex.node(
+                "ball", data=(f"{label}{i}", round(dyadic(v) / unit) * unit, 2 * Fraction(radius))
+            )
             for i, v in enumerate(centres)
         ]
 

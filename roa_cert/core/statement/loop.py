@@ -10,6 +10,7 @@ from roa_cert.core.expressions.exact import enclose, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FAILURES, Guard, Guards
 from roa_cert.core.expressions.zeros import is_zero, sign_of
+from roa_cert.core.statement.regular import with_switches, without_removable_poles
 from roa_cert.core.statement.scope import Scope, located
 from roa_cert.core.statement.tables import Spec, require_keys
 
@@ -32,6 +33,16 @@ class Plant:
             for name in self.states
         ]
         require_small(self.f, "[dynamics]")
+        self.constraints = [self._constraint(text) for text in tables.get("constraints", ())]
+
+    def _constraint(self, text: str) -> Expr:
+        place = f"constraints: {shown(text)}"
+        if text.count("=") != 1:
+            raise ProblemError(f'{place} needs one "=", as in "s^2 + c^2 = 1"')
+        left, right = (self.scope.expression(s, place, self.guards, "x") for s in text.split("="))
+        if not (g := left - right).variables or g.has_sign:
+            raise ProblemError(f"{place} must be a continuous function of the states")
+        return g
 
     def point(self, table: Spec, place: str) -> Point:
         """Read values of the states and inputs; what is left out is 0."""
@@ -48,7 +59,7 @@ class Plant:
         That is 0, or for a map also 2 pi. Then a motion from a turned start is the turned motion.
         """
         angle = self.scope.x[i]
-        changes = changes_by_a_turn(self.f, self.guards, angle)
+        changes = changes_by_a_turn(self.f + self.constraints, self.guards, angle)
         if changes is None or not all(map(is_zero, changes[:i] + changes[i + 1 :])):
             return None
         allowed = (ex.ZERO, 2 * ex.PI) if self.discrete else (ex.ZERO,)
@@ -84,8 +95,14 @@ class Loop:
             self.inputs[i] = self.inputs[i] if high is None else ex.minimum(self.inputs[i], high)
         require_small(self.inputs, "[controller]")
         applied = dict(zip(scope.u, self.inputs))
-        self.f = substitute(plant.f, applied)
-        self.guards = substituted(plant.guards | self.law_guards, applied)
+        roots, guards = without_removable_poles(
+            [*substitute(plant.f, applied), *self.laws, *self.inputs],
+            substituted(plant.guards | self.law_guards, applied),
+            {x: point[x] for x in scope.x},
+        )
+        n, m = len(plant.f), len(names)
+        self.f, self.laws, self.inputs = roots[:n], roots[n : n + m], roots[n + m :]
+        self.guards = with_switches(roots, guards)
         self.residual = [f - x for f, x in zip(self.f, scope.x)] if plant.discrete else self.f
 
     def _laws(self, table: Spec) -> list[Expr]:
@@ -105,7 +122,7 @@ class Loop:
         return [self.about[u] - ex.dot(row, offsets) for u, row in zip(scope.u, self.gain)]
 
     def law_is_periodic(self, i: int) -> bool:
-        changes = changes_by_a_turn(self.inputs, self.law_guards, self.plant.scope.x[i])
+        changes = changes_by_a_turn(self.laws + self.inputs, self.law_guards, self.plant.scope.x[i])
         return changes is not None and all(map(is_zero, changes))
 
     def residual_at(self, state: Sequence[Expr]) -> list[Expr]:
@@ -129,7 +146,7 @@ def oriented(guards: Guards, point: Mapping[Expr, Expr], place: str) -> Guards:
             sign = sign_of(substitute([guard.value], point)[0])
         except ProblemError:  # a pole inside it, where a law's guard comes after the plant's
             guard, sign = Guard("pole", guard.value), 0
-        if not sign or (sign < 0 and guard.kind != "pole"):
+        if not sign or (sign < 0 and guard.kind not in ("pole", "switch")):
             raise ProblemError(f"{place}: at the equilibrium, {FAILURES[guard.kind]}")
         signed[Guard(guard.kind, guard.value * sign)] = None
     return signed

@@ -17,9 +17,12 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.statement.constraints import along, vanishes_on
+from roa_cert.core.statement.edges import cannot_cross
 from roa_cert.core.statement.equilibrium import proved_equilibrium
 from roa_cert.core.statement.loop import Loop, Plant, oriented, require_small, substituted
 from roa_cert.core.statement.norms import require_centred_norms, with_norms
+from roa_cert.core.statement.regular import with_switches
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import LIST_KEYS, TABLES, Spec, validated
 
@@ -54,9 +57,11 @@ class Statement:
             }
             self.seams = tuple(i for i in self.turns if not self.loop.law_is_periodic(i))
             written = [point[x] for x in plant.scope.x]
+            self._require_preserved()
             system = in_offsets(self.loop, proved_equilibrium(self.loop, written, radius))
-            system = replace(system, walls=self._walls(system))
-            self.system = self._with_V(system)
+            self.system = self._with_V(self._with_domain(system))
+            if self.system.constraints and plant.discrete and self.system.P is None:
+                raise ProblemError("[lyapunov]: a map with constraints needs a quadratic V")
             require_centred_norms(self.system)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,18 +77,47 @@ class Statement:
             raise ProblemError(f"angles: the plant is not proved periodic in {name}")
         return shift
 
-    def _walls(self, system: System) -> tuple[Expr, ...]:
-        walls = []
-        for name, pair in self._tables.get("domain", {}).items():
-            i = self.plant.states.index(name)
-            for side, bound in zip(
-                (-1, 1), self.plant.scope.bounds(pair, f"[domain] {name}", {}, "")
+    def _require_preserved(self) -> None:
+        plant = self.plant
+        for g, text in zip(plant.constraints, self._tables.get("constraints", ())):
+            if not vanishes_on(
+                along(g, plant.scope.x, self.loop.f, plant.discrete), plant.constraints
             ):
-                if bound is not None:
-                    if sign_of((system.centre[i] - bound) * side) != -1:
-                        raise ProblemError(f"[domain] {name}: the equilibrium is not inside it")
-                    walls.append((system.centre[i] + system.z[i] - bound) * side)
-        return (*walls, *(system.z[i] * side - ex.PI for i in self.seams for side in (-1, 1)))
+                raise ProblemError(
+                    f"constraints: the dynamics are not proved to preserve {shown(text)}"
+                )
+
+    def _with_domain(self, system: System) -> System:
+        scope, names = self.plant.scope, self.plant.states + self.plant.inputs
+        shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
+        values = substitute([*scope.x, *self.loop.laws], shift)
+        walls, faces, edges = [], {}, dict[Expr, str]()
+        for name, pair in self._tables.get("domain", {}).items():
+            i = names.index(name)
+            for side, bound in zip((-1, 1), scope.bounds(pair, f"[domain] {name}", {}, "")):
+                if bound is None:
+                    continue
+                walls.append(wall := (values[i] - bound) * side)
+                place = sign_of(substitute(system.at_origin([wall]), scope.nominal)[0])
+                if place not in ((-1, 0) if i < system.n else (-1,)):
+                    raise ProblemError(f"[domain] {name}: the equilibrium is not inside it")
+                if i < system.n:
+                    faces[wall] = i, side, bound - system.centre[i] if place else ex.ZERO
+                edges |= {} if place else {wall: name}
+        # With x* on its edge, the claim is about the states in the domain, so none may leave it.
+        fences = [w for w in faces if edges and cannot_cross(system, faces[w], [*faces.values()])]
+        if crossed := [name for wall, name in edges.items() if wall not in fences]:
+            raise ProblemError(
+                f"[domain] {crossed[0]}: the equilibrium is not inside it, but on a face that the "
+                "flow is not proved to stay behind; move that bound outwards"
+            )
+        seams = [system.z[i] * side - ex.PI for i in self.seams for side in (-1, 1)]
+        return replace(
+            in_offsets(self.loop, list(system.centre), is_lipschitz=True) if fences else system,
+            walls=(*(wall for wall in walls if wall not in fences), *seams),
+            fences=tuple((system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in fences),
+            constraints=tuple(substitute(self.plant.constraints, shift)),
+        )
 
     def _with_V(self, system: System) -> System:
         table, scope = self._tables.get("lyapunov", {}), self.plant.scope
@@ -95,6 +129,7 @@ class Statement:
         guards: Guards = {}
         V = scope.expression(table["V"], "[lyapunov] V", guards, "x")
         require_small([V], "[lyapunov] V")
+        guards = with_switches([V], guards)
 
         def about(centre: tuple[Expr, ...]) -> System:
             shift = {x: c + z for x, c, z in zip(scope.x, centre, system.z)}
@@ -109,7 +144,7 @@ class Statement:
         if self.radius is not None and not as_written.V_is_centred:
             # No text can spell an enclosed equilibrium, so its 17 reported digits stand for it.
             digits = tuple(scope.constant(repr(approximate(c)), "V") for c in system.centre)
-            if (moved := about(digits)).V_is_centred:
+            if (moved := about(digits)).V_is_centred or moved.V_vanishes > as_written.V_vanishes:
                 self.V_follows_centre = True
                 return moved
         return as_written
@@ -117,7 +152,7 @@ class Statement:
     def text(self) -> str:
         """Spell the statement as a problem file."""
         tables: Spec = {"time": "continuous"} | self._tables
-        keys = [key for key in ("name", *LIST_KEYS, "time") if key in tables]
+        keys = [key for key in ("name", *LIST_KEYS, "constraints", "time") if key in tables]
         lines = [f"{key} = {_toml(tables[key])}" for key in keys]
         for key in TABLES:
             if key in tables:
@@ -144,18 +179,23 @@ class Statement:
                 f"The plant is periodic in {angles}. The controller, V and [domain] see each",
                 "such angle's offset from the equilibrium wrapped into [-pi, pi].",
             ]
+        if any(e.op.endswith("/0") for e in ex.in_order(self.system.f)):
+            lines += ["A quotient such as sin(a)/a that is 0/0 at the equilibrium means its limit."]
         V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")
         return lines + [f"V = {V}"] * (len(V) < 90)
 
 
-def in_offsets(loop: Loop, centre: list[Expr]) -> System:
+def in_offsets(loop: Loop, centre: list[Expr], is_lipschitz: bool = False) -> System:
     """Return the closed loop in z = x - centre, as yet with no V and no walls."""
     scope, discrete = loop.plant.scope, loop.plant.discrete
     point = dict(zip(scope.x, centre))
     f, guards = with_norms(loop.f, loop.guards, point)
     guards = oriented(guards, point | scope.nominal, "the closed loop")
-    # A root of what is never negative is continuous, which is all that the theorems need.
-    guards = {g: None for g in guards if not (g.kind == "root" and ex.is_never_negative(g.value))}
+    # A root of what is never negative is continuous, which is all that Lyapunov's theorem needs.
+    if not is_lipschitz:
+        guards = {
+            g: None for g in guards if not (g.kind == "root" and ex.is_never_negative(g.value))
+        }
     shift = {x: c + z for x, c, z in zip(scope.x, centre, ex.variables("z", len(centre)))}
     f = [value - c if discrete else value for value, c in zip(substitute(f, shift), centre)]
     shifted = tuple(substituted(guards, shift))

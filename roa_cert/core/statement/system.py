@@ -21,17 +21,24 @@ from roa_cert.core.statement.scope import Range
 class System:
     """A closed loop in the variables z = x - x*, and q in [-1, 1] for each parameter range.
 
-    `Problem` builds it, and has proved that f(0, q) = 0 and that each guard is positive at 0
+    `Statement` builds it, and has proved that f(0, q) = 0 and that each guard is positive at 0
     for the nominal q.
     """
 
     f: tuple[Expr, ...]  # z', or the next z
     V: Expr
-    guards: tuple[Guard, ...]  # f and V are defined and Lipschitz where all are positive
-    walls: tuple[Expr, ...]  # the domain is where none is positive; each is +-z_i + constant
+    guards: tuple[Guard, ...]  # f and V are defined and continuous where all are positive
+    walls: tuple[Expr, ...]  # the region has to stay where none is positive
     ranges: tuple[Range, ...]
     discrete: bool
     centre: tuple[Expr, ...]  # x*
+    # The claim is only about states on which each constraint is 0, and no fence is positive. No
+    # motion leaves them. Each fence is +-z_i + constant.
+    constraints: tuple[Expr, ...] = ()
+    fences: tuple[Expr, ...] = ()
+    # Set by `rules.reduction`. Each of the squares is 0 at x*.
+    squares: tuple[Expr, ...] = ()
+    is_semidefinite: bool = False
 
     @property
     def n(self) -> int:
@@ -51,7 +58,13 @@ class System:
 
     @cached_property
     def decrease(self) -> Expr:
-        """V', or V(f(z)) - V(z) in discrete time. A level needs it to be negative."""
+        """What a level needs to be negative, but at x*. Unless it was reduced, that is `change`."""
+        parts = [(-1, e**2) for e in self.squares]
+        return ex.linear(parts if self.is_semidefinite else [*parts, (1, self.change)])
+
+    @cached_property
+    def change(self) -> Expr:
+        """V', or V(f(z)) - V(z) in discrete time."""
         if self.discrete:
             return substitute([self.V], dict(zip(self.z, self.f)))[0] - self.V
         return ex.dot(self.gradient, self.f)
@@ -78,6 +91,26 @@ class System:
         return enclose(self.at_origin([e]), dict.fromkeys(self.q, arb(0, 1)))[0]
 
     @cached_property
+    def V_vanishes(self) -> bool:
+        return self.P is not None or is_zero(self.at_origin([self.V])[0])
+
+    @cached_property
+    def flat_walls(self) -> dict[Expr, list[Expr]]:
+        """The walls that are planes, whatever q is, with their normals."""
+        normals = dict(zip(self.walls, jacobian(self.walls, self.z)))
+        return {
+            wall: normal
+            for wall, normal in normals.items()
+            if not any(e.variables for e in (*normal, *self.at_origin([wall])))
+            and all(e.op in ("var", "sum", "mul") for e in ex.in_order([wall]) if e.variables)
+        }
+
+    @cached_property
+    def walls_for_boxes(self) -> tuple[Expr, ...]:
+        """An ellipsoid's flat walls are settled in closed form, and the others piece by piece."""
+        return tuple(w for w in self.walls if self.P is None or w not in self.flat_walls)
+
+    @cached_property
     def V_is_centred(self) -> bool:
         """Whether V and its gradient are proved to vanish at the equilibrium."""
         if self.P is not None:
@@ -92,4 +125,5 @@ class System:
     def is_symmetric(self) -> bool:
         """Whether z -> -z is proved to preserve V, its decrease and every guard."""
         roots = [self.V, self.decrease, *(guard.value for guard in self.guards)]
-        return all(parity == 1 for parity in parities(roots, "z"))
+        is_lopsided = self.fences or len(self.flat_walls) < len(self.walls)
+        return not is_lopsided and all(parity == 1 for parity in parities(roots, "z"))

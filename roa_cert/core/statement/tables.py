@@ -20,7 +20,7 @@ TABLES = (
     "lyapunov",
     "domain",
 )
-KEYS = TEXT_KEYS + LIST_KEYS + TABLES
+KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES
 
 Spec = dict[str, Any]
 
@@ -35,7 +35,7 @@ def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, An
         name = by_key.get(name_key(str(key)))
         if name is None:
             hint = suggestion(str(key), allowed) or f"; expected {', '.join(allowed) or 'none'}"
-            if key in TEXT_KEYS + LIST_KEYS:
+            if key in KEYS and key not in TABLES:
                 hint = "; it belongs at the top of the file, above every [table]"
             raise ProblemError(f"{place}: unknown key {shown(key)}{hint}")
         if name in checked:
@@ -61,13 +61,18 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law")) -> Spec:
         if not isinstance(spec.get(key, {}), dict):
             raise ProblemError(f"[{key}] must be a table, not {shown(spec[key])}")
     _check_names(spec)
+    constraints = spec.get("constraints", [])
+    if not isinstance(constraints, list) or not all(isinstance(c, str) for c in constraints):
+        raise ProblemError('constraints must be a list of identities, such as ["s^2 + c^2 = 1"]')
+    if len(constraints) >= len(states):
+        raise ProblemError("constraints: there must be fewer of them than states")
     spec["angles"] = list(require_keys(dict.fromkeys(angles), states, "angles"))
     for key, allowed in [
         ("dynamics", states),
         ("equilibrium", states + inputs),
         ("controller", (*controllers, "about", "limits")),
         ("lyapunov", ("V", "P")),
-        ("domain", states),
+        ("domain", states + inputs),
     ]:
         spec[key] = require_keys(spec.get(key, {}), allowed, f"[{key}]")
     if missing := [state for state in states if state not in spec["dynamics"]]:

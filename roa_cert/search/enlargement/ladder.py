@@ -86,6 +86,10 @@ def _coefficients(n: int, degree: int) -> int:
 def _validate(problem: Problem, degree: int, time_limit: float) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError("enlarge takes a Problem; `roa_cert.load` reads one from a file")
+    if problem.system.constraints:
+        raise ProblemError(
+            "enlarge compares volumes, and states on constraints have none; use certify"
+        )
     if not isinstance(degree, Integral) or degree % 2 or not 2 <= degree <= MAX_DEGREE:
         raise ProblemError(
             f"the degree must be an even integer from 2 to {MAX_DEGREE}, not {shown(degree)}"

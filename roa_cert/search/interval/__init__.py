@@ -46,7 +46,10 @@ def prove(
                 attempt.down_from(goal, _RUNG_NODES)
                 if bracket.target < math.inf:  # a failing point came to light
                     attempt.down_from(bracket.target)
-                if bracket.target < math.inf or bracket.proved < goal or not bracket.time_left:
+                if bracket.target < math.inf or not bracket.time_left:
+                    return
+                if bracket.proved < goal:
+                    attempt.between(goal)
                     return
 
 
@@ -78,8 +81,18 @@ class _Attempts:
             finally:
                 search.finish()
 
+    def between(self, failed: float) -> None:
+        """Try a few levels between the proved one and one that cost too much."""
+        bracket = self.bracket
+        for _ in range(3):
+            if not (failed > 1.5 * bracket.proved > 0 and bracket.time_left):
+                return
+            goal = math.sqrt(failed * bracket.proved)
+            self.down_from(goal, _RUNG_NODES / 3)
+            failed = failed if bracket.proved >= goal else goal
+
     def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
-        if self.is_regular:
+        if self.is_regular and self.land.system.V_is_centred:
             frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
             if not self.land.has_kink_at_origin or _holds_on_a_tiny_box(frame):
                 return frame, None

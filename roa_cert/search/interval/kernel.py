@@ -53,6 +53,7 @@ class Kernel:
             V = self.tests.V(centre, half)
             low, middle = forms.lower_bound(V), V.balls.mid[0]
             low = np.nan_to_num(low - 1e-7 * (middle - low) - 1e-14 * np.abs(low), nan=-np.inf)
+            low[self.tests.is_beyond_a_fence(centre, half, MARGIN)] = np.inf
             count = len(low)
             verdicts = Verdicts(
                 low,

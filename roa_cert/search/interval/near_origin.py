@@ -11,14 +11,15 @@ from roa_cert.core.arithmetic.taylor import MAX_ORDER
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import Monomial
+from roa_cert.core.rules.cover import check_neighbourhood
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import (
     MAX_WEIGHT,
     Neighbourhood,
     decrease_terms,
     orthants,
-    require_decrease_near_origin,
 )
+from roa_cert.reading.numeric import at_nominal
 from roa_cert.search.diagnosis import flat_directions
 from roa_cert.search.interval.kernel import MARGIN
 from roa_cert.search.landscape import Landscape
@@ -31,7 +32,9 @@ def find(
     land: Landscape, level: float, widening: float, has_time: Callable[[], bool]
 ) -> tuple[Frame, Neighbourhood]:
     """Return coordinates that hold the region, and a neighbourhood proved in them."""
-    for T in _coordinates(land, level):
+    if land.V_is_kinked and (found := _at_kinks(land, level, widening, has_time)):
+        return found
+    for T in _coordinates(land, level) if land.system.V_is_centred else ():
         frame = Frame(land.system, T * widening)
         for order in (4, 8, 14, MAX_ORDER):
             with contextlib.suppress(NotProved):
@@ -46,13 +49,32 @@ def find(
                 if order > 4 or _has_squares(terms, land.n):
                     break
     raise NotProved(
-        "V' has no negative definite leading part at the equilibrium, so no proof reaches it"
+        "V' has no negative definite leading part at the equilibrium, so no proof reaches it; "
+        "try a V whose derivative has a negative term in each state, or `roa-cert enlarge`"
     )
+
+
+def _at_kinks(
+    land: Landscape, level: float, widening: float, has_time: Callable[[], bool]
+) -> tuple[Frame, Neighbourhood] | None:
+    """Weigh the axes alike, or so that V grows as fast along each."""
+    extents = 1.3 * np.abs(outline(land, level)).max(axis=0)
+    frame = Frame(land.system, np.diag(2.0 ** np.ceil(np.log2(extents))) * widening)
+    V = land.V(at_nominal(land.system, np.array([2e-4, 1e-4])[:, None, None] * frame.T))
+    degrees = np.clip(np.nan_to_num(np.round(np.log2(V[0] / V[1])), nan=1), 1, 6).astype(int)
+    for weights in dict.fromkeys(
+        [tuple((np.lcm.reduce(degrees) // degrees).tolist()), (1,) * land.n]
+    ):
+        for halvings in _HALVINGS[1::2]:
+            near = Neighbourhood(weights, halvings, 4, kinked=True)
+            if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
+                return frame, near
+    return None
 
 
 def _holds(frame: Frame, near: Neighbourhood) -> bool:
     try:
-        require_decrease_near_origin(frame, near, Balls, MARGIN)
+        check_neighbourhood(frame, near, Balls, MARGIN)
     except NotProved:
         return False
     return True
