@@ -204,6 +204,8 @@ class Problem:
 
     def as_states(self, x: ArrayLike) -> Array:
         """Return `x` as floats of shape (..., n), or say why it is not that."""
+        if hasattr(x, "is_symbolic"):  # CasADi would turn its symbols into NaN
+            raise ProblemError("a state must be an array of numbers, not of symbols")
         try:
             states = np.atleast_1d(np.asarray(x, dtype=float))
         except (TypeError, ValueError):

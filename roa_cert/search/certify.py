@@ -18,6 +18,7 @@ from roa_cert.reading.problem import Problem
 from roa_cert.search import interval, lasalle, outcome, radial, tied
 from roa_cert.search.bracket import Bracket, Progress
 from roa_cert.search.diagnosis import Diagnosis, diagnose, is_definite_at_origin
+from roa_cert.search.interval import near_origin
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.options import Options
 from roa_cert.search.polish import look_beyond
@@ -165,7 +166,11 @@ def _arguments(
     if is_plain_first:
         yield None, False
     for reduction in lasalle.reductions(land, terms) if terms else ():
-        yield reduction, is_definite_at_origin(Landscape(reduced(system, reduction)))
+        own = Landscape(reduced(system, reduction))
+        if is_definite_at_origin(own):
+            yield reduction, True
+        elif near_origin.exists(own, lambda: bracket.time_left > 0):
+            yield reduction, False
     if is_plain and not is_plain_first:
         yield None, False
 
@@ -218,7 +223,7 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
 
     if bracket.target == math.inf:
         by_squares(0.3, SumsOfSquares.prove_every_level)
-    squares_first = structure.nonlinear > _MAX_SPLIT_STATES
+    squares_first = structure.nonlinear > _MAX_SPLIT_STATES - 2 * bool(land.system.squares)
     if squares_first:
         by_squares(0.9)
     if bracket.time_left and not bracket.is_settled:

@@ -180,7 +180,9 @@ def offer_resting_points(bracket: Bracket, land: Landscape) -> None:
     starts = (directions * 4.0 ** np.arange(-3, 8)[:, None, None]).reshape(-1, land.n)
     for q in land.corners(4):
         fixed = substitute(equations, dict(zip(system.q, map(const, q.tolist()))))
-        zeros = by_distance(Zeros(fixed, system.z).from_starts(starts), np.zeros(land.n))
+        solver = Zeros(fixed, system.z)
+        zeros = by_distance(solver.from_starts(starts), np.zeros(land.n))
+        zeros = zeros[solver.are_simple(zeros)] if len(zeros) else zeros
         points = np.hstack([zeros, np.tile(q, (len(zeros), 1))])
         points = points[np.linalg.norm(zeros, axis=1) > 1e-4][:16]
         for point in sorted(points, key=lambda p: float(land.V(p))):

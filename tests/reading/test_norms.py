@@ -92,9 +92,11 @@ def test_a_body_with_quadratic_drag_under_an_lqr():
     assert rc.certify(problem).gap <= 1e-4
 
 
-def test_a_norm_that_misses_the_refined_equilibrium_is_refused():
-    with pytest.raises(rc.ProblemError, match="equilibrium"):
-        rc.Problem(["x", "y"], ["1.001 - x + sqrt((x - 1)^2 + y^2)/9", "-y"], equilibrium=[1, 0])
+def test_a_norm_that_misses_the_refined_equilibrium_is_smooth_there():
+    dynamics = ["1.001 - x + sqrt((x - 1)^2 + y^2)/9", "-y"]
+    problem = rc.Problem(["x", "y"], dynamics, equilibrium=[1, 0])
+    assert problem.equilibrium.tolist() == [1.001125, 0]  # x - 1 = 0.001 * 9/8
+    assert problem.A[0].tolist() == pytest.approx([-8 / 9, 0])
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from roa_cert.reading.numeric import at_nominal
 from roa_cert.search.diagnosis import flat_directions
 from roa_cert.search.interval.kernel import MARGIN
 from roa_cert.search.landscape import Landscape
-from roa_cert.search.outline import outline
+from roa_cert.search.outline import ladder, outline
 
 _HALVINGS = (1, 2, 3, 5, 8, 12, 18, 26, 40)
 
@@ -52,6 +53,13 @@ def find(
         "V' has no negative definite leading part at the equilibrium, so no proof reaches it; "
         "try a V whose derivative has a negative term in each state, or `roa-cert enlarge`"
     )
+
+
+def exists(land: Landscape, has_time: Callable[[], bool]) -> bool:
+    try:
+        return any(find(land, level, 1.0, has_time) for level in islice(ladder(land), 1))
+    except NotProved:
+        return False
 
 
 def _at_kinks(

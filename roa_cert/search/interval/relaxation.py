@@ -60,11 +60,13 @@ def solve(V: Array, V_radii: Array, G: Array, G_radii: Array) -> Multipliers:
     V_scale = (np.abs(V) + V_radii).max(axis=(0, 1))
     G_scale = (np.abs(G) + G_radii).max(axis=(0, 1))
     V, V_radii, G, G_radii = V / V_scale, V_radii / V_scale, G / G_scale, G_radii / G_scale
-    k: Array = np.ones(count)
+    # Where V falls on the whole box, a large k settles it at once, and the path is not needed.
+    spare = G[0, 0] + np.abs(G[0, 0]) - (np.abs(G) + G_radii).sum(axis=(0, 1))
+    k: Array = np.where(spare > 0, 2 * size**2 / spare, 1.0)
     weights: Array = np.ones((size, count))
     V_loss, G_loss = _loss(V_radii, weights), _loss(G_radii, weights)
-    start = V + G
-    mu = np.abs(start).sum(axis=1) - np.abs(start[i, i]) - start[i, i] + V_loss + G_loss + 0.1
+    start = V + k * G
+    mu = np.abs(start).sum(axis=1) - np.abs(start[i, i]) - start[i, i] + V_loss + k * G_loss + 0.1
     mu[1:] = np.maximum(mu[1:], 0.1)
     nu, is_central = np.full(count, 0.1), np.zeros(count, dtype=bool)
     best = Multipliers(k.copy(), mu.copy(), weights.copy(), np.zeros((size, count)))
