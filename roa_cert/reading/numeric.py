@@ -32,14 +32,21 @@ def to_float(value: Any) -> float:
 
 
 class Evaluator:
-    """Evaluates `roots` at points of shape (..., len(variables)), giving (..., len(roots))."""
+    """Evaluates `roots` at points of shape (..., len(variables)), giving (..., len(roots)).
 
-    def __init__(self, roots: Sequence[Expr], variables: Sequence[Expr]) -> None:
-        fixed = [e for e in ex.in_order(roots) if not e.variables]
+    A compiled one is many times faster, but the first in a process has to load numba, which
+    reading a problem does without. Quotients such as sin(x)/x are always left to numpy.
+    """
+
+    def __init__(
+        self, roots: Sequence[Expr], variables: Sequence[Expr], compiled: bool = False
+    ) -> None:
+        order = ex.in_order(roots)
+        fixed = [e for e in order if not e.variables]
         slot = {e: i for i, e in enumerate([*variables, *fixed])}
         self._constants = [np.float64(float(ball.mid())) for ball in enclose(fixed)]
         self._steps: list[tuple[str, list[int], Any]] = []
-        for e in ex.in_order(roots):
+        for e in order:
             if e not in slot:
                 slot[e] = len(slot)
                 data = e.data
@@ -47,6 +54,12 @@ class Evaluator:
                     data = to_float(data[0]), [to_float(c) for c in data[1]]
                 self._steps.append((e.op, [slot[arg] for arg in e.args], data))
         self._outputs = [slot[root] for root in roots]
+        self._program = None
+        if compiled and not any("/" in op for op, _, _ in self._steps):
+            from roa_cert.reading.machine import Program
+
+            self._program = Program(len(variables), self._constants, self._steps, self._outputs)
+        self._width = len(variables)
 
     def __call__(self, points: Array) -> Array:
         return self._run(points, noisy=False)[0]
@@ -58,8 +71,15 @@ class Evaluator:
 
     def _run(self, points: Array, noisy: bool) -> Array:
         points = np.asarray(points, dtype=float)
-        flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
+        flat = points.reshape(math.prod(points.shape[:-1]), self._width)
         out = np.empty((1 + noisy, len(self._outputs), len(flat)))
+        if self._program:
+            self._program.run(flat, out)
+        else:
+            self._interpret(flat, out, noisy)
+        return out.transpose(0, 2, 1).reshape(1 + noisy, *points.shape[:-1], len(self._outputs))
+
+    def _interpret(self, flat: Array, out: Array, noisy: bool) -> None:
         with np.errstate(all="ignore"):
             for start in range(0, len(flat), _CHUNK):
                 part = slice(start, start + _CHUNK)
@@ -75,7 +95,6 @@ class Evaluator:
                     out[0, row, part] = values[i]
                     if noisy:
                         out[1, row, part] = noise[i]
-        return out.transpose(0, 2, 1).reshape(1 + noisy, *points.shape[:-1], len(self._outputs))
 
 
 def floats(matrix: Sequence[Sequence[Expr]]) -> Array:
@@ -84,7 +103,7 @@ def floats(matrix: Sequence[Sequence[Expr]]) -> Array:
 
 def evaluator(system: System, roots: Sequence[Expr]) -> Evaluator:
     """Evaluate in floats at points whose entries are z, then q."""
-    return Evaluator(roots, system.z + system.q)
+    return Evaluator(roots, system.z + system.q, compiled=True)
 
 
 def fence_box(system: System) -> tuple[Array, Array]:
@@ -103,6 +122,8 @@ def nominal_q(system: System) -> Array:
 
 def at_nominal(system: System, z: Array) -> Array:
     """Append the nominal q to offsets of shape (..., n)."""
+    if not system.q:
+        return np.array(z, dtype=float)
     q = np.broadcast_to(nominal_q(system), (*z.shape[:-1], len(system.q)))
     return np.concatenate([z, q], axis=-1)
 
@@ -110,7 +131,8 @@ def at_nominal(system: System, z: Array) -> Array:
 def slopes_at_origin(system: System, roots: Sequence[Expr]) -> Array:
     """Return the Jacobian of `roots` in floats, at the equilibrium and the nominal q."""
     entries = [entry for row in jacobian(roots, system.z) for entry in row]
-    return evaluator(system, entries)(at_nominal(system, np.zeros(system.n))).reshape(-1, system.n)
+    origin = at_nominal(system, np.zeros(system.n))
+    return Evaluator(entries, system.z + system.q)(origin).reshape(-1, system.n)
 
 
 def _value(op: str, args: list[Any], data: Any) -> Any:

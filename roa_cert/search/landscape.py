@@ -7,9 +7,12 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import derivative, jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.core.statement.system import System
 from roa_cert.reading.numeric import (
+    Evaluator,
     at_nominal,
     evaluator,
     fence_box,
@@ -53,6 +56,40 @@ class Landscape:
         return both[..., 0], both[..., 1:] - side * _NOISE_FACTOR * noise[..., 1:]
 
     @cached_property
+    def pieces(self) -> list[ex.Expr]:
+        """The functions of which V is the maximum; none if it is not one."""
+        found = [] if self.system.squares else pieces_of(self.system.V)
+        return found if len(found) > 1 else []
+
+    def by_piece(self, points: Array) -> tuple[Array, Array]:
+        """Return each piece along a last axis, and what the decrease is where that piece is V."""
+        both = self._by_piece(self.clipped(points))
+        return both[..., : len(self.pieces)], both[..., len(self.pieces) :]
+
+    def highest_piece(self, point: Array) -> int:
+        return int(self.by_piece(point)[0].argmax())
+
+    @cached_property
+    def _by_piece(self) -> Evaluator:
+        system = self.system
+        if system.discrete:
+            after = substitute([system.V], dict(zip(system.z, system.f)))[0]
+            changes = [after - piece for piece in self.pieces]
+        else:
+            changes = [
+                ex.linear((1, derivative([piece], system.z[i])[0] * system.f[i]) for i in own)
+                for piece, own in zip(self.pieces, map(states_in, self.pieces))
+            ]
+        return evaluator(system, [*self.pieces, *changes])
+
+    @cached_property
+    def may_have_ridges(self) -> bool:
+        """Whether V may fall again along a ray. Quadratic forms and their maxima do not."""
+        return self.system.P is None and not (
+            self.pieces and all(_is_quadratic_form(piece, self.system) for piece in self.pieces)
+        )
+
+    @cached_property
     def noise_of_V(self) -> float:
         return float(self._V.with_noise(at_nominal(self.system, np.zeros(self.n)))[1][0])
 
@@ -60,7 +97,14 @@ class Landscape:
     def hessian_of_V(self) -> Array:
         if self.system.P is not None:
             return 2 * np.array([[to_float(entry) for entry in row] for row in self.system.P])
-        return slopes_at_origin(self.system, self.system.gradient)
+        if not self.pieces:
+            return slopes_at_origin(self.system, self.system.gradient)
+        # Any mean of the pieces that meet there would do. V's own slopes halve at each `max`.
+        system = self.system
+        heights = self.by_piece(at_nominal(system, np.zeros(self.n)))[0]
+        meeting = [e for e, height in zip(self.pieces, heights) if not height < heights.max()]
+        total = ex.linear((1, piece) for piece in meeting)
+        return slopes_at_origin(system, jacobian([total], system.z)[0]) / len(meeting)
 
     @cached_property
     def whitening(self) -> Array:
@@ -71,6 +115,10 @@ class Landscape:
         return root / np.exp(np.log(np.abs(np.diag(root))).mean())
 
     @cached_property
+    def unwhitening(self) -> Array:
+        return np.linalg.inv(self.whitening)
+
+    @cached_property
     def extreme_directions(self) -> Array:
         """The directions in which each state, or a function's argument, is largest for its V.
 
@@ -79,8 +127,9 @@ class Landscape:
         nodes = [e for e in ex.in_order(self.system.f) if e.variables]
         inner = [e.args[0] for e in nodes if len(e.args) == 1 and e.op not in ("sum", "mul")]
         inner += [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
-        slopes = np.nan_to_num(slopes_at_origin(self.system, [*self.system.z, *inner[:100]]))
-        u = slopes @ self.whitening
+        inner = [e for e in dict.fromkeys(inner) if e.op != "var"][:100]
+        slopes = np.nan_to_num(slopes_at_origin(self.system, inner))
+        u = np.vstack([self.whitening, slopes @ self.whitening])
         sizes = np.linalg.norm(u, axis=1, keepdims=True)
         u = (u / sizes)[sizes[:, 0] > 0]
         return np.vstack([u, -u]) @ self.whitening.T
@@ -117,7 +166,7 @@ class Landscape:
 
     def exit_radii(self, directions: Array, level: float) -> Array:
         """Return about where V first exceeds `level` along each direction; inf if it never does."""
-        if self.system.P is not None:
+        if not self.may_have_ridges:
             return np.sqrt(level / self.V(at_nominal(self.system, directions)))
 
         def along(radii: Array) -> Array:
@@ -139,6 +188,30 @@ class Landscape:
         V = along(radii)
         is_crest = (0.9 * level < V) & (np.diff(V, append=np.inf) < 0)
         return np.minimum(coarse, first(radii, (level < V) | is_crest))
+
+
+def pieces_of(e: ex.Expr) -> list[ex.Expr]:
+    """Return functions whose maximum is `e`: as many as its outermost maxima give."""
+    pieces, pending = [], [e]
+    while pending:
+        e = pending.pop()
+        if e.op == "max":
+            pending += e.args
+        elif e.op == "sum" and len(e.args) == 1 and e.args[0].op == "max" and e.data[1][0] > 0:
+            pending += [ex.linear([(e.data[1][0], arg)], e.data[0]) for arg in e.args[0].args]
+        else:
+            pieces.append(e)
+    return list(dict.fromkeys(pieces))
+
+
+def states_in(e: ex.Expr) -> list[int]:
+    return sorted(i for family, i in e.variables if family == "z")
+
+
+def _is_quadratic_form(e: ex.Expr, system: System) -> bool:
+    own = [system.z[i] for i in states_in(e)]
+    expanded = as_polynomial(e, own) if own else None
+    return expanded is not None and all(sum(powers) == 2 for powers in expanded.monoms())
 
 
 def inverse_root(matrix: Array) -> Array | None:

@@ -1,11 +1,9 @@
 """Turns a promising point into a verified witness that is as low in V as can be found nearby."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import optimize
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
@@ -13,68 +11,49 @@ from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness, check_witness
 from roa_cert.reading.numeric import at_nominal
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape
+from roa_cert.search.minimiser import minimise
 
-_STEP = 1e-6  # of the central differences, on the unit sphere
+_LEAD = 1e-9  # of one piece of V over the others, so that a witness is clear of the kink
 _NUDGES = 10.0 ** np.arange(-11, -1)
 
 
 def polish(land: Landscape, start: Array, kind: int) -> Array:
-    """Minimise V from `start`, subject to failure measure number `kind` not being negative."""
+    """Minimise V from `start`, subject to failure measure number `kind` not being negative.
+
+    Where V is a maximum, the lowest failure tends to lie where several of its pieces are equal.
+    So the piece that is highest at the start is minimised, and the others are kept below it.
+    """
     n, size = land.n, len(start)
-    u = np.linalg.solve(land.whitening, start[:n])
+    u = land.unwhitening @ start[:n]
+    radius = math.sqrt(u @ u)
     basis = np.eye(size)
-    basis[:n, :n] = land.whitening * np.linalg.norm(u)
-    stencil = np.vstack([np.zeros(size), _STEP * np.eye(size), -_STEP * np.eye(size)])
-    last: dict[bytes, tuple[Array, Array]] = {}
-    calls = 0
+    basis[:n, :n] = land.whitening.T * radius
+    piece = land.highest_piece(start) if kind == 0 and land.pieces else None
 
-    def measures(y: Array) -> tuple[Array, Array]:
-        nonlocal calls
-        if y.tobytes() not in last:
-            calls += 1
-            points = (y + stencil) @ basis.T
+    def heights(points: Array) -> Array:
+        return land.V(points) if piece is None else land.by_piece(points)[0][:, piece]
+
+    def rows(y: Array) -> Array:
+        points = y @ basis
+        if piece is None:
             V, failures = land.values(points)
-            # Dividing by V keeps the search away from the equilibrium, where the decrease is 0.
-            rows = [V, failures[:, kind] / V if kind == 0 else failures[:, kind]]
-            if land.system.P is None:  # stay on this side of a ridge of V
-                points[:, :n] *= 1 - 1e-5
-                rows.append(V - land.V(points))
-            table = np.nan_to_num(np.array(rows), nan=0.0, posinf=0.0, neginf=0.0)
-            last.clear()
-            slopes = (table[:, 1 : size + 1] - table[:, size + 1 :]) / (2 * _STEP)
-            last[y.tobytes()] = table[:, 0], slopes
-        return last[y.tobytes()]
+            measure, others = failures[:, kind], []
+        else:
+            pieces, changes = land.by_piece(points)
+            V, measure = pieces[:, piece], changes[:, piece]
+            others = [*((1 - _LEAD) * V - np.delete(pieces, piece, axis=1).T)]
+        if land.may_have_ridges:  # stay on this side of one
+            points[:, :n] *= 1 - 1e-5
+            others.append(V - heights(points))
+        if size > n:
+            others += [*(1 - y[:, n:].T), *(1 + y[:, n:].T)]
+        # Dividing by V keeps the search away from the equilibrium, where the decrease is 0.
+        return np.array([V, measure / V if kind == 0 else measure, *others])
 
-    y = np.concatenate([u / np.linalg.norm(u), start[n:]])
-    values, slopes = measures(y)
-    scale = np.linalg.norm(slopes, axis=1) + np.abs(values) + 1e-300
-
-    iterates = [y]
-
-    def note(y: Array) -> None:
-        iterates.append(y.copy())
-        if calls > 60 + 25 * size:  # noise can keep the line search going long after convergence
-            raise StopIteration
-
-    with contextlib.suppress(StopIteration):
-        found = optimize.minimize(
-            lambda y: measures(y)[0][0] / scale[0],
-            y,
-            jac=lambda y: measures(y)[1][0] / scale[0],
-            method="SLSQP",
-            bounds=[(-3, 3)] * n + [(-1, 1)] * (size - n),
-            constraints={
-                "type": "ineq",
-                "fun": lambda y: measures(y)[0][1:] / scale[1:],
-                "jac": lambda y: measures(y)[1][1:] / scale[1:, None],
-            },
-            options={"maxiter": 50 + 4 * size, "ftol": 1e-13},
-            callback=note,
-        )
-        iterates.append(found.x)
-    point = basis @ iterates[-1]
-    point[n:] = np.clip(point[n:], -1, 1)
-    return point if np.all(np.isfinite(point)) else start
+    point = minimise(rows, np.concatenate([u / radius, start[n:]]), 100 + 10 * size) @ basis
+    if size > n:
+        point[n:] = np.clip(point[n:], -1, 1)
+    return point if np.isfinite(point).all() else start
 
 
 def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array] = ()) -> None:
@@ -97,8 +76,9 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
     )
     if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
         for state in _short_decimals(centre, point[: land.n]):
-            if bracket.time_left:
-                _submit(bracket, state, np.round(point[land.n :], 6), route)
+            q = np.round(point[land.n :], 6)
+            if bracket.time_left and _may_fail(land, np.concatenate([state - centre, q])):
+                _submit(bracket, state, q, route)
     # A reduced problem can fail where the true one does not.
     is_shown &= not land.system.squares
     if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
@@ -132,13 +112,24 @@ def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) ->
 
 def _failing_neighbour(land: Landscape, point: Array) -> Array | None:
     n = land.n
-    size = np.linalg.norm(np.linalg.solve(land.whitening, point[:n]))
+    size = np.linalg.norm(land.unwhitening @ point[:n])
     drawn = np.random.default_rng(0).standard_normal((15, n)) @ land.whitening.T * size
     points = np.tile(point, (len(_NUDGES), 16, 1))
     points[..., :n] += _NUDGES[:, None, None] * np.vstack([point[:n], drawn])
     points = land.clipped(points.reshape(-1, len(point)))
     fails = np.any(land.beyond_noise(points)[1] > 0, axis=1)
     return points[fails.argmax()] if fails.any() else None
+
+
+def _may_fail(land: Landscape, point: Array) -> bool:
+    """Floats rule out most points, at a small part of the cost of the exact check."""
+    system = land.system
+    if system.squares or system.constraints:  # the check moves the point first
+        return True
+    points = np.tile(point, (2, 1))
+    points[1, : land.n] *= 0.9
+    here, inside = land.beyond_noise(points, side=-1)[1]
+    return not np.all(here < -1e-9 * np.abs(inside))
 
 
 def _touches(land: Landscape, point: Array) -> bool:

@@ -17,7 +17,7 @@ from roa_cert.core.rules.frame import wall_levels
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.reading.numeric import at_nominal, fence_box, floats
 from roa_cert.search.bracket import Bracket
-from roa_cert.search.landscape import Landscape, unit_directions
+from roa_cert.search.landscape import Landscape, states_in, unit_directions
 from roa_cert.search.polish import offer, polish
 
 PAPER_RAYS = 1000
@@ -44,39 +44,54 @@ def search(
     _offer_walls(bracket, land)
     _stop_at_whole_domain(bracket, land)
 
+    def rays_along(directions: Array) -> Array:
+        if not land.system.q:
+            return directions
+        return np.hstack([directions, land.parameter_samples(len(directions), rng)])
+
     def draw(count: int) -> Array:
         directions = unit_directions(land.n, count, rng) @ land.whitening.T
         if land.n > 2:
             directions = np.vstack([land.extreme_directions, directions])
         if land.system.q and land.n == 1:
             directions = np.tile(directions, (count // 2, 1))
-        return np.hstack([directions, land.parameter_samples(len(directions), rng)])
+        return rays_along(directions)
 
-    for count in (16, 256):
-        hits = _follow(land, drawn := draw(count), _WIDE_RADII[None])
+    def within(level: float, drawn: Array) -> Hits:
+        reach = land.exit_radii(drawn[:, : land.n], 1.5 * level)
+        return _follow(land, drawn, np.where(np.isfinite(reach), reach, 2.0**50)[:, None] * _GRID)
+
+    # The first rays only have to find the scale, so a few will do if one of them fails.
+    for count, most in ((16, 32), (256, _RAYS_AT_ONCE)):
+        drawn = draw(count)
+        hits = _follow(land, drawn := drawn[:: 1 + (len(drawn) - 1) // most], _WIDE_RADII[None])
         if hits.levels.min() < math.inf or not bracket.time_left:
             break
-    if hits.levels.min() < math.inf:
-        offer(bracket, land, hits.points[hits.levels.argmin()])
-    elif hits.misses.max() > 0.999 * _follow(land, drawn, _WIDE_RADII[None, :1]).misses.max():
-        # V falls more slowly somewhere than next to the equilibrium, so it may fail near there.
-        _polish_best(bracket, land, hits, starts)
+    found = [hits.points[hits.levels.argmin()]] if hits.levels.min() < math.inf else []
+    # If V falls more slowly somewhere than next to the equilibrium, it may fail near there.
+    if not found and (
+        hits.misses.max() > 0.999 * _follow(land, drawn, _WIDE_RADII[None, :1]).misses.max()
+    ):
+        _offer_lowest(bracket, land, _polished(bracket, land, hits, starts))
     level = min(float(hits.levels.min()), bracket.ceiling)
     if level == math.inf:
         return
     count = rays or (128 if land.n <= 2 else 256 * starts)
     for _ in range(6):
         for done in range(0, count, _RAYS_AT_ONCE):
-            if not bracket.time_left:
-                return
-            drawn = draw(min(count - done, _RAYS_AT_ONCE))
-            reach = land.exit_radii(drawn[:, : land.n], 1.5 * level)
-            reach = np.where(np.isfinite(reach), reach, 2.0**50)
-            _polish_best(bracket, land, _follow(land, drawn, reach[:, None] * _GRID), starts)
+            if bracket.time_left:
+                hits = within(level, draw(min(count - done, _RAYS_AT_ONCE)))
+                found += _polished(bracket, land, hits, starts)
+        for own in map(states_in, land.pieces):  # few random rays have a given piece on top
+            if bracket.time_left and 0 < len(own) < land.n:
+                directions = unit_directions(len(own), 32 * len(own), rng)
+                directions = directions @ land.whitening[np.ix_(own, own)].T @ np.eye(land.n)[own]
+                found += _polished(bracket, land, within(level, rays_along(directions)), 2)
+        _offer_lowest(bracket, land, found)
         _polish_witness(bracket, land)
-        if not bracket.ceiling < level / 4:  # else the grid was too coarse for the new level
+        if not (bracket.time_left and bracket.ceiling < level / 4):
             return
-        level = bracket.ceiling
+        level, found = bracket.ceiling, []  # the grid was too coarse for the new level
 
 
 def plain_search(bracket: Bracket, land: Landscape, rays: int | None, seed: int) -> None:
@@ -118,8 +133,9 @@ def _follow(land: Landscape, rays: Array, radii: Array) -> Hits:
     return Hits(points[rows, at], levels, kinds, nearness[rows, at])
 
 
-def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> None:
-    u = np.linalg.solve(land.whitening, hits.points[:, : land.n].T).T
+def _polished(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> list[Array]:
+    """Return the best hits that are not next to each other, each before and after its polish."""
+    u = hits.points[:, : land.n] @ land.unwhitening.T
     u /= np.linalg.norm(u, axis=1, keepdims=True)
     left = np.lexsort((-hits.misses, hits.levels))
     polished: list[Array] = []
@@ -129,9 +145,14 @@ def _polish_best(bracket: Bracket, land: Landscape, hits: Hits, starts: int) -> 
         polished += [point, polish(land, point, int(hits.kinds[best]))]
         closeness = u[left] @ u[best]
         left = left[(np.abs(closeness) if land.system.is_symmetric else closeness) < 0.95]
-    for point in sorted(polished, key=lambda p: float(land.V(p))):
-        offer(bracket, land, point)
-        if not bracket.time_left:
+    return polished
+
+
+def _offer_lowest(bracket: Bracket, land: Landscape, points: list[Array]) -> None:
+    """The exact check is the costly part. Once a point passes it, the higher ones are skipped."""
+    for k in np.argsort(land.V(np.array(points)), kind="stable") if points else ():
+        offer(bracket, land, points[k])
+        if not bracket.time_left and bracket.witness is not None:
             return
 
 
