@@ -3,19 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from roa_cert.answers.boxes import vertex_maximum
 from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Evidence
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.rules import membership
 from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.tree import UNREACHED
+from roa_cert.core.rules.units import Unit, states_in, units_of
 from roa_cert.core.statement.system import System
 from roa_cert.reading.numeric import Evaluator, fence_box, to_float
 
@@ -104,6 +109,10 @@ class Ellipsoid(Region):
         log_ball = n / 2 * math.log(math.pi * self.level) - math.lgamma(n / 2 + 1)
         with np.errstate(over="ignore"):
             return float(np.exp(log_ball - np.linalg.slogdet(self._P)[1] / 2)), 0.0
+
+    def contains_box(self, half_widths: Array) -> bool:
+        assert self.system.P is not None
+        return vertex_maximum(self.system.P, half_widths)[0] <= self.level
 
 
 class Sublevel(Region):
@@ -204,9 +213,46 @@ class Component(Sublevel):
         return inside
 
 
+class Product(Sublevel):
+    """All of V <= level for a maximum of units: the product of their own regions."""
+
+    def __init__(self, system: System, level: float, T: Array, units: list[Unit]) -> None:
+        super().__init__(system, level, T)
+        self._factors: list[tuple[list[int], Ellipsoid | Sublevel]] = []
+        for unit in units:
+            states, rows = list(unit.states), T[list(unit.states)]
+            names = dict(zip((system.z[i] for i in states), system.z))
+            fences = (e for e in system.fences if states_in([e]) <= set(states))
+            alone = replace(unit.alone, fences=tuple(substitute(fences, names)))
+            if alone.P is None:
+                self._factors.append((states, Sublevel(alone, level, rows[:, rows.any(axis=0)])))
+            else:
+                self._factors.append((states, Ellipsoid(alone, level)))
+
+    def contains(self, z: Balls) -> Array:
+        return np.all([factor.contains(z[states]) for states, factor in self._factors], axis=0)
+
+    def bounds(self) -> tuple[Array, Array]:
+        corners = np.zeros((2, self.system.n))
+        for states, factor in self._factors:
+            corners[:, states] = factor.bounds()
+        return corners[0], corners[1]
+
+    def volume(self) -> tuple[float, float]:
+        parts = [factor.volume() for _, factor in self._factors]
+        volume = math.prod(size for size, _ in parts)
+        return volume, math.prod(size + error for size, error in parts) - volume
+
+    def contains_box(self, half_widths: Array) -> bool:
+        return all(factor.contains_box(half_widths[states]) for states, factor in self._factors)
+
+
 def region_of(system: System, level: float, evidence: Evidence | None) -> Region:
     if system.P is not None or level == math.inf or evidence is None:
         return Ellipsoid(system, level)
     if isinstance(evidence, Cover):
         return Component(system, level, evidence)
+    assert isinstance(evidence, Squares)
+    if units := units_of(system):
+        return Product(system, level, evidence.T, units)
     return Sublevel(system, level, evidence.T)

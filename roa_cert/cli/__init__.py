@@ -1,10 +1,12 @@
 """The `roa-cert` command."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
 
 from roa_cert.cli.arguments import build_parser
+from roa_cert.cli.progress import compile_notice
 from roa_cert.core.errors import ProblemError, SolverError, printable
 
 
@@ -15,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     try:
-        status = args.run(args)
+        with contextlib.nullcontext() if args.command == "examples" else compile_notice("roa-cert"):
+            status = args.run(args)
         sys.stdout.flush()
         return int(status)
     except ProblemError as error:

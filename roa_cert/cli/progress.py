@@ -1,4 +1,4 @@
-"""A line with the current bracket, for long runs on a terminal."""
+"""What a long run says while it works: the current bracket, and that it is compiling."""
 
 import contextlib
 import sys
@@ -10,6 +10,28 @@ from roa_cert.rounding import rounded
 
 _QUIET_SECONDS = 1.0
 _PERIOD = 0.25
+
+
+@contextlib.contextmanager
+def compile_notice(program: str) -> Iterator[None]:
+    """Say once on standard error if numba has to compile, which takes seconds."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        is_due = True
+
+        def on_start(self, _: event.Event) -> None:
+            if self.is_due:
+                self.is_due = False
+                start = "\r" if sys.stderr.isatty() else ""  # over the line of the bracket
+                text = "compiling the numerical kernel for this machine; later runs reuse it"
+                print(f"{start}{program}: {text}", file=sys.stderr, flush=True)
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -14,8 +14,9 @@ from threadpoolctl import ThreadpoolController
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import NotProved, ProblemError, SolverError
 from roa_cert.core.rules.reduction import Reduction, reduced
+from roa_cert.core.rules.units import units_of
 from roa_cert.reading.problem import Problem
-from roa_cert.search import interval, lasalle, outcome, radial, tied
+from roa_cert.search import interval, lasalle, outcome, radial, slopes, tied
 from roa_cert.search.bracket import Bracket, Progress
 from roa_cert.search.diagnosis import Diagnosis, diagnose, is_definite_at_origin
 from roa_cert.search.interval import near_origin
@@ -23,10 +24,12 @@ from roa_cert.search.landscape import Landscape
 from roa_cert.search.options import Options
 from roa_cert.search.polish import look_beyond
 from roa_cert.search.sos import SumsOfSquares
+from roa_cert.search.sos.network import Network, is_separable
 from roa_cert.search.structure import structure_of
 
 # Boxes multiply with each state that has to be split, while a sparse SDP only adds a block.
 _MAX_SPLIT_STATES = 6
+_MANY_STATES = 12  # with more, a level is secured first, and a network's sparsity is used
 _BLAS = ThreadpoolController()
 
 
@@ -114,7 +117,10 @@ def _cores() -> int:
 def _run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     land, method = Landscape(problem.system), options.method
     try:
-        diagnosis = diagnose(problem, land)
+        may_use_slopes = method in ("auto", "interval") and not problem.system.constraints
+        if may_use_slopes and land.n > _MANY_STATES:
+            slopes.prove(bracket)
+        diagnosis = Diagnosis(is_regular=True) if bracket.proved else diagnose(problem, land)
         if diagnosis.status == "refuted":
             return outcome.from_diagnosis(problem, diagnosis, method)
         for reduction, is_regular in _arguments(bracket, land, diagnosis):
@@ -138,6 +144,9 @@ def _run(problem: Problem, bracket: Bracket, options: Options) -> Result:
                 look_beyond(bracket, own)
             if bracket.proved or bracket.is_refuted or method == "radial" or not bracket.time_left:
                 break
+        is_empty_handed = not (bracket.proved or bracket.is_refuted or bracket.reduction)
+        if may_use_slopes and is_empty_handed and bracket.time_left and land.n <= _MANY_STATES:
+            slopes.prove(bracket)
         is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
         if diagnosis.status and is_open and (bracket.reduction is None or method != "radial"):
             return outcome.from_diagnosis(problem, diagnosis, method)
@@ -193,37 +202,48 @@ def _prove(
     elif method == "interval":
         interval.prove(bracket, land, is_regular)
     elif method == "sos" and not bracket.is_settled:
-        sos = SumsOfSquares(bracket, land, structure_of(land.system), options.solver or "SCS")
+        structure, solver = structure_of(land.system), options.solver or "SCS"
         if options.order is not None and not options.remainder:
             if land.system.squares:
                 raise ProblemError("a run without the remainder needs V' < 0, and no constraints")
-            level = sos.bare_level(options.order)
+            level = SumsOfSquares(bracket, land, structure, solver).bare_level(options.order)
             return outcome.from_bare_level(problem, bracket, options.order, level)
-        if bracket.target == math.inf:
-            sos.prove_every_level()
-        if not bracket.is_settled:
-            sos.prove(options.order)
+        if bracket.target == math.inf and not units_of(land.system):
+            SumsOfSquares(bracket, land, structure, solver).prove_every_level()
+        for kind in _kinds_of_squares(land):
+            if not bracket.is_settled:
+                kind(bracket, land, structure, solver).prove(options.order)
     return None
+
+
+def _kinds_of_squares(land: Landscape) -> list[type[SumsOfSquares]]:
+    """List the ways of posing sums of squares that suit this V, the likelier one first."""
+    if units_of(land.system):
+        return [Network]
+    if land.system.P is None or land.n <= _MANY_STATES or land.system.squares:
+        return [SumsOfSquares]
+    is_sparse_first = is_separable(land) or land.n > 2 * _MANY_STATES
+    return [Network, SumsOfSquares] if is_sparse_first else [SumsOfSquares, Network]
 
 
 def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -> None:
     """Run the proving methods, the likelier one first, until the bracket is settled."""
-    structure = structure_of(land.system)
+    structure, kinds = structure_of(land.system), _kinds_of_squares(land)
 
-    def by_squares(
-        share: float, task: Callable[[SumsOfSquares], None] = SumsOfSquares.prove
-    ) -> None:
-        if bracket.time_left and not bracket.is_settled:
-            known = len(bracket.obstacles)
-            with _stage(bracket, has_fallback=True):
-                reserve = (1 - share) * min(bracket.time_left, 1e6)
-                task(SumsOfSquares(bracket, land, structure, solver, reserve))
-            if share < 0.5:  # why a side attempt stopped would only confuse the advice
-                del bracket.obstacles[known:]
+    def by_squares(share: float, is_global: bool = False) -> None:
+        known, reserve = len(bracket.obstacles), (1 - share) * min(bracket.time_left, 1e6)
+        for kind in [SumsOfSquares] if is_global else kinds:
+            if bracket.time_left > reserve and not bracket.is_settled:
+                with _stage(bracket, has_fallback=True):
+                    sos = kind(bracket, land, structure, solver, reserve)
+                    (sos.prove_every_level if is_global else sos.prove)()
+        if share < 0.5:  # why a side attempt stopped would only confuse the advice
+            del bracket.obstacles[known:]
 
     if bracket.target == math.inf:
-        by_squares(0.3, SumsOfSquares.prove_every_level)
+        by_squares(0.3, is_global=True)
     squares_first = structure.nonlinear > _MAX_SPLIT_STATES - 2 * bool(land.system.squares)
+    squares_first |= kinds[0] is Network and land.n > 2
     if squares_first:
         by_squares(0.9)
     if bracket.time_left and not bracket.is_settled:

@@ -6,6 +6,7 @@ exact at once for one constraint. Slopes are central differences: a batch of poi
 more than one, and they are defined at a kink.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,10 +15,12 @@ from roa_cert.core.arithmetic.compiling import compiled, inner
 from roa_cert.core.arrays import Array
 
 _STEP = 1e-6
-_LONGEST = 0.5  # of a step, in any coordinate
+_LONGEST = 0.3  # of a step in any coordinate, over the distance from 0
 _FAR = 3.0
 _ACCURACY = 1e-13
+_NOISE = 1e-11  # a promised fall this small is not worth a line search
 _MAX_MULTIPLIER = 1e12  # one grows without bound where a constraint only touches zero
+_LEAST_PENALTY = 10.0  # with less, the first steps leave a thin feasible set for good
 _MAX_SWEEPS = 300
 _SHARE, _MERIT, _FALL, _RESTARTS = range(4)  # what the line search remembers
 
@@ -26,7 +29,7 @@ def minimise(rows: Callable[[Array], Array], start: Array, evaluations: int) -> 
     """Minimise the first of some functions while the others are not negative.
 
     `rows` takes points of shape (count, size), and gives a row of values for each function. The
-    coordinates should be of order 1. The last iterate is returned, whether or not it is feasible.
+    start should have a length of about 1. The last iterate is returned, feasible or not.
     """
     size = len(start)
     shifts = np.concatenate([np.zeros((1, size)), _STEP * np.eye(size), -_STEP * np.eye(size)])
@@ -78,6 +81,8 @@ def _advance(
         merit += 0 * _dot(A[k], A[k])  # NaN unless every slope is finite
     rise, fall = merit - memory[_MERIT], share * memory[_FALL]
     if not rise <= -0.1 * fall:
+        if memory[_FALL] < _NOISE:
+            return False
         cut = fall / (2 * (rise + fall))  # where a parabola through what is known is lowest
         memory[_SHARE] = share = share * (cut if cut > 0.1 else 0.1)
         if not share * share * _dot(step, step) > 1e-22:
@@ -138,15 +143,17 @@ def _advance(
     broken = cost = 0.0
     for k in range(count):
         _add(old, 1.0, -dual[k], A[k])
-        penalty[k] = (penalty[k] + dual[k]) / 2 if penalty[k] > dual[k] else dual[k]
+        mean = (penalty[k] + dual[k]) / 2
+        mean = mean if mean > _LEAST_PENALTY else _LEAST_PENALTY
+        penalty[k] = mean if mean > 2 * dual[k] else 2 * dual[k]
         if k > 0 and values[k] < 0:
             broken, cost = broken - values[k], cost - penalty[k] * values[k]
-    slope, share = _dot(A[0], step), 1.0
+    slope, share, longest = _dot(A[0], step), 1.0, _LONGEST * math.sqrt(_dot(y, y))
     for i in range(size):
         if not (abs(y[i]) < _FAR and abs(step[i]) < np.inf):
             return False
-        if share * abs(step[i]) > _LONGEST:
-            share = _LONGEST / abs(step[i])
+        if share * abs(step[i]) > longest:
+            share = longest / abs(step[i])
     memory[_SHARE], memory[_MERIT], memory[_FALL] = share, values[0] + cost, cost - slope
     _add(trial, 1.0, share, step)
     return abs(slope) + cost + broken > _ACCURACY

@@ -10,7 +10,7 @@ import roa_cert as rc
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.boxes import BoxTests, decreases
+from roa_cert.core.rules.boxes import BoxTests
 from roa_cert.core.rules.cover import Cover, check_cover
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
@@ -78,8 +78,9 @@ def test_a_cover_must_keep_inside_the_domain(kind, V):
 @pytest.mark.parametrize("f, k, truth", [("-x", 9.0, True), ("x", 9.0, False), ("x", -9.0, False)])
 def test_a_negative_multiplier_proves_nothing(kind, f, k, truth):
     frame = Frame(rc.Problem(["x"], [f], lyapunov="x^2").system, np.eye(1))
-    found = BoxTests(frame, kind).enclose(np.array([[0.75]]), np.array([[0.125]]))
-    assert decreases(found, 0, np.ones(1), np.array([[k], [1.0], [1.0]]))[0] == truth
+    tests, one = BoxTests(frame, kind), np.ones(1)
+    found = tests.enclose(np.array([[0.75]]), np.array([[0.125]]))
+    assert tests.decreases(found, one, np.array([[k], [1.0], [1.0]]), one > 0)[0] == truth
 
 
 @KINDS

@@ -24,10 +24,12 @@ def _ball(mid: float, rad: float) -> arb:
 
 
 class ArbBalls(Balls):
-    __slots__ = ("values",)
-
     def __init__(self, values: Array) -> None:
         self.values = values
+
+    @staticmethod
+    def program(function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
 
     @classmethod
     def around(cls, mid: Array | float, rad: Array | float = 0.0) -> Self:
@@ -40,6 +42,10 @@ class ArbBalls(Balls):
     @classmethod
     def stack(cls, parts: Sequence[Self]) -> Self:
         return cls(np.concatenate([part.values for part in parts]))
+
+    @classmethod
+    def where(cls, is_first: Array, first: Self, second: Self) -> Self:
+        return cls(np.where(is_first, first.values, second.values))
 
     def __getitem__(self, index: Any) -> Self:
         return type(self)(self.values[index])
@@ -68,6 +74,9 @@ class ArbBalls(Balls):
     def radii(self) -> Self:
         return type(self)(_each(arb.rad, self.values))
 
+    def sizes(self) -> Array:
+        return self.swept().upper()
+
     def swept(self, rows: Array | None = None) -> Self:
         values = self.values.copy()
         values[slice(None) if rows is None else rows] *= _UNIT
@@ -77,7 +86,7 @@ class ArbBalls(Balls):
         return _each(round_up, self.values).astype(float)
 
     def gather(self, plan: Gather) -> Self:
-        sums = np.full((plan.size, self.values.shape[1]), arb(0), dtype=object)
+        sums = np.full((plan.size, *self.values.shape[1:]), arb(0), dtype=object)
         filled = np.zeros(plan.size, dtype=bool)
         for target, row in zip(plan.targets, self.values):
             sums[target] = sums[target] + row if filled[target] else row
@@ -86,6 +95,9 @@ class ArbBalls(Balls):
 
     def total(self) -> Self:
         return type(self)(self.values.sum(axis=0, keepdims=True, initial=arb(0)))
+
+    def products(self, other: Self, left: Array, right: Array, plan: Gather) -> Self:
+        return (self[left] * other[right]).gather(plan)
 
     def swept_products(self, other: Self, left: Array, right: Array, plan: Gather) -> Self:
         return (self.swept()[left] * other[right]).gather(plan)

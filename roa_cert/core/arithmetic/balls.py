@@ -1,59 +1,50 @@
-"""Arrays of balls, in floats with bounded rounding error. `arb_balls` has the same interface.
+"""Arrays of balls in double precision, for the kernel. `arb_balls` has the same interface.
 
 A ball that is not finite means "unknown": its lower end is -inf and its upper end inf.
-The bounds assume IEEE 754 doubles that round to nearest, and no more.
+Each operation here is exact, or is one of the kernel's.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from flint import arb
 
+from roa_cert.core.arithmetic import kernel
+from roa_cert.core.arithmetic.elementary import EPS, TINY
+from roa_cert.core.arithmetic.program import Gather, Program, Values, apply
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.exact import ball_function
+from roa_cert.core.expressions import quotients
+from roa_cert.core.expressions.exact import precision, to_arb
 
-EPS = 2.0**-52  # twice the relative error of one operation
-# Covers every underflow, and is large enough that its own square is not subnormal (slow).
-TINY = 2.0**-480
+__all__ = ["Balls", "Gather"]
 
-
-def _padded(radius: Array, operations: int = 8) -> Array:
-    """Make up for the rounding in a non-negative result of so many chained operations."""
-    return radius * (1 + operations * EPS) + TINY
+_QUOTIENT_TERMS = 48
 
 
-class Gather:
-    """A plan to add up rows: row k of the input goes to row `targets[k]` of `size` outputs."""
-
-    def __init__(self, targets: Sequence[int] | Array, size: int) -> None:
-        self.targets, self.size = np.asarray(targets, dtype=np.intp), size
-        self.depth = int(np.bincount(self.targets, minlength=1).max())
-
-        self._order = np.argsort(self.targets, kind="stable")
-        self._filled, self._starts = np.unique(self.targets[self._order], return_index=True)
-
-    def __call__(self, rows: Array) -> Array:
-        sums = np.zeros((self.size, *rows.shape[1:]))
-        if len(self._order):
-            sums[self._filled] = np.add.reduceat(rows[self._order], self._starts, axis=0)
-        return sums
-
-
+@dataclass(eq=False, repr=False)
 class Balls:
     """The sets {mid + t * rad : |t| <= 1}. The last axis runs over a batch of boxes."""
 
-    __slots__ = ("mid", "rad")
+    mid: Array
+    rad: Array
 
-    def __init__(self, mid: Array, rad: Array) -> None:
-        self.mid, self.rad = mid, rad
+    @staticmethod
+    def program(function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a quick stand-in for a function of arrays and balls; see `program`."""
+        return Program(function)
 
     @classmethod
-    def around(cls, mid: Array | float, rad: Array | float = 0.0) -> Self:
-        mid = np.asarray(mid, dtype=float)
-        return cls(mid, np.zeros(mid.shape) + rad)
+    def around(cls, mid: Any, rad: Any = 0.0) -> Self:
+        mid, rad = (x if isinstance(x, Values) else np.asarray(x, dtype=float) for x in (mid, rad))
+        if mid.shape != rad.shape:
+            shape = np.broadcast_shapes(mid.shape, rad.shape)
+            mid, rad = (x if x.shape == shape else np.broadcast_to(x, shape) for x in (mid, rad))
+        return cls(mid, rad)
 
     @classmethod
     def column(cls, values: Sequence[arb]) -> Self:
@@ -61,12 +52,18 @@ class Balls:
         mid = np.array([float(v.mid()) for v in values]).reshape(-1, 1)
         rad = np.array([float(v.rad()) for v in values]).reshape(-1, 1)
         # Each conversion is off by at most one unit in the last place.
-        return cls(mid, _padded(rad + EPS * np.abs(mid)))
+        return cls(mid, (rad + EPS * np.abs(mid)) * (1 + 8 * EPS) + TINY)
 
     @classmethod
     def stack(cls, parts: Sequence[Self]) -> Self:
         mid = np.concatenate([part.mid for part in parts])
         return cls(mid, np.concatenate([part.rad for part in parts]))
+
+    @classmethod
+    def where(cls, is_first: Array, first: Self, second: Self) -> Self:
+        return cls(
+            np.where(is_first, first.mid, second.mid), np.where(is_first, first.rad, second.rad)
+        )
 
     def __getitem__(self, index: Any) -> Self:
         return type(self)(self.mid[index], self.rad[index])
@@ -75,32 +72,21 @@ class Balls:
         return type(self)(-self.mid, self.rad)
 
     def __add__(self, other: Self) -> Self:
-        mid = self.mid + other.mid
-        return type(self)(mid, _padded(self.rad + other.rad + EPS * np.abs(mid)))
+        return type(self)(*apply(kernel.SUM, self.mid, self.rad, other.mid, other.rad))
 
     def __sub__(self, other: Self) -> Self:
         return self + -other
 
     def __mul__(self, other: Self) -> Self:
-        mid = self.mid * other.mid
-        rad = np.abs(self.mid) * other.rad + self.rad * (np.abs(other.mid) + other.rad)
-        return type(self)(mid, _padded(rad + EPS * np.abs(mid)))
+        return type(self)(*apply(kernel.PRODUCTS, self.mid, self.rad, other.mid, other.rad))
 
     def reciprocal(self) -> Self:
-        size = np.abs(self.mid)
-        clearance = np.where(size > self.rad, size - self.rad, np.nan)
-        return type(self)(1 / self.mid, _padded((self.rad / clearance + EPS) / size))
+        return self.function("recip")
 
     def function(self, op: str) -> Self:
-        """Apply a primitive through Arb: numpy's own functions promise no error bound."""
-        if op == "recip":
-            return self.reciprocal()
-        # Boxes share most of their coordinates, so few of the arguments are distinct.
-        known = np.isfinite(self.mid + self.rad)
-        pairs = np.where(known, self.mid, 0.0) + 1j * np.where(known, self.rad, 0.0)
-        distinct, index = np.unique(pairs, return_inverse=True)
-        values = self.column([ball_function(op, arb(p.real, p.imag)) for p in distinct.tolist()])
-        return type(self)(np.where(known, values.mid[index, 0], np.nan), values.rad[index, 0])
+        if op in kernel.FUNCTIONS:
+            return type(self)(*apply(kernel.FUNCTIONS[op], self.mid, self.rad))
+        return self._quotient(*quotients.parts(op))
 
     def centres(self) -> Self:
         return self.around(self.mid)
@@ -108,49 +94,90 @@ class Balls:
     def radii(self) -> Self:
         return self.around(self.rad)
 
+    def sizes(self) -> Array:
+        return apply(kernel.SIZE, self.mid, self.rad)
+
     def swept(self, rows: Array | None = None) -> Self:
         """Multiply by [-1, 1]: every row, or those in a mask."""
-        wide = _padded(np.abs(self.mid) + self.rad)
         if rows is None:
-            return type(self)(np.zeros(wide.shape), wide)
-        mask = rows[:, None]
-        return type(self)(np.where(mask, 0.0, self.mid), np.where(mask, wide, self.rad))
+            return self.around(0.0, self.sizes())
+        order = np.argsort(np.argsort(rows, kind="stable"))
+        return self.stack([self[~rows], self[rows].swept()])[order]
 
     def upper(self) -> Array:
-        top = self.mid + _padded(self.rad + 2 * EPS * np.abs(self.mid))
-        return np.where(np.isfinite(top), top, np.inf)
+        return apply(kernel.UPPER, self.mid, self.rad)
 
     def lower(self) -> Array:
         return -(-self).upper()
 
     def gather(self, plan: Gather) -> Self:
-        # A sum of k floats, in any order, is off by at most k * EPS times the sum of their sizes.
-        rad = plan(self.rad + plan.depth * EPS * np.abs(self.mid))
-        return type(self)(plan(self.mid), _padded(rad, plan.depth + 8))
+        return type(self)(*apply(kernel.SUM, self.mid, self.rad, plan=plan))
 
     def total(self) -> Self:
         """Add up all rows, giving shape (1, ...)."""
-        count = len(self.mid)
-        rad = (self.rad + count * EPS * np.abs(self.mid)).sum(axis=0, keepdims=True)
-        return type(self)(self.mid.sum(axis=0, keepdims=True), _padded(rad, count + 8))
+        return self.gather(Gather(np.zeros(len(self.mid), dtype=np.intp), 1))
+
+    def products(self, other: Self, left: Array, right: Array, plan: Gather) -> Self:
+        """Return (self[left] * other[right]).gather(plan), with less work."""
+        a, b = self[left], other[right]
+        return type(self)(*apply(kernel.PRODUCTS, a.mid, a.rad, b.mid, b.rad, plan=plan))
 
     def swept_products(self, other: Self, left: Array, right: Array, plan: Gather) -> Self:
         """Return (self[left] * other[right]).swept().gather(plan), with less work."""
-        a, b = np.abs(self.mid) + self.rad, np.abs(other.mid) + other.rad
-        rad = _padded(plan(a[left] * b[right]), plan.depth + 8)
-        return type(self)(np.zeros(rad.shape), rad)
+        sizes = self.sizes()[left], other.sizes()[right]
+        return self.around(0.0, apply(kernel.SIZE_PRODUCTS, *sizes, plan=plan))
 
     def as_matrix(
         self, rows: Array, columns: Array, shape: tuple[int, int]
     ) -> Callable[[Self], Self]:
         """Return multiplication by the matrix that has this column's balls at distinct places."""
-        depth = int(np.bincount(rows, minlength=1).max()) + 8
-        mid, rad, plan = self.mid, self.rad, Gather(rows, shape[0])
-        size, error = np.abs(mid) + rad, rad + depth * EPS * np.abs(mid)
+        plan, table = Gather(rows, shape[0]), np.hstack([self.mid, self.rad])
 
         def multiply(x: Self) -> Self:
             x = x[columns]
-            spread = plan(size * x.rad + error * np.abs(x.mid))
-            return type(self)(plan(mid * x.mid), _padded(spread, 2 * depth))
+            return type(self)(*apply(kernel.LINEAR, x.mid, x.rad, plan=plan, table=table))
 
         return multiply
+
+    def _quotient(self, name: str, k: int) -> Self:
+        """Enclose M_k of `quotients` at the middle, and add the radius times a bound on M_(k+1)."""
+        number, t = self.around, self.centres()
+        one, powers = number(1.0), range(k + _QUOTIENT_TERMS - 1, k - 1, -1)
+        with precision():
+            exact = [quotients.series_coefficient(name, j + 1) * math.perm(j, k) for j in powers]
+            coefficients = self.column([*map(to_arb, exact)])
+        # For |t| <= 1/4 and k <= 12, the terms (j + k)^k t^j more than halve from here on.
+        near = number(0.0, (_QUOTIENT_TERMS + k) ** k * 2.0 if k <= 12 else math.inf)
+        for j in range(_QUOTIENT_TERMS):
+            near = near * t + coefficients[j, 0]
+        far, shifted = number(0.0), one + t
+        for j in range(k + 1):
+            if name == "sin":
+                rate = t.function("cos" if j % 2 else "sin") * number((-1.0) ** (j // 2))
+            elif name == "exp":
+                rate = t.function("exp") - number(float(j == 0))
+            elif j == 0:
+                rate = (shifted if name == "log" else t).function(name)
+                pole = (shifted if name == "log" else one + t * t).reciprocal()
+                # The j-th derivative is (-1)^(j-1) (j-1)! times Re of 1/(1 + t)^j, or Im of 1/(t - i)^j.
+                step = (pole, number(0.0)) if name == "log" else (t * pole, pole)
+                power = step
+            else:
+                rate = power[name == "atan"] * number((-1.0) ** (j - 1) * math.factorial(j - 1))
+                power = (
+                    power[0] * step[0] - power[1] * step[1],
+                    power[0] * step[1] + power[1] * step[0],
+                )
+            far = (rate - far * number(float(j))) * t.reciprocal()
+        slope = number(float(math.factorial(k + 1) if name in ("log", "atan") else 1))
+        if name == "exp":
+            slope = number(np.maximum(self.upper(), 0.0)).function("exp")
+        for _ in range(k + 2 if name == "log" else 0):
+            slope = (
+                slope
+                * number(
+                    np.maximum((one + number(np.minimum(self.lower(), 0.0))).lower(), 0.0)
+                ).reciprocal()
+            )
+        change = (slope * self.radii() * number(k + 2.0).reciprocal()).swept()
+        return self.where(abs(self.mid) <= 0.25, near, far) + change

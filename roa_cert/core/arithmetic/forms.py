@@ -78,15 +78,16 @@ Pairs = tuple[Array, Array, Gather]
 def _product_plan(left: Terms, right: Terms) -> tuple[Terms, Pairs, Pairs]:
     a, b = (index.ravel() for index in np.indices((len(left), len(right))))
     factors = np.sort(np.hstack([np.array(left)[a], np.array(right)[b]]), axis=1)
-    terms, target = np.unique(factors[:, 2:], axis=0, return_inverse=True)
+    size = int(factors.max()) + 1
+    keys, target = np.unique(factors[:, 2] * size + factors[:, 3], return_inverse=True)
     is_exact = factors[:, 1] == 0
-    exact, swept = ((a[k], b[k], Gather(target[k], len(terms))) for k in (is_exact, ~is_exact))
-    return tuple((i, j) for i, j in terms.tolist()), exact, swept
+    exact, swept = ((a[k], b[k], Gather(target[k], len(keys))) for k in (is_exact, ~is_exact))
+    return tuple(divmod(key, size) for key in keys.tolist()), exact, swept
 
 
 def multiply(a: Form, b: Form) -> Form:
     terms, (left, right, plan), swept = _product_plan(a.terms, b.terms)
-    exact = (a.balls[left] * b.balls[right]).gather(plan)
+    exact = a.balls.products(b.balls, left, right, plan)
     return Form(terms, exact + a.balls.swept_products(b.balls, *swept))
 
 
@@ -197,10 +198,10 @@ def power_down_to_zero(smooth: Form, a: Form, p: Balls) -> Form:
 
 def _choose(is_first: Array, first: Form, second: Form) -> Form:
     """Choose box by box. The terms of `second` are among those of `first`."""
-    rows, boxes = np.indices((len(first.terms), len(is_first)))
-    filled = add(Form(first.terms, first.balls.around(0.0 * rows)), second)
-    both = first.balls.stack([first.balls, filled.balls])
-    return Form(first.terms, both[rows + len(rows) * ~is_first, boxes])
+    filled = add(
+        Form(first.terms, first.balls.around(np.zeros((len(first.terms), len(is_first))))), second
+    )
+    return Form(first.terms, first.balls.where(is_first, first.balls, filled.balls))
 
 
 def sign(a: Form) -> Form:

@@ -66,6 +66,7 @@ class Tape:
         self._shift = _Shift(list(polynomials.values()), len(variables), arithmetic)
         self._last_use = {arg: k for k, step in enumerate(self._steps) for arg in step[2]}
         self._last_use |= dict.fromkeys(roots, len(self._steps))
+        self._program = arithmetic.program(self._forms)
         # Rough count of ball operations per box, by which callers size their batches.
         self.cost = self._shift.cost + len(self._steps) * (len(variables) + 2) ** 3
 
@@ -74,8 +75,15 @@ class Tape:
 
         With `blur`, the forms hold for every centre within that distance of the given one.
         """
+        return self._program(
+            centre, half, np.full((1, 1), blur) if isinstance(blur, float) else blur
+        )
+
+    def _forms(self, centre: Array, half: Array, blur: Array) -> list[Form]:
         number = self.arithmetic.around
-        value = dict(zip(self._polynomials, self._shift(number(centre, blur), number(half))))
+        value = dict(
+            zip(self._polynomials, self._shift(number(centre, blur), number(half), half.shape[1]))
+        )
         for k, (e, op, args, data) in enumerate(self._steps):
             parts = [value[arg] for arg in args]
             if op == "constant":
@@ -149,10 +157,10 @@ class _Shift:
             table = x.stack([table, table[left] * table[right]])
         return table
 
-    def __call__(self, centre: Balls, half: Balls) -> list[Form]:
+    def __call__(self, centre: Balls, half: Balls, count: int) -> list[Form]:
         if not self._terms:
             return []
-        ones = half.around(np.ones(half[:1].upper().shape))
+        ones = half.around(np.ones((1, count)))
         rows = (
             self._matrix(self._powers(centre, ones)) * self._powers(half, ones)[self._row_monomial]
         )

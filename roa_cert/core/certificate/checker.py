@@ -5,9 +5,10 @@ import math
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
-from roa_cert.core.rules.cover import Cover, check_cover
+from roa_cert.core.rules.cover import check_cover
 from roa_cert.core.rules.reduction import reduced
-from roa_cert.core.rules.squares import check_squares
+from roa_cert.core.rules.slopes import Slopes, check_slopes
+from roa_cert.core.rules.squares import Squares, check_squares
 from roa_cert.core.rules.witness import check_witness
 
 
@@ -21,8 +22,10 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
                 raise NotProved("the witness does not show the upper bound")
             if level > certificate.upper_bound:
                 raise NotProved("the level is above the upper bound")
-        if not isinstance(evidence, Cover):
+        if isinstance(evidence, Squares):
             check_squares(system, level, evidence)
+        elif isinstance(evidence, Slopes):
+            check_slopes(system, level, evidence)
         elif level == math.inf:
             raise NotProved("boxes cannot cover all of space")
         else:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.reduction import Reduction
+from roa_cert.core.rules.slopes import Slopes
 from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.statement import Statement
 
-Evidence = Cover | Squares
+Evidence = Cover | Squares | Slopes
 
 
 @dataclass(frozen=True)
@@ -42,4 +43,4 @@ class Certificate:
 
 
 def method_of(evidence: Evidence) -> str:
-    return "interval" if isinstance(evidence, Cover) else "sos"
+    return "sos" if isinstance(evidence, Squares) else "interval"

@@ -14,12 +14,13 @@ from roa_cert.core.expressions.polynomial import MAX_DEGREE
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.singular import MAX_WEIGHT, Neighbourhood
+from roa_cert.core.rules.slopes import Slopes
 from roa_cert.core.rules.squares import MAX_BLOCK, Square, Squares
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES
 from roa_cert.core.statement.system import System
 
 _MAX_HINT_BYTES = 500_000_000
-_MAX_LIST = 2000
+_MAX_LIST = 10_000
 
 
 def encode(evidence: Evidence) -> dict[str, Any]:
@@ -33,6 +34,8 @@ def encode(evidence: Evidence) -> dict[str, Any]:
             "tree": fields.pack(evidence.codes.tobytes()),
             "multipliers": fields.pack(planes.tobytes()),
         }
+    if isinstance(evidence, Slopes):
+        return {"method": "slopes", "weights": evidence.weights}
     return {
         "method": "sos",
         "T": evidence.T.tolist(),
@@ -42,7 +45,7 @@ def encode(evidence: Evidence) -> dict[str, Any]:
             [{"factors": s.factors, "basis": s.basis, "root": s.root.tolist()} for s in proof]
             for proof in evidence.proofs
         ],
-    }
+    } | ({"windows": evidence.windows} if evidence.windows else {})
 
 
 def decode(value: Any, n: int, n_q: int) -> Evidence:
@@ -51,7 +54,10 @@ def decode(value: Any, n: int, n_q: int) -> Evidence:
         return _cover(value, n, n_q)
     if method == "sos":
         return _squares(value, n, n_q)
-    raise NotProved("evidence.method must be interval or sos")
+    if method == "slopes":
+        _, weights = fields.table(value, "evidence", ("method", "weights"))
+        return Slopes(fields.numbers(weights, "evidence.weights", n))
+    raise NotProved("evidence.method must be interval or sos, or slopes")
 
 
 def _coordinates(value: Any, n: int) -> Array:
@@ -96,8 +102,8 @@ def _neighbourhood(value: Any, n: int) -> Neighbourhood:
 
 
 def _squares(value: Any, n: int, n_q: int) -> Squares:
-    keys = "method", "T", "graded", "order", "proofs"
-    _, T, graded, order, proofs = fields.table(value, "evidence", keys)
+    keys = "method", "T", "graded", "order", "proofs", "windows"
+    _, T, graded, order, proofs, windows = fields.table({"windows": []} | value, "evidence", keys)
     where = "evidence.proofs"
     return Squares(
         _coordinates(T, n),
@@ -107,7 +113,15 @@ def _squares(value: Any, n: int, n_q: int) -> Squares:
             tuple(_square(square, n + n_q) for square in fields.items(proof, where, _MAX_LIST))
             for proof in fields.items(proofs, where, _MAX_LIST)
         ),
+        tuple(
+            _window(window, n) for window in fields.items(windows, "evidence.windows", _MAX_LIST)
+        ),
     )
+
+
+def _window(value: Any, n: int) -> tuple[int, ...]:
+    where = "evidence.windows"
+    return tuple(fields.integer(i, where, 0, n - 1) for i in fields.items(value, where, n, 1))
 
 
 def _square(value: Any, variables: int) -> Square:

@@ -23,7 +23,6 @@ class Enclosures:
     """The forms of a batch of boxes."""
 
     at_origin: Array  # whether each box is centred on the equilibrium
-    is_centred: bool  # whether V's gradient vanishes there
     V: Form
     decrease: Form
     guards: list[Form]
@@ -31,9 +30,12 @@ class Enclosures:
 
 
 class BoxTests:
-    """Encloses a system on boxes of shape (count, m), with m = len(q) + n."""
+    """Encloses a system on boxes of shape (count, m), with m = len(q) + n.
 
-    def __init__(self, frame: Frame, arithmetic: type[Balls]) -> None:
+    A `margin` makes each test stricter, by that share of its radii.
+    """
+
+    def __init__(self, frame: Frame, arithmetic: type[Balls], margin: float = 0.0) -> None:
         system = frame.system
         self.n_q, self.n_guards = len(system.q), len(system.guards)
         self._is_centred, walls = system.V_is_centred, system.walls_for_boxes
@@ -42,15 +44,29 @@ class BoxTests:
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost = self._all.cost
+        self._heights = arithmetic.program(self._bound_V)
+        self._admissible = arithmetic.program(
+            lambda found, level: _is_admissible(found, level, margin)
+        )
+        self._at_origin = arithmetic.program(
+            lambda *args: _falls_from_origin(*args, self.n_q, margin)
+        )
+        self._elsewhere = arithmetic.program(lambda *args: _falls_below_level(*args, margin))
+        self._margin = margin
 
-    def V(self, centre: Array, half: Array) -> Form:
-        return self._V(centre.T, half.T)[0]
+    def heights(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
+        """Return a lower bound on V, about its value at the centre, and about its spread.
 
-    def is_beyond_a_fence(self, centre: Array, half: Array, margin: float = 0.0) -> Array:
-        beyond = np.zeros(len(centre), dtype=bool)
-        for fence in self._fences(centre.T, half.T):
-            beyond |= is_positive(fence, margin)
-        return beyond
+        The bound is infinite on a box that lies beyond a fence.
+        """
+        return self._heights(centre.T, half.T)
+
+    def _bound_V(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
+        V = self._V(centre, half)[0]
+        low = forms.lower_bound(V)
+        for fence in self._fences(centre, half):
+            low = np.where(is_positive(fence, self._margin), np.inf, low)
+        return low, V.centre.upper()[0], V.spread()[0]
 
     def enclose(self, centre: Array, half: Array) -> Enclosures:
         at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1)
@@ -58,9 +74,26 @@ class BoxTests:
         blur = half * at_origin[:, None]
         blur[:, self.n_q :] = 0
         V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T)
-        return Enclosures(
-            at_origin, self._is_centred, V, decrease, rest[: self.n_guards], rest[self.n_guards :]
-        )
+        return Enclosures(at_origin, V, decrease, rest[: self.n_guards], rest[self.n_guards :])
+
+    def is_admissible(self, found: Enclosures, level: float) -> Array:
+        """Whether f is defined on the box, and the box's part of V <= level is in the domain."""
+        if not (found.guards or found.walls):
+            return np.ones(len(found.at_origin), dtype=bool)
+        return self._admissible(found, np.full(1, level))
+
+    def decreases(self, found: Enclosures, levels: Array, hints: Array, asked: Array) -> Array:
+        """Whether V decreases on each asked box's part of V <= level, but for x* itself.
+
+        A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative.
+        """
+        m, proved = len(hints) // 2, np.zeros(len(asked), dtype=bool)
+        usable = asked & np.all(hints >= 0, axis=0) & np.all(hints[m + 1 :] > 0, axis=0)
+        if len(k := np.flatnonzero(usable & found.at_origin & self._is_centred)):
+            proved[k] = self._at_origin(found.decrease[k], hints[:, k])
+        if len(k := np.flatnonzero(usable & ~found.at_origin)):
+            proved[k] = self._elsewhere(found.V[k], found.decrease[k], levels[k], hints[:, k])
+        return proved
 
 
 def _cleared(system: System) -> Expr:
@@ -78,20 +111,20 @@ def _cleared(system: System) -> Expr:
     return ex.dot(system.gradient, numerators) * (1 if sign > 0 else -1)
 
 
-def is_admissible(found: Enclosures, level: float, margin: float = 0.0) -> Array:
-    """Whether f is defined on all of the box, and the box's part of V <= level is in the domain."""
+def _is_admissible(found: Enclosures, level: Array, margin: float) -> Array:
     admissible = np.ones(len(found.at_origin), dtype=bool)
     for guard in found.guards:
-        admissible &= is_positive(guard, margin)
+        admissible = admissible & is_positive(guard, margin)
     for wall in found.walls:
         # Any weight >= 0 is sound; this one cancels the slopes as far as it can.
         V = found.V
         slopes = [k for k, (i, j) in enumerate(wall.terms) if i == 0 < j and (0, j) in V.terms]
         a = wall.balls[slopes].centres().upper()
         b = V.balls[[V.terms.index(wall.terms[k]) for k in slopes]].centres().upper()
-        weight = np.fmax((a * b).sum(axis=0) / (b * b).sum(axis=0), 0)
+        ratio = np.add.reduce(a * b) / np.add.reduce(b * b) if slopes else 0 * level
+        weight = np.where(ratio > 0, ratio, 0.0)
         relaxed = forms.add(-wall, above_level(V, level).times(V.balls.around(weight[None])))
-        admissible &= is_positive(-wall, margin) | is_positive(relaxed, margin)
+        admissible = admissible & (is_positive(-wall, margin) | is_positive(relaxed, margin))
     return admissible
 
 
@@ -117,34 +150,28 @@ def as_matrices(form: Form, m: int) -> Balls:
     return form.balls.gather(plan)[upper] * form.balls.around(share)
 
 
-def decreases(
-    found: Enclosures, n_q: int, levels: Array, hints: Array, margin: float = 0.0
-) -> Array:
-    """Whether V decreases on each box's part of V <= level, but for the equilibrium itself.
+def _falls_from_origin(decrease: Form, hints: Array, n_q: int, margin: float) -> Array:
+    """On a box centred on x*, the constant and linear coefficients of `decrease` are exactly 0.
 
-    A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative. The proof is
-
-        V - level - k decrease - sum mu_i (1 - d_i^2) > 0   for all d (the S-procedure).
-
-    On a box centred on the equilibrium, the constant and linear coefficients of `decrease` are
-    exactly 0, since f and V's gradient vanish there. So it is enough that the quadratic part of
+    That is because f and V's gradient vanish there. So it is enough that the quadratic part of
     -decrease is positive definite, and no small ball has to be left out.
     """
     m = len(hints) // 2
-    proved = np.zeros(hints.shape[1], dtype=bool)
-    usable = np.all(hints >= 0, axis=0) & np.all(hints[m + 1 :] > 0, axis=0)
-    number = found.V.balls.around
-    if len(k := np.flatnonzero(usable & found.at_origin & found.is_centred)):
-        quadratic = -as_matrices(found.decrease[k], m)[1 + n_q :, 1 + n_q :]
-        weights = hints[1 + m + n_q :, k]
-        proved[k] = _is_robustly_definite(quadratic, weights, number(0 * weights), margin)
-    if len(k := np.flatnonzero(usable & ~found.at_origin)):
-        factor, mu = number(hints[:1, k]), number(hints[1 : m + 1, k])
-        total = forms.add(above_level(found.V[k], levels[k]), -found.decrease[k].times(factor))
-        weights = np.vstack([np.ones(len(k)), hints[m + 1 :, k]])
-        extra = mu.stack([-mu.total(), mu])
-        proved[k] = _is_robustly_definite(as_matrices(total, m), weights, extra, margin)
-    return proved
+    quadratic, weights = -as_matrices(decrease, m)[1 + n_q :, 1 + n_q :], hints[1 + m + n_q :]
+    return _is_robustly_definite(quadratic, weights, quadratic.around(0.0), margin)
+
+
+def _falls_below_level(
+    V: Form, decrease: Form, levels: Array, hints: Array, margin: float
+) -> Array:
+    """The S-procedure: V - level - k decrease - sum mu_i (1 - d_i^2) > 0 for all d."""
+    m, number = len(hints) // 2, V.balls.around
+    factor, mu = number(hints[:1]), number(hints[1 : m + 1])
+    total = forms.add(above_level(V, levels), -decrease.times(factor))
+    weights = np.concatenate([np.ones((1, len(levels))), hints[m + 1 :]])
+    return _is_robustly_definite(
+        as_matrices(total, m), weights, mu.stack([-mu.total(), mu]), margin
+    )
 
 
 def _is_robustly_definite(matrices: Balls, weights: Array, extra: Balls, margin: float) -> Array:

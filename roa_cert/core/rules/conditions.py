@@ -33,17 +33,25 @@ class Condition:
     constraints: tuple[fmpq_mpoly, ...]
     spares_origin: bool = False  # nothing is claimed at w = 0
     in_cube: bool = True  # nothing is claimed outside the unit cube
+    states: int | None = None  # how many w there are, if it is about some of the states only
+
+
+Windows = tuple[tuple[int, ...], ...]
 
 
 class Conditions:
-    """The first `graded` of the w are expanded up to `order`. `level` may be infinite."""
+    """The first `graded` of the w are expanded up to `order`. `level` may be infinite.
 
-    def __init__(self, frame: Frame, level: float, graded: int, order: int) -> None:
+    Each of the `windows` lists some w, and adds the ellipsoid's shadow on them as a constraint.
+    """
+
+    def __init__(
+        self, frame: Frame, level: float, graded: int, order: int, windows: Windows = ()
+    ) -> None:
         self.frame, self.system, self.level = frame, frame.system, level
         self.is_local = level < math.inf
         system, n = self.system, frame.system.n
-        require_setting(system, level)
-        require_centred(system)
+        self.before = system.V  # what V(f) has to stay below, for a map
         _exactly(system.V, system.z)
         if rational_matrix(frame.T).det() == 0:
             raise NotProved("the coordinates are singular")
@@ -59,30 +67,58 @@ class Conditions:
         inner = [e for e in ex.in_order(roots) if e.args and e.op not in ("sum", "mul")]
         q = [v for v in system.q if not any(v.data in e.variables for e in inner)]
         box = [(fmpq(-1), fmpq(1))] * (n + len(q)) if self.is_local else None
-        self.algebra = _OnEllipsoid([*frame.w, *q], box, order, range(graded))
+        self._variables = [*frame.w, *q]
+        self.algebra = _OnEllipsoids(self._variables, box, order, range(graded))
+        self.V = self.expanded(system.V)
+        self.w = self.algebra.ring.gens()[:n]
+        self.region = self.describe_region()
+        self.region += [1 - v**2 for v in self.algebra.ring.gens()[n:]]
+        self.region += map(self._shadow, windows)
+
+    def expanded(self, V: Expr) -> fmpq_mpoly:
+        """V defines the region, so it is expanded exactly: its model may be cut off at `order`."""
+        return _exactly(self.frame([V])[0], self._variables)
+
+    def describe_region(self) -> list[fmpq_mpoly]:
+        system, frame, level = self.system, self.frame, self.level
+        require_setting(system, level)
+        require_centred(system)
         if self.is_local and system.P is not None:
             if max(frame.extents_squared(level)) > 1:
                 raise NotProved("the region leaves the unit cube")
-            self.algebra.inverse_metric = frame.metric().inv() * to_fmpq(level)
-        # V defines the region, so it is expanded exactly: its model may be cut off at `order`.
-        self.V = _exactly(frame([system.V])[0], [*frame.w, *q])
-        self.w = self.algebra.ring.gens()[:n]
-        self.region = [1 - self.V / to_fmpq(level)] if self.is_local else []
-        self.region += [1 - v**2 for v in self.algebra.ring.gens()[n:]]
+            self.algebra.ellipsoids = [(range(system.n), frame.metric().inv() * to_fmpq(level))]
+        return [1 - self.V / to_fmpq(level)] if self.is_local else []
+
+    def _shadow(self, window: tuple[int, ...]) -> fmpq_mpoly:
+        """If w' E^-1 w <= 1, the same holds for some of the w, with their part of E."""
+        if not self.algebra.ellipsoids or len(set(window)) < len(window):
+            raise NotProved("a window needs an ellipsoid, and states that differ")
+        E = self.algebra.ellipsoids[0][1]
+        rows = fmpq_mat([[E[i, j] for j in window] for i in window]).inv().tolist()
+        w = [self.w[i] for i in window]
+        return 1 - sum(u * sum(c * v for c, v in zip(row, w)) for u, row in zip(w, rows))
 
     def __iter__(self) -> Iterator[Condition]:
-        system = self.system
-        positive = [guard.value for guard in system.guards]
-        if system.P is None:
-            size = sum(v**2 for v in self.w)
-            if self.is_local:  # V > c outside the unit ball
-                yield Condition(_normalised(-self.region[0]), (size - 1,), in_cube=False)
-            else:  # V grows without bound
-                yield Condition(_normalised(self.V + 1 - size), (), in_cube=False)
-        positive += [-wall for wall in system.walls_for_boxes]
+        if self.system.P is None:
+            yield self.boundedness()
+        yield from self.clearances()
+        yield from self.decreases()
+
+    def boundedness(self) -> Condition:
+        size = sum(v**2 for v in self.w)
+        if self.is_local:  # V > c outside the unit ball
+            return Condition(_normalised(-self.region[0]), (size - 1,), in_cube=False)
+        return Condition(_normalised(self.V + 1 - size), (), in_cube=False)  # V grows without bound
+
+    def clearances(self) -> Iterator[Condition]:
+        positive = [guard.value for guard in self.system.guards]
+        positive += [-wall for wall in self.system.walls_for_boxes]
         for model in self._models(positive):
             if not (self.is_local and self.algebra.range(model)[0] > 0):
                 yield self._condition(model, [], spares_origin=False)
+
+    def decreases(self) -> Iterator[Condition]:
+        system = self.system
         # The guards keep the denominator off zero, so it has one sign on the region. (The set has
         # no second part: V' would be zero at its minimum. For a map, D's power is even.)
         sign = system.enclose_at_origin(self.denominator)
@@ -133,7 +169,7 @@ class Conditions:
             rate = sum((g * a for g, a in zip(self._models(system.gradient), N)), zero)
             return rate.scaled(-1) + squares * D
         V = _exactly(system.V, system.z)
-        degree, total = int(V.total_degree()), self._models([system.V])[0] + squares
+        degree, total = int(V.total_degree()), self._models([self.before])[0] + squares
         for _ in range(degree):
             total = self.algebra.truncate(total * D)
         for monomial, value in coefficients(V).items():
@@ -150,20 +186,20 @@ class Conditions:
         return Condition(_normalised(_below(model)), constraints, spares_origin, self.is_local)
 
 
-class _OnEllipsoid(TaylorAlgebra):
-    """Models that hold on the ellipsoid only, where a linear form has a smaller range."""
+class _OnEllipsoids(TaylorAlgebra):
+    """Models that hold on a product of ellipsoids only, where a linear form has a smaller range."""
 
-    inverse_metric: fmpq_mat | None = None
+    ellipsoids: Sequence[tuple[Sequence[int], fmpq_mat]] = ()  # some w, and E: w' E^-1 w <= 1
 
     def range(self, a: Model) -> Interval:
-        if self.inverse_metric is None:
-            return super().range(a)
-        w = self.ring.gens()[: self.inverse_metric.nrows()]
-        slopes = [a.mid[v.monoms()[0]] for v in w]
-        row = fmpq_mat([slopes])
-        square = (row * self.inverse_metric * row.transpose())[0, 0]
-        reach = root_above(to_fraction(square)) if square else 0
-        low, high = super().range(Model(a.mid - sum(c * v for c, v in zip(slopes, w)), a.rad))
+        rest, reach, gens = a.mid, fmpq(0), self.ring.gens()
+        linear = {m.index(1): c for m, c in coefficients(a.mid).items() if sum(m) == 1}
+        for members, E in self.ellipsoids:
+            row = fmpq_mat([[linear.get(i, 0) for i in members]])
+            if square := (row * E * row.transpose())[0, 0]:
+                reach += root_above(to_fraction(square))
+                rest -= sum(linear[i] * gens[i] for i in members if i in linear)
+        low, high = super().range(Model(rest, a.rad))
         return low - reach, high + reach
 
 

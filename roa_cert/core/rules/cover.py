@@ -9,18 +9,19 @@ because they touch only each other and leaves on which V > c. With fences, read
 {V <= c} as its part behind them, which no motion leaves.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.definite import rational_matrix
-from roa_cert.core.arithmetic.forms import lower_bound
 from roa_cert.core.arrays import Array
+from roa_cert.core.cores import run_all
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.boxes import BoxTests, decreases, is_admissible
+from roa_cert.core.rules.boxes import BoxTests, Enclosures
 from roa_cert.core.rules.frame import Frame, require_setting
 from roa_cert.core.rules.kinks import require_decrease_at_kinks
 from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
@@ -94,23 +95,36 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
         if not cover.neighbourhood.holds(tree.centre[near], tree.half[near], tree.n_q).all():
             raise NotProved("a box lies beyond the argument at the equilibrium")
     tests = BoxTests(frame, arithmetic)
-    size = max(8, min(2048, 2_000_000 // tests.cost))
-    with precision(64), np.errstate(all="ignore"):
-        for _, k in _batches(outside, size):
-            box = tree.centre[k], tree.half[k]
-            if not np.all((lower_bound(tests.V(*box)) > level) | tests.is_beyond_a_fence(*box)):
-                raise NotProved("a box that is called outside reaches into the region")
-        for _, k in _batches(near, size):
-            if not is_admissible(tests.enclose(tree.centre[k], tree.half[k]), level).all():
-                raise NotProved("a box is not inside the domain of f")
-        for part, k in _batches(decreasing, size):
-            found = tests.enclose(tree.centre[k], tree.half[k])
-            if not is_admissible(found, level).all():
-                raise NotProved("a box is not inside the domain of f")
-            if not decreases(found, tree.n_q, np.full(len(k), level), cover.hints[part].T).all():
-                raise NotProved("V is not shown to decrease on a box")
 
+    def are_outside(part: slice) -> None:
+        if not np.all(
+            tests.heights(tree.centre[outside[part]], tree.half[outside[part]])[0] > level
+        ):
+            raise NotProved("a box that is called outside reaches into the region")
 
-def _batches(nodes: Array, size: int) -> Iterator[tuple[slice, Array]]:
-    for start in range(0, len(nodes), size):
-        yield slice(start, start + size), nodes[start : start + size]
+    def admitted(nodes: Array) -> Enclosures:
+        found = tests.enclose(tree.centre[nodes], tree.half[nodes])
+        if not tests.is_admissible(found, level).all():
+            raise NotProved("a box is not inside the domain of f")
+        return found
+
+    def are_decreasing(part: slice) -> None:
+        every = np.ones(len(decreasing[part]), dtype=bool)
+        if not tests.decreases(
+            admitted(decreasing[part]), level * every, cover.hints[part].T, every
+        ).all():
+            raise NotProved("V is not shown to decrease on a box")
+
+    size = max(8, min(2048, 2_000_000 // tests.cost)) * (1 if arithmetic is ArbBalls else 4)
+    tasks = [
+        (are_outside, outside),
+        (lambda part: admitted(near[part]), near),
+        (are_decreasing, decreasing),
+    ]
+    jobs = [
+        partial(task, slice(k, k + size))
+        for task, nodes in tasks
+        for k in range(0, len(nodes), size)
+    ]
+    with precision(64):
+        run_all(jobs, holds_the_lock=arithmetic is ArbBalls)

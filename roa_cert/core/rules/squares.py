@@ -15,8 +15,9 @@ from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import Monomial, coefficients
-from roa_cert.core.rules.conditions import Condition, Conditions
+from roa_cert.core.rules.conditions import Condition, Conditions, Windows
 from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.units import unit_conditions, units_of
 from roa_cert.core.statement.system import System
 
 MAX_BLOCK = 250
@@ -36,16 +37,26 @@ class Squares:
     graded: int
     order: int
     proofs: tuple[tuple[Square, ...], ...]  # one for each of the `Conditions`
+    windows: Windows = ()
+
+
+def conditions_of(
+    system: System, level: float, T: Array, graded: int, order: int, windows: Windows = ()
+) -> list[Condition]:
+    if not windows and (units := units_of(system)):
+        return list(unit_conditions(system, units, level, T, graded, order))
+    return list(Conditions(Frame(system, T), level, graded, order, windows))
 
 
 def check_squares(system: System, level: float, evidence: Squares) -> None:
     """Raise NotProved unless `evidence` proves `level`."""
-    frame = Frame(system, evidence.T)
-    conditions = list(Conditions(frame, level, evidence.graded, evidence.order))
+    conditions = conditions_of(
+        system, level, evidence.T, evidence.graded, evidence.order, evidence.windows
+    )
     if len(conditions) != len(evidence.proofs):
         raise NotProved("the sums of squares do not match the conditions")
     for condition, proof in zip(conditions, evidence.proofs):
-        if not proves(proof, condition, system.n):
+        if not proves(proof, condition, condition.states or system.n):
             raise NotProved("a sum of squares does not prove its condition")
 
 

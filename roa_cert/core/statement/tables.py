@@ -7,7 +7,7 @@ from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.functions import FUNCTIONS
 from roa_cert.core.expressions.parser import NAME, name_key
 
-MAX_STATES = 50
+MAX_STATES = 100
 
 TEXT_KEYS = ("name", "description", "source", "time")
 LIST_KEYS = ("states", "inputs", "angles")

@@ -109,7 +109,8 @@ class Ascent:
         sites = np.vstack([sites, self._pool])
         sites = sites[np.isfinite(sites).all(axis=1)]
         keys = np.column_stack([sites.round(4), np.log(sites[:, self.conditions.flow.n]).round()])
-        distinct = np.unique(keys, axis=0, return_index=True)[1]
+        rows = np.ascontiguousarray(keys + 0.0).view(f"V{8 * keys.shape[1]}")  # quick to sort
+        distinct = np.unique(rows.ravel(), return_index=True)[1]
         self._pool = sites[np.sort(distinct)[:_POOL]]
 
     def _keep_round(self) -> None:

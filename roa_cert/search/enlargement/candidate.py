@@ -10,12 +10,17 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.basis import Basis
+from roa_cert.search.enlargement.loops import find_crossings
 
 _RADII = np.geomspace(0.03, 30, 96)  # where an edge is looked for, in a frame that makes it near 1
 
 
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
 def unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / lengths(vectors)[..., None]
 
 
 @cache
@@ -48,11 +53,14 @@ class Candidate:
 
     def along(self, u: Array) -> Array:
         """Return V(r u) as polynomials in r: row d holds the coefficients of r^d."""
-        by_degree = self.basis.degrees == np.arange(self.basis.degree + 1)[:, None]
-        return (by_degree * self.coefficients) @ self.basis.values(u)
+        return self.basis.parts(self.coefficients, u)
 
     def radii(self, u: Array) -> Array:
         return first_crossing(self.along(u))
+
+    @cached_property
+    def inverse_frame(self) -> Array:
+        return np.linalg.inv(self.frame)
 
     @cached_property
     def edge(self) -> Array:
@@ -63,14 +71,14 @@ class Candidate:
     @cached_property
     def shares(self) -> Array:
         """Each edge point's share of the volume."""
-        cones = np.linalg.norm(self.edge, axis=1) ** self.basis.n
+        cones = lengths(self.edge) ** self.basis.n
         return cones / cones.sum()
 
     @cached_property
     def log_volume(self) -> float:
         n = self.basis.n
         ball = pi ** (n / 2) / gamma(n / 2 + 1)
-        mean = np.mean(np.linalg.norm(self.edge, axis=1) ** n)
+        mean = np.mean(lengths(self.edge) ** n)
         return float(np.log(ball * mean) + np.log(np.diag(self.frame)).sum())
 
     @cached_property
@@ -119,15 +127,11 @@ def radial_slope(polynomials: Array, r: Array) -> Array:
 def first_crossing(polynomials: Array) -> Array:
     """Return the least r at which each polynomial reaches 1, or NaN if none is in sight."""
     if len(polynomials) == 3:
-        return polynomials[2] ** -0.5
-    is_outside = polynomials.T @ _RADII ** np.arange(len(polynomials))[:, None] >= 1
-    first = is_outside.argmax(axis=1)
-    low, high = _RADII[first - 1], _RADII[first]
-    slopes = polynomials * np.arange(len(polynomials))[:, None]
-    r = (low + high) / 2
-    for _ in range(5):
-        excess = horner(polynomials, r) - 1
-        low, high = np.where(excess < 0, r, low), np.where(excess < 0, high, r)
-        newton = r - r * excess / horner(slopes, r)
-        r = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-    return np.where(first > 0, r, np.nan)
+        return 1 / np.sqrt(polynomials[2])
+    crossings = np.empty(polynomials.shape[1])
+    for start in range(0, len(crossings), 512):  # to stay in the cache
+        some = np.ascontiguousarray(polynomials[:, start : start + 512])
+        work = np.empty((5, some.shape[1]))
+        find_crossings(some, _RADII, work)
+        crossings[start : start + 512] = work[0]
+    return crossings

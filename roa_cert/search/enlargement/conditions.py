@@ -16,14 +16,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.search.enlargement.candidate import Candidate, first_crossing, radial_slope, unit
+from roa_cert.search.enlargement.candidate import (
+    Candidate,
+    first_crossing,
+    lengths,
+    radial_slope,
+    unit,
+)
 from roa_cert.search.enlargement.flow import Flow
 
 DECREASE, SLOPE, LIMITS = range(3)
 _BEYOND = 1.35  # a narrower ridge round the region gains a few percent, and slows the proof
 _LEAST_SLOPE = 0.1
 _SLOPE_WEIGHT = 0.1  # brings the three conditions to about the same size
-_CHUNK = 1024  # keeps the tables of monomials in the cache
+_CHUNK = 4096  # keeps the arrays in the cache
 
 
 @dataclass(frozen=True)
@@ -46,28 +52,26 @@ class Conditions:
 
     def excess(self, candidate: Candidate, sites: Array) -> Array:
         """Evaluate the conditions, as an array of shape (sites, 3); inf where f is undefined."""
-        parts = [
-            self._excess(candidate, sites[start : start + _CHUNK])
-            for start in range(0, len(sites), _CHUNK)
-        ]
-        return np.nan_to_num(np.vstack(parts), nan=np.inf, posinf=np.inf)
+        excess = np.empty((3, len(sites)))
+        for start in range(0, len(sites), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            excess[:, part] = self._excess(candidate, sites[part])
+        return np.fmin(excess, np.inf).T
 
-    def _excess(self, candidate: Candidate, sites: Array) -> Array:
+    def _excess(self, candidate: Candidate, sites: Array) -> list[Array]:
         if time.monotonic() > self.deadline:
             raise TimeoutError
         u, s, q = self._split(sites)
         polynomials = candidate.along(u)
         r = s * first_crossing(polynomials)
         y = r[:, None] * u
-        changes, scale = self._changes(candidate, y, q)
+        change, scale, _ = self._change(candidate, y, q)
         slope = radial_slope(polynomials, _BEYOND * r) / s**2
-        return np.column_stack(
-            [
-                candidate.coefficients @ changes / scale + self.margin,
-                _SLOPE_WEIGHT * (_LEAST_SLOPE - slope),
-                self._trespass(candidate, y, q),
-            ]
-        )
+        return [
+            change / scale + self.margin,
+            _SLOPE_WEIGHT * (_LEAST_SLOPE - slope),
+            self._trespass(candidate, y, q),
+        ]
 
     def gradients(self, candidate: Candidate, sites: Array) -> Array:
         """Differentiate `excess` by the coefficients, giving shape (sites, 3, coefficients).
@@ -81,31 +85,36 @@ class Conditions:
         y, h = r[:, None] * u, 1e-5
         # V = 1 on the edge, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
         stretch = -basis.values(edge[:, None] * u) / radial_slope(polynomials, edge)
-        changes, scale = self._changes(candidate, y, q)
-        inner, inner_scale = self._changes(candidate, (1 - h) * y, q)
-        outward = candidate.coefficients @ (changes - inner) + self.margin * (scale - inner_scale)
+        change, scale, motion = self._change(candidate, y, q)
+        inner, inner_scale, _ = self._change(candidate, (1 - h) * y, q)
+        outward = change - inner + self.margin * (scale - inner_scale)
+        if self.flow.discrete:
+            changes = basis.values(y + motion) - basis.values(y)
+        else:
+            changes = basis.rates(y, motion)
         decrease = (changes + outward / h * stretch) / scale
         bend = radial_slope(polynomials * np.arange(len(polynomials))[:, None], _BEYOND * r)
         slope = basis.degrees[:, None] * basis.values(_BEYOND * y) + bend * stretch
         nearer = self._trespass(candidate, y, q) - self._trespass(candidate, (1 - h) * y, q)
         rows = [decrease, -_SLOPE_WEIGHT * slope / s**2, nearer / h * stretch]
-        return np.stack(rows).transpose(2, 0, 1)
+        return np.stack(rows, axis=1).T
 
     def _split(self, sites: Array) -> tuple[Array, Array, Array]:
-        n = self.flow.n
+        # Column by column, numpy's loops are long ones.
+        n, sites = self.flow.n, np.asfortranarray(sites)
         return sites[:, :n], sites[:, n], sites[:, n + 1 :]
 
-    def _changes(self, candidate: Candidate, y: Array, q: Array) -> tuple[Array, Array]:
-        """Return each monomial's rate, or change in one step, and the scale to judge V's by."""
-        basis, frame = candidate.basis, candidate.frame
-        motion = self.flow.motion(y @ frame.T, q) @ np.linalg.inv(frame).T
-        size, speed = np.linalg.norm(y, axis=1), np.linalg.norm(motion, axis=1)
+    def _change(self, candidate: Candidate, y: Array, q: Array) -> tuple[Array, Array, Array]:
+        """Return V's rate, or its change in one step; the scale to judge that by; and y's motion."""
+        motion = (candidate.inverse_frame @ self.flow.motion(y @ candidate.frame.T, q).T).T
         if self.flow.discrete:
-            changes = basis.values(y + motion) - basis.values(y)
+            parts = candidate.along(y + motion) - candidate.along(y)
         else:
-            changes = basis.rates(y, motion)
-        return changes, self.angle * size * (speed + self.rate * size)
+            parts = candidate.basis.parts(candidate.coefficients, y, motion)
+        size = lengths(y)
+        return parts.sum(axis=0), self.angle * size * (lengths(motion) + self.rate * size), motion
 
     def _trespass(self, candidate: Candidate, y: Array, q: Array) -> Array:
-        z = y @ candidate.frame.T
-        return np.hstack([self.flow.trespass(z, q), np.abs(z) / self.reach - 1]).max(axis=1)
+        far = np.abs(candidate.frame / self.reach[:, None] @ y.T).max(axis=0) - 1
+        near = self.flow.trespass(y @ candidate.frame.T, q)
+        return np.maximum(far, near.T.max(axis=0, initial=-np.inf))

@@ -14,6 +14,10 @@ from roa_cert.reading.problem import Problem
 _MAX_GROUPS = 8  # of states, for every combination of them to be tried as a symmetry
 
 
+def _joined(z: Array, q: Array) -> Array:
+    return np.hstack([z, q]) if q.shape[1] else z
+
+
 class Flow:
     """Evaluates at offsets z of shape (count, n) and parameters q of shape (count, k)."""
 
@@ -37,7 +41,7 @@ class Flow:
 
     def motion(self, z: Array, q: Array) -> Array:
         """Return z', or in discrete time the next z minus this one."""
-        f = self._f(np.hstack([z, q]))
+        f = self._f(_joined(z, q))
         return f - z if self.discrete else f
 
     def is_blurred(self, z: Array, q: Array) -> bool:
@@ -50,7 +54,7 @@ class Flow:
         """Return a column for each wall and guard: near -1 at z = 0, and positive too near it."""
         if not len(self._clearance):
             return np.empty((len(z), 0))
-        return self._clearance - self._limits(np.hstack([z, q])) / self._at_origin
+        return self._clearance - self._limits(_joined(z, q)) / self._at_origin
 
     def linearisations(self, q: Array) -> Array:
         """Return the Jacobians of f at the equilibrium, of shape (count, n, n)."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement import quadratic_program
-from roa_cert.search.enlargement.candidate import Candidate, radial_slope
+from roa_cert.search.enlargement.candidate import Candidate, lengths, radial_slope
 from roa_cert.search.enlargement.conditions import Conditions
 
 _PENALTY = 300.0
@@ -37,28 +37,32 @@ def propose(
     basis, edge = candidate.basis, candidate.edge
     size = len(basis)
     stretch = -basis.values(edge) / radial_slope(candidate.along(edge), np.ones(len(edge)))
-    s = rng.uniform(0.05, 1.1, len(edge))
-    inside = basis.values(edge * s[:, None]) / s**2
+    some = slice(None, None, 1 if basis.n <= 2 else max(1, len(edge) // (600 + 8 * size)))
+    s = rng.uniform(0.05, 1.1, len(edge[some]))
+    inside = basis.values(edge[some] * s[:, None]) / s**2
     # In a basis that is orthonormal on the region, monomials' ill-conditioning is gone.
-    metric = np.hstack([stretch, 0.1 * inside]).T / np.sqrt(len(edge))
+    metric = np.hstack([stretch[:, some], 0.1 * inside]).T / np.sqrt(len(s))
     whiten = np.linalg.inv(np.linalg.qr(metric, mode="r"))
     cost = np.append(-stretch @ candidate.shares @ whiten, _PENALTY)
     curvature = np.append(np.full(size, 1 / boldness), 1e-6)
 
-    room = -conditions.excess(candidate, sites).ravel()
-    A = conditions.gradients(candidate, sites).reshape(len(room), size) @ whiten
-    distance = room / np.linalg.norm(A, axis=1)
-    near = np.argsort(distance)
-    near = near[np.isfinite(distance[near]) & (distance[near] < 1)]
+    excess = conditions.excess(candidate, sites)
+    # Gradients are the costly part, so they are taken where some condition has the least room.
+    tight = np.unique(np.argsort(-excess, axis=0)[: 500 + 4 * size])
+    sites, room = sites[tight], -excess[tight].T.ravel()
+    A = conditions.gradients(candidate, sites).T.reshape(size, len(room)).T @ whiten
+    distance = room / lengths(A)
+    near = np.flatnonzero(np.isfinite(distance) & (distance < 1))
+    near = near[np.argsort(distance[near])]
     rows = near[: 600 + 4 * size]
     for _ in range(3):  # few rows bind, so pose the nearest and add those that the step breaks
         posed = np.block([[A[rows], -np.ones((len(rows), 1))], [np.zeros(size), -1]])
         bounds = np.append(room[rows], 0)
         x, dual = quadratic_program.solve(curvature, cost, posed, bounds, deadline)
         binding = rows[np.argsort(-dual[:-1])[: np.sum(dual[:-1] > 1e-4)]]
-        over = A[near] @ x[:-1] - x[-1] - room[near]
+        over = (A @ x[:-1] - x[-1] - room)[near]
         broken = min(_ADDED_ROWS, np.sum(over > conditions.margin / 5))
         if not broken:
             break
         rows = np.union1d(rows, near[np.argsort(-over)[:broken]])
-    return Step(whiten @ x[:-1], float(np.linalg.norm(x[:-1])), sites[binding // 3])
+    return Step(whiten @ x[:-1], float(np.linalg.norm(x[:-1])), sites[binding % len(sites)])

@@ -33,8 +33,10 @@ def worst_sites(
 
     # s and q are sines of free angles, so that a peak on their bounds is a smooth one.
     def to_sites(free: Array) -> Array:
-        s = nearest + (1 - nearest) * (1 + np.sin(free[:, n])) / 2
-        return np.column_stack([unit(free[:, :n]), s, np.sin(free[:, n + 1 :])])
+        sites = np.array(free, order="F")
+        sites[:, :n], sites[:, n:] = unit(sites[:, :n]), np.sin(sites[:, n:])
+        sites[:, n] = nearest + (1 - nearest) * (1 + sites[:, n]) / 2
+        return sites
 
     def height(free: Array) -> Array:
         values = conditions.excess(candidate, to_sites(free.reshape(-1, free.shape[-1])))

@@ -11,7 +11,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.boxes import BoxTests, decreases
+from roa_cert.core.rules.boxes import BoxTests
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
 from roa_cert.reading.numeric import nominal_q
@@ -103,5 +103,6 @@ class _Attempts:
 def _holds_on_a_tiny_box(frame: Frame) -> bool:
     system = frame.system
     centre = np.concatenate([nominal_q(system), np.zeros(system.n)])[None]
-    found = BoxTests(frame, Balls).enclose(centre, np.full(centre.shape, 2.0**-40))
-    return bool(decreases(found, len(system.q), np.ones(1), np.ones((2 * centre.size + 1, 1)))[0])
+    tests, one = BoxTests(frame, Balls), np.ones(1)
+    found = tests.enclose(centre, np.full(centre.shape, 2.0**-40))
+    return bool(tests.decreases(found, one, np.ones((2 * centre.size + 1, 1)), one > 0)[0])

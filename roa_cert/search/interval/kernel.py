@@ -4,16 +4,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
 from roa_cert.core.rules.boxes import (
     BoxTests,
     Enclosures,
     as_matrices,
-    decreases,
-    is_admissible,
     is_positive,
 )
 from roa_cert.core.rules.frame import Frame
@@ -43,21 +39,24 @@ class Verdicts:
 
 class Kernel:
     def __init__(self, frame: Frame, near: Neighbourhood | None = None) -> None:
-        self.tests, self.near = BoxTests(frame, Balls), near
+        self.tests, self.near = BoxTests(frame, Balls, MARGIN), near
         self.n_q = len(frame.system.q)
         self.m = self.n_q + frame.system.n
+        self._matrices = Balls.program(
+            lambda V, decrease: (as_matrices(V, self.m), -as_matrices(decrease, self.m))
+        )
+        self._guard_shares = Balls.program(self._shares_of_guards)
         self._coupling = self._measure_coupling()
 
     def __call__(self, centre: Array, half: Array, target: float) -> Verdicts:
         with np.errstate(all="ignore"):
-            V = self.tests.V(centre, half)
-            low, middle = forms.lower_bound(V), V.balls.mid[0]
-            low = np.nan_to_num(low - 1e-7 * (middle - low) - 1e-14 * np.abs(low), nan=-np.inf)
-            low[self.tests.is_beyond_a_fence(centre, half, MARGIN)] = np.inf
+            low, middle, spread = self.tests.heights(centre, half)
+            eased = low - 1e-7 * (middle - low) - 1e-14 * np.abs(low)
+            low = np.where(low == np.inf, low, np.nan_to_num(eased, nan=-np.inf))
             count = len(low)
             verdicts = Verdicts(
                 low,
-                np.nan_to_num(middle + V.spread()[0], nan=np.inf),
+                np.nan_to_num(middle + spread, nan=np.inf),
                 low.copy(),
                 np.full(count, OUTSIDE, dtype=np.uint8),
                 np.ones((count, 2 * self.m + 1)),
@@ -72,8 +71,8 @@ class Kernel:
         self, out: Verdicts, rows: Array, centre: Array, half: Array, target: float
     ) -> None:
         found = self.tests.enclose(centre, half)
-        admissible = is_admissible(found, target, MARGIN)
-        V, G = as_matrices(found.V, self.m), -as_matrices(found.decrease, self.m)
+        admissible = self.tests.is_admissible(found, target)
+        V, G = self._matrices(found.V, found.decrease)
         V.mid[0, 0] -= target
         V_radii, G_radii = (M.rad * (1 + 3 * MARGIN) + 1e-14 * np.abs(M.mid) for M in (V, G))
         V_radii[0, 0] += 1e-14 * target
@@ -93,14 +92,15 @@ class Kernel:
             hints[self.m + 1 + self.n_q :, k] = weights[1 + self.n_q :]
             need[:, k] = self._blame(G_radii[..., k], weights, half[k].T, own=0.0)
         short = _shortened(hints)
-        proved = admissible & decreases(found, self.n_q, levels, short, MARGIN)
-        if not np.array_equal(proved, usable := admissible & (proved | ~found.at_origin)):
-            short = np.where(usable & ~proved, hints, short)
-            proved = admissible & decreases(found, self.n_q, levels, short, MARGIN)
-        proved &= levels > out.low[rows]
+        asked = admissible & (levels > out.low[rows])
+        proved = self.tests.decreases(found, levels, short, asked)
+        if (again := asked & ~proved & ~found.at_origin).any():
+            short = np.where(again, hints, short)
+            proved |= self.tests.decreases(found, levels, short, again)
         out.safe[rows[proved]], out.code[rows[proved]] = levels[proved], DECREASES
         out.hints[rows] = short.T
-        need = np.where(admissible, need, self._blame_guards(found))
+        if not admissible.all():
+            need = np.where(admissible, need, self._guard_shares(found))
         if self.near is not None:
             held = rows[admissible & ~proved & self.near.holds(centre, half, self.n_q)]
             out.safe[held], out.code[held] = target, NEAR_ORIGIN
@@ -120,8 +120,8 @@ class Kernel:
     def _blame(self, radii: Array, weights: Array, half: Array, own: float) -> Array:
         """Share out the radius of each d_i d_j among i, j, and the factors folded into it."""
         sizes = (radii * weights * weights[:, None])[1:]
-        folded = np.einsum("kij,kb->ijb", self._coupling, half)
-        hidden = half * np.einsum("kij,ijb->kb", self._coupling, sizes[:, 1:] / folded)
+        coupling = self._coupling.reshape(self.m, -1)
+        hidden = half * (coupling @ (sizes[:, 1:].reshape(self.m**2, -1) / (coupling.T @ half)))
         return hidden + 2 * own * sizes.sum(axis=1)
 
     def _measure_coupling(self) -> Array:
@@ -130,25 +130,22 @@ class Kernel:
         centre = np.repeat(np.random.default_rng(0).uniform(-0.6, 0.6, (samples, m)), m, axis=0)
         half = np.tile(1e-5 + 1e-2 * np.eye(m), (samples, 1))
         with np.errstate(all="ignore"):
-            radii = as_matrices(self.tests.enclose(centre, half).decrease, m).rad[1:, 1:]
+            found = self.tests.enclose(centre, half)
+            radii = self._matrices(found.V, found.decrease)[1].rad[1:, 1:]
             rates = np.nan_to_num(radii / half.T / half.T[:, None], nan=0.0, posinf=0.0)
         rates = np.median(rates.reshape(m, m, samples, m), axis=2).transpose(2, 0, 1)
         k, i, j = np.indices((m, m, m))
         return (k <= np.minimum(i, j)) * (rates / (rates.max() + 1e-300) + 1e-3)
 
-    def _blame_guards(self, found: Enclosures) -> Array:
-        need = np.zeros((self.m, len(found.at_origin)))
+    def _shares_of_guards(self, found: Enclosures) -> Array:
+        need: Array = np.zeros((self.m, 1))
         for form in [*found.guards, *(-wall for wall in found.walls)]:
-            shares = np.nan_to_num(self._shares(form), nan=0.0)
-            need += shares * ~is_positive(form, MARGIN)
+            sizes = np.add.reduce(as_matrices(form, self.m).sizes())[1:]
+            shares = sizes / np.add.reduce(sizes)
+            need = need + np.where(np.isfinite(shares) & ~is_positive(form, MARGIN), shares, 0.0)
         # A box that a guard cuts has to end up outside the region, so V's slopes count too.
-        V = np.abs(as_matrices(found.V, self.m).mid[0, 1:])
-        return need + (need.sum(axis=0) > 0) * V / (V.sum(axis=0) + 1e-300)
-
-    def _shares(self, form: Form) -> Array:
-        matrices = as_matrices(form, self.m)
-        sizes = (np.abs(matrices.mid) + matrices.rad)[1:].sum(axis=1)
-        return sizes / sizes.sum(axis=0)
+        V = abs(as_matrices(found.V, self.m).mid[0, 1:])
+        return need + (np.add.reduce(need) > 0) * V / (np.add.reduce(V) + 1e-300)
 
 
 def _shortened(values: Array) -> Array:

@@ -38,24 +38,28 @@ class SumsOfSquares:
     def time_left(self) -> float:
         return max(self.bracket.time_left - self.reserve, 0.0)
 
-    def _trials(self, order: int, richness: int) -> Trials:
+    def trials(self, order: int, richness: int) -> Trials:
         decomposer = Decomposer(self.structure, richness, self.solver, self.time_left)
         witness = self.bracket.witness
         offset = None if witness is None else witness.state - self.land.equilibrium
         return Trials(self.land, decomposer, order, offset)
 
     @property
-    def _leanest(self) -> int:
+    def leanest(self) -> int:
         return GROUPS if self.structure.nonlinear > _MAX_DENSE_STATES else NONLINEAR
+
+    def richer(self, richness: int) -> int:
+        has_partners = max(map(len, self.structure.partners), default=0) > 1
+        return richness + (1 if has_partners or richness != GROUPS else 2)
 
     def prove_every_level(self) -> None:
         # Powers of 2 on the diagonal keep the polynomials sparse and their coefficients short.
         sizes = np.linalg.norm(self.land.whitening, axis=1)
         T = np.diag(2.0 ** np.round(np.log2(sizes)))[:, list(self.structure.order)]
         for scale in (1.0,) if self.land.system.P is not None else (4.0, 256.0):
-            for richness in (self._leanest, FULL):
+            for richness in (self.leanest, FULL):
                 with contextlib.suppress(TooLarge):
-                    trials = self._trials(1, richness)
+                    trials = self.trials(1, richness)
                     if trials.attempt(math.inf, 1e-9, scale * T) and trials.evidence:
                         self.bracket.raise_to(math.inf, trials.evidence)
                         return
@@ -72,11 +76,11 @@ class SumsOfSquares:
                 return
 
     def _approach(self, goal: float, fixed: int | None) -> None:
-        bracket, order, richness = self.bracket, fixed or _FIRST_ORDER, self._leanest
+        bracket, order, richness = self.bracket, fixed or _FIRST_ORDER, self.leanest
         can_rise = fixed is None and self.structure.graded > 0
         best, stalls = None, 0
         while self.time_left() and richness <= _RICHEST:
-            trials, before = self._trials(order, richness), goal - (best.high if best else 0)
+            trials, before = self.trials(order, richness), goal - (best.high if best else 0)
             try:
                 self._run(trials, goal, share=0.2)
             except TooLarge as reason:
@@ -99,8 +103,7 @@ class SumsOfSquares:
             if can_rise and order < MAX_ORDER and (stalls != 1 or blames_model):
                 order += 2
             else:
-                has_partners = max(map(len, self.structure.partners), default=0) > 1
-                richness += 1 if has_partners or richness != GROUPS else 2
+                richness = self.richer(richness)
         if best is not None and bracket.asked is None:
             self._run(best, goal, share=0.0)
 
@@ -119,7 +122,7 @@ class SumsOfSquares:
     def bare_level(self, order: int) -> float | None:
         """Return the best level of the Taylor polynomial without its remainder. It is no proof."""
         land = Landscape(truncated(self.land.system, self.structure, order))
-        trials = replace(self._trials(3 * order, self._leanest), land=land)  # cuts nothing more
+        trials = replace(self.trials(3 * order, self.leanest), land=land)  # cuts nothing more
         start = min(self.bracket.ceiling, max(ladder(self.land), default=1.0))
         for factor in (1.05, 2, 10, 1000):
             if not self.time_left() or not trials.attempt(factor * start, accuracy_for(1e-2)):

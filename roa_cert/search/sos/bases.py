@@ -6,6 +6,7 @@ each head h in the few other variables. Bases are then pruned and split by sign 
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -30,7 +31,7 @@ class Block:
 
 
 def plus(a: Monomial, b: Monomial) -> Monomial:
-    return tuple(map(int.__add__, a, b))
+    return tuple(map(operator.add, a, b))
 
 
 def choose(
@@ -48,16 +49,32 @@ def choose(
     }
     half_degree = max(sum(m[:n]) for ms in reaches.values() for m in ms)
 
-    def is_high_enough(m: Monomial) -> bool:  # else its square would outweigh p next to w = 0
-        return not powers or sum(2 * a / k for a, k in zip(m, powers)) > 1 - 1e-9
-
     blocks = []
     for heads in _heads(p, structure, richness, half_degree):
         main = {*heads, *(plus(head, unit) for head in heads for unit in units)}
         for factors, reach in reaches.items():
             fitting = (m for m in main if all(plus(m, step) in main for step in reach))
-            basis = sorted(filter(is_high_enough, fitting))
-            blocks.append(Block(factors, tuple(basis)))
+            blocks.append(Block(factors, tuple(sorted(fitting))))
+    return tidied(blocks, p, weights, powers)
+
+
+def tidied(
+    blocks: list[Block],
+    p: Polynomial,
+    weights: dict[tuple[int, ...], Polynomial],
+    powers: Sequence[int],
+) -> list[Block]:
+    """Split the blocks by symmetry, and drop the monomials that can be of no use."""
+
+    def height(m: Monomial) -> float:
+        return sum(a / k for a, k in zip(m, powers) if a) if powers else 1.0
+
+    # A lower term would outweigh p next to w = 0.
+    lowest = {factors: min(map(height, weight)) for factors, weight in weights.items()}
+    blocks = [
+        Block(b.factors, tuple(m for m in b.basis if 2 * height(m) + lowest[b.factors] > 1 - 1e-9))
+        for b in blocks
+    ]
     parity = _symmetry_classes([*p, *(m for weight in weights.values() for m in weight)])
     _require_room(split := list(_split(blocks, parity)), slack=4)
     pruned = _pruned(split, p, weights)
@@ -77,7 +94,7 @@ def _heads(
 
     degree = max(half_of(range(n)), half_degree + (half_degree > 1), 1) - 1 + extra
     ungraded = degree if richness >= FULL else max(half_of(range(structure.graded, n)) - 1, 0)
-    in_ranges = _monomials(range(n, size), max(half_of(range(n, size)), 1) + extra, size)
+    in_ranges = monomials(range(n, size), max(half_of(range(n, size)), 1) + extra, size)
     groups = {_group(m[:n], structure.nonlinear) for m in p}
     if richness == PARTNERS:
         groups |= structure.partners
@@ -86,8 +103,8 @@ def _heads(
         groups = {frozenset(range(n)) if is_full else frozenset().union(*groups)}
         ungraded = degree if is_full else ungraded
     for group in sorted(sorted(g) for g in groups if not any(g < other for other in groups)):
-        inside = _monomials([i for i in group if i < structure.graded], degree, size)
-        outside = _monomials([i for i in group if i >= structure.graded], ungraded, size)
+        inside = monomials([i for i in group if i < structure.graded], degree, size)
+        outside = monomials([i for i in group if i >= structure.graded], ungraded, size)
         heads = [m for a in inside for b in outside if sum(m := plus(a, b)) <= degree]
         if len(heads) * len(in_ranges) > 8 * MAX_BLOCK:
             raise _too_large()
@@ -100,7 +117,7 @@ def _group(monomial: Monomial, nonlinear: int) -> frozenset[int]:
     return frozenset(ranked[2:])
 
 
-def _monomials(variables: Sequence[int], degree: int, size: int) -> list[Monomial]:
+def monomials(variables: Sequence[int], degree: int, size: int) -> list[Monomial]:
     if math.comb(len(variables) + degree, degree) > 4 * MAX_BLOCK:
         raise _too_large()
     picks = itertools.combinations_with_replacement([-1, *variables], degree)

@@ -44,7 +44,7 @@ class Decomposer:
 
     def __call__(self, index: int, condition: Condition, accuracy: float, probes: Array) -> Attempt:
         """`probes` are points w at which the condition may plainly fail."""
-        n = len(self.structure.order)
+        n = condition.states or len(self.structure.order)
         if condition.in_cube and proves((), condition, n):
             return Attempt((), math.inf)
         p = _floats(condition.polynomial, condition.in_cube)
@@ -56,7 +56,7 @@ class Decomposer:
             return Attempt(None, worst, is_false=True)
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
-        blocks = bases.choose(p, weights, floor, self.structure, self.richness)
+        blocks = self.blocks(p, weights, floor, n)
         plain = [block for block in blocks if not block.factors]
         if not condition.in_cube:  # often the identity alone fixes the Gram matrix
             proof = tuple(Square((), b.basis, np.zeros((len(b.basis), 1))) for b in plain)
@@ -86,6 +86,11 @@ class Decomposer:
         is_hopeful = margin > 0 or not condition.in_cube
         return Attempt(proof if is_hopeful and proves(proof, condition, n) else None, spare)
 
+    def blocks(
+        self, p: Polynomial, weights: dict[tuple[int, ...], Polynomial], powers: list[int], n: int
+    ) -> list[Block]:
+        return bases.choose(p, weights, powers, self.structure, self.richness)
+
     def _program(self, index: int, blocks: list[Block], maps: list[Any], anchor: Array) -> Any:
         from roa_cert.search.sos.solver import Program  # cvxpy takes a second to load
 
@@ -103,6 +108,9 @@ def _floats(p: fmpq_mpoly, in_cube: bool) -> Polynomial:
 
 
 def _worst_margin(condition: Condition, p: Polynomial, powers: list[int], probes: Array) -> float:
+    if not len(probes):
+        return math.inf
+
     def values(polynomial: Polynomial) -> Array:
         exponents = np.array(list(polynomial))
         points = np.pad(probes, ((0, 0), (0, exponents.shape[1] - probes.shape[1])))

@@ -9,9 +9,8 @@ from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
-from roa_cert.core.rules.conditions import Conditions
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.squares import Squares
+from roa_cert.core.rules.conditions import Windows
+from roa_cert.core.rules.squares import Square, Squares, conditions_of
 from roa_cert.search.landscape import Landscape, inverse_root
 from roa_cert.search.outline import outline
 from roa_cert.search.sos.bases import GROUPS, PARTNERS
@@ -28,36 +27,43 @@ class Trials:
     decomposer: Decomposer
     order: int
     witness: Array | None  # as an offset
+    windows: Windows = ()
     low: float = 0.0
     high: float = math.inf
     evidence: Squares | None = None
     obstacle: str = ""
     blames_model: bool = False  # whether `high` fails for the Taylor model itself
+    _hardest: int = 0  # the condition that failed last, which is tried first
     _spare_low: float = math.nan
     _spare_high: float = math.nan
 
     def attempt(self, level: float, accuracy: float, T: Array | None = None) -> bool:
-        graded, proofs, spare = self.decomposer.structure.graded, [], math.inf
+        graded, spare = self.decomposer.structure.graded, math.inf
+        proofs: dict[int, tuple[Square, ...]] = {}
         try:
-            T = self._coordinates(level) if T is None else T
+            T = self.coordinates(level) if T is None else T
             with limited_time(self.decomposer.time_left() + 1):
-                conditions = list(Conditions(Frame(self.land.system, T), level, graded, self.order))
+                conditions = conditions_of(
+                    self.land.system, level, T, graded, self.order, self.windows
+                )
             probes = self._probes(T, level)
-            for index, condition in enumerate(conditions):
-                found = self.decomposer(index, condition, accuracy, probes)
+            for index in sorted(range(len(conditions)), key=lambda k: k != self._hardest):
+                found = self.decomposer(index, conditions[index], accuracy, probes)
                 spare = min(found.spare, spare)
                 if found.proof is None:
                     self.high, self._spare_high = level, found.spare
-                    self.blames_model = found.is_false
+                    self.blames_model, self._hardest = found.is_false, index
                     return False
-                proofs.append(found.proof)
+                proofs[index] = found.proof
         except TooLarge:
             raise
         except NotProved as reason:
             self.high, self._spare_high, self.obstacle = level, math.nan, str(reason)
             return False
         self.low, self._spare_low = level, spare
-        self.evidence = Squares(T, graded, self.order, tuple(proofs))
+        self.evidence = Squares(
+            T, graded, self.order, tuple(map(proofs.__getitem__, sorted(proofs))), self.windows
+        )
         return True
 
     def narrow(self, top: float, floor: float, share: float, tol: float) -> None:
@@ -91,7 +97,7 @@ class Trials:
         points = directions * self.land.exit_radii(directions, level)[:, None] * (1 - 1e-9)
         return np.linalg.solve(T, np.nan_to_num(points, posinf=0.0, neginf=0.0).T).T
 
-    def _coordinates(self, level: float) -> Array:
+    def coordinates(self, level: float) -> Array:
         """Return a triangular T that puts the region in the unit cube.
 
         The states that are expanded depend on the first w alone, so only those are expanded.

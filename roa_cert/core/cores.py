@@ -1,0 +1,68 @@
+"""Spreads independent checks over the cores."""
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import numpy as np
+
+_ALONE_SECONDS = 0.2  # shorter work does not pay for starting others
+_inherited: Sequence[Callable[[], Any]] = ()
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _quietly(job: Callable[[], Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return job()
+
+
+def _inherit(jobs: Sequence[Callable[[], Any]]) -> None:
+    global _inherited
+    _inherited = jobs
+
+
+def _run_inherited(k: int) -> None:
+    _quietly(_inherited[k])
+
+
+def run_all(jobs: Sequence[Callable[[], Any]], holds_the_lock: bool) -> None:
+    """Run every job, and raise the error of the first one that has one.
+
+    Arb holds Python's lock, so its jobs need processes. Those are forked, where that is safe.
+    """
+    deadline, done = time.monotonic() + _ALONE_SECONDS, 0
+    can_fork = (
+        sys.platform == "linux"
+        and threading.active_count() == 1
+        and not multiprocessing.current_process().daemon
+    )
+    is_alone = core_count() == 1 or (holds_the_lock and not can_fork)
+    while done < len(jobs) and (is_alone or time.monotonic() < deadline):
+        _quietly(jobs[done])
+        done += 1
+    if not (rest := jobs[done:]):
+        return
+    workers = min(core_count(), len(rest))
+    pool: ProcessPoolExecutor | ThreadPoolExecutor = ThreadPoolExecutor(workers)
+    try:
+        if holds_the_lock:
+            pool = ProcessPoolExecutor(
+                workers, multiprocessing.get_context("fork"), _inherit, (rest,)
+            )
+            list(pool.map(_run_inherited, range(len(rest))))
+        else:
+            list(pool.map(_quietly, rest))
+    except (BrokenProcessPool, OSError):  # the system had no room for more processes
+        for job in rest:
+            _quietly(job)
+    finally:
+        pool.shutdown(cancel_futures=True)
