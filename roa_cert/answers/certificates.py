@@ -56,6 +56,7 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
 
     With `fast`, boxes are checked in floats with bounded rounding error, as `certify` does.
     That is a proof too, but one that trusts this package's rounding analysis and not Arb's.
+    Boxes that floats cannot confirm are left to Arb.
 
     Raises
     ------

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import time
@@ -28,6 +29,7 @@ def _quietly(job: Callable[[], Any]) -> Any:
 def _inherit(jobs: Sequence[Callable[[], Any]]) -> None:
     global _inherited
     _inherited = jobs
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to report
 
 
 def _run_inherited(k: int) -> None:

@@ -1,8 +1,9 @@
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
-from enclosures import seeded
+from enclosures import XY, parsed, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -10,6 +11,7 @@ import roa_cert as rc
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.rules.boxes import BoxTests
 from roa_cert.core.rules.cover import Cover, check_cover
 from roa_cert.core.rules.frame import Frame
@@ -24,6 +26,8 @@ QUARTIC = "x^2 + x^4"
 def is_proof(f, V, level, codes, kind, hint=(1.0, 0.0, 1.0), near=None, **changes):
     """Check a cover of [-1, 1]. Code 0 cuts it at -1/2 and 1/2."""
     system = rc.Problem(["x"], [f], lyapunov={"V": V}, **changes).system
+    # Reading takes V(x*) off V. The rule must not rely on that.
+    system = replace(system, V=substitute([parsed(V)], {XY[0]: system.z[0]})[0])
     hints = np.tile(hint, (codes.count(D), 1))
     try:
         check_cover(system, level, Cover(np.eye(1), np.array(codes, np.uint8), hints, near), kind)

@@ -6,7 +6,6 @@ Each operation here is exact, or is one of the kernel's.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,13 +16,10 @@ from flint import arb
 from roa_cert.core.arithmetic import kernel
 from roa_cert.core.arithmetic.elementary import EPS, TINY
 from roa_cert.core.arithmetic.program import Gather, Program, Values, apply
+from roa_cert.core.arithmetic.quotient_balls import enclose_quotient
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions import quotients
-from roa_cert.core.expressions.exact import precision, to_arb
 
 __all__ = ["Balls", "Gather"]
-
-_QUOTIENT_TERMS = 48
 
 
 @dataclass(eq=False, repr=False)
@@ -86,7 +82,7 @@ class Balls:
     def function(self, op: str) -> Self:
         if op in kernel.FUNCTIONS:
             return type(self)(*apply(kernel.FUNCTIONS[op], self.mid, self.rad))
-        return self._quotient(*quotients.parts(op))
+        return enclose_quotient(op, self)
 
     def centres(self) -> Self:
         return self.around(self.mid)
@@ -138,46 +134,3 @@ class Balls:
             return type(self)(*apply(kernel.LINEAR, x.mid, x.rad, plan=plan, table=table))
 
         return multiply
-
-    def _quotient(self, name: str, k: int) -> Self:
-        """Enclose M_k of `quotients` at the middle, and add the radius times a bound on M_(k+1)."""
-        number, t = self.around, self.centres()
-        one, powers = number(1.0), range(k + _QUOTIENT_TERMS - 1, k - 1, -1)
-        with precision():
-            exact = [quotients.series_coefficient(name, j + 1) * math.perm(j, k) for j in powers]
-            coefficients = self.column([*map(to_arb, exact)])
-        # For |t| <= 1/4 and k <= 12, the terms (j + k)^k t^j more than halve from here on.
-        near = number(0.0, (_QUOTIENT_TERMS + k) ** k * 2.0 if k <= 12 else math.inf)
-        for j in range(_QUOTIENT_TERMS):
-            near = near * t + coefficients[j, 0]
-        far, shifted = number(0.0), one + t
-        for j in range(k + 1):
-            if name == "sin":
-                rate = t.function("cos" if j % 2 else "sin") * number((-1.0) ** (j // 2))
-            elif name == "exp":
-                rate = t.function("exp") - number(float(j == 0))
-            elif j == 0:
-                rate = (shifted if name == "log" else t).function(name)
-                pole = (shifted if name == "log" else one + t * t).reciprocal()
-                # The j-th derivative is (-1)^(j-1) (j-1)! times Re of 1/(1 + t)^j, or Im of 1/(t - i)^j.
-                step = (pole, number(0.0)) if name == "log" else (t * pole, pole)
-                power = step
-            else:
-                rate = power[name == "atan"] * number((-1.0) ** (j - 1) * math.factorial(j - 1))
-                power = (
-                    power[0] * step[0] - power[1] * step[1],
-                    power[0] * step[1] + power[1] * step[0],
-                )
-            far = (rate - far * number(float(j))) * t.reciprocal()
-        slope = number(float(math.factorial(k + 1) if name in ("log", "atan") else 1))
-        if name == "exp":
-            slope = number(np.maximum(self.upper(), 0.0)).function("exp")
-        for _ in range(k + 2 if name == "log" else 0):
-            slope = (
-                slope
-                * number(
-                    np.maximum((one + number(np.minimum(self.lower(), 0.0))).lower(), 0.0)
-                ).reciprocal()
-            )
-        change = (slope * self.radii() * number(k + 2.0).reciprocal()).swept()
-        return self.where(abs(self.mid) <= 0.25, near, far) + change

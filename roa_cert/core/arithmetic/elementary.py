@@ -118,14 +118,14 @@ def sine(a: Ball, quarters: float) -> Ball:
     r = _multiple(-k, HALF_PI, _exact(a[0]))
     square = mul(r, r)
     s, c = mul(r, _series(_SINC, square, 0.7)), _series(_COS, square, 0.7)
-    k += quarters
+    k += quarters  # this and the next lines are exact: from 2^52 on, r is too wide for the series
     phase = k - 4.0 * nearest_integer(0.25 * k - 0.375)  # k mod 4
-    is_even = abs(abs(phase - 1.0) - 1.0)  # 0 for the phases 0 and 2, and otherwise 1
-    value, other = _pick(is_even, 0.5, s, c), _pick(is_even, 0.5, c, s)
+    parity = abs(abs(phase - 1.0) - 1.0)
+    value, other = _pick(parity, 0.5, s, c), _pick(parity, 0.5, c, s)
     # Within the ball, the slope is at most the other function's size plus the radius.
     slope = abs(other[0]) + other[1] + a[1]
     rad = padded(value[1] + a[1] * if_less(slope, 1.0, slope, 1.0), 8.0)
-    whole = _exact(0.0 * (a[0] + a[1]))[0], lanes(1.0)
+    whole = 0.0 * a[0] + 0.0 * a[1], lanes(1.0)  # [-1, 1], unless a is unknown
     return _pick(rad, 1.0, (if_less(phase, 1.5, value[0], -value[0]), rad), whole)
 
 

@@ -45,13 +45,13 @@ def _operation(count: int, emit: Callable[..., Any], function: Any = None) -> Ca
         fits = all(kind in (_LanesType(), types.float64) for kind in operands)
         return _LanesType() if has_lanes and fits else None
 
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: result(a),
         2: lambda a, b: result(a, b),
         4: lambda a, b, c, d: result(a, b, c, d),
     }
     type_callable(function)(lambda context: typers[count])
-    kinds = [[types.Any] * count]
+    kinds: list[list[Any]] = [[types.Any] * count]
     if not is_own:
         kinds = [
             [_LanesType] * count,

@@ -35,7 +35,7 @@ class _Recording:
         self._constants: dict[float | str, int] = {}
 
     def emit(self, op: int, lengths: Array, args: Array, table: Array | None = None) -> Array:
-        """Append an instruction for each of `lengths`, and return the first value that each makes."""
+        """Append an instruction for each of `lengths`, and return the first value of each."""
         self.steps.append((op, lengths, args, table))
         self.values += 2 * len(lengths)
         return np.arange(self.values - 2 * len(lengths), self.values, 2)
@@ -184,7 +184,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._lock = function, threading.Lock()
-        self._code: tuple[Array, ...] = ()
+        self._code: Any = ()
 
     def __call__(self, *arguments: Any) -> Any:
         arrays: list[Any] = []
@@ -203,12 +203,14 @@ class Program:
             inputs[start:end].reshape(*a.shape[:-1], count)[...] = a
         registers = np.empty((self._registers + 1) * LANES)
         aligned = registers[-registers.ctypes.data % 64 // 8 :]
-        kernel.run(*self._code, aligned, inputs, self._wanted, outputs)
+        ops, starts, args, table, results = self._code
+        kernel.run(ops, starts, args, table, results, aligned, inputs, self._wanted, outputs)
         rows = iter(self._rows)
 
         def taken(a: Any) -> Array:
             part = outputs[next(rows)].reshape(*a.shape[:-1], count)
-            return part > 0 if getattr(a, "is_truth", getattr(a, "dtype", None) == bool) else part
+            is_truth = a.is_truth if isinstance(a, Values) else a.dtype.kind == "b"
+            return part > 0 if is_truth else part
 
         return _mapped(self._result, taken)
 

@@ -2,6 +2,7 @@
 
 import math
 
+from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
@@ -29,6 +30,12 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
         elif level == math.inf:
             raise NotProved("boxes cannot cover all of space")
         else:
-            check_cover(system, level, evidence, arithmetic)
+            try:
+                check_cover(system, level, evidence, arithmetic)
+            except NotProved:
+                if arithmetic is ArbBalls:
+                    raise
+                # The doubles that made the file may have rounded otherwise. Arb has the last word.
+                check_cover(system, level, evidence, ArbBalls)
     except (ProblemError, ArithmeticError) as error:  # a size limit, hit by absurd evidence
         raise NotProved(str(error)) from None

@@ -1,7 +1,7 @@
 """What is proved on one box: that it lies outside the region, or that V decreases on it."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -45,13 +45,11 @@ class BoxTests:
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost = self._all.cost
         self._heights = arithmetic.program(self._bound_V)
-        self._admissible = arithmetic.program(
-            lambda found, level: _is_admissible(found, level, margin)
-        )
+        self._admissible = arithmetic.program(partial(_is_admissible, margin=margin))
         self._at_origin = arithmetic.program(
-            lambda *args: _falls_from_origin(*args, self.n_q, margin)
+            partial(_falls_from_origin, n_q=self.n_q, margin=margin)
         )
-        self._elsewhere = arithmetic.program(lambda *args: _falls_below_level(*args, margin))
+        self._elsewhere = arithmetic.program(partial(_falls_below_level, margin=margin))
         self._margin = margin
 
     def heights(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
