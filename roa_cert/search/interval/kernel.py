@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
 from roa_cert.core.rules.boxes import (
     BoxTests,
@@ -16,6 +17,7 @@ from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN, OUTSIDE
 from roa_cert.search.interval import relaxation
+from roa_cert.search.landscape import inverse_root
 
 # Arb rounds radii to 30 bits. Spare room on each radius lets the checker repeat every proof.
 MARGIN = 1e-5
@@ -42,9 +44,7 @@ class Kernel:
         self.tests, self.near = BoxTests(frame, Balls, MARGIN), near
         self.n_q = len(frame.system.q)
         self.m = self.n_q + frame.system.n
-        self._matrices = Balls.program(
-            lambda V, decrease: (as_matrices(V, self.m), -as_matrices(decrease, self.m))
-        )
+        self._matrices = Balls.program(self._as_matrices)
         self._guard_shares = Balls.program(self._shares_of_guards)
         self._coupling = self._measure_coupling()
 
@@ -72,14 +72,13 @@ class Kernel:
     ) -> None:
         found = self.tests.enclose(centre, half)
         admissible = self.tests.is_admissible(found, target)
-        V, G = self._matrices(found.V, found.decrease)
-        V.mid[0, 0] -= target
-        V_radii, G_radii = (M.rad * (1 + 3 * MARGIN) + 1e-14 * np.abs(M.mid) for M in (V, G))
+        matrices = V, V_radii, G, G_radii = self._matrices(found.V, found.decrease)
+        V[0, 0] -= target
         V_radii[0, 0] += 1e-14 * target
         hints, levels = np.ones((2 * self.m + 1, len(rows))), np.full(len(rows), target)
         need = np.zeros((self.m, len(rows)))
         if len(k := np.flatnonzero(admissible & ~found.at_origin)):
-            best = relaxation.solve(*(M.take(k, axis=-1) for M in (V.mid, V_radii, G.mid, G_radii)))
+            best = relaxation.solve(matrices, k)
             hints[:, k] = np.vstack([best.k, best.mu[1:], best.weights[1:]])
             levels[k] = target - np.maximum(best.mu.sum(axis=0), 0)
             radii = V_radii[..., k] + best.k * G_radii[..., k]
@@ -88,7 +87,7 @@ class Kernel:
             need[:, k] += 0.02 * (best.mu * spread)[1:]  # the relaxation's own gap
             out.suspect[rows[k]] += half[k] * np.clip(best.point[1:].T, -1, 1)
         if len(k := np.flatnonzero(found.at_origin)):
-            weights = self._origin_weights(G.mid[..., k])
+            weights = self._origin_weights(G[..., k])
             hints[self.m + 1 + self.n_q :, k] = weights[1 + self.n_q :]
             need[:, k] = self._blame(G_radii[..., k], weights, half[k].T, own=0.0)
         short = _shortened(hints)
@@ -109,12 +108,26 @@ class Kernel:
         usable = np.isfinite(need).all(axis=0) & (need.max(axis=0) > 0)
         out.need[rows[usable]] = need.T[usable]
 
+    def _as_matrices(self, V: Form, decrease: Form) -> Array:
+        """Return V, its radii, -decrease and its radii. The radii are as the core will see them."""
+        parts = []
+        for form in (V, -decrease):
+            mid = form.balls.mid
+            radii = form.balls.rad * (1 + 3 * MARGIN) + 1e-14 * abs(mid)
+            i, j = np.array(form.terms).T
+            rows = np.full((self.m + 1, self.m + 1), len(i))
+            rows[i, j] = rows[j, i] = np.arange(len(i))
+            share = np.where(i == j, 1.0, 0.5)[:, None]
+            parts += [np.concatenate([part * share, [[0.0]]])[rows] for part in (mid, radii)]
+        return np.stack(parts)
+
     def _origin_weights(self, G: Array) -> Array:
         first = 1 + self.n_q
-        block, i = G[first:, first:], np.arange(len(G) - first)
-        plain = 1 / (np.abs(block[i, i]) + 1e-300)
-        inverse = relaxation.eliminate(block.copy())[i, i]
-        weights = np.sqrt(np.where(np.isfinite(inverse).all(axis=0), inverse, plain))
+        squares = []
+        for block in G[first:, first:].T:
+            root = inverse_root(block)
+            squares.append(1 / (abs(np.diag(block)) + 1e-300) if root is None else (root**2).sum(1))
+        weights = np.sqrt(squares).T
         return np.vstack([np.zeros((first, G.shape[2])), weights / weights.max(axis=0)])
 
     def _blame(self, radii: Array, weights: Array, half: Array, own: float) -> Array:
@@ -131,7 +144,7 @@ class Kernel:
         half = np.tile(1e-5 + 1e-2 * np.eye(m), (samples, 1))
         with np.errstate(all="ignore"):
             found = self.tests.enclose(centre, half)
-            radii = self._matrices(found.V, found.decrease)[1].rad[1:, 1:]
+            radii = self._matrices(found.V, found.decrease)[3, 1:, 1:]
             rates = np.nan_to_num(radii / half.T / half.T[:, None], nan=0.0, posinf=0.0)
         rates = np.median(rates.reshape(m, m, samples, m), axis=2).transpose(2, 0, 1)
         k, i, j = np.indices((m, m, m))
