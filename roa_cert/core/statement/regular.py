@@ -6,9 +6,10 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator, rebuild, substitute
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.field import may_be_zero
 from roa_cert.core.expressions.functions import SWITCH, Guard, Guards
 from roa_cert.core.expressions.polynomial import as_expression, in_atoms
-from roa_cert.core.expressions.zeros import is_zero, may_be_zero
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.norms import with_norms
 
 Point = Mapping[Expr, Expr]
@@ -85,7 +86,8 @@ def without_removable_poles(
                 e for e in ex.in_order([value]) if e.op in ("max", "sign", "sqrt") and e.variables
             ]
             top = over_common_denominator([with_factors(value, point)])[0]
-            if kinks or may_be_zero(value) or (found := in_atoms(top)) is None:
+            nearby = substitute([value], {x: x + at for x, at in point.items()})[0]
+            if kinks or may_be_zero(nearby) or (found := in_atoms(top)) is None:
                 return roots, guards
             factors = [as_expression(factor, found[1]) for factor, _ in found[0][0].factor()[1]]
             factors = [e for e in factors if e.variables and not vanishes_at(e, point)]

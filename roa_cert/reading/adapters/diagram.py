@@ -9,15 +9,9 @@ import numpy as np
 
 from roa_cert.reading.adapters.agreement import flat
 from roa_cert.reading.adapters.foreign import package_of
+from roa_cert.reading.adapters.recording import recording, refuse
 from roa_cert.reading.adapters.stand_ins import StandIns
-from roa_cert.reading.adapters.tracer import (
-    Traced,
-    as_traced_array,
-    lift,
-    recording,
-    refuse,
-    varies,
-)
+from roa_cert.reading.adapters.tracer import Traced, as_traced_array, lift, varies
 from roa_cert.reading.adapters.user_function import Parameters
 
 Signals = list[Any]  # each is traced, a plain number, or None while it is not known yet

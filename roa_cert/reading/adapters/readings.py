@@ -6,7 +6,7 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.reading.adapters.binding import INPUTS, STATES, Names
-from roa_cert.reading.adapters.tracer import Untraceable
+from roa_cert.reading.adapters.recording import Untraceable
 from roa_cert.reading.adapters.user_function import Spelt, TwoReadings, UserFunction
 
 

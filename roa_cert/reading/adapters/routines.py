@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from roa_cert.reading.adapters.tracer import Traced, as_traced_array, lift, refuse, varies
+from roa_cert.reading.adapters.recording import refuse
+from roa_cert.reading.adapters.tracer import Traced, as_traced_array, lift, varies
 
 MAX_SOLVED_SIZE = 7
 

@@ -5,26 +5,20 @@ The record is spelt as problem text and nothing is simplified, so `x/x` keeps it
 
 from __future__ import annotations
 
-import itertools
 import math
 import numbers
 import operator
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from roa_cert.core.errors import shown
 from roa_cert.reading.adapters.foreign import ADVICE, library_of
+from roa_cert.reading.adapters.recording import count_step, refuse
 from roa_cert.reading.adapters.wide_numbers import real_text
 
-MAX_STEPS = 100_000
-_LONGEST_INLINE = 120  # characters; this also keeps the nesting within the parser's limit
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+SUM, PRODUCT, POWER, ATOM = range(4)
 
 BRANCH = (
     "it compares or branches on a value that varies (if, <, ==, np.where); "
@@ -35,37 +29,6 @@ _CONVERSION = (
     "outside it, or compiled code); keep to numpy's functions"
 )
 _JUMP = "it rounds or takes a remainder, which jumps; to wrap an angle, list it in `angles`"
-
-
-class Untraceable(Exception):
-    """The function did something that no expression reproduces."""
-
-
-@dataclass
-class _Recording:
-    steps: int = 0
-    refusals: list[Untraceable] = field(default_factory=list)
-
-
-_RECORDING: ContextVar[_Recording] = ContextVar("recording")
-
-
-@contextmanager
-def recording() -> Iterator[None]:
-    """Trace within this block. A refusal comes out of it even if the function catches it."""
-    token = _RECORDING.set(record := _Recording())
-    try:
-        yield
-    finally:
-        _RECORDING.reset(token)
-        if record.refusals:
-            raise record.refusals[0]
-
-
-def refuse(reason: str) -> NoReturn:
-    refusal = Untraceable(reason)
-    _RECORDING.get(_Recording()).refusals.append(refusal)
-    raise refusal
 
 
 def _refusing(reason: str) -> Callable[..., Any]:
@@ -88,27 +51,24 @@ class Traced:
         self,
         template: str,
         args: tuple[Traced, ...] = (),
-        binds: int = _ATOM,
+        binds: int = ATOM,
         needs: Sequence[int] = (),
     ) -> None:
         self.template, self.args, self.binds, self.needs = template, args, binds, needs
-        record = _RECORDING.get(_Recording())
-        record.steps += 1
-        if record.steps > MAX_STEPS:
-            refuse(f"it takes more steps than the limit of {MAX_STEPS:,}")
+        count_step()
 
-    __add__, __radd__ = _infix(" + ", _SUM, (_SUM, _SUM))
-    __sub__, __rsub__ = _infix(" - ", _SUM, (_SUM, _PRODUCT))
-    __mul__, __rmul__ = _infix("*", _PRODUCT, (_PRODUCT, _PRODUCT))
-    __truediv__, __rtruediv__ = _infix("/", _PRODUCT, (_PRODUCT, _POWER))
-    __pow__, __rpow__ = _infix("^", _POWER, (_ATOM, _ATOM))
+    __add__, __radd__ = _infix(" + ", SUM, (SUM, SUM))
+    __sub__, __rsub__ = _infix(" - ", SUM, (SUM, PRODUCT))
+    __mul__, __rmul__ = _infix("*", PRODUCT, (PRODUCT, PRODUCT))
+    __truediv__, __rtruediv__ = _infix("/", PRODUCT, (PRODUCT, POWER))
+    __pow__, __rpow__ = _infix("^", POWER, (ATOM, ATOM))
     __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refusing(BRANCH)
     __float__ = __int__ = __complex__ = __hash__ = _refusing(_CONVERSION)
     __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = _refusing(_JUMP)
     __round__ = __floor__ = __ceil__ = __trunc__ = _refusing(_JUMP)
 
     def __neg__(self) -> Traced:
-        return Traced("-{}", (self,), _SUM, (_PRODUCT,))
+        return Traced("-{}", (self,), SUM, (PRODUCT,))
 
     def __pos__(self) -> Traced:
         return self
@@ -156,7 +116,7 @@ def lift(value: Any) -> Traced:
             refuse(f"it computes with {library}'s {type(value).__name__}; {ADVICE}")
         refuse(f"it computes with {shown(value)}, which is not a finite real number")
     text = real_text(int(value) if isinstance(value, bool) else value)
-    return Traced(text, binds=_SUM if text[0] == "-" or "/" in text else _ATOM)
+    return Traced(text, binds=SUM if text[0] == "-" or "/" in text else ATOM)
 
 
 def _call(name: str) -> Callable[..., Traced]:
@@ -272,28 +232,3 @@ def _apply_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dic
         arrays, options = [moved.reshape(-1, *rest)], options | {"axis": 0, "keepdims": False}
     result = getattr(on_objects, method)(*arrays, **options)
     return as_traced_array(result) if isinstance(result, np.ndarray) else result
-
-
-def spell(roots: Sequence[Traced], prefix: str) -> tuple[list[str], dict[str, str]]:
-    """Return the text of each root, and definitions of the parts that are shared or long."""
-    uses: Counter[int] = Counter()
-    order, stack = [], [(root, False) for root in roots]
-    while stack:
-        step, expanded = stack.pop()
-        if expanded:
-            order.append(step)
-            continue
-        uses[id(step)] += 1
-        if uses[id(step)] == 1:
-            stack += [(step, True), *((arg, False) for arg in step.args)]
-    spelt: dict[int, tuple[str, int]] = {}
-    definitions: dict[str, str] = {}
-    for step in order:
-        parts = zip((spelt[id(a)] for a in step.args), step.needs or itertools.repeat(_SUM))
-        args = [text if has >= need else f"({text})" for (text, has), need in parts]
-        text = step.template.format(*args) if args else step.template
-        spelt[id(step)] = text, step.binds
-        if step.args and (uses[id(step)] > 1 or len(text) > _LONGEST_INLINE):
-            definitions[name := f"{prefix}{len(definitions) + 1}"] = text
-            spelt[id(step)] = name, _ATOM
-    return [spelt[id(root)][0] for root in roots], definitions

@@ -23,15 +23,10 @@ from roa_cert.reading.adapters.binding import (
     signature_of,
 )
 from roa_cert.reading.adapters.foreign import ADVICE, package_of, refuse_foreign
+from roa_cert.reading.adapters.recording import Untraceable, recording
 from roa_cert.reading.adapters.stand_ins import LIBRARIES, StandIns
-from roa_cert.reading.adapters.tracer import (
-    Traced,
-    Untraceable,
-    as_traced_array,
-    lift,
-    recording,
-    spell,
-)
+from roa_cert.reading.adapters.tracer import Traced, as_traced_array, lift
+from roa_cert.reading.adapters.transcript import spell
 
 Spelt = tuple[list[str], dict[str, str]]  # the text of each value, and the definitions in it
 
