@@ -167,6 +167,8 @@ def _off_centre(system: System) -> Diagnosis:
             f"V has no minimum at the equilibrium, where its gradient is [{gradient}]; write V "
             "in offsets from the equilibrium, such as (x - x_eq)^2"
         )
+        if system.fences:
+            reason += "; a sum such as x + y has one if it is written as abs(x) + abs(y)"
         return Diagnosis(
             False, "inconclusive" if system.fences else "refuted", reason, is_hopeless=True
         )

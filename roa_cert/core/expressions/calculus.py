@@ -50,6 +50,16 @@ def without_idle_kinks(roots: Sequence[Expr], ranges: Iterable[Expr]) -> list[Ex
     return [new[root] for root in roots]
 
 
+def with_free_signs(roots: Sequence[Expr]) -> list[Expr]:
+    """Replace each sign by a variable.
+
+    An enclosure's constant term holds every value that a sign takes on the box. So it may be
+    dropped as an exact zero only if that zero does not depend on the signs.
+    """
+    signs = [e for e in ex.in_order(roots) if e.op == "sign"]
+    return substitute(roots, dict(zip(signs, ex.variables("sign", len(signs)))))
+
+
 def _slope(e: Expr) -> Expr:
     a = e.args[0]
     match e.op:
@@ -79,16 +89,21 @@ def _slope(e: Expr) -> Expr:
 
 def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
     """Differentiate. At a kink of `max` the result covers Clarke's generalised derivative."""
+    return rates_along(roots, {variable: ONE})
+
+
+def rates_along(roots: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> list[Expr]:
+    """Differentiate along a motion in which these variables have these speeds."""
     roots = list(roots)
     rate: dict[Expr, Expr] = {}
     for e in ex.in_order(roots):
         rates = [rate[arg] for arg in e.args]
-        if e is variable:
-            rate[e] = ONE
+        if e in speeds:
+            rate[e] = speeds[e]
         elif all(r is ZERO for r in rates):
             rate[e] = ZERO
         elif e.op == "sum":
-            rate[e] = ex.linear(zip(e.data[1], rates))
+            rate[e] = ex.linear(part for part in zip(e.data[1], rates) if part[1] is not ZERO)
         elif e.op == "mul":
             parts = []
             for i, r in enumerate(rates):

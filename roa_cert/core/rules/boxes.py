@@ -101,7 +101,7 @@ def _cleared(system: System) -> Expr:
     it has one sign on the region, and the product has the sign of V'.
     """
     numerators, below = over_common_denominator(system.f)
-    if system.discrete or system.squares or len(below) != 1:
+    if system.discrete or system.squares or system.V_has_pieces or len(below) != 1:
         return system.decrease
     sign = system.enclose_at_origin(ex.product(below.items()))
     if not (sign > 0 or sign < 0):

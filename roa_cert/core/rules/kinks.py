@@ -15,11 +15,15 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import rebuild
+from roa_cert.core.expressions.calculus import rebuild, with_free_signs
 from roa_cert.core.expressions.exact import to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import Neighbourhood, require_positive_on_faces
+from roa_cert.core.rules.singular import (
+    Neighbourhood,
+    cube_behind_fences,
+    require_positive_on_faces,
+)
 from roa_cert.core.statement.regular import vanishes_at
 
 Leading = tuple[float, Expr]  # L and the function of s; L is infinite for zero
@@ -30,7 +34,7 @@ def require_decrease_at_kinks(
 ) -> None:
     """Raise NotProved unless V decreases on the neighbourhood, wherever f is defined there."""
     goal = -_BlowUp(frame, near)(frame([frame.system.decrease])[0])
-    require_positive_on_faces(Tape([goal], frame.w, arithmetic), ((-1, 1),) * len(frame.w), margin)
+    require_positive_on_faces(Tape([goal], frame.w, arithmetic), cube_behind_fences(frame), margin)
 
 
 class _BlowUp:
@@ -86,7 +90,9 @@ class _BlowUp:
 
     def _expanded(self, e: Expr) -> Leading:
         terms = {m: c for m, c in self._algebra([e])[0].terms().items() if any(c)}
-        if e.variables and (ex.monic(e) in self._rates or vanishes_at(e, self._origin)):
+        if e.variables and (
+            ex.monic(e) in self._rates or vanishes_at(with_free_signs([e])[0], self._origin)
+        ):
             terms.pop((0,) * len(self._w), None)
         degree = {m: sum(a * p for a, p in zip(m, self._near.weights)) for m in terms}
         if not terms:

@@ -8,7 +8,13 @@ from functools import cached_property
 from flint import arb
 
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import jacobian, parities, substitute
+from roa_cert.core.expressions.calculus import (
+    jacobian,
+    parities,
+    rates_along,
+    substitute,
+    with_free_signs,
+)
 from roa_cert.core.expressions.exact import enclose, to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guard
@@ -67,7 +73,15 @@ class System:
         """V', or V(f(z)) - V(z) in discrete time."""
         if self.discrete:
             return substitute([self.V], dict(zip(self.z, self.f)))[0] - self.V
+        if self.V_has_pieces:  # each kink's sign then appears once, and its range costs nothing
+            return rates_along([self.V], dict(zip(self.z, self.f)))[0]
         return ex.dot(self.gradient, self.f)
+
+    @cached_property
+    def V_has_pieces(self) -> bool:
+        """Whether V holds a maximum of two functions, other than a size or a clipped value."""
+        sides = (e.args for e in ex.in_order([self.V]) if e.op == "max")
+        return any(a.variables and b.variables and a is not -b for a, b in sides)
 
     @cached_property
     def P(self) -> list[list[Fraction]] | None:
@@ -115,11 +129,7 @@ class System:
         """Whether V and its gradient are proved to vanish at the equilibrium."""
         if self.P is not None:
             return True
-        roots = [self.V, *self.gradient]
-        # The enclosures let a kink's sign take any value, so the zero must not depend on it.
-        signs = [e for e in ex.in_order(roots) if e.op == "sign"]
-        free = substitute(roots, dict(zip(signs, ex.variables("sign", len(signs)))))
-        return all(map(is_zero, self.at_origin(free)))
+        return all(map(is_zero, self.at_origin(with_free_signs([self.V, *self.gradient]))))
 
     @cached_property
     def is_symmetric(self) -> bool:
