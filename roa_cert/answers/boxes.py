@@ -54,7 +54,7 @@ def vertex_maximum(P: list[list[Fraction]], widths: Array) -> tuple[Fraction, Ar
     if len(axes) > MAX_VERTEX_AXES:
         raise ProblemError(
             f"the box has 2^{len(axes)} vertices, and the vertex test is limited to "
-            f"2^{MAX_VERTEX_AXES}; use roa_cert.answers.containment.rayleigh_ritz"
+            f"2^{MAX_VERTEX_AXES}; use roa_cert.containment.rayleigh_ritz"
         )
     signs = np.ones(len(widths))
     if len(axes) == 0:

@@ -43,7 +43,7 @@ class Region(ABC):
     def holds(self, states: Array, turns: Array) -> Array:
         """Test rows of states, with so many whole turns taken off."""
         z = membership.offsets(self.system, states, turns)
-        inside = membership.behind_fences(self.system, states, turns, z)
+        inside = membership.behind_fences(self.system, z, states, turns)
         near, z = membership.near_constraints(self.system, states, z)
         return inside & near & self.contains(z)
 
@@ -188,6 +188,7 @@ class Component(Sublevel):
                 break
             step = z.around(self._downhill(z.mid.T).T)
             goes_on = np.any(step.mid != z.mid, axis=0)
+            goes_on &= membership.behind_fences(self.system, step)
             goes_on[goes_on] = self._heights.stay_below(z[:, goes_on], step[:, goes_on], self.level)
             rows, z = rows[goes_on], step[:, goes_on]
         return joined

@@ -16,6 +16,7 @@ from roa_cert.core.certificate.claim import Certificate, Evidence
 from roa_cert.core.certificate.evidence_format import decode_reduction, encode_reduction
 from roa_cert.core.certificate.file_format import encode
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.rules.membership import cut_at_fences
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.witness import Witness
 from roa_cert.files import PathLike, require_certificate_path, write_atomically
@@ -179,7 +180,7 @@ class Result:
         """Return the lowest and the highest corner of a box of states round the proved region."""
         if self._region is None:
             raise ProblemError(f"no region was proved: the status is {self.status}")
-        return self._region.bounds()
+        return cut_at_fences(self.problem.system, *self._region.bounds())
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `roa-cert certify --json` prints."""

@@ -70,6 +70,7 @@ def compare(args: Namespace) -> int:
 
 def plot(args: Namespace) -> int:
     from roa_cert.plotting import require_picture, save_plot
+    from roa_cert.plotting.request import require_drawable
 
     require_picture(args.out)
     _require_separate(args.problem, args.out)
@@ -77,7 +78,7 @@ def plot(args: Namespace) -> int:
         result = rc.load_result(args.problem)
     else:
         with progress_line() as progress:
-            problem = rc.load(args.problem)
+            require_drawable(problem := rc.load(args.problem))
             result = rc.certify(
                 problem, tol=args.tol, time_limit=args.time_limit, progress=progress
             )

@@ -101,6 +101,7 @@ def _draw(
     if kind not in request.KINDS:
         raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
     problem, panels = result.problem, [] if ax is None else list(np.ravel(ax))
+    request.require_drawable(problem)
     chosen = request.chosen_states(problem, states)
     if states is None and len(panels) == 1:
         chosen = chosen[:2]

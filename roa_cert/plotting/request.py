@@ -17,6 +17,14 @@ MAX_SHOWN = 10
 MAX_TRAJECTORIES = 200
 
 
+def require_drawable(problem: Problem) -> None:
+    if problem.system.constraints:
+        raise ProblemError(
+            "plot draws areas, and states on constraints fill none; write the model in free "
+            "states, such as an angle, or test states with result.contains(x)"
+        )
+
+
 def chosen_states(problem: Problem, states: Any) -> list[int]:
     if states is None:
         return list(range(min(len(problem.states), MAX_SHOWN)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
-from roa_cert.reading.numeric import at_nominal, evaluator, nominal_q
+from roa_cert.reading.numeric import at_nominal, evaluator, fence_box, nominal_q
 
 _MAX_CORNERS = 16
 _VISIBLE_GAP = 0.01
@@ -23,13 +23,14 @@ class Scene:
         self.is_proved = result.status in ("certified", "global")
         self.level = result.proved_level
         # Beside a proved region, the upper bound is drawn only as a clearly larger ellipsoid.
-        is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and result.P is not None)
+        is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and self.P is not None)
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
         self.witness = None if result.witness is None else result.witness - result.equilibrium
         self._V = evaluator(system, [system.V])
         self._decrease = evaluator(system, [system.decrease])
         self._guards = evaluator(system, [guard.value for guard in system.guards])
         self._walls = evaluator(system, system.walls)
+        self._fences = evaluator(system, system.fences)
         self.f_and_guards = evaluator(system, [*system.f, *(g.value for g in system.guards)])
 
     def V(self, z: Array) -> Array:
@@ -45,10 +46,12 @@ class Scene:
 
     def depth(self, z: Array) -> Array:
         """Return a number that is positive exactly in the proved region, and smooth at its edge."""
-        if self.level is None:
-            return np.full(z.shape[:-1], 1.0 if self.is_proved else -1.0)
-        size = np.fmax(np.abs(1 - self.V(z) / self.level), 1e-12)
-        return np.where(self.contains(z), size, -size)
+        depth = np.full(z.shape[:-1], 1.0 if self.is_proved else -1.0)
+        if self.level is not None:
+            size = np.fmax(np.abs(1 - self.V(z) / self.level), 1e-12)
+            depth = np.where(self.contains(z), size, -size)
+        # So steep a drop keeps the outline from being interpolated across a fence.
+        return np.where(np.any(self._fences(at_nominal(self.system, z)) > 0, axis=-1), -1e3, depth)
 
     def decrease(self, z: Array) -> Array:
         """Return the largest V' over the sampled parameters; NaN where it is not defined."""
@@ -61,7 +64,8 @@ class Scene:
     def trespass(self, z: Array) -> Array:
         """Return a number that is not negative outside the domain or beyond a singularity."""
         points = at_nominal(self.system, z)
-        measures = np.concatenate([self._walls(points), -self._guards(points)], axis=-1)
+        fences = self._fences(points) - 1e-300  # a state on one is in the domain
+        measures = np.concatenate([self._walls(points), fences, -self._guards(points)], axis=-1)
         return np.where(np.isnan(measures), 1.0, measures).max(axis=-1, initial=-np.inf)
 
     @cached_property
@@ -76,9 +80,9 @@ class Scene:
 
     @cached_property
     def P(self) -> Array | None:
-        """V's matrix, if its sublevel sets are ellipsoids."""
+        """V's matrix, if its sublevel sets are ellipsoids that no fence cuts."""
         P = self.problem.P
-        if P is None or np.any(np.diag(P) <= 0):
+        if P is None or self.system.fences or np.any(np.diag(P) <= 0):
             return None
         scale = np.diag(P) ** -0.5
         return P if np.linalg.eigvalsh(P * np.outer(scale, scale))[0] > 1e-14 else None
@@ -95,7 +99,7 @@ class Scene:
             reach = self._reach(np.eye(self.n), np.geomspace(1e-9, 1e9, 400))
             rays = np.random.default_rng(0).normal(size=(500, self.n)) * reach
             reach = self._reach(rays, np.geomspace(1e-2, 1e2, 100))
-        return np.array([-reach, reach])
+        return np.clip([-reach, reach], *fence_box(self.system))
 
     def _reach(self, rays: Array, steps: Array) -> Array:
         """Return how far each state gets along the rays before V passes the upper bound."""

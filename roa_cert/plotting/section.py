@@ -11,7 +11,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.plotting.scene import Scene
-from roa_cert.reading.numeric import at_nominal, evaluator
+from roa_cert.reading.numeric import at_nominal, evaluator, fence_box
 
 _MARGIN = 0.2  # of the region's width, on each side
 _STARTS = 4
@@ -83,7 +83,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
     slopes = [system.gradient[i] for i in hidden]
     curvatures = [e for row in jacobian(slopes, [system.z[i] for i in hidden]) for e in row]
     derivatives = evaluator(system, [*slopes, *curvatures])
-    low, high = 1.5 * scene.box[:, hidden]
+    low, high = np.clip(1.5 * scene.box, *fence_box(system))[:, hidden]
     width = high - low
 
     def cost(points: Array, to_beat: Array) -> Array:
@@ -96,7 +96,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
 
     starts = np.random.default_rng(0).uniform(low / 3, high / 3, (_STARTS // 2, 1, k))
     z = np.tile(z, (_STARTS + 1, 1, 1))
-    z[1:, :, hidden] = np.vstack([starts, -starts])
+    z[1:, :, hidden] = np.clip(np.vstack([starts, -starts]), low, high)
     z = z.reshape(-1, scene.n)
     least, damping = cost(z, np.full(len(z), np.inf)), np.ones(len(z))
     rows = np.arange(len(z))

@@ -241,7 +241,8 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
             del bracket.obstacles[known:]
 
     if bracket.target == math.inf:
-        by_squares(0.3, is_global=True)
+        # LaSalle's derivatives have high degrees, at which a global proof seldom exists.
+        by_squares(0.06 if land.system.is_semidefinite else 0.3, is_global=True)
     squares_first = structure.nonlinear > _MAX_SPLIT_STATES - 2 * bool(land.system.squares)
     squares_first |= kinds[0] is Network and land.n > 2
     if squares_first:

@@ -3,8 +3,11 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.core.certificate.claim import method_of
+from roa_cert.reading.numeric import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.diagnosis import Diagnosis
@@ -14,6 +17,7 @@ _FAILURES = {
     "domain": "the region meets the edge of [domain] at the witness",
     "singularity": "the dynamics have a pole, or leave a function's domain, at the witness",
 }
+_SWITCH = "the region meets the surface on which a sign switches, at the witness"
 _ADVICE = {
     "decrease": "`roa-cert enlarge` searches for a V with a larger region",
     "domain": "widen [domain], or try `roa-cert enlarge`",
@@ -48,9 +52,15 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
         if names := [
             problem.states[i] for i in problem.statement.seams if abs(offset[i]) >= math.pi
         ]:
-            seam = f"{names[0]} reaches half a turn at the witness, where the law jumps"
+            seam = f"the angle {names[0]} reaches half a turn at the witness, where the law jumps"
             advice = "leave it out of angles if the controller does not wrap it"
             text = text.replace(_FAILURES["domain"], seam).replace(_ADVICE["domain"], advice)
+    if bracket.failure == "singularity" and _is_at_a_switch(bracket):
+        text = text.replace(_FAILURES["singularity"], _SWITCH)
+        text = text.replace(_ADVICE["singularity"], "to go beyond it, smooth it, as in tanh(100*v)")
+    if problem.system.constraints:  # enlarge refuses them
+        for advice in _ADVICE.values():
+            text = text.replace(advice, "another V in [lyapunov] may give a larger region")
     if bracket.system.is_semidefinite:
         text = text.replace(_FAILURES["decrease"], "V rises, or the motion rests, at the witness")
         text += "; V' is only semidefinite, so the proof is by LaSalle's principle" * bool(
@@ -72,6 +82,16 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
         failing_point=bracket.witness,
         reduction=bracket.reduction if evidence else None,
     )
+
+
+def _is_at_a_switch(bracket: Bracket) -> bool:
+    """Tell whether the guard that has lost most of its value at the witness is a sign's."""
+    system, witness = bracket.system, bracket.witness
+    assert witness is not None
+    z = np.array(witness.state) - floats([system.centre])[0]
+    points = np.array([[*z, *witness.q], [*0 * z, *witness.q]])
+    there, at_rest = evaluator(system, [guard.value for guard in system.guards])(points)
+    return system.guards[np.nan_to_num(there / at_rest, nan=np.inf).argmin()].kind == "switch"
 
 
 def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float | None) -> Result:

@@ -7,7 +7,7 @@ a state has to be joined to x* by a path on which V <= c.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from flint import arb
@@ -37,16 +37,37 @@ def offsets(system: System, states: Array, turns: Array) -> Balls:
         return whole - turn * Balls.around(turns.T)
 
 
-def behind_fences(system: System, states: Array, turns: Array, z: Balls) -> Array:
-    """Tell which states are in the domain. One that is not turned may lie exactly on a face."""
-    inside = np.ones(len(states), dtype=bool)
+def _faces(system: System) -> Iterator[tuple[int, int, arb, arb]]:
+    """Yield each fence as (i, side, a, b), which stands for side z_i <= a and side x_i <= b."""
     for fence, distance in zip(system.fences, system.at_origin(system.fences)):
         ((_, i),) = fence.variables
         side = 1 if fence - distance is system.z[i] else -1
-        offset, state = map(round_down, enclose([-distance, system.centre[i] * side - distance]))
-        turned = (z[i] if side > 0 else -z[i]).upper() <= offset
-        inside &= np.where(turns[:, i] == 0, states[:, i] * side <= state, turned)
+        offset, state = enclose([-distance, system.centre[i] * side - distance])
+        yield i, side, offset, state
+
+
+def behind_fences(
+    system: System, z: Balls, states: Array | None = None, turns: Array | None = None
+) -> Array:
+    """Tell which offsets are in the domain. A state that is not turned may lie on a face."""
+    inside = np.ones(z.mid.shape[1], dtype=bool)
+    for i, side, offset, state in _faces(system):
+        behind = (z[i] if side > 0 else -z[i]).upper() <= round_down(offset)
+        if states is not None and turns is not None:
+            behind = np.where(turns[:, i] == 0, states[:, i] * side <= round_down(state), behind)
+        inside &= behind
     return inside
+
+
+def cut_at_fences(system: System, low: Array, high: Array) -> tuple[Array, Array]:
+    """Take what lies beyond the fences off a box of states."""
+    low, high = low.copy(), high.copy()
+    for i, side, _, state in _faces(system):
+        if side > 0:
+            high[i] = min(high[i], round_up(state))
+        else:
+            low[i] = max(low[i], round_down(-state))
+    return low, high
 
 
 def near_constraints(system: System, states: Array, z: Balls) -> tuple[Array, Balls]:

@@ -19,6 +19,7 @@ from roa_cert.core.expressions.exact import enclose, precision, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.constraints import pivots
 from roa_cert.core.statement.equilibrium import enclose_zero
+from roa_cert.core.statement.regular import vanishes_at
 from roa_cert.core.statement.system import System
 
 MAX_PATH_POINTS = 200
@@ -43,10 +44,14 @@ def check_witness(system: System, witness: Witness) -> tuple[float, str]:
     q = dict(zip(system.q, map(ex.const, witness.q)))
     z = _on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
     failure = _failure(system, dict(zip(system.z, z)) | q)
-    if failure is None and system.is_semidefinite and not system.constraints:
+    if failure is None and system.is_semidefinite:
         # Where V' may be 0, a second equilibrium is what ends the region.
         residual = [f - v for f, v in zip(system.f, system.z)] if system.discrete else system.f
-        z, failure = _zero_next_to(substitute(residual, q), system.z, z), "decrease"
+        residual, failure = substitute(residual, q), "decrease"
+        if not _all_vanish(residual, system, z):
+            if system.constraints:
+                raise NotProved("nothing is shown to fail at the witness")
+            z = _zero_next_to(residual, system.z, z)
     if failure is None:
         raise NotProved("nothing is shown to fail at the witness")
     if all(ball.contains(0) for ball in enclose(z)):
@@ -65,6 +70,10 @@ def check_witness(system: System, witness: Witness) -> tuple[float, str]:
     return top, failure
 
 
+def _all_vanish(roots: Sequence[Expr], system: System, z: list[Expr]) -> bool:
+    return all(vanishes_at(e, dict(zip(system.z, z))) for e in roots)
+
+
 def _zero_next_to(equations: Sequence[Expr], x: Sequence[Expr], near: list[Expr]) -> list[Expr]:
     size = max(round_up(abs(ball)) for ball in enclose(near))
     try:
@@ -77,8 +86,8 @@ def _zero_next_to(equations: Sequence[Expr], x: Sequence[Expr], near: list[Expr]
 
 
 def _on_constraints(system: System, z: list[Expr]) -> list[Expr]:
-    """Floats cannot lie on the constraints, so the witness is a point next to them that does."""
-    if not system.constraints:
+    """Few floats lie on the constraints, so the witness may be a point next to them that does."""
+    if _all_vanish(system.constraints, system, z):
         return z
     chosen = pivots(system.constraints, system.z, z)
     tied = dict(zip(chosen, system.constraints))
