@@ -71,7 +71,8 @@ def test_imports_have_no_cycle():
 
 def test_the_core_stands_alone():
     found = {parts[0] for path in (PACKAGE / "core").rglob("*.py") for parts in imports_of(path)}
-    assert found - set(sys.stdlib_module_names) == {"roa_cert", "numpy", "flint", "numba"}
+    found -= {*sys.stdlib_module_names, "llvmlite"}  # numba's back end
+    assert found == {"roa_cert", "numpy", "flint", "numba"}
 
 
 def test_no_package_reaches_for_anothers_private_members():

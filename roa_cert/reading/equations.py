@@ -109,8 +109,11 @@ class Equations:
     def _owner(self, x: str, order: int) -> str:
         """Return the state whose rate is this derivative of x, adding the states in between."""
         state = x
+        if order > MAX_STATES:
+            raise ProblemError(f"there are more states than the limit of {MAX_STATES}")
+        meanings = {s: self._of_states(s) for s in self.states} if order > 1 else {}
         for n in range(1, order):
-            listed = [s for s in self.states if (x, n) in self._of_states(s)]
+            listed = [s for s, meaning in meanings.items() if (x, n) in meaning]
             if len(listed) > 1:
                 raise ProblemError(
                     f"states: {' and '.join(map(shown, listed))} name one derivative"

@@ -213,7 +213,7 @@ class Respelling(Cursor):
             form = "exp({1})"
         form = f"({form}^{power})" if power else form
         if not is_ours:
-            letters = "x" if len(arguments) == 1 else "abc" if len(arguments) < 4 else ""
+            letters = {1: "x", 2: "ab", 3: "abc"}.get(len(arguments), "")
             written = f"{module}{'.' * bool(module)}{word}{'^' * bool(power)}{power}"
             meant = form.format(*letters) if letters else name
             meant = re.sub(r"(?<!\w)\((\w)\)", r"\1", meant[1:-1] if meant[0] == "(" else meant)

@@ -73,7 +73,8 @@ def test_a_mistyped_or_missing_entry_gives_a_reason_or_changes_nothing(content, 
             assert is_refused() or value != "text"
         if isinstance(container, dict):
             del container[key]
-            assert is_refused() or key in ("time", "lyapunov", "V")  # these have defaults
+            has_default = key in ("time", "lyapunov", "V", "kinked")
+            assert is_refused() or has_default
         container[key] = original
     assert not is_refused()
 

@@ -18,6 +18,7 @@ INPUTS = Path(__file__).parents[1] / "data" / "inputs"
         ("wrong-size-q", ["2 x 2", "3 entries"]),
         ("unknown-name", ["[dynamics] x2", "'dampng'", "did you mean 'damping'"]),
         ("unknown-function", ["sign", "at the equilibrium"]),
+        ("special-function", ["'besselj'", "sin cos tan"]),
         ("missing-star", ["'2x1'", "column 2", "did you mean '2*x1'"]),
         ("circular-definitions", ["cycle", "a -> b", "b -> a"]),
         ("code-in-expression", ["unknown function 'len'"]),

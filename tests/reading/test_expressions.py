@@ -178,7 +178,7 @@ def test_precedence_and_exact_constants(text, value):
         ("sin(x, y)", "one argument"),
         ("max(x)", "two or more"),
         ("clip(x, 1, -1)", "lower limit is above"),
-        ("arctan(x)", "did you mean 'atan'"),
+        ("sqtr(x)", "did you mean 'sqrt'"),
         ("x/(1 - 1)", "division by zero"),
         ("log(0)", "not positive"),
         ("sqrt(-1)", "edge of its domain"),

@@ -241,7 +241,7 @@ def test_law_and_V_as_functions_and_a_parameter_range():
     ("arguments", "reason"),
     [
         ({}, "name the states"),
-        ({"states": 10**9}, "limit of 50"),
+        ({"states": 10**9}, "limit of 100"),
         ({"states": ["{x}"]}, "is not a name"),
         ({"states": 1, "equilibrum": [0]}, "did you mean 'equilibrium'"),
         ({"states": 1, "inputs": 1}, "no argument for the inputs"),

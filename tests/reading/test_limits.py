@@ -21,7 +21,7 @@ def many(pattern, joint, count):
 
 TOO_LARGE = {
     "file": ("#" * 1_000_001, "limit of 1,000,000 bytes"),
-    "states": ("states = [" + many('"x{}"', ",", 51) + "]", "limit of 50"),
+    "states": ("states = [" + many('"x{}"', ",", 101) + "]", "limit of 100"),
     "ranges": (
         file_with("1") + "\n[parameters]\n" + many("a{} = {{min = 0, max = 1}}", "\n", 13),
         "limit of 12",
@@ -50,7 +50,7 @@ TOO_LARGE = {
     ),
     "sine of a huge number": (file_with("1/sin(exp(exp(18)))"), "denominator"),
     "tokens": (file_with(many("1/{}", "+", 60_000)), "limit of 200,000"),
-    "operations": (chain("x", "sin({d})", 16_000), "limit of 30,000"),
+    "operations": (chain("x", "sin(" * 40 + "{d}" + ")" * 40, 400), "limit of 30,000"),
     "unclosed strings": ("a = " + '\\"' * 100_000, "not valid TOML"),
     "equals signs": ("a " + "=a" * 100_000 + '"', "not valid TOML"),
 }
@@ -88,7 +88,7 @@ def test_shared_definitions_are_not_expanded(tmp_path):
     assert rc.load(tmp_path / "p.toml").A.tolist() == [[-1]]
 
 
-def test_a_plant_with_the_most_states_fits():
+def test_a_plant_with_fifty_states_fits():
     q, w, u = ([f"{letter}{i}" for i in range(25)] for letter in "qwu")
     torques = [f"sin({q[i]}) + sin({q[i - 1]} - {q[i]}) + {u[i]}" for i in range(25)]
     problem = rc.Problem(q + w, w + torques, inputs=u, controller={"lqr": {"Q": 1, "R": 1}})

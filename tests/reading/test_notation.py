@@ -167,7 +167,7 @@ def test_primes_need_no_quotes_and_the_statement_reads_back(tmp_path):
         (["x", "x'", "x''"], {"x": "x'", "x''": "-x"}, "continuous", "keep one"),
         (["x"], {"x(k+1)": "x/2"}, "continuous", "next value"),
         (["x"], {"x'": "x/2"}, "discrete", "is a derivative"),
-        (["x"], {"x" + "'" * 99: "-x"}, "continuous", "limit"),
+        (["x"], {"x" + "'" * 120: "-x"}, "continuous", "limit"),
     ],
 )
 def test_left_sides_that_conflict_are_refused(states, dynamics, time, reason):

@@ -175,6 +175,11 @@ def test_awkward_inputs_that_have_a_region(name, low, high, words, method):
     assert low <= result.proved_level <= high and words in result.message
 
 
+def test_an_energy_is_proved_up_to_the_saddle():
+    result = rc.certify(rc.load(DATA / "inputs" / "energy-as-v.toml"), tol=1e-3)
+    assert 1.98 <= result.proved_level <= 2 <= result.upper_bound and "LaSalle" in result.message
+
+
 @pytest.mark.parametrize(
     ("name", "words"),
     [
@@ -182,7 +187,6 @@ def test_awkward_inputs_that_have_a_region(name, low, high, words, method):
         ("barely-unstable", "unstable"),
         ("v-off-centre", "no minimum at the equilibrium"),
         ("v-indefinite", "not positive definite"),
-        ("energy-as-v", "V' is 0 along x2 = 0.*default V"),
         ("half-stable", "V' is positive"),
         ("nothing-moves", "V' is 0"),
     ],
@@ -247,11 +251,8 @@ def test_a_v_that_is_undefined_next_to_its_region():
 
 
 @pytest.mark.parametrize(
-    ("kink", "smooth"), [("abs(x)", "x^2"), ("max(x - 1, 0)", "max(x - 1, 0)^2")]
+    ("term", "level"), [("abs(x)", 2), ("max(x - 1, 0)", 1), ("max(x - 1, 0)^2", 1)]
 )
-def test_the_advice_on_a_kink_in_V_leads_to_a_proof(kink, smooth):
-    def run(term):
-        return rc.certify(rc.Problem(["x"], ["-x + x^3"], lyapunov={"V": f"x^2 + {term}"}))
-
-    assert f"{smooth} for {kink}" in run(kink).message
-    assert run(smooth).gap <= 1e-4
+def test_a_kink_in_V_is_no_obstacle(term, level):
+    result = rc.certify(rc.Problem(["x"], ["-x + x^3"], lyapunov={"V": f"x^2 + {term}"}))
+    assert result.proved_level <= level <= result.upper_bound and result.gap <= 1e-4
