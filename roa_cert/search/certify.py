@@ -26,6 +26,7 @@ from roa_cert.search.polish import look_beyond
 from roa_cert.search.sos import SumsOfSquares
 from roa_cert.search.sos.network import Network, is_separable
 from roa_cert.search.structure import structure_of
+from roa_cert.search.warming import warm_up
 
 # Boxes multiply with each state that has to be split, while a sparse SDP only adds a block.
 _MAX_SPLIT_STATES = 6
@@ -60,6 +61,7 @@ def certify(
         The relative gap between the two ends at which to stop.
     time_limit : float
         In seconds. When it runs out, or at Ctrl-C, the best bracket so far is returned.
+        A first run compiles some loops before the clock starts.
     level : float, optional
         Prove or refute this level only.
     order : int, optional
@@ -100,6 +102,7 @@ def certify(
         from roa_cert.search.sos.solver import known_solver
 
         options = replace(options, solver=known_solver("SCS" if solver is None else solver))
+    warm_up()
     start = time.monotonic()
     asked = None if level is None else float(level)
     bracket = Bracket(

@@ -13,6 +13,7 @@ from roa_cert.core.arithmetic.elementary import EPS, NAN, Ball, padded
 from roa_cert.core.arithmetic.lanes import (
     LANES,
     Lanes,
+    copy_lanes,
     if_at_most,
     if_equal,
     if_less,
@@ -75,10 +76,21 @@ def run(
     for done in range(0, count, LANES):
         width = min(LANES, count - done)
         for row in range(inputs.shape[0]):
+            if width == LANES:
+                copy_lanes(inputs, row * count + done, r, row * LANES)
+                continue
             for lane in range(LANES):
                 r[row * LANES + lane] = inputs[row, done + min(lane, width - 1)]
         for i in range(len(ops)):
             op, first, end = ops[i], starts[i], starts[i + 1]
+            # The commonest cases come first: with no loop, all stays in the processor's registers.
+            if end - first == 4 and op in (PRODUCTS, SUM):
+                x = load(r, args[first]), load(r, args[first + 1])
+                y = load(r, args[first + 2]), load(r, args[first + 3])
+                mid, rad = elementary.mul(x, y) if op == PRODUCTS else elementary.add(x, y)
+                store(r, results[i, 1], rad)
+                store(r, results[i, 0], mid)
+                continue
             mid = rad = size = lanes(0.0)
             # A sum of k floats, or of k products, is off by at most k EPS times their total size.
             if op == PRODUCTS:
@@ -118,6 +130,9 @@ def run(
             store(r, results[i, 1], rad)
             store(r, results[i, 0], mid)
         for row in range(len(wanted)):
+            if width == LANES:
+                copy_lanes(r, wanted[row] * LANES, outputs, row * count + done)
+                continue
             for lane in range(width):
                 outputs[row, done + lane] = r[wanted[row] * LANES + lane]
 

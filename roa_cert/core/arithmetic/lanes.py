@@ -109,22 +109,36 @@ def store(array: Any, row: int, value: Lanes) -> None:
     """Write such a row."""
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [row])
+def copy_lanes(source: Any, start: int, target: Any, at: int) -> None:
+    """Copy LANES neighbouring entries between contiguous arrays, at places counted flat."""
+
+
+def _address(context: Any, builder: Any, kinds: Any, args: Any, stride: int = LANES) -> Any:
+    data = context.make_array(kinds[0])(context, builder, args[0]).data
+    index = context.cast(builder, args[1], kinds[1], types.intp)
+    entry = builder.gep(data, [builder.mul(index, index.type(stride))])
+    return builder.bitcast(entry, _DOUBLES.as_pointer())
 
 
 type_callable(load)(lambda context: lambda array, row: _LanesType())
 type_callable(store)(lambda context: lambda array, row, value: types.none)
+type_callable(copy_lanes)(lambda context: lambda source, start, target, at: types.none)
 
 
 @lower_builtin(load, types.Array, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_address(context, builder, signature, args), align=8)
+    return builder.load(_address(context, builder, signature.args, args), align=8)
 
 
 @lower_builtin(store, types.Array, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.store(_spread(builder, args[2]), _address(context, builder, signature, args), align=8)
+    address = _address(context, builder, signature.args, args)
+    builder.store(_spread(builder, args[2]), address, align=8)
+    return context.get_dummy_value()
+
+
+@lower_builtin(copy_lanes, types.Array, types.Integer, types.Array, types.Integer)
+def _copy_lanes(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    source, target = (_address(context, builder, signature.args[k:], args[k:], 1) for k in (0, 2))
+    builder.store(builder.load(source, align=8), target, align=8)
     return context.get_dummy_value()

@@ -6,9 +6,9 @@ arrays hold. Each array's last axis is the batch; while recording it has length 
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass, replace
 from functools import cache, reduce
 from typing import Any
 
@@ -26,6 +26,8 @@ class Gather:
         self.targets, self.size = np.asarray(targets, dtype=np.intp), size
         self.order = np.argsort(self.targets, kind="stable")
         self.counts = np.bincount(self.targets, minlength=size)
+        self.alone = np.flatnonzero(self.counts == 1)  # the outputs that get one row
+        self.only = self.counts.cumsum()[self.alone] - 1  # and its place in `order`
 
 
 class _Recording:
@@ -44,6 +46,8 @@ class _Recording:
         if isinstance(operand, Values):
             return operand.index
         numbers = np.asarray(operand, dtype=float)
+        if numbers.size == 1 and (known := self._constants.get(numbers.item())):
+            return np.array(known).reshape(numbers.shape)
         keys = [x if x == x else "nan" for x in numbers.ravel().tolist()]
         if new := [key for key in dict.fromkeys(keys) if key not in self._constants]:
             ones = np.ones(len(new), dtype=np.intp)
@@ -144,17 +148,22 @@ def apply(op: int, *operands: Any, plan: Gather | None = None, table: Array | No
     if plan is None:
         lengths = np.full(args.size // len(indices), len(indices))
     else:  # each sum's terms have to be next to each other
-        width = int(np.prod(shape[1:]))
+        width = math.prod(shape[1:])
         args, lengths = args[plan.order], plan.counts * len(indices)
         if table is not None:
             table = np.tile(table[plan.order].ravel(), width)
         args = args.reshape(len(args), width, len(indices)).transpose(1, 0, 2)
-        lengths, shape = np.tile(lengths, width), (plan.size, *shape[1:])
+        lengths = lengths if width == 1 else np.tile(lengths, width)
+        shape = (plan.size, *shape[1:])
     made = recording.emit(op, lengths, args.ravel(), table)
     made = made.reshape(shape) if plan is None else made.reshape(width, plan.size).T.reshape(shape)
     if op < kernel.FIRST_BALL:
         return Values(recording, made)
-    return Values(recording, made), Values(recording, made + 1)
+    radii = made + 1
+    if op == kernel.SUM and plan is not None and len(plan.alone):  # a sum of one term is that term
+        terms = args[:, plan.only].transpose(2, 1, 0).reshape(2, len(plan.alone), *shape[1:])
+        made[plan.alone], radii[plan.alone] = terms
+    return Values(recording, made), Values(recording, radii)
 
 
 @cache
@@ -164,15 +173,13 @@ def _single(op: int, count: int) -> Program:
 
 def _mapped(tree: Any, change: Callable[[Any], Any]) -> Any:
     """Change each array in a nest of lists, tuples and dataclasses."""
-    if isinstance(tree, np.ndarray | Values):
+    if isinstance(tree, (np.ndarray, Values)):
         return change(tree)
-    if isinstance(tree, list | tuple):
+    if isinstance(tree, (list, tuple)):
         is_static = len(tree) > 0 and type(tree[0]) is tuple and type(tree[0][0]) is int
         return tree if is_static else type(tree)([_mapped(part, change) for part in tree])
-    if is_dataclass(tree) and not isinstance(tree, type):
-        return replace(
-            tree, **{f.name: _mapped(getattr(tree, f.name), change) for f in fields(tree)}
-        )
+    if names := getattr(type(tree), "__dataclass_fields__", None):
+        return type(tree)(*[_mapped(getattr(tree, name), change) for name in names])
     return tree
 
 
@@ -197,7 +204,7 @@ class Program:
                 self._record(arguments, shapes)
         if shapes != self._shapes:
             raise ValueError("a program was called with other shapes than it was recorded for")
-        count = np.broadcast_shapes(*(a.shape[-1:] for a in arrays))[0]
+        count = next((a.shape[-1] for a in arrays if a.shape[-1] != 1), 1)
         inputs, outputs = np.empty((self._starts[-1], count)), np.empty((len(self._wanted), count))
         for a, start, end in zip(arrays, self._starts, self._starts[1:]):
             inputs[start:end].reshape(*a.shape[:-1], count)[...] = a
@@ -217,7 +224,7 @@ class Program:
     def _record(self, arguments: Any, shapes: list[tuple[int, ...]]) -> None:
         self._shapes, self._starts = (
             shapes,
-            np.cumsum([0, *(int(np.prod(s)) for s in shapes)]).tolist(),
+            np.cumsum([0, *(math.prod(s) for s in shapes)]).tolist(),
         )
         inputs, ends = self._starts[-1], zip(self._starts, self._starts[1:])
         recording, made = _Recording(inputs), list[Array]()

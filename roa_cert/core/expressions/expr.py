@@ -21,6 +21,7 @@ MAX_BITS = 40_000
 MAX_POWER = 200
 
 Rational = int | Fraction
+_NAUGHT, _UNIT = Fraction(0), Fraction(1)
 
 
 class Expr:
@@ -82,10 +83,11 @@ _NODES: weakref.WeakValueDictionary[Any, Expr] = weakref.WeakValueDictionary()
 def _encode(data: Any) -> str:
     if isinstance(data, tuple):
         return "(" + ",".join(map(_encode, data)) + ")"
-    if isinstance(data, Fraction):
-        if max(data.numerator.bit_length(), data.denominator.bit_length()) > MAX_BITS:
+    if type(data) is Fraction:
+        above, below = data.as_integer_ratio()
+        if above.bit_length() > MAX_BITS or below.bit_length() > MAX_BITS:
             raise ProblemError(f"a constant is larger than the limit of {MAX_BITS:,} bits")
-        return f"{data.numerator:x}/{data.denominator:x}"
+        return f"{above:x}/{below:x}"
     return str(data)
 
 
@@ -132,19 +134,22 @@ def terms(e: Expr) -> tuple[Fraction, list[tuple[Fraction, Expr]]]:
         return e.data, []
     if e.op == "sum":
         return e.data[0], list(zip(e.data[1], e.args))
-    return Fraction(0), [(Fraction(1), e)]
+    return _NAUGHT, [(_UNIT, e)]
 
 
 def linear(parts: Iterable[tuple[Rational, Expr]], constant: Rational = 0) -> Expr:
     """Return constant + sum of coefficient * expression, with like terms collected."""
-    total = Fraction(constant)
+    total = Fraction(constant) if constant else _NAUGHT
     collected: dict[Expr, Fraction] = {}
     for scale, part in parts:
         offset, inner = terms(part)
-        total += scale * offset
+        if offset:  # arithmetic on fractions is slow, so the trivial cases are skipped
+            total += scale * offset
         spend(4 + 4 * len(inner) + total.denominator.bit_length() // 64)
+        is_scaled = scale != 1
         for coefficient, arg in inner:
-            collected[arg] = collected.get(arg, 0) + scale * coefficient
+            term = coefficient * scale if is_scaled else coefficient
+            collected[arg] = collected[arg] + term if arg in collected else term
     args = tuple(sorted((a for a, c in collected.items() if c), key=lambda a: a.key))
     if not args:
         return const(total)
@@ -159,17 +164,18 @@ def dot(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
 
 def product(factors: Iterable[tuple[Expr, int]]) -> Expr:
     """Return the product of expression ^ power, for powers that are not negative."""
-    scale = Fraction(1)
+    scale = _UNIT
     powers: dict[Expr, int] = {}
     for factor, power in factors:
-        offset, inner = terms(factor)
         spend(2 + len(factor.args))
-        if not inner:
-            scale *= offset**power
-            continue
-        if offset == 0 and len(inner) == 1:
-            scale *= inner[0][0] ** power
-            factor = inner[0][1]
+        is_constant = factor.op == "const"
+        if is_constant or (factor.op == "sum" and len(factor.args) == 1 and not factor.data[0]):
+            number = factor.data if is_constant else factor.data[1][0]
+            number = number if power == 1 else number**power
+            scale = number if scale is _UNIT else scale * number
+            if is_constant:
+                continue
+            factor = factor.args[0]
         for base, own in zip(factor.args, factor.data) if factor.op == "mul" else [(factor, 1)]:
             powers[base] = powers.get(base, 0) + own * power
     for base, power in powers.items():
@@ -181,9 +187,9 @@ def product(factors: Iterable[tuple[Expr, int]]) -> Expr:
     args = tuple(sorted((b for b, p in powers.items() if p), key=lambda b: b.key))
     if not args:
         return const(scale)
-    if len(args) == 1 and powers[args[0]] == 1:
-        return linear([(scale, args[0])])
-    return linear([(scale, node("mul", args, tuple(powers[a] for a in args)))])
+    is_plain = len(args) == 1 and powers[args[0]] == 1
+    core = args[0] if is_plain else node("mul", args, tuple(powers[a] for a in args))
+    return core if scale is _UNIT else linear([(scale, core)])
 
 
 def maximum(a: Expr, b: Expr) -> Expr:

@@ -73,6 +73,11 @@ class ComponentSearch(Search):
         others = self.open[~is_bad & (volumes[self.open] >= volumes[cuts].min(initial=0))]
         self._surveyed_at = -1000
         verdicts.need[cuts] = tree.half[cuts] * (np.arange(self.kernel.m) >= tree.n_q)
+        for k in range(tree.n_q, self.kernel.m) if self.land.logarithms else ():
+            moved = self.points(tree.centre[cuts] + tree.half[cuts] * np.eye(self.kernel.m)[k])
+            verdicts.need[cuts, k] += self.land.change_of_logarithms(
+                self.points(tree.centre[cuts]), moved
+            )
         return self.lowest(np.union1d(cuts, others))
 
     def _note_level(self) -> Contacts:

@@ -24,7 +24,8 @@ def choose(land: Landscape, level: float) -> Array:
             raise NotProved("V is too badly conditioned for floating point")
         return _aligned(land, root * np.sqrt(level * 1.001))
     points = outline(land, level)
-    ball = shape_of(points)
+    # A whitened frame can follow the edge of only one logarithm; the states follow them all.
+    ball = np.diag(np.abs(points).max(axis=0)) if len(land.logarithms) > 1 else shape_of(points)
     T = _aligned(land, ball * np.sqrt(land.n))
     return T * 1.3 * np.abs(np.linalg.solve(T, points.T)).max(axis=1)
 

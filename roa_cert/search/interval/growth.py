@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.tree import MIRRORED, OUTSIDE, Tree, can_split, children
+from roa_cert.core.rules.tree import MIRRORED, OUTSIDE, Tree, can_split
 from roa_cert.search.interval.kernel import Verdicts
+from roa_cert.search.interval.splitting import split_leaves
 
 Judge = Callable[[Array, Array], Verdicts]
 
@@ -19,12 +20,8 @@ class Growth:
         centre, half = np.zeros((1, n_q + n)), np.ones((1, n_q + n))
         zero = np.zeros(1, dtype=np.intp)
         self._tree = Tree(n_q, np.full(1, OUTSIDE, np.uint8), centre, half, zero, zero.copy())
-        self._verdicts = judge(centre, half)
+        self.verdicts = self._verdicts = judge(centre, half)  # the second has room to grow
         self.size = 1
-
-    @property
-    def verdicts(self) -> Verdicts:
-        return Verdicts(*(part[: self.size] for part in self._verdicts.parts()))
 
     def tree(self, size: int | None = None) -> Tree:
         """Return the tree as it was with `size` nodes. Its leaves have no meaningful codes yet."""
@@ -33,42 +30,29 @@ class Growth:
         return Tree(t.n_q, t.code[:size], t.centre[:size], t.half[:size], t.first[:size], count)
 
     def splittable(self, nodes: Array) -> Array:
-        allowed = can_split(self._tree.centre[nodes], self._tree.half[nodes])
-        return np.any(allowed & (self._verdicts.need[nodes] > 0), axis=1)
+        centre, half, need = (
+            part.take(nodes, axis=0)
+            for part in (self._tree.centre, self._tree.half, self._verdicts.need)
+        )
+        return (can_split(centre, half) & (need > 0)).any(axis=1)
 
-    def split(self, nodes: Array, need: Array, rounds: int) -> Array:
+    def split(self, nodes: Array, rounds: int) -> Array:
         """Split leaves `rounds` times over, judge the new leaves, and return them."""
-        end, pending = self.size, []
-        for _ in range(rounds):
-            t = self._tree
-            need = np.where(can_split(t.centre[nodes], t.half[nodes]), need, 0)
-            nodes, need = nodes[need.any(axis=1)], need[need.any(axis=1)]
-            axis = need.argmax(axis=1)
-            centre, half, parent = children(t.centre[nodes], t.half[nodes], axis, t.n_q)
-            counts = np.bincount(parent, minlength=len(nodes))
-            first = end + np.cumsum(counts) - counts
-            new = np.arange(end, end + len(parent))
-            end += len(parent)
-            self._reserve(end)
-            t = self._tree
-            t.centre[new], t.half[new], t.count[new], t.code[new] = centre, half, 0, OUTSIDE
-            if self.mirror:
-                t.code[first[counts == 3]] = MIRRORED
-            pending.append((nodes, axis, first, counts))
-            need = need[parent]
-            need[np.arange(len(parent)), axis[parent]] *= 0.4
-            nodes, need = new[t.code[new] != MIRRORED], need[t.code[new] != MIRRORED]
-        t, new = self._tree, np.arange(self.size, end)
-        inner = np.concatenate([step[0] for step in pending])
-        leaves = np.setdiff1d(new[t.code[new] != MIRRORED], inner)
+        start, most = self.size, len(nodes) * (3 ** (rounds + 1) // 2)
+        self._reserve(start + most)
+        t, queue = self._tree, np.zeros((most, 2), dtype=np.intp)
+        queue[: len(nodes), 0] = nodes
+        arrays, need = (t.code, t.centre, t.half, t.first, t.count), self._verdicts.need
+        end = split_leaves(queue, len(nodes), rounds, start, t.n_q, self.mirror, arrays, need)
+        new = slice(start, end)
+        leaves = start + np.flatnonzero((t.code[new] != MIRRORED) & (t.count[new] == 0))
         self._verdicts.low[new] = self._verdicts.safe[new] = np.inf
         if len(leaves):
-            judged = self.judge(t.centre[leaves], t.half[leaves])
+            judged = self.judge(t.centre.take(leaves, axis=0), t.half.take(leaves, axis=0))
             for whole, part in zip(self._verdicts.parts(), judged.parts()):
                 whole[leaves] = part
-        for nodes, axis, first, counts in pending:
-            t.code[nodes], t.first[nodes], t.count[nodes] = axis, first, counts
         self.size = end
+        self.verdicts = Verdicts(*(part[:end] for part in self._verdicts.parts()))
         return leaves
 
     def _reserve(self, size: int) -> None:

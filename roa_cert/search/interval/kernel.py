@@ -1,6 +1,6 @@
 """The inner loop: for a batch of boxes, the level that each one proves, and where to split it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Verdicts:
     suspect: Array  # the point that is likeliest to fail
 
     def parts(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
 
 class Kernel:
@@ -52,11 +52,11 @@ class Kernel:
         with np.errstate(all="ignore"):
             low, middle, spread = self.tests.heights(centre, half)
             eased = low - 1e-7 * (middle - low) - 1e-14 * np.abs(low)
-            low = np.where(low == np.inf, low, np.nan_to_num(eased, nan=-np.inf))
+            low = np.where(low == np.inf, low, np.fmax(eased, -np.inf))
             count = len(low)
             verdicts = Verdicts(
                 low,
-                np.nan_to_num(middle + spread, nan=np.inf),
+                np.fmin(middle + spread, np.inf),
                 low.copy(),
                 np.full(count, OUTSIDE, dtype=np.uint8),
                 np.ones((count, 2 * self.m + 1)),
@@ -81,7 +81,7 @@ class Kernel:
             best = relaxation.solve(matrices, k)
             hints[:, k] = np.vstack([best.k, best.mu[1:], best.weights[1:]])
             levels[k] = target - np.maximum(best.mu.sum(axis=0), 0)
-            radii = V_radii[..., k] + best.k * G_radii[..., k]
+            radii = V_radii.take(k, axis=-1) + best.k * G_radii.take(k, axis=-1)
             spread = np.maximum(best.weights**2 - best.point**2, 0)
             need[:, k] = self._blame(radii, best.weights, half[k].T, own=1.0)
             need[:, k] += 0.02 * (best.mu * spread)[1:]  # the relaxation's own gap

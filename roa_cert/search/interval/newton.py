@@ -84,7 +84,7 @@ def newton_step(W: Array, A: Array, x: Array, WA: Array, system: Array, size: in
     mean = _dot(system, right, system, traces, wide) * (1 / size)
     variance = rest * (1 / size) - mean * mean
     lowest = mean - sqrt(if_less(variance, 0.0, 0.0, variance) * (size - 1.0))
-    damping = 0.6 - if_less(lowest, least, lowest, least)
+    damping = 0.4 - if_less(lowest, least, lowest, least)
     share = 1.0 / if_less(damping, 1.0, 1.0, damping)
     for i in range(wide):
         store(x, i, load(x, i) + share * load(system, right + i))

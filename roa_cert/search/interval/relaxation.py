@@ -18,9 +18,10 @@ from roa_cert.core.arithmetic.lanes import LANES, Lanes, if_less, lanes, load, s
 from roa_cert.core.arrays import Array
 from roa_cert.search.interval.newton import invert, newton_step
 
-MAX_STEPS = 45
-_SHRINK = 0.06  # of the barrier's weight, each time that a box is near the central path
-_LEAST_WEIGHT = 0.02
+MAX_STEPS = 60
+_SHRINK = 0.1  # of the barrier's weight, each time that a box is near the central path
+_NEAR = 6.0  # a Newton decrement that counts as near
+_LEAST_WEIGHT = 0.05
 
 
 @dataclass
@@ -74,7 +75,7 @@ def _start(forms: Array, box: int, work: Array, lane: int, scales: Array) -> Non
             mu += -entry if j == i * size + i else abs(entry)
             mu += work[1, j, lane] + k * work[3, j, lane]
         x[i, lane], weights[i, lane] = mu if i == 0 or mu > 0.1 else 0.1, 1.0
-    x[size + 1, lane], x[size + 2, lane] = 0.1, np.inf
+    x[size + 1, lane], x[size + 2, lane] = 0.03, np.inf
 
 
 @inner
@@ -90,14 +91,8 @@ def _follow_paths(forms: Array, boxes: Array, work: Array, found: Array) -> None
     size = forms.shape[1]
     V, V_radii, G, G_radii, A, W = work[0], work[1], work[2], work[3], work[4], work[5]
     # x holds mu, k, the barrier's weight nu, and the decrement of the last Newton step.
-    spare, x, weights, losses, system, scales = (
-        work[6],
-        work[7],
-        work[8],
-        work[9],
-        work[10],
-        work[11],
-    )
+    spare, x, weights, losses, system = work[6], work[7], work[8], work[9], work[10]
+    scales = work[11]  # of V and G, and whether the lane has taken a step
     held, steps = np.full(LANES, -1, np.int32), np.full(LANES, 0, np.int32)
     taken = done = np.intp(0)
     while done < len(boxes):
@@ -139,18 +134,19 @@ def _follow_paths(forms: Array, boxes: Array, work: Array, found: Array) -> None
                     found[1, i, box] = weights[i, lane]
                     found[2, i, box] = W[i, lane] / W[0, lane] if is_inside else 0.0
             steps[lane] += 1
-            nu, is_central = x[size + 1, lane], x[size + 2, lane] < 1.5
-            # Near the central path, the optimum is within 2 size nu of the present value.
-            is_known = is_central and (4 * size * nu < shortfall or nu < 1e-12)
+            nu, decrement = x[size + 1, lane], x[size + 2, lane]
+            # Near the central path, the optimum is within 2 size nu of the present value. With a
+            # decrement of 1 or more it may be anywhere, as when k has far to go.
+            is_fine = 2.5 * size * nu < shortfall or nu < 1e-12
+            is_known = is_fine and decrement < 0.9
             if is_known or steps[lane] == MAX_STEPS or not (is_inside and shortfall > 0):
                 held[lane] = -1
                 done += 1
-            elif is_central:
+            elif decrement < _NEAR and not is_fine:
                 x[size + 1, lane] = nu * _SHRINK
         newton_step(W, A, x, spare, system, size)
         for i in range(size):  # move the weights towards their optimum
             wanted = sqrt(load(W, i * size + i) / load(W, 0))
-            wanted = if_less(
-                wanted, _LEAST_WEIGHT, _LEAST_WEIGHT, if_less(wanted, 1.0, wanted, 1.0)
-            )
+            wanted = if_less(wanted, 1.0, wanted, 1.0)
+            wanted = if_less(wanted, _LEAST_WEIGHT, _LEAST_WEIGHT, wanted)
             store(weights, i, sqrt(load(weights, i) * wanted))

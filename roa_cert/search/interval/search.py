@@ -19,6 +19,7 @@ from roa_cert.search.polish import offer, polish
 
 _SETTLED = OUTSIDE, DECREASES, NEAR_ORIGIN
 _CHUNKS_PER_BATCH = 8
+_WORTH_SHARING = 2_000_000  # operations; fewer take less time than Python does round them
 _STAGES = np.array([1e-3, 0.1, 0.5, 1.0])
 _NODE_BYTES = 250_000_000  # arrays are doubled as they grow, so the peak is three times this
 
@@ -39,7 +40,8 @@ class Search:
         system = frame.system
         self.kernel = kernel = Kernel(frame, near)
         # Sizes depend on the problem alone, so that the result does not depend on the cores.
-        self.chunk = int(np.clip(8_000_000 // (kernel.tests.cost + 20 * kernel.m**3), 8, 1024))
+        self._cost = kernel.tests.cost + 20 * kernel.m**3
+        self.chunk = int(np.clip(8_000_000 // self._cost, 16, 1024))
         self.max_nodes = min(_NODE_BYTES // (48 * kernel.m + 56), MAX_NODES // 2)
         self.growth = Growth(kernel.n_q, system.n, self._judge, can_mirror(system))
         self.open = np.zeros(1, dtype=np.intp)
@@ -51,11 +53,13 @@ class Search:
         return min(self.goal, self.bracket.target)
 
     def _judge(self, centre: Array, half: Array) -> Verdicts:
-        pieces = math.ceil(len(centre) / self.chunk)
-        jobs = np.array_split(centre, pieces), np.array_split(half, pieces), [self.target] * pieces
-        run = self.pool.map if pieces > 1 else map
-        parts = zip(*(verdicts.parts() for verdicts in run(self.kernel, *jobs)))
-        verdicts = Verdicts(*map(np.concatenate, parts))
+        pieces = 2 * math.ceil(len(centre) / (2 * self.chunk))
+        if len(centre) <= 16 or (pieces == 2 and len(centre) * self._cost < _WORTH_SHARING):
+            verdicts = self.kernel(centre, half, self.target)
+        else:
+            jobs = np.array_split(centre, pieces), np.array_split(half, pieces)
+            done = self.pool.map(self.kernel, *jobs, [self.target] * pieces)
+            verdicts = Verdicts(*map(np.concatenate, zip(*(part.parts() for part in done))))
         if self.frame.system.P is None:  # the region must not leave the root box
             edge = touches_edge(centre, half, self.kernel.n_q)
             verdicts.safe[edge] = verdicts.low[edge]
@@ -107,9 +111,11 @@ class Search:
 
     def split(self, nodes: Array) -> None:
         # A small batch costs as much as a fair one, so its boxes are split several times at once.
-        rounds = int(np.clip(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1, 4))
-        leaves = self.growth.split(nodes, self.growth.verdicts.need[nodes], rounds)
-        self.open = np.concatenate([self.open[~np.isin(self.open, nodes)], leaves])
+        rounds = int(min(max(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1), 4))
+        leaves = self.growth.split(nodes, rounds)
+        is_split = np.zeros(self.growth.size, dtype=bool)
+        is_split[nodes] = True
+        self.open = np.concatenate([self.open[~is_split[self.open]], leaves])
         self._rounds += 1
         self._look_for_witness(leaves[self.growth.verdicts.safe[leaves] < self.target])
 
