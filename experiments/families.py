@@ -1,4 +1,7 @@
-"""Benchmark problems that are not bundled: two chains that grow, and a pendulum on a cart."""
+"""Benchmark problems that are not bundled: families that grow, and a pendulum on a cart."""
+
+import math
+import random
 
 import roa_cert as rc
 
@@ -49,9 +52,36 @@ def double_pendulum_on_cart() -> rc.Problem:
     )
 
 
+def van_der_pol_network_max(states: int, seed: int = 0) -> rc.Problem:
+    """The construction of models/van-der-pol-network-max.toml, at any even size from 6.
+
+    Two others drive each reversed oscillator. V is the largest of the oscillators' own quadratics,
+    each divided by the level that it has alone.
+    """
+    rng, count, units = random.Random(seed), states // 2, []
+    dynamics: dict[str, str] = {}
+    circle = [(math.cos(k * math.pi / 360), math.sin(k * math.pi / 360)) for k in range(360)]
+    for i in range(1, count + 1):
+        mu, x, y = round(rng.uniform(0.5, 2.5), 2), f"x{i}", f"y{i}"
+        drivers = rng.sample([j for j in range(1, count + 1) if j != i], 2)
+        coupling = "".join(f" + ({rng.uniform(-0.1, 0.1):.2f})*{x}*y{j}" for j in drivers)
+        dynamics |= {x: f"-{y}", y: f"{x} - {mu}*(1 - {x}^2)*{y}{coupling}"}
+        # Alone, V' = -x^2 - y^2 + x^2 y (2 y - mu x), whose zero on each ray is in closed form.
+        level = min(
+            ((mu / 2 + 1 / mu) * c * c - c * s + s * s / mu) / rise
+            for c, s in circle
+            if (rise := c * c * s * (2 * s - mu * c)) > 0
+        )
+        units.append(f"(({mu}/2 + 1/{mu})*{x}^2 - {x}*{y} + {y}^2/{mu})/{level:.2f}")
+    V, name = f"max({', '.join(units)})", f"van-der-pol-network-max-{states}"
+    return rc.Problem(list(dynamics), dynamics, lyapunov={"V": V}, name=name)
+
+
 def load(name: str) -> rc.Problem:
     """Return one of these problems by its name, or else a bundled example."""
     family, _, size = name.rpartition("-")
+    if family == "van-der-pol-network-max":
+        return van_der_pol_network_max(int(size))
     if family in CHAINS:
         return chain(family, int(size))
     return double_pendulum_on_cart() if name == "double-pendulum-on-cart" else rc.load(name)

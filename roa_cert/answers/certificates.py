@@ -13,7 +13,8 @@ from roa_cert.core.certificate import fields, file_format
 from roa_cert.core.certificate.checker import require_proved
 from roa_cert.core.certificate.claim import Certificate, method_of
 from roa_cert.core.errors import NotProved, ProblemError
-from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.slopes import Slopes
+from roa_cert.core.rules.squares import Squares
 from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.problem import from_statement
@@ -77,8 +78,9 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
         message = f"The certificate fails: {reason}."
         return Verdict(False, message, claim, seconds=time.monotonic() - start)
     how = "exact rational arithmetic"
-    if isinstance(certificate.evidence, Cover):
-        how = "floating-point ball arithmetic" if fast else "Arb ball arithmetic"
+    if not isinstance(certificate.evidence, Squares):
+        in_doubles = fast and not isinstance(certificate.evidence, Slopes)
+        how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
     message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
     return Verdict(True, message, claim, *_bracket(certificate), seconds)
 

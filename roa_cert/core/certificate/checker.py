@@ -6,11 +6,13 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
-from roa_cert.core.rules.cover import check_cover
+from roa_cert.core.rules.cover import Cover, check_cover
 from roa_cert.core.rules.reduction import reduced
+from roa_cert.core.rules.slices import Slices, check_slices
 from roa_cert.core.rules.slopes import Slopes, check_slopes
 from roa_cert.core.rules.squares import Squares, check_squares
 from roa_cert.core.rules.witness import check_witness
+from roa_cert.core.statement.system import System
 
 
 def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
@@ -31,11 +33,20 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
             raise NotProved("boxes cannot cover all of space")
         else:
             try:
-                check_cover(system, level, evidence, arithmetic)
+                _check_boxes(system, level, evidence, arithmetic)
             except NotProved:
                 if arithmetic is ArbBalls:
                     raise
                 # The doubles that made the file may have rounded otherwise. Arb has the last word.
-                check_cover(system, level, evidence, ArbBalls)
+                _check_boxes(system, level, evidence, ArbBalls)
     except (ProblemError, ArithmeticError) as error:  # a size limit, hit by absurd evidence
         raise NotProved(str(error)) from None
+
+
+def _check_boxes(
+    system: System, level: float, evidence: Cover | Slices, arithmetic: type[Balls]
+) -> None:
+    if isinstance(evidence, Cover):
+        check_cover(system, level, evidence, arithmetic)
+    else:
+        check_slices(system, level, evidence, arithmetic)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.reduction import Reduction
+from roa_cert.core.rules.slices import Slices
 from roa_cert.core.rules.slopes import Slopes
 from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.statement import Statement
 
-Evidence = Cover | Squares | Slopes
+Evidence = Cover | Squares | Slopes | Slices
 
 
 @dataclass(frozen=True)

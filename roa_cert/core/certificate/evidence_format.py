@@ -14,6 +14,7 @@ from roa_cert.core.expressions.polynomial import MAX_DEGREE
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.singular import MAX_WEIGHT, Neighbourhood
+from roa_cert.core.rules.slices import MAX_SIZE, Slices
 from roa_cert.core.rules.slopes import Slopes
 from roa_cert.core.rules.squares import MAX_BLOCK, Square, Squares
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES
@@ -25,15 +26,14 @@ _MAX_LIST = 10_000
 
 def encode(evidence: Evidence) -> dict[str, Any]:
     if isinstance(evidence, Cover):
-        # Bytes of equal significance are put side by side, where they compress far better.
-        planes = np.ascontiguousarray(evidence.hints.T, "<f8").view(np.uint8).reshape(-1, 8).T
         return {
             "method": "interval",
             "T": evidence.T.tolist(),
             "near_origin": evidence.neighbourhood and asdict(evidence.neighbourhood),
-            "tree": fields.pack(evidence.codes.tobytes()),
-            "multipliers": fields.pack(planes.tobytes()),
-        }
+        } | _encode_tree(evidence)
+    if isinstance(evidence, Slices):
+        sizes = {"cut": evidence.cut, "width": evidence.hints.shape[1]}
+        return {"method": "slices", "T": evidence.T.tolist()} | sizes | _encode_tree(evidence)
     if isinstance(evidence, Slopes):
         return {"method": "slopes", "weights": evidence.weights}
     return {
@@ -48,16 +48,25 @@ def encode(evidence: Evidence) -> dict[str, Any]:
     } | ({"windows": evidence.windows} if evidence.windows else {})
 
 
+def _encode_tree(evidence: Cover | Slices) -> dict[str, Any]:
+    # Bytes of equal significance are put side by side, where they compress far better.
+    planes = np.ascontiguousarray(evidence.hints.T, "<f8").view(np.uint8).reshape(-1, 8).T
+    tree, multipliers = (fields.pack(data.tobytes()) for data in (evidence.codes, planes))
+    return {"tree": tree, "multipliers": multipliers}
+
+
 def decode(value: Any, n: int, n_q: int) -> Evidence:
     method = value.get("method") if isinstance(value, dict) else None
     if method == "interval":
         return _cover(value, n, n_q)
     if method == "sos":
         return _squares(value, n, n_q)
+    if method == "slices":
+        return _slices(value, n)
     if method == "slopes":
         _, weights = fields.table(value, "evidence", ("method", "weights"))
         return Slopes(fields.numbers(weights, "evidence.weights", n))
-    raise NotProved("evidence.method must be interval or sos, or slopes")
+    raise NotProved("evidence.method must be interval or sos, or slices or slopes")
 
 
 def _coordinates(value: Any, n: int) -> Array:
@@ -69,8 +78,25 @@ def _coordinates(value: Any, n: int) -> Array:
 def _cover(value: Any, n: int, n_q: int) -> Cover:
     keys = "method", "T", "near_origin", "tree", "multipliers"
     _, T, near, tree, multipliers = fields.table(value, "evidence", keys)
+    codes, hints = _tree(tree, multipliers, 2 * (n + n_q) + 1)
+    return Cover(
+        _coordinates(T, n), codes, hints, None if near is None else _neighbourhood(near, n)
+    )
+
+
+def _slices(value: Any, n: int) -> Slices:
+    keys = "method", "T", "cut", "width", "tree", "multipliers"
+    _, T, cut, width, tree, multipliers = fields.table(value, "evidence", keys)
+    codes, hints = _tree(
+        tree, multipliers, fields.integer(width, "evidence.width", 1, 3 * MAX_SIZE**2)
+    )
+    return Slices(_coordinates(T, n), fields.integer(cut, "evidence.cut", 1, n), codes, hints)
+
+
+def _tree(tree: Any, multipliers: Any, width: int) -> tuple[Array, Array]:
+    """Return the codes, and a row of multipliers for each leaf on which V decreases."""
     codes = np.frombuffer(fields.unpack(tree, "evidence.tree", MAX_NODES), np.uint8)
-    rows, width = int(np.sum(codes == DECREASES)), 2 * (n + n_q) + 1
+    rows = int(np.sum(codes == DECREASES))
     size = 8 * rows * width
     data = fields.unpack(multipliers, "evidence.multipliers", min(size, _MAX_HINT_BYTES))
     if len(data) != size:
@@ -78,10 +104,7 @@ def _cover(value: Any, n: int, n_q: int) -> Cover:
     floats = np.frombuffer(data, np.uint8).reshape(8, size // 8).T.copy().view("<f8")
     if not np.isfinite(floats).all():
         raise NotProved("a multiplier is not finite")
-    hints = floats.reshape(width, rows).T.astype(float)
-    return Cover(
-        _coordinates(T, n), codes, hints, None if near is None else _neighbourhood(near, n)
-    )
+    return codes, floats.reshape(width, rows).T.astype(float)
 
 
 def _neighbourhood(value: Any, n: int) -> Neighbourhood:

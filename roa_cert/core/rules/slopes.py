@@ -76,7 +76,7 @@ class SlopeBounds:
             if not all(ball > 0 for ball in self._enclose(self._clearances, radius)):
                 raise NotProved("the region is not shown to stay in the domain")
             shells = [self._enclose(varying, radius * (k + 1) / _SHELLS) for k in range(_SHELLS)]
-            means = {e: sum(balls) / _SHELLS for e, *balls in zip(varying, *shells)}
+            means = {e: sum(balls, arb(0)) / _SHELLS for e, *balls in zip(varying, *shells)}
             sums = [arb(0)] * n
             for (i, j), e in self._slopes.items():
                 mean = means[e] if e.variables else enclose([e])[0]

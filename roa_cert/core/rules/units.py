@@ -43,7 +43,8 @@ def states_in(roots: Sequence[Expr]) -> set[int]:
 
 def units_of(system: System) -> list[Unit]:
     """Split V into its units; there are none unless it is a maximum of the kind above."""
-    pending, parts = [(Fraction(1), system.V)], []
+    pending = [(Fraction(1), system.V)]
+    parts: list[tuple[tuple[int, ...], Expr]] = []
     while pending and len(pending) + len(parts) <= system.n:
         scale, e = pending.pop()
         offset, terms = ex.terms(e)
