@@ -16,7 +16,7 @@ from roa_cert.reading.equilibria import point_text, simplest_text
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.nearest import allowance, nearest
 from roa_cert.reading.numeric import floats
-from roa_cert.reading.spelling import Spelling, enclosed, is_exact, spellings
+from roa_cert.reading.spelling import Spelling, enclosed, is_exact, spellings, where_V_is_flat
 from roa_cert.reading.survey import Found, Survey, listed, zeros_of
 from roa_cert.reading.trim import plant_residual, trim
 
@@ -98,6 +98,9 @@ class Locator:
             return False
         spell = enclosed if self._as_version_1 else spellings
         self.spellings = spell(loop, found.point, size)
+        V = None if self._as_version_1 else self._tables.get("lyapunov", {}).get("V")
+        if V and self.spellings and self.spellings[0].radius is not None:
+            self.spellings = where_V_is_flat(loop, found.point, size, V) or self.spellings
         clause = None if zeros.are_simple(found.point[None])[0] else self._identity(before)
         if clause or not self.spellings:
             reason = clause or "give it exactly"

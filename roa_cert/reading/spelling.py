@@ -1,19 +1,34 @@
 """Writes an equilibrium that was found in floats as a statement needs it: exact, or enclosed."""
 
 import contextlib
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.equilibrium import enclose_zero, square_system
 from roa_cert.core.statement.loop import Loop
 from roa_cert.reading.equilibria import simplest_text
+from roa_cert.reading.numbers import exact_text
+
+_DENOMINATOR = 10_000
+# Functions of a short fraction, each with its inverse.
+_FORMS: dict[str, tuple[Callable[[Fraction], float], Callable[[float], float]]] = {
+    "sqrt({})": (math.sqrt, lambda x: x * x),
+    "-sqrt({})": (lambda r: -math.sqrt(r), lambda x: x * x),
+    "asin({})": (math.asin, math.sin),
+    "acos({})": (math.acos, math.cos),
+    "atan({})": (math.atan, math.tan),
+    "log({})": (math.log, math.exp),
+}
 
 
 @dataclass(frozen=True)
@@ -38,8 +53,34 @@ def spellings(loop: Loop, point: Array, size: float) -> list[Spelling]:
     return found or _exact(loop, point, size, 1e-4)
 
 
+def where_V_is_flat(loop: Loop, point: Array, size: float, V: str) -> list[Spelling]:
+    """Look for a closed form at which V's gradient is exactly 0, as an energy needs."""
+    scope = loop.plant.scope
+    with contextlib.suppress(ProblemError):
+        gradient = jacobian([scope.expression(V, "[lyapunov] V", {}, "x")], scope.x)[0]
+        for found in _as_written(loop, [_closed_form(value, size) for value in point.tolist()]):
+            if all(map(is_zero, substitute(gradient, dict(zip(scope.x, found.centre))))):
+                return [found]
+    return []
+
+
+def _closed_form(value: float, size: float) -> str:
+    simplest = simplest_text(value, size)
+    if "pi" in simplest or Fraction(simplest).denominator <= _DENOMINATOR:
+        return simplest
+    for form, (forward, inverse) in _FORMS.items():
+        with contextlib.suppress(ValueError, OverflowError):
+            guess = Fraction(inverse(value)).limit_denominator(_DENOMINATOR)
+            if abs(forward(guess) - value) <= 1e-14 * abs(value):
+                return form.format(exact_text(guess))
+    return simplest
+
+
 def _exact(loop: Loop, point: Array, size: float, error: float) -> list[Spelling]:
-    texts = [simplest_text(value, size, error) for value in point.tolist()]
+    return _as_written(loop, [simplest_text(value, size, error) for value in point.tolist()])
+
+
+def _as_written(loop: Loop, texts: list[str]) -> list[Spelling]:
     with contextlib.suppress(ProblemError):
         centre = [loop.plant.scope.constant(text, "[equilibrium]") for text in texts]
         if is_exact(loop, centre):

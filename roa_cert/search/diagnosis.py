@@ -63,7 +63,7 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
     if doubtful and system.V_is_centred and (identity := _missing_identity(problem, As[0])):
         return Diagnosis(False, "inconclusive", identity, is_hopeless=True)
     if not system.V_is_centred:
-        return _off_centre(system)
+        return _off_centre(problem, H)
     if system.fences:  # the lines below may lead out of the domain
         return Diagnosis(is_regular=not doubtful)
     if system.P is not None:
@@ -159,9 +159,13 @@ def _unstable_eigenvalue(system: System, A: Array, q: Array) -> complex | None:
     return None
 
 
-def _off_centre(system: System) -> Diagnosis:
+def _off_centre(problem: Problem, hessian: Array) -> Diagnosis:
+    system = problem.system
     slopes = system.at_origin(system.gradient)
-    if any(ball > 0 or ball < 0 for ball in enclose(slopes)):
+    # A V that was moved from rounded digits onto x* has a slope there that is not the user's.
+    rounding = 1e-13 * np.abs(hessian) @ np.abs(problem.equilibrium)
+    floors = (rounding * problem.statement.V_follows_centre).tolist()
+    if any(abs(ball) > floor for ball, floor in zip(enclose(slopes), floors)):
         gradient = ", ".join(f"{approximate(slope):.6g}" for slope in slopes)
         reason = (
             f"V has no minimum at the equilibrium, where its gradient is [{gradient}]; write V "
@@ -176,7 +180,7 @@ def _off_centre(system: System) -> Diagnosis:
         return Diagnosis()
     reason = (
         "V is not shown to have a zero gradient at the equilibrium; give the equilibrium exactly, "
-        "and write V in offsets from it"
+        'as in x = "asin(0.3)", or write V in offsets from it'
     )
     return Diagnosis(False, "inconclusive", reason, is_hopeless=True)
 

@@ -90,6 +90,21 @@ class Landscape:
         )
 
     @cached_property
+    def logarithms(self) -> list[ex.Expr]:
+        """The arguments of V's logarithms. The region hugs the surfaces on which they are 0."""
+        return [e.args[0] for e in ex.in_order([self.system.V]) if e.op == "log" and e.variables]
+
+    def change_of_logarithms(self, points: Array, moved: Array) -> Array:
+        """Return the sum of those arguments' relative changes, each of which is at most 1."""
+        here = self._logarithms(points)
+        change = np.abs(self._logarithms(moved) - here)
+        return np.nan_to_num(change / (np.abs(here) + change)).sum(axis=-1)
+
+    @cached_property
+    def _logarithms(self) -> Evaluator:
+        return evaluator(self.system, self.logarithms)
+
+    @cached_property
     def noise_of_V(self) -> float:
         return float(self._V.with_noise(at_nominal(self.system, np.zeros(self.n)))[1][0])
 
@@ -146,6 +161,7 @@ class Landscape:
     def _is_kinked(self, root: ex.Expr) -> bool:
         system, nodes = self.system, ex.in_order([root])
         gaps = [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
+        gaps += [e.args[0] for e in nodes if e.op == "sign"]
         gaps += [e.args[1] for e in nodes if e.op == "unit"]
         values = evaluator(system, gaps)(at_nominal(system, np.zeros(self.n)))
         return bool(np.any(np.abs(values) < 1e-30))

@@ -7,10 +7,11 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.reading.numeric import at_nominal
+from roa_cert.reading.numeric import at_nominal, evaluator, slopes_at_origin
 from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
 
 _RADII = 2.0 ** np.array([-12, -4, 0, 2, 4, 7, 10, 14, 20])  # in the states' units
+_NEARLY_GONE = 1e-5
 
 
 def outline(land: Landscape, level: float) -> Array:
@@ -33,16 +34,35 @@ def shape_of(points: Array) -> Array:
     return np.diag(scale) if root is None else scale[:, None] * np.linalg.inv(root).T
 
 
+def _next_to_logarithms(land: Landscape) -> float:
+    """Return the level at which a logarithm's argument has all but vanished.
+
+    Higher ones cost ever more boxes, and add next to nothing on that side.
+    """
+    if not land.logarithms:
+        return math.inf
+    system, arguments = land.system, evaluator(land.system, land.logarithms)
+    at_rest = arguments(at_nominal(system, np.zeros(land.n)))
+    slopes = slopes_at_origin(system, land.logarithms)
+    steps = (_NEARLY_GONE - 1) * at_rest / (slopes**2).sum(axis=1)
+    points = at_nominal(system, np.nan_to_num(steps[:, None] * slopes, posinf=0, neginf=0))
+    V, is_gone = land.V(points), arguments(points).diagonal() < 2 * _NEARLY_GONE * at_rest
+    return float(V[is_gone & (V > 0)].min(initial=math.inf))
+
+
 def ladder(land: Landscape) -> Iterator[float]:
     """Yield the levels of ever larger regions, to try when no upper bound is in sight."""
     directions = unit_directions(land.n, 256, np.random.default_rng(0)) @ land.whitening.T
-    last = top = 0.0
+    last, top, highest = 0.0, 0.0, _next_to_logarithms(land)
     for radius in _RADII:
         steps = np.linspace(0, radius, 65)[:, None, None] * directions
         V = np.nan_to_num(land.V(at_nominal(land.system, steps)), nan=np.inf, posinf=np.inf)
         top = max(top, float(V.max(axis=0).min()))
         if top < 1e6 * land.noise_of_V:  # as where V is a difference of large logarithms
             continue
+        if highest < 0.9 * top:
+            yield highest
+            return
         if 1.2 * last < 0.9 * top < math.inf:
             yield (last := 0.9 * top)
     if 0.9 * top != last and top < math.inf:  # V levels off, so creep up to its plateau

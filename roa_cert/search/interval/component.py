@@ -13,6 +13,8 @@ from roa_cert.search.interval.search import Search
 from roa_cert.search.polish import highest_on, offer, polish
 
 _MAX_WAYS = 24
+_SMALL_TREE = 8000  # a survey of so many nodes costs little
+_SURVEY_SECONDS = 1e-5  # about, for each node
 
 
 class Escaped(NotProved):
@@ -25,23 +27,48 @@ class ComponentSearch(Search):
     _surveyed_at = 0  # the number of nodes at the last survey
     _noted_at = 1000
     _seconds_per_node = 0.0
+    _is_whole = False  # the tree is large, and the last survey cut off no open leaf
     _reached: Array  # the leaves that the region meets, in the best tree so far
     _retreat = 0.5  # in units of the tolerance: how far to back off when no witness is accepted
 
     def next_nodes(self) -> Array:
-        self.open = self.open[self.growth.verdicts.safe[self.open] < self.target]
-        is_bad = self._is_bad(self.open)
         size = self.growth.size
+        while True:
+            self.open = self.open[self.growth.verdicts.safe[self.open] < self.target]
+            is_bad = self._is_bad(self.open)
+            if not (self._is_whole and self._accept_in_view(self.open[is_bad])):
+                break
+        if self._is_whole:
+            is_calm = not is_bad.any() and self.growth.splittable(self.open).all()
+            if is_calm or self.bracket.time_left < _SURVEY_SECONDS * size:
+                level = self.growth.verdicts.safe[self.open].min(initial=self.target)
+                if level > self.best[0]:  # every leaf is settled, so which are reached is moot
+                    self.best, self._reached = (level, size), np.ones(size, dtype=bool)
+                self.bracket.report(self.best[0])
+                return self.lowest(self.open)
+            return self._survey()
         is_due = size > 1.5 * self._surveyed_at + 500 and is_bad.any() or size > 2 * self._noted_at
         if is_due or is_bad.all():
             return self._survey()
         return self.lowest(self.open[~is_bad])
 
+    def _accept_in_view(self, bad: Array) -> bool:
+        """Come down below the lowest failing centre, if a straight line in the region meets it."""
+        if not (len(bad) and self.bracket.time_left):
+            return False
+        points = self.points(self.growth.boxes(bad)[0])
+        V = self.failing(points)[0]
+        point = points[V.argmin()]
+        path = [point[: self.land.n]]
+        if not (V.min() < self.target and (highest := highest_on(self.land, path)) < self.target):
+            return False
+        self._accept(point, path, max(highest, V.min()))
+        return True
+
     def _is_bad(self, nodes: Array) -> Array:
         """Whether no splitting would settle each leaf, were it part of the region."""
-        tree = self.growth.tree()
-        centre, half = tree.centre[nodes], tree.half[nodes]
-        at_edge = touches_edge(centre, half, tree.n_q)
+        centre, half = self.growth.boxes(nodes)
+        at_edge = touches_edge(centre, half, self.kernel.n_q)
         is_inside = self.growth.verdicts.high[nodes] < self.target
         points = self.points(centre)
         is_off = self._is_unbounded(nodes) & ~(self.land.V(points) < self.target)
@@ -56,8 +83,11 @@ class ComponentSearch(Search):
         while True:
             tree, verdicts, target = self.growth.tree(), self.growth.verdicts, self.target
             contacts = self._note_level()
-            self.open = np.flatnonzero(contacts.reached(target) & (verdicts.safe < target))
+            is_open = (tree.count == 0) & (verdicts.safe < target)
+            self.open = np.flatnonzero(contacts.reached(target) & is_open)
             is_bad = self._is_bad(self.open)
+            is_calm = not is_bad.any() and len(self.open) == is_open.sum()
+            self._is_whole = is_calm and self.growth.size > _SMALL_TREE
             if not is_bad.any():
                 return self.lowest(self.open)
             bad = self.open[is_bad]
@@ -93,12 +123,13 @@ class ComponentSearch(Search):
 
     def run(self, max_nodes: float) -> bool:
         is_over = super().run(max_nodes)
-        if self.growth.size > self._noted_at and not self.bracket.is_settled:
+        is_noted = self._is_whole or self.growth.size <= self._noted_at
+        if not (is_noted or self.bracket.is_settled):
             self._note_level()
         return is_over
 
     def closing_seconds(self) -> float:
-        return 1.5 * self._seconds_per_node * self.growth.size
+        return 0.0 if self._is_whole else 1.5 * self._seconds_per_node * self.growth.size
 
     def _ways_to(self, bad: Array, tree: Tree, contacts: Contacts) -> Array:
         """Follow the lowest ways to bad leaves. Return the leaves on them that V may cut."""
