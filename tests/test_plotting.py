@@ -204,3 +204,18 @@ def test_a_wrong_object_or_too_few_axes():
         rc.plot(rc.load("cubic"))
     with pytest.raises(rc.ProblemError, match="must be 3 matplotlib Axes"):
         drawn(certified("cart-pole"), states=[0, 1, 2])
+
+
+@pytest.mark.parametrize("coupling", ["x*y", "0"])  # a finite level, and every level
+def test_the_region_stops_at_a_fence(coupling):
+    dynamics = [f"-x + {coupling}", f"-y + {coupling}"]
+    problem = rc.Problem(["x", "y"], dynamics, domain={"x": [0, "inf"]})
+    x, y = outline(ax := drawn(rc.certify(problem, tol=1e-2))).T
+    assert -1e-4 < x.min() <= 0 and x.max() > 1 and y.min() < -1
+    assert outline(ax, "excluded")[:, 0].max() < 1e-4
+
+
+def test_states_on_constraints_are_not_drawn():
+    problem = rc.Problem(["x", "y"], ["y - x", "x - y"], constraints=["x + y = 0"])
+    with pytest.raises(rc.ProblemError, match="constraints"):
+        drawn(rc.certify(problem, level=1))

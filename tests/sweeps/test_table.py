@@ -141,3 +141,19 @@ def test_a_heat_map_replaces_only_a_heat_map(name, cubic, tmp_path):
     with pytest.raises(rc.ProblemError, match="is not a sweep's heat map"):
         rc.sweep(cubic, {"a": 1}, plot=path, jobs=1)
     assert path.read_text() == "a photograph"
+
+
+def test_a_sweep_on_constraints_has_levels_and_no_volumes():
+    tied = rc.Problem(
+        ["x", "y"],
+        ["-a*x + x^3", "a*x - x^3"],
+        constraints=["x + y = 0"],
+        parameters={"a": 1},
+        lyapunov={"P": 1},
+    )
+    vary = {"a": [1, 2]}
+    rows = rc.sweep(tied, vary, tol=1e-2, jobs=1)
+    assert [row["proved_level"] for row in rows] == pytest.approx([2, 4], rel=2e-2)
+    assert [row["volume"] for row in rows] == [None, None]
+    figure = heat_map(rows, axes_of(tied.spec, vary), None, False)
+    assert not figure.legends  # no cell is marked as a failure
