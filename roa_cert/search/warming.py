@@ -11,6 +11,7 @@ from roa_cert.reading.numeric import Evaluator
 from roa_cert.search.interval import relaxation
 from roa_cert.search.interval.growth import Growth
 from roa_cert.search.interval.kernel import Verdicts
+from roa_cert.search.interval.reach import Contacts
 from roa_cert.search.minimiser import minimise
 
 
@@ -24,6 +25,9 @@ def warm_up() -> None:
     relaxation.solve(np.ones((4, 2, 2, 1)), root)
 
     def judge(centre: Array, half: Array) -> Verdicts:
-        return Verdicts(*[np.ones(len(half))] * 4, half, half, centre)
+        ones = np.ones(len(half))
+        return Verdicts(ones, ones, ones, ones, half, half, centre)
 
-    Growth(0, 1, judge, mirror=False).split(root, 1)
+    growth = Growth(0, 1, judge, mirror=False)
+    growth.split(root, 1)
+    Contacts(growth.tree(), growth.verdicts.low, 2.0)

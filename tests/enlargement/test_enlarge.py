@@ -39,8 +39,8 @@ def test_a_global_proof_is_kept():
 
 
 def test_a_linear_system_with_a_refuted_V_gets_a_global_one():
-    problem = rc.Problem(["x", "y"], ["y", "-x - y"], lyapunov={"V": "x^2 + y^2"})
-    assert rc.certify(problem).status == "refuted"
+    problem = rc.Problem(["x", "y"], ["y", "-x - y"], lyapunov={"V": "x^2 + 4*y^2"})
+    assert rc.certify(problem).status == "refuted"  # V' = -6 x y - 8 y^2
     assert rc.enlarge(problem, 4, NO_LIMIT).status == "global"
 
 

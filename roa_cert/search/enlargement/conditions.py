@@ -105,7 +105,7 @@ class Conditions:
         return sites[:, :n], sites[:, n], sites[:, n + 1 :]
 
     def _change(self, candidate: Candidate, y: Array, q: Array) -> tuple[Array, Array, Array]:
-        """Return V's rate, or its change in one step; the scale to judge that by; and y's motion."""
+        """Return V's rate or its change in a step, the scale to judge that by, and y's motion."""
         motion = (candidate.inverse_frame @ self.flow.motion(y @ candidate.frame.T, q).T).T
         if self.flow.discrete:
             parts = candidate.along(y + motion) - candidate.along(y)

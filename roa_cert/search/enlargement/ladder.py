@@ -11,10 +11,12 @@ from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.ascent import Ascent
+from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record
 from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import find_start
+from roa_cert.search.warming import warm_up
 
 MAX_DEGREE = 20
 MAX_COEFFICIENTS = 500
@@ -62,6 +64,7 @@ def enlarge(
     (6.5, 12.4)
     """
     _validate(problem, degree, time_limit)
+    warm_up_search_for_V()
     record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
     if record.own.status == "global" or record.interrupted:
         return record.outcome()
@@ -77,6 +80,12 @@ def enlarge(
     except KeyboardInterrupt:
         record.interrupted = True
     return record.outcome()
+
+
+def warm_up_search_for_V() -> None:
+    """Compile or load every loop before the clock starts."""
+    warm_up()
+    Candidate(Basis(4, np.zeros((1, 1), dtype=int)), np.eye(1), np.ones(3)).radii(np.ones((1, 1)))
 
 
 def _coefficients(n: int, degree: int) -> int:

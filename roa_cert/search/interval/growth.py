@@ -29,12 +29,12 @@ class Growth:
         count = np.where(t.first[:size] < size, t.count[:size], 0)
         return Tree(t.n_q, t.code[:size], t.centre[:size], t.half[:size], t.first[:size], count)
 
+    def boxes(self, nodes: Array) -> tuple[Array, Array]:
+        return self._tree.centre.take(nodes, axis=0), self._tree.half.take(nodes, axis=0)
+
     def splittable(self, nodes: Array) -> Array:
-        centre, half, need = (
-            part.take(nodes, axis=0)
-            for part in (self._tree.centre, self._tree.half, self._verdicts.need)
-        )
-        return (can_split(centre, half) & (need > 0)).any(axis=1)
+        is_needed = self._verdicts.need.take(nodes, axis=0) > 0
+        return np.any(can_split(*self.boxes(nodes)) & is_needed, axis=1)
 
     def split(self, nodes: Array, rounds: int) -> Array:
         """Split leaves `rounds` times over, judge the new leaves, and return them."""
@@ -48,7 +48,7 @@ class Growth:
         leaves = start + np.flatnonzero((t.code[new] != MIRRORED) & (t.count[new] == 0))
         self._verdicts.low[new] = self._verdicts.safe[new] = np.inf
         if len(leaves):
-            judged = self.judge(t.centre.take(leaves, axis=0), t.half.take(leaves, axis=0))
+            judged = self.judge(*self.boxes(leaves))
             for whole, part in zip(self._verdicts.parts(), judged.parts()):
                 whole[leaves] = part
         self.size = end
