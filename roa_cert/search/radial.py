@@ -17,6 +17,7 @@ from roa_cert.core.rules.frame import wall_levels
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.reading.numeric import at_nominal, fence_box, floats
 from roa_cert.search.bracket import Bracket
+from roa_cert.search.groups import MANY_STATES, groups_of
 from roa_cert.search.landscape import Landscape, states_in, unit_directions
 from roa_cert.search.polish import offer, polish
 
@@ -82,7 +83,7 @@ def search(
             if bracket.time_left:
                 hits = within(level, draw(min(count - done, _RAYS_AT_ONCE)))
                 found += _polished(bracket, land, hits, starts)
-        for own in map(states_in, land.pieces):  # few random rays have a given piece on top
+        for own in _few_states(land):
             if bracket.time_left and 0 < len(own) < land.n:
                 directions = unit_directions(len(own), 32 * len(own), rng)
                 directions = directions @ land.whitening[np.ix_(own, own)].T @ np.eye(land.n)[own]
@@ -92,6 +93,13 @@ def search(
         if not (bracket.time_left and bracket.ceiling < level / 4):
             return
         level, found = bracket.ceiling, []  # the grid was too coarse for the new level
+
+
+def _few_states(land: Landscape) -> list[list[int]]:
+    """Random rays seldom have a given piece of V on top, or keep to one unit of a network."""
+    if land.system.P is not None and land.n > MANY_STATES:
+        return [group for group in groups_of(land) if len(group) > 1]
+    return [states_in(piece) for piece in land.pieces]
 
 
 def plain_search(bracket: Bracket, land: Landscape, rays: int | None, seed: int) -> None:

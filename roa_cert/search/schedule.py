@@ -13,18 +13,18 @@ from roa_cert.reading.problem import Problem
 from roa_cert.search import interval, lasalle, outcome, radial, slices, slopes, tied
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.diagnosis import Diagnosis, diagnose, is_definite_at_origin
+from roa_cert.search.groups import MANY_STATES, is_separable
 from roa_cert.search.interval import near_origin
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.options import Options
 from roa_cert.search.polish import look_beyond
 from roa_cert.search.sos import SumsOfSquares
-from roa_cert.search.sos.network import Network, is_separable
+from roa_cert.search.sos.network import Network
 from roa_cert.search.structure import structure_of
 
 # Boxes multiply with each state that has to be split, while a sparse SDP only adds a block.
 _MAX_SPLIT_STATES = 6
 _FEW_STATES = 4  # with more, boxes may use up the time before they have a first level
-_MANY_STATES = 12  # with more, a level is secured first, and a network's sparsity is used
 
 
 def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
@@ -32,7 +32,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     land, method = Landscape(problem.system), options.method
     try:
         may_use_slopes = method in ("auto", "interval") and not problem.system.constraints
-        if may_use_slopes and land.n > _MANY_STATES:
+        if may_use_slopes and land.n > MANY_STATES:
             slopes.prove(bracket)
         diagnosis = Diagnosis(is_regular=True) if bracket.proved else diagnose(problem, land)
         if diagnosis.status == "refuted":
@@ -60,7 +60,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
                 break
         is_empty_handed = not (bracket.proved or bracket.is_refuted or bracket.reduction)
         is_due = bracket.time_left or (land.n > _FEW_STATES and not bracket.interrupted)
-        if may_use_slopes and is_empty_handed and is_due and land.n <= _MANY_STATES:
+        if may_use_slopes and is_empty_handed and is_due and land.n <= MANY_STATES:
             slopes.prove(bracket)
         is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
         if diagnosis.status and is_open and bracket.reduction is None:
@@ -135,9 +135,9 @@ def _kinds_of_squares(land: Landscape) -> list[type[SumsOfSquares]]:
     """List the ways of posing sums of squares that suit this V, the likelier one first."""
     if units_of(land.system):
         return [Network]
-    if land.system.P is None or land.n <= _MANY_STATES or land.system.squares:
+    if land.system.P is None or land.n <= MANY_STATES or land.system.squares:
         return [SumsOfSquares]
-    is_sparse_first = is_separable(land) or land.n > 2 * _MANY_STATES
+    is_sparse_first = is_separable(land) or land.n > 2 * MANY_STATES
     return [Network, SumsOfSquares] if is_sparse_first else [SumsOfSquares, Network]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from roa_cert.search.structure import Structure
 
 _LEAST_STATES, _MAX_CUT = 6, 6
 _CHUNK = 32
-_MAX_SLICES = 20_000
+_FEW_SLICES, _MAX_SLICES = 300, 20_000
 _THINNEST = 2.0**-9
 _PROBES = 4
 _KEPT_BITS = np.uint64(0xFFFFFFFFFF000000)  # shorter hints make a smaller certificate
@@ -52,7 +52,9 @@ def prove(bracket: Bracket, land: Landscape, structure: Structure) -> None:
                 failed = level
             if bracket.asked or failed < max(1.05 * bracket.proved, top / 100):
                 return
-            level = (bracket.proved + min(top, failed)) / 2
+            is_cheap = evidence and len(evidence.hints) < _FEW_SLICES and failed == math.inf
+            high = min(top, failed)
+            level = high - (high - bracket.proved) / (4 if is_cheap else 2)
             level = top if top - level < top * bracket.tol else level
 
 
@@ -62,6 +64,7 @@ class _Search:
     land: Landscape
     structure: Structure
     pool: Executor
+    cuts: dict[bytes, int] = field(default_factory=dict)  # as the last proof made them
 
     def __post_init__(self) -> None:
         order, P = list(self.structure.order), self.land.hessian_of_V / 2
@@ -83,15 +86,18 @@ class _Search:
         centre, half = np.zeros((1, cut)), np.ones((1, cut))
         codes: list[Array] = []
         hints: list[Array] = []
+        cuts: dict[bytes, int] = {}
         spent = 0
         while len(centre):
-            inside = np.flatnonzero(~(room(centre, half, Balls) < 0))
+            names = [row.tobytes() for row in np.c_[centre, half]]
+            layer = np.array([self.cuts.get(name, OUTSIDE) for name in names], dtype=np.uint8)
+            inside = np.flatnonzero((layer == OUTSIDE) & ~(room(centre, half, Balls) < 0))
             spent += len(inside)
             if spent > _MAX_SLICES or half.min() < _THINNEST:
                 return None
-            layer = np.full(len(centre), OUTSIDE, dtype=np.uint8)
             parts = [inside[k : k + _CHUNK] for k in range(0, len(inside), _CHUNK)]
-            jobs = [(tests, centre[part], half[part]) for part in parts]
+            patience = 4 if len(parts) > 2 else 7
+            jobs = [(tests, centre[part], half[part], patience) for part in parts]
             for part, verdict in zip(parts, list(self.pool.map(self._judge, jobs))):
                 if verdict is None:
                     return None
@@ -99,9 +105,11 @@ class _Search:
                 hints.append(verdict[1])
             codes.append(layer)
             split = np.flatnonzero(layer < cut)
-            if self._is_hopeless(tests, centre[split]):
+            cuts |= {names[k]: int(layer[k]) for k in split}
+            if self._is_hopeless(tests, centre[np.intersect1d(split, inside)]):
                 return None
             centre, half, _ = children(centre[split], half[split], layer[split].astype(np.intp), 0)
+        self.cuts = cuts
         return Slices(T, cut, np.concatenate(codes), np.vstack(hints))
 
     def _is_hopeless(self, tests: SliceTests, centre: Array) -> bool:
@@ -110,16 +118,16 @@ class _Search:
         centre = centre[:: 1 + len(centre) // _PROBES]
         if not len(centre):
             return False
-        verdict = self._judge((tests, centre, np.full(centre.shape, _THINNEST)))
+        verdict = self._judge((tests, centre, np.full(centre.shape, _THINNEST), 12))
         return verdict is None or bool(np.any(verdict[0] != DECREASES))
 
-    def _judge(self, job: tuple[SliceTests, Array, Array]) -> tuple[Array, Array] | None:
+    def _judge(self, job: tuple[SliceTests, Array, Array, int]) -> tuple[Array, Array] | None:
         """Return the codes of some slices, and the hints of those that are proved."""
         if not self.bracket.time_left:
             return None
-        tests, centre, half = job
+        tests, centre, half, patience = job
         with np.errstate(all="ignore"):
-            hints, works, blame = multipliers.solve(tests, centre, half, self.rate)
+            hints, works, blame = multipliers.solve(tests, centre, half, self.rate, patience)
             hints = (hints.view(np.uint64) & _KEPT_BITS).view(np.float64)
             if len(k := np.flatnonzero(works)):
                 works[k] = tests.decreases(centre[k], half[k], hints[k])

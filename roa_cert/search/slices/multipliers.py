@@ -12,16 +12,20 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.rules.slices import Enclosure, SliceTests, room
 from roa_cert.search.slices.barrier import TINY, Programs
 
-_STEPS = 32
-_FIRST_WEIGHT = 0.1  # of the barrier
+_STEPS = 50
+_PROGRESS = 0.7
+_FIRST_WEIGHT = 0.15  # of the barrier
 _CENTRAL = 8  # the weight is halved when Newton's decrement is below this
 _DAMPING = 0.15  # W swings if it follows each step in full
 
 
-def solve(tests: SliceTests, centre: Array, half: Array, rate: float) -> tuple[Array, Array, Array]:
+def solve(
+    tests: SliceTests, centre: Array, half: Array, rate: float, patience: int
+) -> tuple[Array, Array, Array]:
     """Return each slice's hints, whether they seem to work, and how much each axis is to blame.
 
-    `rate` is the least of -V' / V next to the equilibrium.
+    `rate` is the least of -V' / V next to the equilibrium. A slice is given up once `patience`
+    steps have made little progress.
     """
     found, (count, cut) = tests.enclose(centre, half), centre.shape
     p, a, m, R = map(_floats, (found.p, found.a, found.m, found.R))
@@ -34,7 +38,8 @@ def solve(tests: SliceTests, centre: Array, half: Array, rate: float) -> tuple[A
     is_usable = found.is_admissible & (largest < 1e12)
     k, first_h = np.flatnonzero(is_usable), 1 + cut + len(tests.limits)
     programs = programs.take(k)
-    for _ in range(_STEPS):
+    margins = np.zeros((_STEPS, count))
+    for step in range(_STEPS):
         if not len(k):
             break
         S, point, t, s = _form(found, p[k], a[k], m[k], R[k], W[k], is_off[k], cut)
@@ -49,6 +54,9 @@ def solve(tests: SliceTests, centre: Array, half: Array, rate: float) -> tuple[A
         except np.linalg.LinAlgError:
             break
         is_lost = is_central & (margin + 2.5 * tests.size * weight[k] < 0)
+        margins[step, k] = margin
+        if step > 3 * patience:
+            is_lost |= margin < _PROGRESS * margins[step - patience, k]
         weight[k] *= np.where(is_central, 0.5, 0.95)
         goes_on = ~(works[k] | is_lost)
         k, programs = k[goes_on], programs.take(goes_on)

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 from flint import fmpq
-from scipy.sparse.csgraph import connected_components
 
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra, TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.rules.units import Unit, units_of
+from roa_cert.search.groups import groups_of, is_separable
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.outline import outline
 from roa_cert.search.sos import SumsOfSquares, cliques
@@ -23,8 +23,6 @@ from roa_cert.search.sos.bases import Block, Polynomial
 from roa_cert.search.sos.cliques import MAX_CLIQUE, Clique
 from roa_cert.search.sos.decompose import Decomposer
 from roa_cert.search.sos.levels import Trials
-
-_MAX_GROUP = 4
 
 
 @dataclass
@@ -123,26 +121,6 @@ class Network(SumsOfSquares):
         if max(map(len, seeds), default=0) > MAX_CLIQUE:
             raise TooLarge(f"a nonlinear term couples more than {MAX_CLIQUE} states")
         return cliques.maximal([*seeds, *map(frozenset, groups)])
-
-
-def groups_of(land: Landscape) -> list[list[int]]:
-    """Split the states into small groups, cutting the weakest links of a quadratic V."""
-    sizes = np.sqrt(np.diag(land.hessian_of_V))
-    links = np.abs(land.hessian_of_V) / np.outer(sizes, sizes)
-    for threshold in (1e-9, 0.1, 0.2, 0.4, 0.8, 1.0):
-        count, labels = connected_components(links > threshold, directed=False)
-        if np.bincount(labels).max() <= _MAX_GROUP:
-            break
-    return [np.flatnonzero(labels == k).tolist() for k in range(count)]
-
-
-def is_separable(land: Landscape) -> bool:
-    """Tell whether a quadratic V is a sum over small groups, but for rounding."""
-    sizes = np.sqrt(np.diag(land.hessian_of_V))
-    links = np.abs(land.hessian_of_V) / np.outer(sizes, sizes)
-    for group in groups_of(land):
-        links[np.ix_(group, group)] = 0
-    return bool(links.max() < 1e-9)
 
 
 def _shape_of(unit: Unit) -> Landscape | Array:
