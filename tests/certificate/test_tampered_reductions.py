@@ -28,6 +28,7 @@ CHANGES = {
     "constraints, a leak": entry("dynamics", c="-s*w + 1e-9*s^2"),
     "constraints, off them": entry("equilibrium", c="1.000000001"),
     "kinks, too high": level(1.01),
+    "kinks, an offset": entry("lyapunov", V="abs(x) + abs(y) - 0.5"),
     "kinks, said to be smooth": lambda file: file["evidence"]["near_origin"].update(kinked=False),
     "kinks, a short rise": entry(
         "lyapunov", V="abs(x) + abs(y) - 2*max(x - 1e-9, 0) + 2*max(x - 2e-9, 0)"
