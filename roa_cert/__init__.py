@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from roa_cert.reading.problem import Problem
     from roa_cert.search.certify import certify
     from roa_cert.search.enlargement import enlarge
+    from roa_cert.search.verify import verify
     from roa_cert.sweeps import sweep
 
 # Each name is imported on first use, so that `import roa_cert` stays quick.
@@ -33,6 +34,7 @@ _HOMES = {
     "load_result": "answers.certificates",
     "plot": "plotting",
     "sweep": "sweeps",
+    "verify": "search.verify",
 }
 
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "load_result",
     "plot",
     "sweep",
+    "verify",
 ]
 
 

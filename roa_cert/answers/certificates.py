@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
@@ -81,6 +82,8 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
     if not isinstance(certificate.evidence, Squares):
         in_doubles = fast and not isinstance(certificate.evidence, Slopes)
         how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
+    if certificate.reach and not how.startswith("floating"):
+        how += " for the level, and floating-point ball arithmetic for the flowpipes"
     message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
     return Verdict(True, message, claim, *_bracket(certificate), seconds)
 
@@ -97,7 +100,7 @@ def load_result(path: PathLike) -> Result:
     if certificate is None or reason:
         raise ProblemError(f"{path}: the certificate fails: {reason}")
     problem, witness = from_statement(certificate.statement), certificate.witness
-    return Result(
+    result = Result(
         problem,
         *_bracket(certificate),
         method=method_of(certificate.evidence),
@@ -107,9 +110,15 @@ def load_result(path: PathLike) -> Result:
         failing_point=witness,
         reduction=certificate.reduction,
     )
+    if certificate.reach:
+        return Reached.of(result, certificate.reach, status=result.status, message=result.message)
+    return result
 
 
 def _bracket(certificate: Certificate) -> tuple[str, float | None, float | None]:
+    if (reach := certificate.reach) and reach.verb == "verify":
+        level = certificate.level if certificate.level < math.inf else None
+        return "certified" if reach.course else "inconclusive", level, None
     if certificate.level == math.inf:
         return "global", None, None
     return "certified", certificate.level, certificate.upper_bound

@@ -159,11 +159,15 @@ class Result:
         if self._region is not None:
             rows = states.reshape(-1, n)
             turns = problem.turns(rows)
-            inside = self._region.holds(rows, turns)
+            inside = self._holds(rows, turns)
             # Under a periodic law, a region can reach beyond half a turn.
             again = ~inside & turns.any(axis=1)
-            inside[again] = self._region.holds(rows[again], 0 * turns[again])
+            inside[again] = self._holds(rows[again], 0 * turns[again])
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
+
+    def _holds(self, states: Array, turns: Array) -> Array:
+        assert self._region is not None
+        return self._region.holds(states, turns)
 
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box |x - equilibrium| <= half_widths is proved to lie in the region."""
@@ -198,14 +202,11 @@ class Result:
         if self.evidence is None or self._region is None:
             raise ProblemError(f"there is no certificate to write: the status is {self.status}")
         require_certificate_path(path)
-        claim = (
-            self._region.level,
-            self.evidence,
-            self.upper_bound,
-            self.failing_point,
-            self.reduction,
-        )
-        write_atomically(path, encode(Certificate(self.problem.statement, *claim)))
+        write_atomically(path, encode(self._certificate(self._region.level, self.evidence)))
+
+    def _certificate(self, level: float, evidence: Evidence) -> Certificate:
+        rest = self.upper_bound, self.failing_point, self.reduction
+        return Certificate(self.problem.statement, level, evidence, *rest)
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

@@ -47,6 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     _certify(add("certify", "bracket the largest level of V that holds"))
 
+    _flowpipes(add("verify", "prove that every state of [start] converges, and by when"))
+
     check = add("check", "re-prove a certificate file, with no solver")
     check.add_argument("certificate", metavar="CERT")
     check.add_argument("--fast", action="store_true", help="check boxes in float balls, not Arb")
@@ -90,15 +92,24 @@ def _method(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _problem(command: argparse.ArgumentParser, metavar: str = "FILE") -> None:
+def _problem(
+    command: argparse.ArgumentParser, metavar: str = "FILE", has_tolerance: bool = True
+) -> None:
     command.add_argument("problem", metavar=metavar, help="a file, or a bundled example's name")
-    command.add_argument(
-        "--tol", type=float, default=1e-4, help="the relative gap to stop at (default 1e-4)"
-    )
+    if has_tolerance:
+        command.add_argument(
+            "--tol", type=float, default=1e-4, help="the relative gap to stop at (default 1e-4)"
+        )
     command.add_argument(
         "--time-limit", type=float, default=60.0, metavar="S", help="in seconds (default 60)"
     )
     _json(command)
+
+
+def _flowpipes(command: argparse.ArgumentParser) -> None:
+    _problem(command, has_tolerance=False)
+    _out(command)
+    command.add_argument("--threads", type=int, metavar="N", help="default: one per core")
 
 
 def _certify(command: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import roa_cert as rc
 from roa_cert.cli import report
-from roa_cert.cli.progress import progress_line
+from roa_cert.cli.progress import progress_line, share_text
 from roa_cert.core.errors import ProblemError
 from roa_cert.files import require_certificate_path
 
@@ -47,6 +47,13 @@ def enlarge(args: Namespace) -> int:
     if result.status in ("certified", "global"):
         text += f'\n\n[lyapunov]\nV = "{result.V}"'
     return _finish(args, result, text)
+
+
+def verify(args: Namespace) -> int:
+    problem = _load_for(args)
+    with progress_line(share_text) as progress:
+        result = rc.verify(problem, args.time_limit, threads=args.threads, progress=progress)
+    return _finish(args, result, report.result_text(result))
 
 
 def check(args: Namespace) -> int:
@@ -122,7 +129,7 @@ def _is_certificate(path: str) -> bool:
 
 def _finish(args: Namespace, result: "Result", text: str) -> int:
     try:
-        if args.out is not None and result.status in ("certified", "global"):
+        if args.out is not None and result.evidence is not None:
             result.save(args.out)
             text = text.replace(result.message, f"{result.message}\nWrote {args.out}.")
         elif args.out is not None:

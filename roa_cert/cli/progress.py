@@ -20,11 +20,13 @@ def compile_notice(program: str) -> Iterator[None]:
     class Notice(event.Listener):
         is_due = True
 
-        def on_start(self, _: event.Event) -> None:
+        def on_start(self, started: event.Event) -> None:
             if self.is_due:
                 self.is_due = False
                 start = "\r" if sys.stderr.isatty() else ""  # over the line of the bracket
                 text = "compiling the numerical kernel for this machine; later runs reuse it"
+                if started.data["dispatcher"].stats.cache_path is None:
+                    text += " if NUMBA_CACHE_DIR names a folder that can be written"
                 print(f"{start}{program}: {text}", file=sys.stderr, flush=True)
 
         def on_end(self, _: event.Event) -> None:
@@ -34,22 +36,29 @@ def compile_notice(program: str) -> Iterator[None]:
         yield
 
 
+def bracket_text(proved: float | None = None, upper: float | None = None) -> str:
+    return f"{rounded(proved, up=False)} <= c* <= {rounded(upper, up=True)}"
+
+
+def share_text(share: float = 0.0) -> str:
+    return f"{rounded(100 * share, False, 4)}% of the box is proved"
+
+
 @contextlib.contextmanager
-def progress_line() -> Iterator[Callable[[float | None, float | None], None] | None]:
+def progress_line(text: Callable[..., str] = bracket_text) -> Iterator[Callable[..., None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
     start, done = time.monotonic(), threading.Event()
-    ends: list[float | None] = [None, None]
+    ends: list[float | None] = []
 
-    def note(proved: float | None, upper: float | None) -> None:
-        ends[:] = proved, upper
+    def note(*values: float | None) -> None:
+        ends[:] = values
 
     def show() -> None:
         width, wait = 0, _QUIET_SECONDS
         while not done.wait(wait):
-            bracket = f"{rounded(ends[0], up=False)} <= c* <= {rounded(ends[1], up=True)}"
-            line = f"{time.monotonic() - start:4.0f} s  {bracket}  (Ctrl-C stops here)"
+            line = f"{time.monotonic() - start:4.0f} s  {text(*ends)}  (Ctrl-C stops here)"
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
             width, wait = len(line), _PERIOD
         if width:

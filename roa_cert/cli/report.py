@@ -44,6 +44,7 @@ def result_text(result: "Result") -> str:
     if result.upper_bound is not None:
         note = "" if gap is None else f" (gap {gap:.1e})"
         rows.append(["upper bound", rounded(result.upper_bound, True, digits) + note])
+    rows += _rows_of_flowpipes(result)
     if result.witness is not None:
         rows.append(["witness", _assignments(dict(zip(problem.states, result.witness)))])
     if result.worst_parameters:
@@ -55,6 +56,31 @@ def result_text(result: "Result") -> str:
         rows.append(["volume", f"{result.volume:.6g}{error}"])
     title = printable(problem.name or "")
     return "\n".join(filter(None, [title, table(rows), result.message]))
+
+
+def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
+    from roa_cert.answers.reached import Reached
+
+    if not isinstance(result, Reached) or result.reach is None:
+        return []
+    if result.state_bounds is not None:
+        time = rounded(result.arrival_time, True, 4) + " steps" * result.problem.discrete
+        return [["arrival time", time], *_box_rows("for all time", result, result.state_bounds)]
+    rows = [] if result.start_share is not None else _box_rows("window", result, result.window)
+    where = "the window" if rows else "[start]"
+    rows.append(["proved", f"{rounded(100 * (result.window_share or 0), False, 4)}% of {where}"])
+    if result.simulated_share is not None:
+        rows.append(["simulated", f"{100 * result.simulated_share:.1f}% converges (an estimate)"])
+    return rows
+
+
+def _box_rows(title: str, result: "Result", box: Any) -> list[list[str]]:
+    ends = (
+        [f"{x:g}" if math.isinf(x) else rounded(x, up, 5) for x, up in zip(row, (False, True))]
+        for row in box
+    )
+    lines = (f"{low} <= {name} <= {high}" for name, (low, high) in zip(result.problem.states, ends))
+    return [[title * (k == 0), line] for k, line in enumerate(lines)]
 
 
 def comparison_text(results: Mapping[str, "Result"]) -> str:

@@ -24,9 +24,10 @@ _NAMES = (
     "asin",
     "sign",
     "unit",
+    "wrap",
 )
-_SIN, _COS, _RECIP, _MAX, _EXP, _LOG, _SQRT, _TANH, _ATAN, _ASIN, _SIGN, _UNIT = range(12)
-_SET, _ADD_MULTIPLE, _MULTIPLY = range(12, 15)
+_SIN, _COS, _RECIP, _MAX, _EXP, _LOG, _SQRT, _TANH, _ATAN, _ASIN, _SIGN, _UNIT, _WRAP = range(13)
+_SET, _ADD_MULTIPLE, _MULTIPLY = range(13, 16)
 _EPS = 2.0**-52
 
 
@@ -111,6 +112,8 @@ def _function(op: int, a: float, b: float) -> float:
         return math.atan(a)
     if op == _ASIN:
         return math.asin(a)
+    if op == _WRAP:
+        return a - 2 * math.pi * np.rint(a / (2 * math.pi))
     edge = 0.0
     if op == _UNIT:
         a, edge = a / math.sqrt(b + 1e-300), 1.0

@@ -18,6 +18,7 @@ _UNARY: dict[str, Callable[[Any], Any]] = {
     "recip": np.reciprocal,
     "atan": np.arctan,
     "asin": np.arcsin,
+    "wrap": lambda a: a - 2 * np.pi * np.rint(a / (2 * np.pi)),
     **{name: getattr(np, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh", "sign")},
 }
 _EPS = 2.0**-52

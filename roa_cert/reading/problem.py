@@ -80,6 +80,7 @@ class Problem:
         controller: Table = None,
         lyapunov: Table = None,
         domain: Table = None,
+        start: Table = None,
         name: str | None = None,
         description: str | None = None,
         source: str | None = None,

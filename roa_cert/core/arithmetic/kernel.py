@@ -19,17 +19,18 @@ from roa_cert.core.arithmetic.lanes import (
     if_less,
     lanes,
     load,
+    sqrt,
     store,
 )
 from roa_cert.core.arrays import Array
 
 # On numbers, as numpy does them; a truth is 0 or 1.
 CONSTANT, NEGATIVE, ABSOLUTE, PLUS, MINUS, TIMES, OVER, MAXIMUM, LESS, AT_MOST, WHERE = range(11)
-# Upper bounds: on a ball, on its size, and on a sum of products of non-negative numbers.
-UPPER, SIZE, SIZE_PRODUCTS = range(11, 14)
+# Upper bounds: on a ball, on its size, on a sum of products of non-negative numbers, and on a root.
+UPPER, SIZE, SIZE_PRODUCTS, ROOT = range(11, 15)
 # From balls to a ball. LINEAR takes the coefficients of its arguments from `table`.
-FIRST_BALL = SUM = 14
-PRODUCTS, LINEAR, RECIPROCAL, SIN, COS, FIRST_RISING = range(15, 21)
+FIRST_BALL = SUM = 15
+PRODUCTS, LINEAR, RECIPROCAL, SIN, COS, FIRST_RISING = range(16, 22)
 FUNCTIONS = {"recip": RECIPROCAL, "sin": SIN, "cos": COS} | {
     name: FIRST_RISING + k for k, name in enumerate(elementary.RISING)
 }
@@ -45,6 +46,8 @@ def _number(op: int, a: Lanes, b: Lanes) -> Lanes:
         return a + b if op == PLUS else a - b
     if op in (TIMES, OVER):
         return a * b if op == TIMES else a / b
+    if op == ROOT:
+        return padded(sqrt(a), 8.0)
     if op == MAXIMUM:
         return if_less(a, b, b, if_equal(b, b, a, NAN))
     return if_less(a, b, 1.0, 0.0) if op == LESS else if_at_most(a, b, 1.0, 0.0)

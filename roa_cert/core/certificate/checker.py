@@ -7,6 +7,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.rules.cover import Cover, check_cover
+from roa_cert.core.rules.reach import check_reach
 from roa_cert.core.rules.reduction import reduced
 from roa_cert.core.rules.slices import Slices, check_slices
 from roa_cert.core.rules.slopes import Slopes, check_slopes
@@ -39,6 +40,8 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
                     raise
                 # The doubles that made the file may have rounded otherwise. Arb has the last word.
                 _check_boxes(system, level, evidence, ArbBalls)
+        if certificate.reach:
+            check_reach(certificate.statement, level, evidence, certificate.reach)
     except (ProblemError, ArithmeticError) as error:  # a size limit, hit by absurd evidence
         raise NotProved(str(error)) from None
 

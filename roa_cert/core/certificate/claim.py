@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.reach import Reach
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.slices import Slices
 from roa_cert.core.rules.slopes import Slopes
@@ -22,6 +23,7 @@ class Certificate:
     upper_bound: float | None
     witness: Witness | None
     reduction: Reduction | None = None
+    reach: Reach | None = None  # starts beyond the level, which flights bring into it
 
     def text(self) -> str:
         """Spell the statement as a problem file, with the claim as comments at its end."""
@@ -40,6 +42,7 @@ class Certificate:
         lines = [f"{where} converges to the equilibrium, with {how}{ranges}."]
         if self.upper_bound is not None:
             lines.append(f"No level of this V above {self.upper_bound!r} holds.")
+        lines += self.reach.text(self.statement) if self.reach else []
         return "\n# ".join([self.statement.text(), *lines])
 
 

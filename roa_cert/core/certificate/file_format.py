@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from roa_cert.core.certificate import evidence_format, fields
+from roa_cert.core.certificate import evidence_format, fields, paving_format
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness
@@ -37,14 +37,16 @@ def encode(certificate: Certificate) -> str:
             certificate.reduction, certificate.statement.system
         )
         text += f',\n "reduction": {json.dumps(reduction)}'
+    if certificate.reach is not None:
+        text += f',\n "reach": {json.dumps(paving_format.encode_reach(certificate.reach))}'
     return f'{text},\n "evidence": {evidence}\n}}\n'
 
 
 def decode(content: dict[str, Any]) -> Certificate:
     """Read the present version. Raise NotProved if it is broken."""
     keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence", "reduction"
-    *_, tables, radius, claim, evidence, reduction = fields.table(
-        {"reduction": None} | content, "the file", keys
+    *_, tables, radius, claim, evidence, reduction, reach = fields.table(
+        {"reduction": None, "reach": None} | content, "the file", (*keys, "reach")
     )
     if radius is not None and not (radius := fields.number(radius, "equilibrium_radius")) > 0:
         raise NotProved("equilibrium_radius must be positive")
@@ -70,9 +72,9 @@ def decode(content: dict[str, Any]) -> Certificate:
                 for point in fields.items(way, "claim.witness_path", MAX_PATH_POINTS)
             ),
         )
-    return Certificate(
-        statement, level, evidence_format.decode(evidence, n, n_q), upper, witness, reduction
-    )
+    reach = None if reach is None else paving_format.decode_reach(reach, statement)
+    evidence = evidence_format.decode(evidence, n, n_q)
+    return Certificate(statement, level, evidence, upper, witness, reduction, reach)
 
 
 def parse(data: bytes, path: object) -> dict[str, Any]:

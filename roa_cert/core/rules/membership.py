@@ -19,6 +19,7 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import enclose, precision, round_down, round_up
+from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN, UNREACHED, Tree
 from roa_cert.core.statement.system import System
 
@@ -37,21 +38,28 @@ def offsets(system: System, states: Array, turns: Array) -> Balls:
         return whole - turn * Balls.around(turns.T)
 
 
-def _faces(system: System) -> Iterator[tuple[int, int, arb, arb]]:
-    """Yield each fence as (i, side, a, b), which stands for side z_i <= a and side x_i <= b."""
-    for fence, distance in zip(system.fences, system.at_origin(system.fences)):
-        ((_, i),) = fence.variables
-        side = 1 if fence - distance is system.z[i] else -1
+def faces(system: System, walls: Sequence[Expr]) -> Iterator[tuple[int, int, arb, arb]]:
+    """Yield each bound on a state as (i, side, a, b): side z_i <= a, and side x_i <= b."""
+    sides = {z * side: (i, side) for i, z in enumerate(system.z) for side in (-1, 1)}
+    for wall, distance in zip(walls, system.at_origin(walls)):
+        i, side = sides[wall - distance]
         offset, state = enclose([-distance, system.centre[i] * side - distance])
         yield i, side, offset, state
 
 
 def behind_fences(
-    system: System, z: Balls, states: Array | None = None, turns: Array | None = None
+    system: System,
+    z: Balls,
+    states: Array | None = None,
+    turns: Array | None = None,
+    walls: Sequence[Expr] | None = None,
 ) -> Array:
-    """Tell which offsets are in the domain. A state that is not turned may lie on a face."""
+    """Tell which offsets are behind the fences, or other bounds on the states.
+
+    A state that is not turned may lie on a face.
+    """
     inside = np.ones(z.mid.shape[1], dtype=bool)
-    for i, side, offset, state in _faces(system):
+    for i, side, offset, state in faces(system, system.fences if walls is None else walls):
         behind = (z[i] if side > 0 else -z[i]).upper() <= round_down(offset)
         if states is not None and turns is not None:
             behind = np.where(turns[:, i] == 0, states[:, i] * side <= round_down(state), behind)
@@ -62,7 +70,7 @@ def behind_fences(
 def cut_at_fences(system: System, low: Array, high: Array) -> tuple[Array, Array]:
     """Take what lies beyond the fences off a box of states."""
     low, high = low.copy(), high.copy()
-    for i, side, _, state in _faces(system):
+    for i, side, _, state in faces(system, system.fences):
         if side > 0:
             high[i] = min(high[i], round_up(state))
         else:

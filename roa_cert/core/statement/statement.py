@@ -41,6 +41,8 @@ class Statement:
     seams : tuple of int
         The angles in which the law is not periodic. It sees them wrapped, and so it jumps half a
         turn from x*. The region has to stay short of that, where it is the law as written.
+    start : list or None
+        The lowest and the highest offset of each state in [start].
     V_follows_centre : bool
         Whether V was written about the digits of x*, and is meant about x* itself.
     """
@@ -63,6 +65,7 @@ class Statement:
             if self.system.constraints and plant.discrete and self.system.P is None:
                 raise ProblemError("[lyapunov]: a map with constraints needs a quadratic V")
             require_centred_norms(self.system)
+            self.start = self._start() if "start" in tables else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Statement, (self._tables, self.radius)
@@ -118,6 +121,21 @@ class Statement:
             fences=tuple((system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in fences),
             constraints=tuple(substitute(self.plant.constraints, shift)),
         )
+
+    def _start(self) -> list[tuple[Expr, Expr]]:
+        scope, box = self.plant.scope, []
+        for name, centre in zip(self.plant.states, self.system.centre):
+            place, given = f"[start] {name}", self._tables["start"].get(name)
+            if isinstance(given, list) and (
+                len(given) != 2 or {"inf", "-inf"} & {*map(str, given)}
+            ):
+                raise ProblemError(f"{place}: expected [low, high], both finite, or one value")
+            ends = given if isinstance(given, list) else [given] * 2
+            low, high = (centre if end is None else scope.constant(end, place) for end in ends)
+            if sign_of(high - low) not in (0, 1):
+                raise ProblemError(f"{place}: the lower bound is above the upper bound")
+            box.append((low - centre, high - centre))
+        return box
 
     def _with_V(self, system: System) -> System:
         table, scope = self._tables.get("lyapunov", {}), self.plant.scope

@@ -19,6 +19,7 @@ TABLES = (
     "controller",
     "lyapunov",
     "domain",
+    "start",
 )
 KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES
 
@@ -73,6 +74,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law")) -> Spec:
         ("controller", (*controllers, "about", "limits")),
         ("lyapunov", ("V", "P")),
         ("domain", states + inputs),
+        ("start", states),
     ]:
         spec[key] = require_keys(spec.get(key, {}), allowed, f"[{key}]")
     if missing := [state for state in states if state not in spec["dynamics"]]:

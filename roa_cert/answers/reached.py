@@ -1,0 +1,201 @@
+"""The answer of `verify` and `basin`: a level of V, and cells of starts that flow into it."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from flint import arb
+from numpy.typing import ArrayLike
+
+from roa_cert.answers.boxes import box_widths
+from roa_cert.answers.region import Ellipsoid, Region, region_of
+from roa_cert.answers.result import Result
+from roa_cert.answers.windows import cut_at_faces, lattice, start_window
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arrays import Array
+from roa_cert.core.certificate.claim import Certificate, Evidence
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.rules import membership
+from roa_cert.core.rules.paving import PROVED
+from roa_cert.core.rules.reach import Reach
+from roa_cert.core.statement.motion import start_faces
+
+_SAMPLES = 2**16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reached(Result):
+    """A `Result` whose region is a level of V together with the starts that are proved to reach it.
+
+    Attributes
+    ----------
+    arrival_time : float or None
+        Every state of [start] is in the level's region by then; for a map, in steps.
+    state_bounds : ndarray or None
+        A row (low, high) for each state, over all of [start] and all time.
+    start_share : float or None
+        The proved share of [start].
+    simulated_share : float or None
+        The share of the window that converges in simulation: an estimate.
+    window : ndarray or None
+        A row (low, high) for each state: [start], or the box that `basin` chose.
+    """
+
+    reach: Reach | None = field(default=None)
+    simulated_share: float | None = None
+
+    @classmethod
+    def of(cls, level: Result, reach: Reach | None, **changes: Any) -> "Reached":
+        """Extend the proof of a level. Its upper bound says nothing about the larger region."""
+        kept: dict[str, Any] = {f.name: getattr(level, f.name) for f in fields(Result)}
+        kept |= dict.fromkeys(("upper_bound", "failing_point", "worst_parameters", "limited_by"))
+        kept |= {"method": "flowpipes", "reach": reach}
+        return cls(**kept | changes)
+
+    @cached_property
+    def _region(self) -> Region | None:
+        if self.evidence is None:
+            return None
+        return region_of(self.problem.system, self.proved_level or math.inf, self.evidence)
+
+    @property
+    def arrival_time(self) -> float | None:
+        return self.reach.course.time if self.reach and self.reach.course else None
+
+    @cached_property
+    def state_bounds(self) -> Array | None:
+        if not (self.reach and self.reach.course and self._region):
+            return None
+        system, course, region = self.problem.system, self.reach.course, self._region
+        if system.P is not None:  # a lower level of the same V is invariant too
+            region = Ellipsoid(system, min(region.level, course.top))
+        (low, high), flown = region.bounds(), np.array([course.low, course.high])
+        if np.isfinite(flown).all():
+            flown = np.array(
+                membership.as_states(system, *([*map(arb, end)] for end in flown.tolist()))
+            )
+        ends = np.minimum(flown[0], self.window[:, 0]), np.maximum(flown[1], self.window[:, 1])
+        # A flight may end whole turns away. 6.284 and 6.283 lie on either side of one.
+        least, most = self.problem.turns(ends[0] - 1e-6), self.problem.turns(ends[1] + 1e-6)
+        low, high = (
+            low + np.minimum(least * 6.283, least * 6.284),
+            high + np.maximum(most * 6.283, most * 6.284),
+        )
+        return np.column_stack(
+            cut_at_faces(self.problem, np.minimum(low, ends[0]), np.maximum(high, ends[1]))
+        )
+
+    @cached_property
+    def window(self) -> Any:
+        if self.reach is None:
+            return None
+        return np.column_stack(self._box(np.zeros((1, len(self.problem.states))), np.ones((1, 1))))
+
+    def _box(self, centre: Array, half: Array) -> tuple[Array, Array]:
+        """Return the corners, in states, of a box round some cells."""
+        assert self.reach is not None
+        z, widths = self.reach.paving.window.boxes(centre, half + 0 * centre)
+        z = z + z.around(0.0, widths)
+        ends = z.lower().min(axis=1), z.upper().max(axis=1)
+        return membership.as_states(self.problem.system, *([*map(arb, e.tolist())] for e in ends))
+
+    @cached_property
+    def _level_beyond_cells(self) -> tuple[float, float]:
+        """Estimate the share of the window that only the level covers, and four standard errors."""
+        assert self.reach is not None and self._region is not None
+        paving = self.reach.paving
+        if paving.is_whole:
+            return 0.0, 0.0
+        z = paving.window.mid + paving.window.half * lattice(_SAMPLES, len(paving.window.mid))
+        states = (z + self.equilibrium)[~paving.holds(Balls.around(z.T))]
+        count = int(self._region.holds(states, self.problem.turns(states)).sum())
+        return count / _SAMPLES, 4 * math.sqrt(count * (1 - count / _SAMPLES)) / _SAMPLES
+
+    @cached_property
+    def window_share(self) -> float | None:
+        """The cells' share is exact. What the level adds is sampled, less four standard errors."""
+        if self.reach is None or self._region is None:
+            return None
+        share, error = self._level_beyond_cells
+        return self.reach.share + max(share - error, 0.0)
+
+    @property
+    def start_share(self) -> float | None:
+        start = start_window(self.problem)
+        if start is None or self.reach is None:
+            return None
+        is_start = all(
+            map(np.allclose, vars(start).values(), vars(self.reach.paving.window).values())
+        )
+        return self.window_share if is_start else None
+
+    @cached_property
+    def _volume(self) -> tuple[float | None, float | None]:
+        if (
+            self._region is None
+            or self._region.level == math.inf
+            or self.problem.system.constraints
+        ):
+            return None, None
+        volume, error = self._region.volume()
+        if self.reach is None:
+            return volume, error
+        paving = self.reach.paving
+        z = paving.window.mid + paving.window.half * lattice(_SAMPLES, len(paving.window.mid))
+        states = (z + self.equilibrium)[paving.holds(Balls.around(z.T))]
+        count = int(self._region.holds(states, np.zeros(states.shape)).sum())
+        whole, spread = (
+            float(np.prod(2 * paving.window.half)),
+            math.sqrt(count * (1 - count / _SAMPLES)),
+        )
+        cells = max(self.reach.share - count / _SAMPLES, 0.0)
+        return volume + whole * cells, error + whole * 4 * spread / _SAMPLES
+
+    @property
+    def _faces(self) -> list[Expr]:
+        return start_faces(self.problem.statement)
+
+    def _holds(self, states: Array, turns: Array) -> Array:
+        inside = np.zeros(len(states), dtype=bool)
+        if self.reach is not None:
+            problem, paving = self.problem, self.reach.paving
+            own = problem.turns(states - paving.window.mid) if turns.any() else turns
+            z = membership.offsets(problem.system, states, own)
+            inside = membership.behind_fences(problem.system, z, states, own, self._faces)
+            is_near, z = membership.near_constraints(problem.system, states, z)
+            inside &= is_near & paving.holds(z)
+        inside[~inside] = super()._holds(states[~inside], turns[~inside])
+        return inside
+
+    def contains_box(self, half_widths: ArrayLike) -> bool:
+        """Tell whether the box lies wholly in the level's region, or wholly in the cells."""
+        if super().contains_box(half_widths) or self.reach is None:
+            return super().contains_box(half_widths)
+        z = Balls.around(0.0, box_widths(self.problem, half_widths)[:, None] * (1 + 2.0**-50))
+        return bool(
+            (
+                self.reach.paving.holds(z)
+                & membership.behind_fences(self.problem.system, z, walls=self._faces)
+            )[0]
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = super().bounds()
+        if self.reach is None or not len(self.reach.paving.ranks):
+            return low, high
+        tree = self.reach.paving.tree
+        least, most = self._box(tree.centre[tree.code == PROVED], tree.half[tree.code == PROVED])
+        return np.minimum(low, least), np.maximum(high, most)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `roa-cert verify --json` or `roa-cert basin --json` prints."""
+        keys = "arrival_time", "state_bounds", "start_share", "simulated_share", "window"
+        values = {key: getattr(self, key) for key in keys}
+        return super().to_dict() | {
+            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()
+        }
+
+    def _certificate(self, level: float, evidence: Evidence) -> Certificate:
+        return replace(super()._certificate(level, evidence), reach=self.reach)

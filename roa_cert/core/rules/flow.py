@@ -1,0 +1,179 @@
+"""One step of a validated integrator: from a set of states to a set that holds all their motions.
+
+Theorem. Let f = p(s) + A(s) d + E e + r on a tube of states path(s) + d, for s in [0, 1], with e in
+a unit cube and r in a box. The motion from a start u counts as in the tube while d, less
+the tube's generators times that same u, lies in its box. Then d' = h (A d + p + E e + r) - path'.
+A Taylor polynomial Z(s) solves that without e and r, up to a known defect; and y, the rest, obeys
+|y|' <= M |y| + w, where M is h |A| less its negative diagonal. If those bounds put the motion
+strictly inside the tube, it cannot reach the tube's edge, and so they hold for the whole step.
+The enclosure of f is convex, so this covers any measurable signal, and Filippov's solutions.
+
+The path and the tube are guesses, taken from the step before. A wrong guess only fails the step.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arithmetic import kernel
+from roa_cert.core.arithmetic.balls import Balls, Gather
+from roa_cert.core.arithmetic.jets import Jet, Tube, added, bound, dot, number, rows
+from roa_cert.core.arithmetic.program import apply
+from roa_cert.core.arithmetic.sets import Sets, gathered, hull_of, times_matrix
+from roa_cert.core.arrays import Array
+
+DEGREE = 3  # of the path
+_ORDER = 4  # of Z
+
+
+@dataclass(frozen=True)
+class Guess:
+    rates: Array  # the path's Taylor coefficients in time, of shape (DEGREE, states, batch)
+    slopes: Array  # the entries of A
+    spread: Array  # how fast the tube's box grows
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Jets as matrices. A has a row for each entry that `Pattern` lists; both have a and b."""
+
+    poly: Balls
+    A: Balls
+    E: Balls
+    error: Array
+
+
+class Pattern:
+    """The entries of A that may not be 0, and products with such a matrix."""
+
+    def __init__(self, entries: Sequence[tuple[int, int]], size: int) -> None:
+        self.entries, self.size = sorted({*entries}), size
+        self.rows, self.columns = np.array(self.entries, dtype=np.intp).reshape(-1, 2).T
+
+    def split(self, jets: Sequence[Jet]) -> Linear:
+        orders = len(jets[0].reach)
+        slopes = Balls.stack([*(jet.slopes for jet in jets), number(np.zeros((1, orders, 1)))])
+        pairs = [(i, name) for i, jet in enumerate(jets) for name in jet.names]
+        place = {pair: k for k, pair in enumerate(pairs)}
+        if not place.keys() <= {*self.entries, *(p for p in pairs if p[1] >= self.size)}:
+            raise ValueError("a slope lies outside the pattern")
+        symbols = sorted({name for _, name in pairs if name >= self.size})
+        columns = [[place.get((i, name), -1) for name in symbols] for i in range(self.size)]
+        return Linear(
+            Balls.stack([jet.poly[None] for jet in jets]),
+            slopes[np.array([place.get(entry, -1) for entry in self.entries], dtype=np.intp)],
+            slopes[np.array(columns, dtype=np.intp)],
+            np.stack([jet.error for jet in jets]),
+        )
+
+    def times(self, *pairs: tuple[Balls, Balls]) -> Balls:
+        """Return the sum of the products A Z, for Z of shape (size, columns, batch)."""
+        left = Balls.stack([A[:, None] for A, _ in pairs])
+        right = Balls.stack([Z[self.columns] for _, Z in pairs])
+        every, plan = np.arange(len(left.mid)), Gather(np.tile(self.rows, len(pairs)), self.size)
+        return left.products(right, every, every, plan)
+
+    def bound(self, sizes: Array, box: Array) -> Array:
+        plan = Gather(self.rows, self.size)
+        return apply(kernel.SIZE_PRODUCTS, sizes, box[self.columns], plan=plan)
+
+
+def _total(sizes: Array) -> Array:
+    """Add up the columns of shape (states, count, batch)."""
+    return added(np.zeros((len(sizes), 1)), *rows(np.moveaxis(sizes, 1, 0)))
+
+
+def _shifted(poly: Balls, offset: float, scale: float) -> Balls:
+    """Return the coefficients of p(offset + scale s), for rows of powers. The table is exact."""
+    powers = range(len(poly.mid))
+    table = [[math.comb(k, j) * offset ** max(k - j, 0) * scale**j for k in powers] for j in powers]
+    return times_matrix(np.array(table), poly)
+
+
+def _swapped(balls: Balls) -> Balls:
+    return Balls(np.swapaxes(balls.mid, 0, 1), np.swapaxes(balls.rad, 0, 1))
+
+
+class Step:
+    """A step of length h, in two stages: the caller encloses f on `tube`, and hands it to `end`."""
+
+    def __init__(self, pattern: Pattern, start: Sets, guess: Guess, h: Balls) -> None:
+        self._pattern, self._start, self._h = pattern, start, h
+        powers = np.stack([h.mid, h.mid * h.mid, h.mid * h.mid * h.mid])
+        self._path = number(np.concatenate([start.centre[None], guess.rates * powers[:, None]]))
+        turn = pattern.times((number(guess.slopes), number(start.generators))).mid
+        middle = start.generators + 0.5 * h.mid * turn
+        sizes = hull_of(abs(middle))
+        box = bound((guess.spread, h.mid), (start.slack, 4.0), (sizes, 2.0**-9))
+        box = bound((box, 1.0), (abs(start.centre), 2.0**-48))
+        path = _swapped(_shifted(self._path, 0.5, 0.5))
+        self.tube = Tube(path, middle, box, added(sizes, box))
+
+    def end(self, jets: Sequence[Jet]) -> tuple[Sets, Array, Guess, Array]:
+        """Return the set at the end; whether it is proved; the next guess; and advice on errors."""
+        pattern, start, tube, h = self._pattern, self._start, self.tube, self._h
+        f, two = pattern.split(jets), number(2.0)
+        A, A_rate = (f.A[:, 0] - f.A[:, 1]) * h, f.A[:, 1] * (two * h)  # in s = (t + 1) / 2
+        forcing = _shifted(_swapped(f.poly), -1.0, 2.0) * h
+        speeds = (self._path[k + 1] * number(k + 1.0) for k in range(DEGREE))
+        forces = [*(forcing[k] - speed for k, speed in enumerate(speeds)), forcing[DEGREE]]
+        # Column 0 of Z is the centre's offset from the path.
+        Z = [number(np.concatenate([np.zeros((pattern.size, 1, 1)), start.generators], axis=1))]
+        for k in range(_ORDER + 2):
+            terms = [(A, Z[k])] if k <= _ORDER else []
+            rate = pattern.times(*terms, *([(A_rate, Z[k - 1])] if k else []))
+            if k <= DEGREE:
+                rate = _swapped(rate)
+                rate = _swapped(Balls.stack([rate[:1] + forces[k], rate[1:]]))
+            Z.append(rate * number(1 / (k + 1), 2.0**-53))
+        # The two terms beyond the order are the defect, integrated.
+        defect = hull_of(added(Z.pop().sizes(), Z.pop().sizes()))
+        later = hull_of(added(*(term.sizes() for term in Z[2:]), bound((Z[1].sizes(), 0.5))))
+        halfway = dot((Z[0], number(1.0)), (Z[1], number(0.5)))
+        missed = halfway[:, 1:] - number(tube.generators)
+        drift = added(later, halfway[:, 0].sizes(), hull_of(missed.sizes()))
+        pushes = f.E[:, :, 0] * h
+        pushed, sizes = (
+            _total(pushes.sizes()),
+            bound((added(*rows(_swapped(f.A).sizes())), h.sizes())),
+        )
+        # y leaves out the integral of E e, which acts on it through A.
+        through = (
+            _total(pattern.times((f.A[:, 0] * h, pushes)).sizes()) if f.E.mid.shape[1] else 0.0
+        )
+        through = bound((through, 0.5), (pattern.bound(A_rate.sizes(), pushed), 0.25))
+        direct = bound((added(f.error[:, 0], _total(f.E[:, :, 1].sizes())), h.sizes()))
+        growth = np.maximum(np.maximum(A.upper(), (A + A_rate).upper()), 0.0)
+        M = np.where((pattern.rows == pattern.columns)[:, None], growth, sizes)
+        y, w = added(tube.box, drift, pushed), added(direct, through, defect)
+        for k in (4, 3, 2, 1) * 2:  # Picard's iteration gains a factorial in each pass
+            y = bound((start.slack, 1.0), (added(w, pattern.bound(M, y)), (1 + 2.0**-52) / k))
+        needed = added(drift, pushed, y)
+        is_proved = np.bitwise_and.reduce(needed < tube.box)
+
+        last, path = Z[0], self._path.total()[0]
+        for term in Z[1:]:
+            last = last + term
+        reached = gathered(last[:, 0] + path, last[:, 1:], pushes, y)
+        course = Balls.stack([term[None, :, 0] for term in Z])
+        course = Balls.stack([course[: DEGREE + 1] + self._path, course[DEGREE + 1 :]])
+        rates = np.where(is_proved, _shifted(course, 1.0, 1.0).mid, course.mid)[1 : DEGREE + 1]
+        powers = np.stack([h.mid, h.mid * h.mid, h.mid * h.mid * h.mid])
+        offset = added(*(term[:, 0].sizes() for term in Z[1:]))
+        # Another try starts from the better path, and so it needs less room.
+        room = np.where(is_proved, needed, np.maximum(needed - 0.9 * offset, 0.05 * needed))
+        spread = (1.25 * room + 0.5 * pattern.bound(M, room)) / h.mid
+        slopes = f.A[:, 0].mid + np.where(is_proved, 2.0, 0.0) * f.A[:, 1].mid
+        guess = Guess(rates / powers[:, None], slopes, spread)
+        advice = np.stack([f.error[:, 1] * h.mid, f.error[:, 2] * h.mid + defect, offset])
+        return reached, is_proved, guess, advice
+
+
+def image(pattern: Pattern, start: Sets, jets: Sequence[Jet]) -> tuple[Sets, Array]:
+    """Return the image of a set under a map, whose jets are on `start.tube()`; and advice."""
+    f = pattern.split(jets)
+    generators = pattern.times((f.A[:, 0], number(start.generators)))
+    box = added(f.error[:, 0], pattern.bound(f.A[:, 0].sizes(), start.slack))
+    return gathered(f.poly[:, 0], generators, f.E[:, :, 0], box), f.error[:, 1]

@@ -1,0 +1,89 @@
+"""Where flights end: tests that a whole set lies in a goal."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.definite import rational_matrix
+from roa_cert.core.arithmetic.jet_tape import enclose_on
+from roa_cert.core.arithmetic.sets import Sets
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.exact import to_fraction
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.polynomial import as_expression, as_polynomial
+from roa_cert.core.rules import membership
+from roa_cert.core.rules.cover import Cover
+from roa_cert.core.statement.motion import Motion, with_wrapped
+from roa_cert.core.statement.statement import Statement
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The states at which each of the heights is at most `level`."""
+
+    heights: tuple[Expr, ...]
+    level: float = 0.0
+    # If given, only the part that is connected to this statement's equilibrium counts.
+    part: tuple[Statement, Cover] | None = None
+
+
+def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:
+    """Write a polynomial in w = T^-1 z. If T makes it round, its terms no longer cancel."""
+    matrix, w = rational_matrix(T), ex.variables("w", len(z))
+    if matrix.det() == 0:
+        raise NotProved("the coordinates are singular")
+    forward, back = (
+        [ex.linear(zip(map(to_fraction, row), names)) for row in M.tolist()]
+        for M, names in ((matrix, w), (matrix.inv(), z))
+    )
+    expanded = as_polynomial(substitute([e], dict(zip(z, forward)))[0], w)
+    return e if expanded is None else as_expression(expanded, back)
+
+
+def region_goal(statement: Statement, level: float, evidence: object, T: Array) -> Goal:
+    """The region that `evidence` proves, with each periodic angle wrapped."""
+    system = statement.system
+    V = ex.ZERO if level == math.inf and system.P is None else whitened(system.V, system.z, T)
+    (V,) = with_wrapped([V], [system.z[i] for i in statement.turns])
+    if system.P is None and isinstance(evidence, Cover):
+        return Goal((V,), level, (statement, evidence))
+    return Goal((V,), level)
+
+
+class Landing:
+    def __init__(self, motion: Motion, goal: Goal) -> None:
+        self._motion, self.goal, self._places = motion, goal, list[Expr]()
+        if goal.part:
+            statement, cover = goal.part
+            z = statement.system.z
+            self._places = with_wrapped(list(z), [z[i] for i in statement.turns])
+            self._tree = cover.tree(statement.system)
+            self._heights = membership.Heights(statement.system)
+        self._enclose = Balls.program(self._top_and_centre)
+
+    def _top_and_centre(self, sets: Sets) -> tuple[Array, list[Balls]]:
+        count, motion = len(self.goal.heights), self._motion
+        jets = enclose_on(sets.tube(), [*self.goal.heights, *self._places], motion.variables)
+        top = np.maximum.reduce(np.stack([jet.values().upper() for jet in jets[:count]]))
+        return top, [jet.poly for jet in jets[count:]]
+
+    def __call__(self, sets: Sets) -> tuple[Array, Array]:
+        """Tell which sets lie in the goal, and bound their heights.
+
+        A set is convex. So if it is below the level, it lies in the same part as its centre.
+        """
+        top, places = self._enclose(sets)
+        inside = (top <= self.goal.level) & np.isfinite(top)
+        if self.goal.part and inside.any():
+            system, z = self.goal.part[0].system, Balls.stack(places)[:, inside]
+            is_joined = membership.in_proved_leaves(z, self.goal.part[1].T, self._tree)
+            if system.discrete:
+                is_joined &= self._heights.stay_below(z.around(0 * z.mid), z, self.goal.level)
+            inside[inside] = is_joined & membership.behind_fences(system, z)
+        return inside, top

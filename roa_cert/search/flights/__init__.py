@@ -1,0 +1,1 @@
+"""The finders for flowpipes: they choose cells and steps, and the core's integrator proves them."""

@@ -1,0 +1,109 @@
+"""Sets a crew up for a proved level, and surveys a window of starts by simulation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.answers.result import Result
+from roa_cert.answers.windows import lattice
+from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.calculus import jacobian
+from roa_cert.core.rules.goals import region_goal
+from roa_cert.core.rules.paving import Window
+from roa_cert.core.statement.motion import Motion, motion_of
+from roa_cert.reading.numeric import Evaluator, slopes_at_origin
+from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.pilot import Pilot
+from roa_cert.search.flights.simulation import LANDED, UNDECIDED, Fates
+
+_MOST_STEPS = 30_000
+_PROBES = 48
+
+
+def coordinates(level: Result, extents: Array) -> Array:
+    """Return a T in whose unit ball the region is about round."""
+    system = level.problem.system
+    P = level.P if level.P is not None else slopes_at_origin(system, system.gradient)
+    try:
+        T = np.linalg.cholesky(np.linalg.inv(P))
+    except np.linalg.LinAlgError:
+        return np.diag(extents)
+    T = T * np.median(extents / np.linalg.norm(T, axis=1))
+    return T if np.isfinite(T).all() and np.diag(T).all() else np.diag(extents)
+
+
+def extents_of(level: Result, window: Window) -> Array:
+    """About the region's half-widths, but neither endless nor nothing beside the window."""
+    low, high = level.bounds()
+    reach = np.abs(window.mid) + window.half
+    extents = np.where(np.isfinite(high - low), (high - low) / 2, np.where(reach > 1e-90, reach, 1))
+    return np.maximum(extents, 1e-3 * reach)
+
+
+def pilot_for(level: Result, window: Window) -> tuple[Pilot, Array]:
+    """Return a pilot whose goal is the result's region, and the coordinates of that goal."""
+    statement, extents = level.problem.statement, extents_of(level, window)
+    T, motion = coordinates(level, extents), motion_of(statement)
+    goal = region_goal(statement, level.proved_level or math.inf, level.evidence, T)
+    return Pilot(motion, goal, *scale_and_pace(motion, extents)), T
+
+
+def scale_and_pace(
+    motion: Motion, extents: Array, near: Array | float = 0.0
+) -> tuple[Array, float]:
+    """Return a size for each variable, and a short step, for motions `near` these offsets."""
+    n, names = len(extents), motion.variables + motion.signals
+    points = np.zeros((33, len(names)))
+    points[:, :n] = near + np.vstack([np.zeros(n), 0.3 * extents * lattice(32, n)])
+    scale = np.r_[extents, np.ones(len(motion.variables) - n)]
+    for law, _ in motion.cycle:
+        sizes = np.abs(Evaluator(law.values[n : n + len(motion.held)], names)(points))
+        scale[n : n + len(motion.held)] = np.maximum(3 * np.nanmax(sizes), 1e-9)
+    entries = [entry for row in jacobian(motion.law.values[:n], motion.states) for entry in row]
+    slopes = np.nan_to_num(Evaluator(entries, names)(points), posinf=0, neginf=0).reshape(-1, n, n)
+    rates = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
+    return scale, 0.15 / (np.median(rates) or 1.0)
+
+
+@dataclass(frozen=True)
+class Survey:
+    points: Array  # rows (z, q)
+    fates: Fates
+    max_steps: int  # enough for all that were seen to land
+
+    @property
+    def has_landed(self) -> Array:
+        return np.asarray(self.fates.kind == LANDED)
+
+    @property
+    def longest(self) -> float:
+        return float(self.fates.time[self.has_landed].max(initial=0.0))
+
+
+def spread(window: Window, n_q: int, count: int, with_corners: bool) -> Array:
+    """Return rows (z, q) in the window."""
+    m = len(window.mid) + n_q
+    u = lattice(count, m)
+    if with_corners:
+        u = np.vstack(
+            [np.unique(np.where(lattice(min(count, 8 * 2**m), m) < 0, -1.0, 1.0), axis=0), u]
+        )
+    return np.pad(window.mid, (0, n_q)) + np.pad(window.half, (0, n_q), constant_values=1) * u
+
+
+def survey(crew: Crew, points: Array, deadline: float, horizon: float = math.inf) -> Survey:
+    """Simulate for longer and longer, while a few of those that are undecided still land."""
+    steps = 300
+    fates = crew.simulate(points, horizon, steps, deadline)
+    while len(rows := np.flatnonzero(fates.kind == UNDECIDED)) and steps < _MOST_STEPS:
+        probes = rows[:: max(len(rows) // _PROBES, 1)]
+        steps *= 5
+        if (fates.kind == LANDED).any() and not np.any(
+            crew.simulate(points[probes], horizon, steps, deadline).kind != UNDECIDED
+        ):
+            break
+        again = crew.simulate(points[rows], horizon, steps, deadline)
+        for whole, part in zip(vars(fates).values(), vars(again).values()):
+            whole[rows] = part
+    return Survey(points, fates, int(2.5 * fates.steps[fates.kind == LANDED].max(initial=0)) + 100)
