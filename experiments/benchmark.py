@@ -1,4 +1,4 @@
-"""Level, time and peak memory on every bundled problem and on families that grow, beside Drake.
+"""Level, time and peak memory on many problems, beside the released commit and Drake.
 
 Each run has its own process, under a time and a memory cap. Drake is optional
 (`pip install ".[drake]"`). Writes benchmark.md and scaling.png. Needs Linux and a quiet machine.
@@ -6,120 +6,162 @@ Each run has its own process, under a time and a memory cap. Drake is optional
 
 import argparse
 import importlib.util
-import json
 import math
-import resource
-import subprocess
-import sys
-from dataclasses import dataclass
+import statistics
+import tempfile
 from pathlib import Path
 
-import families
-from benchmark_worker import why_drake_does_not_apply
+from benchmark_runs import RELEASE, ROOT, Run, Runner, unpack_release
+from benchmark_worker import MODELS, load, why_drake_does_not_apply
 from cart_pole_trials import markdown
 from families import CHAINS
 from matplotlib.figure import Figure
 
+from roa_cert import ProblemError
 from roa_cert.reading.loader import example_names
 
 SIZES = (2, 4, 6, 8, 10, 12, 16, 20)
-MEMORY_CAP = 8 * 2**30
+TOOLS = ("roa-cert", RELEASE, "Drake")
+TASKS = {
+    "start-up": "`roa-cert certify pendulum`, the whole process",
+    "first-run": "the same, with nothing compiled yet",
+    "enlarge": "`enlarge cart-pole --degree 4`",
+}
+GROUPS = {
+    "examples": [*example_names(), "double-pendulum-on-cart"],
+    "chains": [f"{chain}-{size}" for chain in CHAINS for size in SIZES],
+    "models": [*sorted(path.stem for path in MODELS.glob("*.toml")), "van-der-pol-network-max-100"],
+    "mean": ["acrobot", "ten-state", "van-der-pol", "double-pendulum-on-cart", "pendulum-chain-12"],
+    "tasks": list(TASKS),
+}
+
+Row = tuple[Run, Run, Run]  # one for each of TOOLS
 
 
-@dataclass(frozen=True)
-class Run:
-    note: str
-    level: float | None = None
-    upper: float | None = None
-    seconds: float | None = None
-    megabytes: float | None = None
+def share(run: Run, upper: float | None) -> str:
+    if run.level is None:
+        return run.note
+    if run.level == math.inf:
+        return f"global ({run.note})"
+    if not upper:
+        return f"{run.level:.4g}, not global ({run.note})"
+    is_false = run.level > upper * (1 + 1e-6)
+    ratio = run.level / upper
+    return f"{ratio:{'.6f' if ratio > 1e-3 else '.1e'}}{' **false**' * is_false} ({run.note})"
 
 
-def measure(tool: str, name: str, time_cap: float) -> Run:
-    command = [sys.executable, str(Path(__file__).with_name("benchmark_worker.py")), tool, name]
-    try:
-        done = subprocess.run(
-            command,
-            capture_output=True,
-            text=True,
-            timeout=time_cap,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP)),
-        )
-    except subprocess.TimeoutExpired:
-        return Run(f"over {time_cap:g} s")
-    if done.returncode == 0:
-        return Run(**json.loads(done.stdout.splitlines()[-1]))
-    is_memory = any(word in done.stdout + done.stderr for word in ("alloc", "MemoryError"))
-    return Run(f"over {MEMORY_CAP >> 30} GB" if is_memory else "failed")
+def costs(run: Run) -> list[str]:
+    return [f"{run.seconds:.3g}", f"{run.megabytes:.0f}"] if run.seconds else ["", ""]
 
 
-def cells(run: Run, upper: float | None) -> list[str]:
-    if run.level is None or run.seconds is None:
-        return [run.note, "", ""]
-    share = "global" if run.level == math.inf else f"{run.level:.4g}, not global"
-    if upper:
-        is_false = run.level > upper * (1 + 1e-6)
-        share = f"{run.level / upper:.6f}" + (" **false**" if is_false else "")
-    return [f"{share} ({run.note})", f"{run.seconds:.3g}", f"{run.megabytes:.0f}"]
-
-
-def draw(runs: dict[str, tuple[Run, Run]], path: Path) -> None:
+def draw(runs: dict[str, Row], path: Path) -> None:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     times, levels = figure.subplots(1, 2)
     for chain, colour in zip(CHAINS, ("C0", "C1")):
-        for tool, (label, style) in enumerate([("roa-cert", "o-"), ("Drake", "s--")]):
+        for tool, style in enumerate(["o-", "^:", "s--"]):
             points = [
                 (size, run.seconds, run.level / upper)
                 for size in SIZES
-                if (pair := runs.get(f"{chain}-{size}"))
-                and (run := pair[tool]).level
-                and (upper := pair[0].upper)
+                if (row := runs.get(f"{chain}-{size}"))
+                and (run := row[tool]).level
+                and (upper := row[0].upper)
             ]
             if points:
                 sizes, seconds, shares = zip(*points)
-                times.semilogy(sizes, seconds, style, color=colour, label=f"{label}, {chain}")
+                times.semilogy(sizes, seconds, style, color=colour, label=f"{TOOLS[tool]}, {chain}")
                 levels.plot(sizes, shares, style, color=colour)
     times.set(xlabel="states", ylabel="seconds", xticks=SIZES)
     levels.set(xlabel="states", ylabel="level / upper bound", xticks=SIZES, ylim=(0, 1.05))
     if times.lines:
-        times.legend(fontsize="small")
+        times.legend(fontsize="x-small", ncols=2)
     figure.savefig(path, dpi=100)
 
 
-def main() -> None:
-    everything = [*example_names(), "double-pendulum-on-cart"]
-    everything += [f"{chain}-{size}" for chain in CHAINS for size in SIZES]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=everything)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="a folder")
-    parser.add_argument("--time-cap", type=float, default=120, help="per process, in seconds")
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
-    runs: dict[str, tuple[Run, Run]] = {}
-    rows, given_up = [], set()
-    for name in args.problems:
-        problem, family = families.load(name), name.rpartition("-")[0]
-        ours = measure("roa-cert", name, args.time_cap)
+def problem_rows(names: list[str], runner: Runner, release: Path | None) -> dict[str, Row]:
+    runs: dict[str, Row] = {}
+    given_up = set()
+    for name in names:
+        family = name.rpartition("-")[0]
+        ours, released = (runner.median(package, "certify", name) for package in (ROOT, release))
         if importlib.util.find_spec("pydrake") is None:
             drake = Run("not installed")
-        elif reason := why_drake_does_not_apply(problem):
+        elif reason := why_drake_does_not_apply(load(name)):
             drake = Run(f"n/a: {reason}")
         elif family in given_up:
             drake = Run("not tried")
         else:
-            drake = measure("drake", name, args.time_cap)
+            drake = runner.median(ROOT, "drake", name)
             if drake.level is None and family in CHAINS:
                 given_up.add(family)
-        runs[name] = ours, drake
-        size = str(len(problem.states))
-        rows.append([name, size, *cells(ours, ours.upper), *cells(drake, ours.upper)])
-        print(" | ".join(rows[-1]), flush=True)
-    header = ["problem", "states", "roa-cert level", "s", "MB", "Drake level", "s", "MB"]
-    (args.out / "benchmark.md").write_text(markdown(header, rows))
+        runs[name] = ours, released, drake
+        print(" | ".join(cells(name, runs[name])), flush=True)
+    return runs
+
+
+def cells(name: str, row: Row) -> list[str]:
+    upper = min((run.upper for run in row if run.upper), default=None)
+    found = [cell for run in row for cell in (share(run, upper), *costs(run))]
+    return [name, str(len(load(name).states)), *found]
+
+
+def task_row(task: str, runner: Runner, release: Path | None) -> list[str]:
+    if task == "first-run":
+        with tempfile.TemporaryDirectory() as empty:
+            runs = [runner.once(ROOT, "start-up", "pendulum", NUMBA_CACHE_DIR=empty), Run("")]
+    else:
+        name = "cart-pole" if task == "enlarge" else "pendulum"
+        runs = [runner.median(package, task, name) for package in (ROOT, release)]
+    notes = [f"volume {run.level:,.0f}" if run.level else run.note for run in runs]
+    row = [TASKS[task], *(cell for note, run in zip(notes, runs) for cell in (note, *costs(run)))]
+    print(" | ".join(row), flush=True)
+    return row
+
+
+def mean_gain(runs: dict[str, Row]) -> str:
+    """Compare with the release, if all rows of the group "mean" were run to the same gap."""
+    ratios = {}
+    for name in GROUPS["mean"]:
+        ours, released = runs.get(name, [Run("")] * 2)[:2]
+        if not (ours.level and ours.seconds and released.level and released.seconds):
+            return ""
+        if ours.level < released.level * (1 - 1e-6):
+            return f"\nNo geometric mean: {name} has a lower level than in {RELEASE}.\n"
+        ratios[name] = released.seconds / ours.seconds
+    each = ", ".join(f"`{name}` {ratio:.1f}" for name, ratio in ratios.items())
+    mean = statistics.geometric_mean(ratios.values())
+    return f"\nTimes faster than {RELEASE}: {each}. The geometric mean is {mean:.1f}.\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    kinds = f"problems, tasks ({', '.join(TASKS)}) or groups ({', '.join(GROUPS)}); default: all"
+    parser.add_argument("rows", nargs="*", default=list(GROUPS), help=kinds)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="a folder")
+    parser.add_argument("--time-cap", type=float, default=120, help="per process, in seconds")
+    parser.add_argument("--repeats", type=int, default=3, help="of each run under 5 s")
+    args = parser.parse_args()
+    names = list(dict.fromkeys(name for row in args.rows for name in GROUPS.get(row, [row])))
+    problems = [name for name in names if name not in TASKS]
+    for name in problems:  # a misspelt name should not end a long run
+        try:
+            load(name)
+        except (ProblemError, ValueError) as error:
+            parser.error(f"{name}: {error}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    runner = Runner(args.time_cap, args.repeats)
+    with tempfile.TemporaryDirectory() as folder:
+        release = unpack_release(Path(folder))
+        runs = problem_rows(problems, runner, release)
+        tasks = [task_row(name, runner, release) for name in names if name in TASKS]
+    header = [cell for tool in TOOLS for cell in (tool, "s", "MB")]
+    tables = [
+        (["problem", "states", *header], [cells(*row) for row in runs.items()]),
+        (["task", *header[:6]], tasks),
+    ]
+    text = "\n".join(markdown(*table) for table in tables if table[1])
+    (args.out / "benchmark.md").write_text(text + mean_gain(runs))
     draw(runs, args.out / "scaling.png")
-    ours, drake = runs.get("cart-pole", (Run(""), Run("")))
-    if ours.seconds and drake.seconds:
-        print(f"cart-pole: {drake.seconds / ours.seconds:.0f} times faster than Drake")
+    print(mean_gain(runs), end="")
 
 
 if __name__ == "__main__":

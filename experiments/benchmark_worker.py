@@ -1,4 +1,7 @@
-"""One timed run of the benchmark, printed as JSON: python benchmark_worker.py TOOL PROBLEM."""
+"""One timed run of the benchmark, printed as JSON: python benchmark_worker.py JOB PROBLEM.
+
+It also runs on the released package, so only the parts for Drake go beyond the public names.
+"""
 
 import json
 import math
@@ -10,14 +13,21 @@ from typing import Any
 import families
 
 import roa_cert as rc
-from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.expressions.polynomial import as_polynomial
 
+MODELS = Path(__file__).with_name("models")
 DRAKE_ORDER = 3
 
 
-def run_roa_cert(problem: rc.Problem) -> dict[str, Any]:
+def load(name: str) -> rc.Problem:
+    path = MODELS / f"{name}.toml"
+    return rc.load(path) if path.exists() else families.load(name)
+
+
+def run_certify(name: str) -> dict[str, Any]:
+    try:
+        problem = load(name)
+    except rc.ProblemError:
+        return {"note": "refused", "seconds": None}
     # Drake solves small problems to about 1e-8, so as much is asked of roa-cert there.
     result = rc.certify(problem, tol=1e-8 if len(problem.states) <= 3 else 1e-4)
     level = math.inf if result.status == "global" else result.proved_level
@@ -25,28 +35,46 @@ def run_roa_cert(problem: rc.Problem) -> dict[str, Any]:
         "level": level,
         "upper": result.upper_bound,
         "seconds": result.seconds,
-        "note": result.method,
+        "note": result.method if level else result.status,
     }
 
 
+def run_enlarge(name: str) -> dict[str, Any]:
+    result = rc.enlarge(load(name), degree=4)
+    return {"level": result.volume, "seconds": result.seconds, "note": result.status}
+
+
+def run_command(name: str) -> dict[str, Any]:
+    from roa_cert.cli import main
+
+    return {"note": "failed" if main(["certify", name]) else "certified"}
+
+
 def why_drake_does_not_apply(problem: rc.Problem) -> str | None:
+    from roa_cert.core.expressions import expr as ex
+
     system = problem.system
     obstacles = {
         "discrete time": system.discrete,
         "parameter ranges": system.ranges,
         "a domain": system.walls,
         "saturation": any(e.op == "max" for e in ex.in_order(system.f)),
+        "V is a maximum": any(e.op == "max" for e in ex.in_order([system.V])),
     }
     return next((name for name, is_there in obstacles.items() if is_there), None)
 
 
-def run_drake(problem: rc.Problem) -> dict[str, Any]:
+def run_drake(name: str) -> dict[str, Any]:
     """Give Drake the same V, and f itself if it is a polynomial, or else its cubic Taylor model."""
     from pydrake import symbolic
     from pydrake.systems.analysis import RegionOfAttraction, RegionOfAttractionOptions
     from pydrake.systems.primitives import SymbolicVectorSystem
 
-    system = problem.system
+    from roa_cert.core.expressions import expr as ex
+    from roa_cert.core.expressions.exact import approximate
+    from roa_cert.core.expressions.polynomial import as_polynomial
+
+    system = load(name).system
     z = [symbolic.Variable(f"z{i}") for i in range(system.n)]
     value: dict[ex.Expr, Any] = dict(zip(system.z, map(symbolic.Expression, z)))
     for e in ex.in_order([*system.f, system.V]):
@@ -83,5 +111,10 @@ def peak_megabytes() -> float:
 
 
 if __name__ == "__main__":
-    run = {"roa-cert": run_roa_cert, "drake": run_drake}[sys.argv[1]]
-    print(json.dumps(run(families.load(sys.argv[2])) | {"megabytes": peak_megabytes()}))
+    jobs = {
+        "certify": run_certify,
+        "enlarge": run_enlarge,
+        "start-up": run_command,
+        "drake": run_drake,
+    }
+    print(json.dumps(jobs[sys.argv[1]](sys.argv[2]) | {"megabytes": peak_megabytes()}))

@@ -14,7 +14,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 @pytest.mark.parametrize(
     ("script", "arguments", "picture", "words"),
     [
-        ("benchmark", ["oscillator-chain-2"], "scaling", "1.000000 (interval)"),
+        ("benchmark", ["oscillator-chain-2", "--repeats", "1"], "scaling", "1.000000 (interval)"),
         ("compare_methods", ["exp-cos", "--orders", "7"], "compare_methods", "0.321074"),
     ],
 )
