@@ -1,6 +1,8 @@
 """The `roa-cert` command."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a Greek name must not crash an ASCII console
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
+    # numba leaves a great many objects, and walking through them is a fifth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         with contextlib.nullcontext() if args.command == "examples" else compile_notice("roa-cert"):
             status = args.run(args)

@@ -11,6 +11,7 @@ import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from roa_cert.core.errors import ProblemError, shown
+from roa_cert.search.warming import warm_up
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import Table
 from roa_cert.sweeps.worker import failure, follow_parent
@@ -55,6 +56,7 @@ class Pool:
 
 @contextmanager
 def local_pool(jobs: int | None, points: int) -> Iterator[Pool]:
+    warm_up()  # or else each worker would compile, and say nothing of it
     cores = joblib.cpu_count()
     jobs = min(jobs or cores, cores, max(points, 2))
     setup = {"initializer": follow_parent, "initargs": (os.getpid(),)}

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from roa_cert import ProblemError, SolverError
+from roa_cert.cli.progress import compile_notice
 from roa_cert.files import require_writable, write_atomically
 from swingup.cli.options import PICTURES, Parser
 from swingup.controller.design import Controller, design
@@ -110,7 +111,9 @@ def _run(args: argparse.Namespace) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
-        return _run(Parser().parse_args(argv))
+        args = Parser().parse_args(argv)
+        with compile_notice("swingup"):
+            return _run(args)
     except (ProblemError, SolverError, NoProof) as error:
         print(f"swingup: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, ProblemError) else 1
