@@ -14,6 +14,7 @@ from roa_cert.core.statement.motion import motion_of
 from roa_cert.core.statement.statement import Statement
 
 MAX_RANK, MAX_STEPS, MAX_FLIGHT = 5000, 500_000_000, 100_000
+_NUMBERS = "mid", "half", "weights"
 _ARRAYS = {"codes": "u1", "ranks": "<u2", "depths": "u1", "counts": "<u4", "steps": "u1"}
 
 
@@ -21,12 +22,16 @@ def encode_paving(paving: Paving) -> dict[str, Any]:
     packed = {
         k: fields.pack(getattr(paving, k).astype(kind).tobytes()) for k, kind in _ARRAYS.items()
     }
-    return {"mid": paving.window.mid.tolist(), "half": paving.window.half.tolist(), **packed}
+    numbers = paving.window.mid, paving.window.half, paving.weights
+    return {key: row.tolist() for key, row in zip(_NUMBERS, numbers)} | packed
 
 
 def decode_paving(value: Any, n: int, n_q: int) -> Paving:
-    mid, half, *packed = fields.table(value, "the paving", ("mid", "half", *_ARRAYS))
-    window = Window(*(np.array(fields.numbers(ends, "the window", n)) for ends in (mid, half)))
+    entries = fields.table(value, "the paving", (*_NUMBERS, *_ARRAYS))
+    mid, half, weights = (
+        np.array(fields.numbers(row, key, n)) for row, key in zip(entries, _NUMBERS)
+    )
+    window, packed = Window(mid, half), entries[len(_NUMBERS) :]
     if not np.all(window.half > 1e-200):
         raise NotProved("the window has no width")
     codes, ranks, depths, counts, steps = map(_array, packed, _ARRAYS)
@@ -34,7 +39,7 @@ def decode_paving(value: Any, n: int, n_q: int) -> Paving:
         raise NotProved("the flights do not match the cells")
     if ranks.max(initial=0) > MAX_RANK or counts.max(initial=0) > MAX_FLIGHT:
         raise NotProved("the paving is larger than its limits")
-    return Paving(window, codes, ranks, depths.reshape(len(ranks), n_q), counts, steps)
+    return Paving(window, codes, ranks, depths.reshape(len(ranks), n_q), counts, steps, weights)
 
 
 def _array(text: Any, key: str) -> Array:

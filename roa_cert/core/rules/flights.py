@@ -2,6 +2,10 @@
 
 A step is taken only if its whole tube lies where the law applies, and behind every face. A face
 also holds if the flow points inwards on the whole tube: a motion that was behind it stays so.
+
+Each motion may run on a clock of its own: for any positive s(t, x), x' = s f has the orbits of
+x' = f, and a step of h on that clock takes at most h max s. Here s holds back the states that are
+ahead on their orbits, so that a set does not stretch along the flow and bend round its curves.
 """
 
 from collections.abc import Sequence
@@ -13,7 +17,7 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.jet_functions import constants
 from roa_cert.core.arithmetic.jet_tape import enclose_on
-from roa_cert.core.arithmetic.jets import Jet, Tube, added, number
+from roa_cert.core.arithmetic.jets import Jet, Tube, added, mix, multiply, number, root
 from roa_cert.core.arithmetic.sets import Sets
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
@@ -24,6 +28,7 @@ from roa_cert.core.statement.motion import Law, Motion
 
 # The length of a step for each of its codes.
 LENGTHS = np.ldexp(np.tile([1.0, 1.1875, 1.4375, 1.6875], 64), np.arange(256) // 4 - 40)
+_PULL, _CAUTION, _MOST = 2.0, 25.0, 0.2  # a lead's pull on its clock, and where that gives way
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,13 @@ class Flight:
 
 
 class Flights:
-    def __init__(self, motion: Motion) -> None:
+    """`weights` measure how far ahead a state is. Without any, all motions keep the true time."""
+
+    def __init__(self, motion: Motion, weights: Array | None = None) -> None:
         self.motion, size = motion, len(motion.variables)
+        has_clocks = weights is not None and not (motion.discrete or motion.cycle)
+        self.weights = np.zeros(len(motion.states)) + (weights if has_clocks else 0)
+        self._timed = np.flatnonzero(self.weights).tolist()
         self.axes = len(motion.states) + len(motion.parameters)
         self._pattern = self._pattern_of(motion.law)
         rates = motion.law.values[: len(motion.states)]
@@ -57,6 +67,7 @@ class Flights:
     def _pattern_of(self, law: Law) -> Pattern:
         place = {v.data: j for j, v in enumerate(self.motion.variables)}
         entries = [(i, place[v]) for i, e in enumerate(law.values) for v in e.variables & {*place}]
+        entries += [(i, j) for i in range(len(self.motion.states)) for j in self._timed]
         return Pattern([*entries, (0, 0)], len(place))
 
     def read(self, table: Array) -> Flight:
@@ -115,6 +126,11 @@ class Flights:
             sets, errors = image(self._pattern, flight.sets, jets)
             moved, guess, advice = applies, flight.guess, np.stack([errors, 0 * errors, 0 * errors])
         else:
+            if self._timed:
+                speed, n = self._speed(tube, jets, h), len(motion.states)
+                jets[:n] = (multiply(speed, jet) for jet in jets[:n])
+                applies &= speed.width < 1.0
+                length = length * speed.values()
             sets, moved, guess, advice = step.end(jets)
         moved = moved & applies & is_clear & np.bitwise_and.reduce(np.isfinite(sets.hull()))
         low = np.minimum(before.low, np.stack([r.lower() for r in ranges[: len(seen)]]))
@@ -124,6 +140,22 @@ class Flights:
             guess = self._moved(guess, before.sets.centre - flight.sets.centre)
         failed = self._written(replace(before, guess=guess))
         return np.where(moved, self._written(after), failed), moved, applies & is_clear, advice
+
+    def _speed(self, tube: Tube, f: Sequence[Jet], h: Array) -> Jet:
+        """Return s = 1 + a d. Any a will do; this one takes back a lead as fast as the path turns."""
+        timed, weights = self._timed, self.weights[self._timed, None]
+        rate, turn = (np.stack([f[i].poly.mid[k] for i in timed]) * weights for k in (0, 1))
+        blur = np.stack([f[i].width for i in timed]) * weights
+        square, turning, blurred = (np.add.reduce(x * x) for x in (rate, turn, blur))
+        pull = _PULL * root(turning / square) / (h * (square + _CAUTION * blurred))
+        lead = mix(tube, number(rate * weights), [tube.state(i) for i in timed])
+        size = pull / (1.0 + pull * lead.width / _MOST)
+        size = np.where(np.isfinite(size), size, 0.0)
+        return replace(
+            mix(tube, number(-size)[None], [lead]),
+            poly=tube.constant(number(1.0)).poly,
+            error=np.zeros((3, 1)),
+        )
 
     def _at_its_turn(self, flight: Flight, h: Array) -> tuple[Flight, Balls, Array]:
         """Make the jump that is due, if one is, and choose a step that ends by the next one."""

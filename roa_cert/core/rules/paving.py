@@ -54,6 +54,7 @@ class Paving:
     depths: Array  # for each, how often each parameter's range is halved
     counts: Array  # the number of steps of each flight, in the order of `pieces`
     steps: Array  # their codes, one flight after another
+    weights: Array  # for the flights' clocks
 
     @cached_property
     def tree(self) -> Tree:
@@ -170,7 +171,11 @@ def check_paving(motion: Motion, goal: Goal, paving: Paving) -> Course:
     if counts.sum() != len(paving.steps):
         raise NotProved("the steps do not match the flights")
     centre, half, cell = pieces(tree.centre[proved], tree.half[proved], paving.depths)
-    flights, landing, first = Flights(motion), Landing(motion, goal), np.cumsum(counts) - counts
+    flights, landing, first = (
+        Flights(motion, paving.weights),
+        Landing(motion, goal),
+        np.cumsum(counts) - counts,
+    )
     rank = np.full(len(tree.code), np.inf)
     rank[proved] = paving.ranks
     courses = [

@@ -213,6 +213,7 @@ class Paver:
             depths[cells],
             counts[flights],
             _runs(steps, counts, flights),
+            self.crew.pilot.flights.weights,
         )
 
 

@@ -16,8 +16,11 @@ from roa_cert.core.statement.motion import Motion
 from roa_cert.search.flights.simulation import Simulator
 
 MAX_STEPS = 40_000
-# A step's own error may be this share of what the set's size costs, plus this share of that size.
-_BALANCE, _TOLERANCE = 0.5, 1e-4
+CLOCKS = 1
+# Flights multiply with the n-th power of their errors, for n axes. The work is least when a step's
+# length causes about these shares, over n, of the error: by truncation, and by widening the tube.
+_TRUNCATION, _WIDENING = 0.6, 0.6
+_TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 _FLOOR = 1e-6  # a set counts as at least this share of the goal's size
 _BLAME_EVERY = 8
 _MAX_REFUSALS = 9  # in a row
@@ -37,7 +40,10 @@ class Log:
 class Pilot:
     def __init__(self, motion: Motion, goal: Goal, scale: Array, pace: float) -> None:
         """`scale` is about the goal's size in each variable, and `pace` a short time."""
-        self.motion, self.flights, self.landing = motion, Flights(motion), Landing(motion, goal)
+        self.motion, self.landing = motion, Landing(motion, goal)
+        felt = frozenset().union(*(rate.variables for rate in motion.law.values))
+        weights = [(z.data in felt) / size for z, size in zip(motion.states, scale)]
+        self.flights = Flights(motion, np.array(weights) * CLOCKS)
         self.simulator = Simulator(motion, self.landing, scale, pace)
         self._scale = scale[:, None]
         self._first_code = int(np.clip(np.searchsorted(LENGTHS, pace), 0, 255))
@@ -52,11 +58,14 @@ class Pilot:
         table, moved, is_clear, advice = self.flights.step(table, h)
         sets, axes = self.flights.read(table).sets, self.flights.axes
         hull = sets.hull()
-        size, time, offset = (
+        size, time, room = (
             np.add.reduce(row / (hull + _FLOOR * self._scale))
             for row in (advice[k] for k in range(3))
         )
-        haste = np.maximum(time / (_BALANCE * size + _TOLERANCE), offset / 0.15)
+        widening = room * (axes / _WIDENING / len(hull))
+        haste = np.maximum(time / (_TRUNCATION / axes * size + _TOLERANCE), widening * widening)
+        # A tube that is too wide makes the next guess wider still.
+        haste = np.where(moved | (size < 0.3), haste, np.inf)
         own = np.add.reduce(np.swapaxes(abs(sets.generators[:, :axes]), 0, 1))
         linear, errors = (np.maximum.reduce(part / self._scale) for part in (own, hull - own))
         return table, moved, is_clear, haste, linear, errors, hull
@@ -143,7 +152,7 @@ class Pilot:
             taken.append((rows[is_kept], steps[is_kept]))
             table, hull, moved = after, reach, moved & is_kept
             refusals = np.where(moved, 0, refusals + 1)
-            change = np.clip(-1.2 * np.log2(np.nan_to_num(haste, nan=1e9)) - 0.2, -6, 2)
+            change = np.clip(-1.3 * np.log2(np.where(haste < np.inf, haste, 8)) - 0.2, -6, 2)
             code = code + np.where(
                 moved,
                 change,
