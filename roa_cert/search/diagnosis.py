@@ -42,7 +42,7 @@ class Diagnosis:
 
 def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
     system, n = land.system, land.n
-    slopes = [entry for row in jacobian(system.f, system.z) for entry in row]
+    slopes = [entry for row in system.slopes for entry in row]
     corners = land.corners()
     points = np.hstack([np.zeros((len(corners), n)), corners])
     if undefined := _undefined_at_origin(system, points):

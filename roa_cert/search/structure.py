@@ -32,7 +32,8 @@ def structure_of(system: System) -> Structure:
 
     functions = [e for e in ex.in_order(f) if e.args and e.op not in ("sum", "mul", "recip")]
     graded = sorted(states_in(functions))
-    partners = [states_in(list(column)) for column in zip(*jacobian(f, system.z))]
+    slopes = system.slopes if f == list(system.f) else jacobian(f, system.z)
+    partners = [states_in(list(column)) for column in zip(*slopes)]
     chosen = [*graded, *(i for i in range(system.n) if i in partners[i] and i not in graded)]
     while True:  # of two states that multiply each other, one is enough
         left = {i: len(partners[i].difference(chosen)) for i in range(system.n) if i not in chosen}

@@ -16,6 +16,8 @@ from roa_cert.core.errors import NotProved
 OUTSIDE, DECREASES, NEAR_ORIGIN, UNREACHED, MIRRORED = range(251, 256)
 FIRST_LEAF = OUTSIDE
 MAX_NODES = 4_000_000
+# In units of the parent's half-width: the two halves, then the three parts.
+_SHIFTS, _SHARES = np.array([[-0.5, 0.5, -0.75, 0.0, 0.75], [0.5, 0.5, 0.25, 0.5, 0.25]])
 
 
 def can_split(centre: Array, half: Array) -> Array:
@@ -26,16 +28,17 @@ def can_split(centre: Array, half: Array) -> Array:
 def children(centre: Array, half: Array, axis: Array, n_q: int) -> tuple[Array, Array, Array]:
     """Split boxes of shape (count, m). Return the children in order, and each one's parent."""
     rows = np.arange(len(axis))
-    if not can_split(centre[rows, axis], half[rows, axis]).all():
+    middle, width = centre[rows, axis], half[rows, axis]
+    if not can_split(middle, width).all():
         raise NotProved("a box is too thin to split")
     in_three = (axis >= n_q) & ~centre[:, n_q:].any(axis=1)
     counts = 2 + in_three
-    parent = np.repeat(rows, counts)
-    rank = np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
-    kind = rank + 2 * in_three[parent]
-    centre, half, at = centre[parent], half[parent], (np.arange(len(parent)), axis[parent])
-    centre[at] += half[at] * np.array([-0.5, 0.5, -0.75, 0.0, 0.75])[kind]
-    half[at] *= np.array([0.5, 0.5, 0.25, 0.5, 0.25])[kind]
+    parent = rows.repeat(counts)
+    new = np.arange(len(parent))
+    kind = new + (2 * in_three + counts - counts.cumsum())[parent]
+    centre, half = centre.take(parent, axis=0), half.take(parent, axis=0)
+    at, width = (new, axis[parent]), width[parent]
+    centre[at], half[at] = middle[parent] + width * _SHIFTS[kind], width * _SHARES[kind]
     return centre, half, parent
 
 
@@ -63,7 +66,9 @@ class Tree:
                 raise NotProved("the tree of boxes is cut short")
             split = np.flatnonzero(layer < m)
             axes = layer[split].astype(np.intp)
-            centre, half, parent = children(centres[-1][split], halves[-1][split], axes, n_q)
+            centre, half, parent = children(
+                centres[-1].take(split, axis=0), halves[-1].take(split, axis=0), axes, n_q
+            )
             centres.append(centre)
             halves.append(half)
             counts.append(np.bincount(split[parent], minlength=size))

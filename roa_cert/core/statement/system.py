@@ -59,6 +59,11 @@ class System:
         return tuple(r.variable for r in self.ranges)
 
     @cached_property
+    def slopes(self) -> list[list[Expr]]:
+        """The Jacobian of f."""
+        return jacobian(self.f, self.z)
+
+    @cached_property
     def gradient(self) -> list[Expr]:
         return jacobian([self.V], self.z)[0]
 

@@ -146,7 +146,8 @@ class Kernel:
             found = self.tests.enclose(centre, half)
             radii = self._matrices(found.V, found.decrease)[3, 1:, 1:]
             rates = np.nan_to_num(radii / half.T / half.T[:, None], nan=0.0, posinf=0.0)
-        rates = np.median(rates.reshape(m, m, samples, m), axis=2).transpose(2, 0, 1)
+        rates = np.sort(rates.reshape(m, m, samples, m), axis=2)[:, :, samples // 2]
+        rates = rates.transpose(2, 0, 1)
         k, i, j = np.indices((m, m, m))
         return (k <= np.minimum(i, j)) * (rates / (rates.max() + 1e-300) + 1e-3)
 

@@ -20,6 +20,7 @@ from roa_cert.search.polish import offer, polish
 _SETTLED = OUTSIDE, DECREASES, NEAR_ORIGIN
 _CHUNKS_PER_BATCH = 8
 _WORTH_SHARING = 2_000_000  # operations; fewer take less time than Python does round them
+_MAX_ROUNDS = 4
 _STAGES = np.array([1e-3, 0.1, 0.5, 1.0])
 _NODE_BYTES = 250_000_000  # arrays are doubled as they grow, so the peak is three times this
 
@@ -111,7 +112,7 @@ class Search:
 
     def split(self, nodes: Array) -> None:
         # A small batch costs as much as a fair one, so its boxes are split several times at once.
-        rounds = int(min(max(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1), 4))
+        rounds = int(min(max(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1), _MAX_ROUNDS))
         leaves = self.growth.split(nodes, rounds)
         is_split = np.zeros(self.growth.size, dtype=bool)
         is_split[nodes] = True
