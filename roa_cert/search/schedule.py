@@ -172,8 +172,11 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
         by_squares(0.06 if land.system.is_semidefinite else 0.3, is_global=True)
     squares_first = structure.nonlinear > _MAX_SPLIT_STATES - 2 * bool(land.system.squares)
     squares_first |= kinds[0] is Network and land.n > 2
+    suits_boxes = land.n + len(land.system.q) <= interval.MAX_DIMENSION
+    if not suits_boxes:
+        by_slices()
     if squares_first:
-        by_squares(0.9)
+        by_squares(0.9 if suits_boxes else 1.0)
     if bracket.time_left and not bracket.is_settled:
         with _stage(bracket):
             interval.prove(bracket, land, is_regular, None if land.system.P is None else rival)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
-from flint import arb, fmpq_mat
+from flint import arb, arb_mat, fmpq_mat
 
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
@@ -18,6 +18,9 @@ def rational_matrix(rows: Sequence[Sequence[Fraction | float]] | Array) -> fmpq_
 
 def is_semidefinite(matrix: fmpq_mat, strictly: bool = False) -> bool:
     """Decide exactly whether a symmetric matrix is positive (semi)definite, by elimination."""
+    with precision():  # elimination in rationals is slow for a large matrix
+        if matrix.nrows() > 16 and is_clearly_definite(arb_mat(matrix)):
+            return True
     rows = matrix.tolist()
     while rows:
         pivot, *top = rows[0]
@@ -26,6 +29,20 @@ def is_semidefinite(matrix: fmpq_mat, strictly: bool = False) -> bool:
         ratios = [row[0] / pivot if row[0] else 0 for row in rows[1:]]
         rows = [[a - r * b for a, b in zip(row[1:], top)] for r, row in zip(ratios, rows[1:])]
     return True
+
+
+def is_clearly_definite(matrix: arb_mat) -> bool:
+    """A symmetric S is positive definite if some W'SW has a dominant diagonal. Floats guess W."""
+    guess = np.array([[float(entry.mid()) for entry in row] for row in matrix.tolist()])
+    try:
+        with np.errstate(all="ignore"):
+            scale = np.diag(guess) ** -0.5
+            root = np.linalg.cholesky(guess * scale * scale[:, None])
+            W = arb_mat((scale[:, None] * np.linalg.inv(root).T).tolist())
+    except np.linalg.LinAlgError:
+        return False
+    rows = (W.transpose() * matrix * W).tolist()
+    return all(row[i] > sum(map(abs, row[:i] + row[i + 1 :])) for i, row in enumerate(rows))
 
 
 def are_definite(matrices: Balls, size: int) -> Array:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat
 
+from roa_cert.core.arithmetic.definite import is_clearly_definite
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
@@ -46,7 +47,7 @@ class SlopeBounds:
         self._clearances = [*(g.value for g in system.guards), *(-e for e in system.walls)]
         with precision(_BITS):
             self.P = arb_mat([[to_arb(entry) for entry in row] for row in system.P])
-            if not _is_definite(self.P):
+            if not is_clearly_definite(self.P):
                 raise NotProved("V is not shown to be positive definite")
             inverse = self.P.solve(_identity(system.n), nonstop=True, algorithm="precond")
             self.extents = [inverse[i, i].sqrt().upper() for i in range(system.n)]
@@ -106,7 +107,7 @@ class SlopeBounds:
             rows = [a + b for a, b in zip(zz.tolist(), zd.tolist())]
             rows += [a + b for a, b in zip(zd.transpose().tolist(), dd.tolist())]
             kept = [*range(n), *(n + i for i in range(n) if rho[i].any())]
-            if not _is_definite(arb_mat([[rows[i][j] for j in kept] for i in kept])):
+            if not is_clearly_definite(arb_mat([[rows[i][j] for j in kept] for i in kept])):
                 raise NotProved("the bounds on the slopes do not show that V decreases")
 
 
@@ -118,17 +119,3 @@ def check_slopes(system: System, level: float, evidence: Slopes) -> None:
 
 def _identity(n: int) -> arb_mat:
     return arb_mat(np.eye(n).tolist())
-
-
-def _is_definite(matrix: arb_mat) -> bool:
-    """A symmetric S is positive definite if some W'SW has a dominant diagonal. Floats guess W."""
-    guess = np.array([[float(entry.mid()) for entry in row] for row in matrix.tolist()])
-    try:
-        with np.errstate(all="ignore"):
-            scale = np.diag(guess) ** -0.5
-            root = np.linalg.cholesky(guess * scale * scale[:, None])
-            W = arb_mat((scale[:, None] * np.linalg.inv(root).T).tolist())
-    except np.linalg.LinAlgError:
-        return False
-    rows = (W.transpose() * matrix * W).tolist()
-    return all(row[i] > sum(map(abs, row[:i] + row[i + 1 :])) for i, row in enumerate(rows))

@@ -53,9 +53,10 @@ def solve(
             is_central = programs.step(root) < _CENTRAL
         except np.linalg.LinAlgError:
             break
-        is_lost = is_central & (margin + 2.5 * tests.size * weight[k] < 0)
         margins[step, k] = margin
-        if step > 3 * patience:
+        is_lost = np.zeros(len(k), dtype=bool)
+        if step > 3 * patience:  # by now W has settled, and the barrier's bound on its gap holds
+            is_lost = is_central & (margin + 2.5 * tests.size * weight[k] < 0)
             is_lost |= margin < _PROGRESS * margins[step - patience, k]
         weight[k] *= np.where(is_central, 0.5, 0.95)
         goes_on = ~(works[k] | is_lost)
