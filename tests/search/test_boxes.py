@@ -56,11 +56,10 @@ def test_the_reached_leaves_are_those_that_brute_force_joins_to_the_equilibrium(
 
 
 def test_a_large_tree_for_a_quartic_V_is_the_same_on_any_number_of_threads(tmp_path):
-    # V is a rising function of |x|^2, so the level fails first at (1, 0, 0, 0), where V = 2.
-    states = ["a", "b", "c", "d"]
-    size = "(a^2 + b^2 + c^2 + d^2)"
-    dynamics = ["-a + a^2 + 40*b*c", "-2*b - 40*a*c", "-2*c + 40*a*d", "-2*d - 40*a*c"]
-    problem = rc.Problem(states, dynamics, lyapunov={"V": f"{size} + {size}^2"})
+    # V is a rising function of |x|^2, so the level fails first at x = (1, 0, ...), where V = 2.
+    size = "(a^2 + b^2 + c^2 + d^2 + e^2)"
+    dynamics = {"a": "-a + a^2"} | {name: f"-2*{name}" for name in "bcde"}
+    problem = rc.Problem(list(dynamics), dynamics, lyapunov={"V": f"{size} + {size}^2"})
     one, three = (rc.certify(problem, "interval", threads=threads) for threads in (1, 3))
     assert 1.999 < one.proved_level == three.proved_level < 2 and len(one.evidence.codes) > 16_000
     np.testing.assert_array_equal(one.evidence.hints, three.evidence.hints)
