@@ -46,8 +46,8 @@ class Flights:
 
     def __init__(self, motion: Motion, weights: Array | None = None) -> None:
         self.motion, size = motion, len(motion.variables)
-        has_clocks = weights is not None and not (motion.discrete or motion.cycle)
-        self.weights = np.zeros(len(motion.states)) + (weights if has_clocks else 0)
+        is_free = not (motion.discrete or motion.cycle)
+        self.weights = weights if is_free and weights is not None else np.zeros(len(motion.states))
         self._timed = np.flatnonzero(self.weights).tolist()
         self.axes = len(motion.states) + len(motion.parameters)
         self._pattern = self._pattern_of(motion.law)
@@ -142,7 +142,7 @@ class Flights:
         return np.where(moved, self._written(after), failed), moved, applies & is_clear, advice
 
     def _speed(self, tube: Tube, f: Sequence[Jet], h: Array) -> Jet:
-        """Return s = 1 + a d. Any a will do; this one takes back a lead as fast as the path turns."""
+        """Return s = 1 + a d. Any a will do; this one undoes a lead as fast as the path turns."""
         timed, weights = self._timed, self.weights[self._timed, None]
         rate, turn = (np.stack([f[i].poly.mid[k] for i in timed]) * weights for k in (0, 1))
         blur = np.stack([f[i].width for i in timed]) * weights

@@ -145,10 +145,10 @@ class Ground:
 
     def may_hold(self, centre: Array) -> Array:
         """A quick look at the centres alone, which proves nothing."""
-        window = self._window
-        u = np.nan_to_num((centre[: len(window.mid)].T - window.mid) / window.half, nan=2)
-        voxel = np.clip((u + 1) * self._size / 2, 0, self._size - 1).astype(np.intp)
-        return np.all(np.abs(u) < 1, axis=1) & ~self._is_open[tuple(voxel.T)]
+        mid, half = self._window.mid[:, None], self._window.half[:, None]
+        place = (centre[: len(mid)] - (mid - half)) * (0.5 * self._size / half)
+        inside = np.all((place >= 0) & (place < self._size), axis=0)
+        return inside & ~self._is_open[tuple(np.where(inside, place, 0).astype(np.intp))]
 
     def holds(self, centre: Array, hull: Array) -> Array:
         n = len(self._window.mid)

@@ -1,9 +1,9 @@
 """Shares simulations and flights among the cores."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -15,23 +15,20 @@ from roa_cert.core.rules.paving import Ground
 from roa_cert.search.flights.pilot import Log, Pilot
 from roa_cert.search.flights.simulation import Fates
 
-_POINTS = 4096  # simulated at once
-
-
-@dataclass(frozen=True)
-class Job:
-    centre: Balls
-    half: Array
-    limit: Array
-    ground: Ground | None
+# The least and the most in one job. Below the least, Python's own work outweighs the kernel's.
+_POINTS, _BOXES = (1000, 8192), (48, 2048)
 
 
 class Crew:
-    """Use it in a `with`. What it returns does not depend on the number of threads."""
+    """Use it in a `with`. Each box is flown by itself, so the answers do not depend on the jobs."""
 
     def __init__(self, pilot: Pilot, threads: int | None = None) -> None:
-        self.pilot, self.scale = pilot, pilot.simulator.scale
-        self._pool, self._is_stopped = ThreadPoolExecutor(threads or core_count()), False
+        self.pilot, self.scale, self._workers = (
+            pilot,
+            pilot.simulator.scale,
+            threads or core_count(),
+        )
+        self._pool, self._is_stopped = ThreadPoolExecutor(self._workers), False
 
     def __enter__(self) -> Self:
         return self
@@ -40,29 +37,45 @@ class Crew:
         self._is_stopped = True
         self._pool.shutdown(cancel_futures=True)
 
-    def _map(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
-        def quietly(job: Any) -> Any:
-            with np.errstate(all="ignore"):
-                return work(job)
+    def _parts(self, count: int, sizes: tuple[int, int]) -> list[slice]:
+        jobs = self._workers * math.ceil(count / sizes[1] / self._workers)
+        ends = np.linspace(0, count, max(min(jobs, count // sizes[0]), 1) + 1).astype(int).tolist()
+        return [slice(*pair) for pair in zip(ends, ends[1:])]
 
-        return list((self._pool.map if len(jobs) > 1 else map)(quietly, jobs))
+    def _joined(self, work: Callable[[slice], Any], parts: list[slice]) -> list[Array]:
+        def quietly(part: slice) -> Any:
+            with np.errstate(all="ignore"):
+                return vars(work(part)).values()
+
+        done = (self._pool.map if len(parts) > 1 else map)(quietly, parts)
+        return [*map(np.concatenate, zip(*done))]
 
     def _until(self, deadline: float) -> Callable[[], bool]:
         return lambda: time.monotonic() < deadline and not self._is_stopped
 
-    def simulate(self, points: Array, horizon: float, max_steps: int, deadline: float) -> Fates:
+    def simulate(
+        self,
+        points: Array,
+        horizon: float,
+        max_steps: int,
+        deadline: float,
+        ground: Ground | None = None,
+    ) -> Fates:
         """Return how the motion from each row (z, q) ends, and when."""
-        parts = np.array_split(
-            points, 2 * (len(points) // (2 * _POINTS) + 1) if len(points) > 2000 else 1
-        )
-        goes_on = self._until(deadline)
-        fates = self._map(
-            lambda part: self.pilot.simulator(part, horizon, max_steps, goes_on), parts
-        )
-        return Fates(*map(np.concatenate, zip(*(vars(part).values() for part in fates))))
 
-    def fly(self, jobs: Sequence[Job], deadline: float) -> list[Log]:
-        goes_on = self._until(deadline)
-        return self._map(
-            lambda job: self.pilot.fly(job.centre, job.half, job.limit, job.ground, goes_on), jobs
-        )
+        def work(part: slice) -> Fates:
+            return self.pilot.simulator(
+                points[part], horizon, max_steps, self._until(deadline), ground=ground
+            )
+
+        return Fates(*self._joined(work, self._parts(len(points), _POINTS)))
+
+    def fly(
+        self, centre: Balls, half: Array, limit: Array, ground: Ground | None, deadline: float
+    ) -> Log:
+        def work(part: slice) -> Log:
+            return self.pilot.fly(
+                centre[:, part], half[:, part], limit[part], ground, self._until(deadline)
+            )
+
+        return Log(*self._joined(work, self._parts(len(limit), _BOXES)))

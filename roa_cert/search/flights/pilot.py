@@ -1,4 +1,4 @@
-"""Flies a batch of boxes: chooses their steps, sees where they land, and says what to split."""
+"""Flies a batch of boxes: chooses their steps, and sees where they land."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,24 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.sets import Sets
+from roa_cert.core.arithmetic.jets import root
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.flights import LENGTHS, Flights
 from roa_cert.core.rules.goals import Goal, Landing
 from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import Motion
+from roa_cert.search.flights.blame import Blame
 from roa_cert.search.flights.simulation import Simulator
 
 MAX_STEPS = 40_000
-CLOCKS = 1
 # Flights multiply with the n-th power of their errors, for n axes. The work is least when a step's
 # length causes about these shares, over n, of the error: by truncation, and by widening the tube.
 _TRUNCATION, _WIDENING = 0.6, 0.6
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 _FLOOR = 1e-6  # a set counts as at least this share of the goal's size
 _BLAME_EVERY = 8
-_MAX_REFUSALS = 9  # in a row
+_MAX_REFUSALS = 6  # in a row
 
 
 @dataclass(frozen=True)
@@ -38,61 +37,75 @@ class Log:
 
 
 class Pilot:
-    def __init__(self, motion: Motion, goal: Goal, scale: Array, pace: float) -> None:
-        """`scale` is about the goal's size in each variable, and `pace` a short time."""
-        self.motion, self.landing = motion, Landing(motion, goal)
-        felt = frozenset().union(*(rate.variables for rate in motion.law.values))
-        weights = [(z.data in felt) / size for z, size in zip(motion.states, scale)]
-        self.flights = Flights(motion, np.array(weights) * CLOCKS)
-        self.simulator = Simulator(motion, self.landing, scale, pace)
-        self._scale = scale[:, None]
-        self._first_code = int(np.clip(np.searchsorted(LENGTHS, pace), 0, 255))
-        self._step = Balls.program(self._judged_step)
-        self._errors = Balls.program(self._shares_of_error)
-        self._widths = [
-            Balls.program(lambda sets, roots=roots: self._nearest_width(sets, roots))
-            for roots in (goal.heights, (*motion.faces, *(-e for e in motion.law.clear)))
-        ]
+    """`scale` is about the goal's size in each variable, and `pace` a short time."""
 
-    def _judged_step(self, table: Array, h: Array) -> tuple[Array, ...]:
-        table, moved, is_clear, advice = self.flights.step(table, h)
-        sets, axes = self.flights.read(table).sets, self.flights.axes
+    def __init__(
+        self, motion: Motion, goal: Goal, scale: Array, pace: float, has_clocks: bool = False
+    ) -> None:
+        self.motion, self.landing, self.has_clocks = motion, Landing(motion, goal), has_clocks
+        felt = frozenset().union(*(rate.variables for rate in motion.law.values))
+        weights = [(has_clocks and z.data in felt) / size for z, size in zip(motion.states, scale)]
+        self.flights = Flights(motion, np.array(weights))
+        self.simulator = Simulator(motion, self.landing, scale, pace)
+        self._scale, self._blame = scale[:, None], Blame(self.flights, goal)
+        self._step = Balls.program(self._steered_step)
+
+    def with_clocks(self) -> "Pilot":
+        scale, pace = self.simulator.scale, self.simulator.pace
+        return Pilot(self.motion, self.landing.goal, scale, pace, has_clocks=True)
+
+    def _steered_step(self, table: Array, h: Array, helm: Array) -> tuple[Array, ...]:
+        """Return the table, the helm, whose step counts, who may land, the hulls, and who is lost.
+
+        The helm's rows are the next h, the refusals in a row, the largest size so far, and
+        whether a wall refused the step.
+        """
+        after, moved, is_clear, advice = self.flights.step(table, h)
+        sets, axes, refusals = self.flights.read(after).sets, self.flights.axes, helm[1]
         hull = sets.hull()
         size, time, room = (
-            np.add.reduce(row / (hull + _FLOOR * self._scale))
-            for row in (advice[k] for k in range(3))
+            np.add.reduce(advice[k] / (hull + _FLOOR * self._scale)) for k in range(3)
         )
         widening = room * (axes / _WIDENING / len(hull))
         haste = np.maximum(time / (_TRUNCATION / axes * size + _TOLERANCE), widening * widening)
-        # A tube that is too wide makes the next guess wider still.
-        haste = np.where(moved | (size < 0.3), haste, np.inf)
+        # A step that is proved but rough is forgotten, and so is a guess that has gone wild.
+        is_sane = (size < 0.3) & (haste < np.inf)
+        is_kept = (moved & ((haste < 4.0) | (refusals >= 3.0))) | (~moved & is_sane)
+        ease = root(root(1.0 / np.where(moved | is_sane, haste, 8.0)))
+        factor = np.clip(0.97 * ease * root(ease), 0.3, 1.4)
+        moved &= is_kept
+        # The first guess is none at all, so its failure says nothing about h.
+        retry = np.where(helm[2] > 0.0, np.minimum(factor, 0.92 / (1.0 + 0.6 * refusals)), 1.0)
         own = np.add.reduce(np.swapaxes(abs(sets.generators[:, :axes]), 0, 1))
         linear, errors = (np.maximum.reduce(part / self._scale) for part in (own, hull - own))
-        return table, moved, is_clear, haste, linear, errors, hull
+        largest, refusals = (
+            np.maximum(helm[2], linear + 1e-300),
+            np.where(moved, 0.0, refusals + 1.0),
+        )
+        is_stuck = refusals > (0.0 if self.motion.discrete else float(_MAX_REFUSALS))
+        is_lost = is_stuck | (
+            moved & (errors > 3.0 * largest + (20.0 if self.motion.signals else 1.0))
+        )
+        wanted = np.where(moved, helm[0] * factor, h * retry)
+        helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear])
+        may_land = moved & (self.flights.read(after).clock <= 0.0)
+        return np.where(is_kept, after, table), helm, is_kept, may_land, hull, is_lost
 
-    def _shares_of_error(self, sets: Sets) -> Array:
-        jets = self.flights.enclose(sets.tube(), self.motion.law.values)
-        return np.stack([jet.error[1] for jet in jets])
-
-    def _nearest_width(self, sets: Sets, roots: tuple[Expr, ...]) -> Array:
-        """Return the logarithm-like size of the root that is nearest to 0, for its own width."""
-        best, width = np.full(1, -np.inf), np.ones(1)
-        for jet in self.flights.enclose(sets.tube(), roots):
-            height = (
-                jet.poly.mid[0] - self.landing.goal.level * (roots is self.landing.goal.heights)
-            ) / jet.width
-            best, width = np.maximum(best, height), np.where(height > best, jet.width, width)
-        return (width + 0 * sets.centre[0])[None]
-
-    def _effects(self, program: Callable[[Sets], Array], table: Array) -> tuple[Array, Array]:
-        """Return a program's result, and how much of it goes with half of each axis."""
-        sets, axes = self.flights.read(table).sets, self.flights.axes
-        centre, generators, slack = (np.tile(part, axes + 1) for part in vars(sets).values())
-        count = table.shape[1]
-        for j in range(axes):
-            generators[:, j, (j + 1) * count : (j + 2) * count] *= 0.5
-        values = program(Sets(centre, generators, slack)).reshape(-1, axes + 1, count)
-        return values[:, 0], np.nan_to_num(np.maximum(values[:, :1] - values[:, 1:], 0), posinf=0)
+    def _land(
+        self, table: Array, hull: Array, rows: Array, ground: Ground | None
+    ) -> tuple[Array, Array]:
+        """Tell which of the rows in a mask have landed, and bound their heights if they are near."""
+        centre, top = self.flights.read(table).sets.centre, np.full(len(rows), np.inf)
+        has_landed, rest = (
+            np.zeros(len(rows), bool),
+            np.zeros((len(self.motion.signals), len(rows))),
+        )
+        if ground and len(near := np.flatnonzero(rows & ground.may_hold(centre))):
+            has_landed[near] = ground.holds(centre[:, near], hull[:, near])
+        is_near = self.simulator.heights(centre, rest).max(axis=0) <= self.landing.goal.level
+        if len(near := np.flatnonzero(rows & is_near & ~has_landed)):
+            has_landed[near], top[near] = self.landing(self.flights.read(table.take(near, 1)).sets)
+        return has_landed, top
 
     def fly(
         self,
@@ -103,84 +116,60 @@ class Pilot:
         goes_on: Callable[[], bool],
     ) -> Log:
         """Fly each box until it lands, or has no hope of that by the time `limit`."""
-        flights, count, level = self.flights, half.shape[1], self.landing.goal.level
-        table = flights.launch(centre, half)
+        flights, count, table = self.flights, half.shape[1], self.flights.launch(centre, half)
+        landed, at_wall = np.zeros((2, count), dtype=bool)
+        summary = np.zeros((count, 2 + 2 * len(flights.read(table).low)))
+        blame, blamed_until = np.zeros((flights.axes, count)), np.zeros(count)
+        closest, lowest = table.copy(), np.full(count, np.inf)  # to the goal, or at a wall
         rows: Array = np.arange(count)
-        seen = len(flights.read(table).low)
-        landed, summary = np.zeros(count, dtype=bool), np.zeros((count, 2 + 2 * seen))
-        blame, closest, lowest = (
-            np.zeros((flights.axes, count)),
-            table.copy(),
-            np.full(count, np.inf),
-        )
-        at_wall, taken = np.zeros(count, dtype=bool), list[tuple[Array, Array]]()
-        code: Array = np.full(count, float(self._first_code))
-        refusals: Array = np.zeros(count)
-        largest, blamed_until = np.zeros(count), np.zeros(count)
-        hull, is_hopeless = flights.read(table).sets.hull(), np.zeros(count, dtype=bool)
-        moved, rest = np.ones(count, dtype=bool), np.zeros((len(self.motion.signals), count))
+        helm: Array = np.zeros((4, count))
+        helm[0], hull, taken = self.simulator.pace, flights.read(table).sets.hull(), []
+        may_land, is_over = ~landed, landed.copy()
+        stride = 1 if self.motion.discrete or self.motion.cycle else 2
         for k in range(MAX_STEPS):
-            flight, has_landed = flights.read(table), np.zeros(len(rows), dtype=bool)
-            may_land, top = moved & (flight.clock == 0), np.full(len(rows), np.inf)
-            heights = self.simulator.heights(flight.sets.centre, rest[:, : len(rows)]).max(axis=0)
-            if len(near := np.flatnonzero(may_land & (heights <= level))):
-                has_landed[near], top[near] = self.landing(flights.read(table[:, near]).sets)
-                better = near[top[near] < lowest[rows[near]]]
-                lowest[rows[better]], closest[:, rows[better]] = top[better], table[:, better]
-            if ground and k and (k % 2 == 0 or self.motion.discrete):
-                near = np.flatnonzero(may_land & ~has_landed & ground.may_hold(flight.sets.centre))
-                has_landed[near] = ground.holds(flight.sets.centre[:, near], hull[:, near])
-            is_over = has_landed | is_hopeless | (flight.time > limit[rows]) | (not goes_on())
-            if is_over.any():
-                landed[rows[has_landed]] = True
-                ends = np.vstack([flight.time, top, flight.low, flight.high])
-                summary[rows[is_over]] = ends[:, is_over].T
-                far = is_over & ((lowest[rows] == np.inf) | at_wall[rows])
-                closest[:, rows[far]] = table[:, far]
+            if k % stride == 0:
+                flight = flights.read(table)
+                has_landed, top = self._land(table, hull, may_land, ground if k else None)
+                is_over |= has_landed | (flight.time > limit[rows]) | (not goes_on())
+                at_wall[rows] = helm[3] > 0
+                is_best = (top < lowest[rows]) | (
+                    is_over & (at_wall[rows] | (lowest[rows] == np.inf))
+                )
+                is_best = np.flatnonzero(is_best & ~has_landed)
+                lowest[rows[is_best]], closest[:, rows[is_best]] = top[is_best], table[:, is_best]
+                if has_landed.any():
+                    ends = np.vstack([flight.time, top, flight.low, flight.high])
+                    landed[rows[has_landed]], summary[rows[has_landed]] = (
+                        True,
+                        ends[:, has_landed].T,
+                    )
                 if is_over.all():
                     break
-                keep = np.flatnonzero(~is_over)
-                state = rows, table, code, refusals, largest, blamed_until, hull
-                rows, table, code, refusals, largest, blamed_until, hull = (
-                    a.take(keep, -1) for a in state
-                )
-            steps = np.clip(code, 0, 255).astype(np.uint8)
-            after, moved, is_clear, haste, linear, errors, reach = self._step(table, LENGTHS[steps])
-            # A step that is proved but rough is forgotten, and so is a guess that has gone wild.
-            is_kept = np.where(moved, (haste < 4) | (refusals >= 4), haste < np.inf)
-            after[:, ~is_kept], reach[:, ~is_kept] = table[:, ~is_kept], hull[:, ~is_kept]
-            taken.append((rows[is_kept], steps[is_kept]))
-            table, hull, moved = after, reach, moved & is_kept
-            refusals = np.where(moved, 0, refusals + 1)
-            change = np.clip(-1.3 * np.log2(np.where(haste < np.inf, haste, 8)) - 0.2, -6, 2)
-            code = code + np.where(
-                moved,
-                change,
-                np.where(
-                    refusals > 1, np.minimum(change, -refusals), (k > 0) * np.minimum(change, -0.5)
-                ),
-            )
-            largest = np.maximum(largest, linear)
-            is_stuck = refusals > (_MAX_REFUSALS if not self.motion.discrete else 0)
-            is_hopeless = is_stuck | (
-                moved & (errors > 3 * largest + (20 if self.motion.signals else 1))
-            )
-            at_wall[rows] = is_stuck & ~is_clear
-            if k % _BLAME_EVERY == 2 or self.motion.discrete and k % 2 == 0:
-                time = flights.read(table).time
-                effects = (
-                    self._effects(self._errors, table)[1] / (hull + _FLOOR * self._scale)[:, None]
-                )
-                blame[:, rows] += (time - blamed_until) * effects.sum(axis=0)
-                blamed_until = time
-        for program, is_cause in zip(self._widths, (~at_wall, at_wall)):
-            if len(failed := np.flatnonzero(~landed & is_cause)):
-                width, effects = self._effects(program, closest[:, failed])
-                blame[:, failed] += np.nan_to_num(effects[0] / width) * 0.5
-        owners = np.concatenate([rows[:0], *(part[0] for part in taken)])
-        codes = np.concatenate([np.zeros(0, np.uint8), *(part[1] for part in taken)])[
-            landed[owners]
-        ]
-        owners = owners[landed[owners]]
-        order = np.argsort(owners.astype(np.uint16 if count < 2**16 else np.intp), kind="stable")
-        return Log(landed, np.bincount(owners, minlength=count), codes[order], summary, blame.T)
+                if is_over.any():
+                    keep = np.flatnonzero(~is_over)
+                    rows, table, helm, is_over = (
+                        a.take(keep, -1) for a in (rows, table, helm, is_over)
+                    )
+            codes = np.searchsorted(LENGTHS[1:], 1.09 * helm[0]).astype(np.uint8)
+            table, helm, is_kept, may_land, hull, is_lost = self._step(table, LENGTHS[codes], helm)
+            taken.append((rows[is_kept], codes[is_kept]))
+            is_over |= is_lost
+            if (
+                k % (_BLAME_EVERY // 4 if self.motion.discrete else _BLAME_EVERY)
+                == (stride - 1) * 3
+            ):
+                time, sizes = flights.read(table).time, hull + _FLOOR * self._scale
+                blame[:, rows] += (time - blamed_until[rows]) * self._blame.for_errors(table, sizes)
+                blamed_until[rows] = time
+        for is_at_wall in (False, True):
+            if len(failed := np.flatnonzero(~landed & (at_wall == is_at_wall))):
+                blame[:, failed] += self._blame.for_missing(closest[:, failed], is_at_wall)
+        return Log(landed, *_by_box(taken, landed), summary, blame.T)
+
+
+def _by_box(taken: list[tuple[Array, Array]], landed: Array) -> tuple[Array, Array]:
+    """Sort the steps of those that landed by their box. Return how many each has, and the codes."""
+    owners, codes = map(np.concatenate, zip((np.zeros(0, np.intp), np.zeros(0, np.uint8)), *taken))
+    owners, codes = owners[landed[owners]], codes[landed[owners]]
+    order = np.argsort(owners.astype(np.min_scalar_type(len(landed))), kind="stable")
+    return np.bincount(owners, minlength=len(landed)), codes[order]

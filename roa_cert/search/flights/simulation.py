@@ -9,11 +9,13 @@ from roa_cert.core.arithmetic.sets import Sets
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.rules.goals import Landing
+from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import Motion
 from roa_cert.reading.numeric import Evaluator
 
 LANDED, BLOCKED, AT_REST, LOST, UNDECIDED = range(5)
-_TOLERANCE = 1e-4
+_TOLERANCE = 2e-4
+_LOOK_EVERY = 32  # steps, for a motion that has come to rest
 _FAR = 1e7  # times the scale
 
 
@@ -38,6 +40,7 @@ class Simulator:
 
         self.rates = compiled(motion.law.values)
         self._clear = compiled((*motion.law.clear, *(-face for face in motion.faces)))
+        self._has_walls = bool(motion.law.clear or motion.faces or motion.cycle)
         self.heights = compiled(landing.goal.heights if landing else ())
         self._cycle = [
             (compiled(law.values), compiled(law.clear), approximate(duration))
@@ -59,6 +62,7 @@ class Simulator:
         goes_on: Callable[[], bool] = lambda: True,
         signals: Array | None = None,
         record: Callable[[Array, Array, Array], None] | None = None,
+        ground: Ground | None = None,
     ) -> Fates:
         """Follow rows (z, q), with each signal held at a row of `signals`, or else at 0."""
         x, count = self.variables(points), len(points)
@@ -67,24 +71,28 @@ class Simulator:
         rows: Array = np.arange(count)
         t: Array = np.zeros(count)
         h: Array = np.full(count, self.pace)
-        is_resting, is_clear, rate = np.zeros(count, bool), np.ones(count, bool), self.rates(x, e)
+        before, then, is_clear, rate = x, t, np.ones(count, bool), self.rates(x, e)
         for k in range(max_steps + 1):
             if record:
                 record(rows, t, x)
-            kind = np.where(is_resting, AT_REST, UNDECIDED)
-            kind[self._has_landed(x, e)] = LANDED
-            kind[~is_clear | np.any(self._clear(x, e) < 0, axis=0)] = BLOCKED
-            kind[~np.all(np.abs(x) < _FAR * self.scale[:, None], axis=0)] = LOST
-            if (
-                is_over := (kind != UNDECIDED) | (t >= horizon) | (k == max_steps or not goes_on())
-            ).any():
+            kind = np.where(self._has_landed(x, e, ground), LANDED, UNDECIDED)
+            if k % _LOOK_EVERY == 0:
+                size = self.scale[:, None] + 0.1 * np.abs(x)
+                is_resting = (np.abs(x - before) / size).max(axis=0) * t < 3e-3 * (t - then)
+                kind[is_resting & (kind == UNDECIDED)], before, then = AT_REST, x, t
+            if self._has_walls:
+                kind[~is_clear | np.any(self._clear(x, e) < 0, axis=0)] = BLOCKED
+            kind[~((np.abs(x) / self.scale[:, None]).max(axis=0) < _FAR)] = LOST
+            is_over = (kind != UNDECIDED) | (t >= horizon) | (k == max_steps or not goes_on())
+            if is_over.any():
                 done = rows[is_over]
                 fates.kind[done], fates.time[done], fates.steps[done] = kind[is_over], t[is_over], k
                 fates.end[done] = x.T[is_over]
                 if is_over.all():
                     break
-                rows, t, h, x, e, rate = (a[..., ~is_over] for a in (rows, t, h, x, e, rate))
-            before, is_clear = x, np.ones(len(rows), dtype=bool)
+                keep, state = np.flatnonzero(~is_over), (rows, t, h, x, e, rate, before, then)
+                rows, t, h, x, e, rate, before, then = (a.take(keep, -1) for a in state)
+            is_clear = np.ones(len(rows), dtype=bool)
             if self.motion.discrete:
                 x, taken = self.rates(x, e), np.ones(len(rows))
             elif self._cycle:
@@ -92,20 +100,20 @@ class Simulator:
             else:
                 x, rate, taken, h = self._adaptive(x, e, rate, h)
             t = t + taken
-            change = (np.abs(x - before) / self.scale[:, None]).max(axis=0)
-            is_resting = change * t < 1e-4 * taken * (k > 20)
         return fates
 
-    def _has_landed(self, x: Array, e: Array) -> Array:
+    def _has_landed(self, x: Array, e: Array, ground: Ground | None) -> Array:
         if self._landing is None:
             return np.zeros(x.shape[1], dtype=bool)
         inside = self.heights(x, e).max(axis=0) <= self._landing.goal.level
+        on_ground = ground.may_hold(x) if ground else np.zeros(len(inside), dtype=bool)
+        inside &= ~on_ground
         if self._landing.goal.part and inside.any():
             size, count = x[:, inside].shape
             columns = size + len(self.motion.states) + len(self.motion.parameters)
             points = Sets(x[:, inside], np.zeros((size, columns, count)), np.zeros((size, count)))
             inside[inside] = self._landing(points)[0]
-        return inside
+        return inside | on_ground
 
     def _step(
         self, x: Array, e: Array, first: Array, h: Array | float
@@ -121,7 +129,7 @@ class Simulator:
         after, last, error = self._step(x, e, rate, h)
         ratio = (np.abs(error) / (self.scale[:, None] + 0.3 * np.abs(x))).max(axis=0) / _TOLERANCE
         is_good = (ratio <= 2) | (h < 1e-9 * self.pace)
-        factor = np.clip(0.85 / np.cbrt(np.nan_to_num(ratio, nan=1e9)), 0.2, 3)
+        factor = np.clip(0.85 / np.cbrt(np.fmin(ratio, 1e9)), 0.2, 3)
         return np.where(is_good, after, x), np.where(is_good, last, rate), h * is_good, h * factor
 
     def _period(self, x: Array, e: Array) -> tuple[Array, Array, Array]:

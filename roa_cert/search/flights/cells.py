@@ -1,0 +1,107 @@
+"""The growing tree of a paving: its open cells, how they are split, and the proofs of the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roa_cert.core.arrays import Array
+from roa_cert.core.rules.paving import MAX_PIECES_LOG, OPEN, PROVED, Paving, Window
+from roa_cert.core.rules.tree import Tree, children
+from roa_cert.search.interval.growth import breadth_first
+
+_THINNEST = 2.0**-40
+
+
+@dataclass
+class Cells:
+    """Leaves that are open, a row for each."""
+
+    node: Array
+    centre: Array
+    half: Array
+    depths: Array
+    blame: Array
+    hope: Array  # about the share of it that converges; 0 if it cannot be split
+    is_tried: Array
+
+    def __getitem__(self, rows: Array | slice) -> "Cells":
+        return Cells(*(part[rows] for part in vars(self).values()))
+
+    def __add__(self, other: "Cells") -> "Cells":
+        return Cells(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    @property
+    def flights(self) -> Array:
+        return np.asarray(2 ** self.depths.sum(axis=1, dtype=np.intp))
+
+
+class Ledger:
+    """Each entry is made in one go, so what it holds is a paving even after Ctrl-C."""
+
+    def __init__(self, window: Window, n_q: int, is_wide: Array) -> None:
+        self._window, self._n_q, self._is_wide = window, n_q, is_wide
+        self._splits: list[tuple[Array, Array, Array]] = []  # nodes, their axes, their first child
+        self._proved: list[tuple[Array, ...]] = []  # nodes, ranks, depths, counts, steps
+        self.size, self.steps, self.share = 1, 0, 0.0
+
+    def root(self, blame: Array) -> Cells:
+        n, one = len(self._window.mid), np.ones(1)
+        depths, node = np.zeros((1, self._n_q), dtype=np.uint8), np.zeros(1, dtype=np.intp)
+        return Cells(node, np.zeros((1, n)), np.ones((1, n)), depths, blame[None], one, one < 0)
+
+    def prove(self, cells: Cells, rank: int, counts: Array, steps: Array) -> None:
+        self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, counts, steps))
+        self.share += float(cells.half.prod(axis=1).sum())
+        self.steps += len(steps)
+
+    def split(self, cells: Cells) -> Cells:
+        """Halve each cell, or the pieces of a parameter's range, along the axis most to blame."""
+        n = len(self._window.mid)
+        may_halve = np.repeat(cells.flights[:, None] < 2**MAX_PIECES_LOG, self._n_q, axis=1)
+        allowed = np.hstack([(cells.half > _THINNEST) & self._is_wide, may_halve])
+        cells.hope = cells.hope * allowed.any(axis=1)
+        axis = np.where(allowed, relative(cells.blame) + 1e-9, 0).argmax(axis=1)
+        cells.blame[np.arange(len(cells)), axis] *= 0.45
+        cells.is_tried = cells.hope == 0
+        is_state, is_range = (axis < n) & ~cells.is_tried, (axis >= n) & ~cells.is_tried
+        cells.depths[is_range, axis[is_range] - n] += 1
+        parents = cells[is_state]
+        centre, half, parent = children(parents.centre, parents.half, axis[is_state], n)
+        new, made = self.size + np.arange(len(parent)), parents[parent]
+        self.size += len(new)
+        self._splits.append((parents.node, axis[is_state], new[::2]))
+        made.node, made.centre, made.half = new, centre, half
+        return cells[~is_state] + made
+
+    def paving(self, weights: Array) -> Paving:
+        code, empty = np.full(self.size, OPEN, np.uint8), np.zeros(0, dtype=np.intp)
+        first, count = np.zeros((2, self.size), np.intp)
+        for nodes, axes, firsts in self._splits:
+            code[nodes], first[nodes], count[nodes] = axes, firsts, 2
+        none = empty, empty, np.zeros((0, self._n_q), np.uint8), empty, empty.astype(np.uint8)
+        nodes, ranks, depths, counts, steps = map(np.concatenate, zip(none, *self._proved))
+        code[nodes] = PROVED
+        order = breadth_first(Tree(0, code, empty, empty, first, count))
+        place = np.zeros(self.size, dtype=np.intp)
+        place[nodes] = np.arange(len(nodes))
+        cells = place[order[code[order] == PROVED]]
+        flights = runs(np.arange(len(counts)), 2 ** depths.sum(axis=1, dtype=np.intp), cells)
+        flown = counts[flights], runs(steps, counts, flights)
+        return Paving(self._window, code[order], ranks[cells], depths[cells], *flown, weights)
+
+
+def relative(blame: Array) -> Array:
+    return np.asarray(blame / (blame.max(axis=1, keepdims=True) + 1e-300))
+
+
+def runs(values: Array, lengths: Array, wanted: Array) -> Array:
+    """Cut `values` into runs of these lengths, and join the wanted ones."""
+    starts, parts = np.cumsum(lengths) - lengths, [values[:0]]
+    for some in np.array_split(wanted, len(values) // 2_000_000 + 1):
+        sizes = lengths[some]
+        shifts = np.repeat(starts[some] - np.cumsum(sizes) + sizes, sizes)
+        parts.append(values[shifts + np.arange(len(shifts))])
+    return np.concatenate(parts)
