@@ -14,6 +14,7 @@ from roa_cert.search.slices.barrier import TINY, Programs
 
 _STEPS = 50
 _PROGRESS = 0.7
+_LEEWAY = 4
 _FIRST_WEIGHT = 0.15  # of the barrier
 _CENTRAL = 8  # the weight is halved when Newton's decrement is below this
 _DAMPING = 0.15  # W swings if it follows each step in full
@@ -33,7 +34,7 @@ def solve(
     is_off = np.count_nonzero(centre, axis=1) > 0
     hints, works = np.ones((count, sum(tests.counts))), np.zeros(count, dtype=bool)
     programs, weight = _pose(tests, found, centre, half), np.full(count, _FIRST_WEIGHT)
-    W = np.eye(tests.size) / tests.size / programs.units**2
+    W = _in_cube(np.eye(tests.size) / tests.size / programs.units**2, is_off, cut)
     largest = np.abs(np.concatenate([a, m, R], axis=1)).max(axis=(1, 2))
     is_usable = found.is_admissible & (largest < 1e12)
     k, first_h = np.flatnonzero(is_usable), 1 + cut + len(tests.limits)
@@ -48,7 +49,7 @@ def solve(
         h = y[:, first_h:] / np.repeat(y[:, 1 + cut : first_h], tests.n + 1, axis=1)
         hints[k] = np.c_[point[:, 1:], h, y[:, :first_h] * rate, t.reshape(len(k), -1) * rate, s]
         works[k] = margin > 1e-2 * weight[k]
-        W[k] += _DAMPING * (root @ root.mT * weight[k, None, None] - W[k])
+        W[k] += _DAMPING * (_in_cube(root @ root.mT * weight[k, None, None], is_off[k], cut) - W[k])
         try:
             is_central = programs.step(root) < _CENTRAL
         except np.linalg.LinAlgError:
@@ -97,6 +98,14 @@ def _pose(tests: SliceTests, found: Enclosure, centre: Array, half: Array) -> Pr
     radius = np.sqrt(np.maximum(room(centre, half, Balls), 1e-6))
     sizes = np.ones((count, limits, n))
     return Programs(ball, left, right, units, is_cut, radius, ends * (1 - 1e-4), sizes, y)
+
+
+def _in_cube(W: Array, is_off: Array, cut: int) -> Array:
+    """Off the central path, a thin axis can get moments far beyond its cube. They would linger."""
+    squares = np.einsum("bii->bi", W)
+    scale = np.minimum(_LEEWAY * np.sqrt(squares[:, :1] / squares), 1)
+    scale[:, 1 + cut :] = scale[~is_off] = 1
+    return W * scale[:, None] * scale[:, :, None]
 
 
 def _size(linear: Array, W: Array) -> Array:
