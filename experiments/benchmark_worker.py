@@ -57,7 +57,7 @@ def why_drake_does_not_apply(problem: rc.Problem) -> str | None:
     obstacles = {
         "discrete time": system.discrete,
         "parameter ranges": system.ranges,
-        "a domain": system.walls,
+        "a domain": problem.statement.tables.get("domain"),
         "saturation": any(e.op == "max" for e in ex.in_order(system.f)),
         "V is a maximum": any(e.op == "max" for e in ex.in_order([system.V])),
     }
