@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from roa_cert.reading.adapters.models import from_control, from_function
     from roa_cert.reading.loader import load
     from roa_cert.reading.problem import Problem
+    from roa_cert.search.basin import basin
     from roa_cert.search.certify import certify
     from roa_cert.search.enlargement import enlarge
     from roa_cert.search.verify import verify
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Problem": "reading.problem",
     "Result": "answers.result",
+    "basin": "search.basin",
     "certify": "search.certify",
     "check": "answers.certificates",
     "check_box": "answers.containment",
@@ -42,6 +44,7 @@ __all__ = [
     "ProblemError",
     "Result",
     "SolverError",
+    "basin",
     "certify",
     "check",
     "check_box",

@@ -45,6 +45,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=_command(name))
         return command
 
+    _flowpipes(add("basin", "prove as much of the region of attraction as the time allows"))
+
     _certify(add("certify", "bracket the largest level of V that holds"))
 
     _flowpipes(add("verify", "prove that every state of [start] converges, and by when"))

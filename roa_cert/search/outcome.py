@@ -29,6 +29,14 @@ def sentence(problem: Problem, text: str) -> str:
     return "; ".join([text[0].upper() + text[1:], *problem.notes]) + "."
 
 
+def reason_of(result: Result) -> str:
+    """Return a result's message as a clause, without the notes that `sentence` adds."""
+    text = result.message.removesuffix(".") or "the run was interrupted"
+    for note in reversed(result.problem.notes):
+        text = text.removesuffix(f"; {note}")
+    return text if text[1:2] in (" ", "'") and text[0] == "V" else text[0].lower() + text[1:]
+
+
 def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Result:
     assert diagnosis.status is not None
     is_refuted = diagnosis.status == "refuted"

@@ -15,16 +15,15 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.reading.problem import Problem
+from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
-from roa_cert.search.enlargement import enlarge
 from roa_cert.search.flights import escape, setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
-from roa_cert.search.outcome import sentence
+from roa_cert.search.outcome import reason_of, sentence
 
-_ROUGH = 0.02  # the gap at which a level is good enough as a goal
 _SEEN = {
     BLOCKED: "leaves [domain], or the domain of the dynamics",
     AT_REST: "comes to rest elsewhere",
@@ -69,7 +68,7 @@ def verify(
     """
     if not isinstance(problem, Problem):
         raise ProblemError("verify takes a Problem; `roa_cert.load` reads one from a file")
-    Options("auto", _ROUGH, time_limit, threads=threads)
+    Options("auto", ROUGH, time_limit, threads=threads)
     if (window := start_window(problem)) is None:
         raise ProblemError(
             "verify needs the states to start from; add a table such as "
@@ -118,15 +117,12 @@ class _Run:
 
     def prove(self) -> None:
         """The problem's own V comes first. If that is slow, a larger goal shortens the flights."""
-        own = certify(
-            self._problem, tol=_ROUGH, time_limit=self._seconds / 4, threads=self._threads
-        )
+        own = certify(self._problem, tol=ROUGH, time_limit=self._seconds / 4, threads=self._threads)
         if self._adopt(own) and self._pave(own, self._by(0.3), may_go_on=True):
             return
-        n = len(self._problem.states)
-        if not self._problem.system.constraints and own.status != "global" and n <= 20:
-            seconds = min(self._seconds / 5, 30, max(self._by(1) - time.monotonic(), 0.01))
-            self._adopt(enlarge(self._problem, 4 if n <= 3 else 2, seconds, _ROUGH))
+        if not self._problem.system.constraints and own.status != "global":
+            seconds = min(self._seconds / 5, 30)
+            self._adopt(best_level(self._problem, min(time.monotonic() + seconds, self._by(1))))
         if self._level.evidence is not None:
             self._pave(self._level, self._by(1))
 
@@ -184,13 +180,8 @@ class _Run:
             changes |= {"failing_point": witness, "worst_parameters": worst}
         elif self._best is None:
             text = "the run was interrupted" if self.interrupted else "the time ran out"
-            if level.evidence is None and level.message:
-                text = level.message[0].lower() + level.message[1:].split("; read ")[0].rstrip(".")
-            text = (
-                f"no flight was made: {text}"
-                if level.evidence
-                else f"no region was proved for the starts to reach: {text}"
-            )
+            if level.evidence is None:
+                text = f"no region was proved for the starts to reach: {reason_of(level)}"
             level = Result(problem, "inconclusive")
         else:
             paver, level, T = self._best

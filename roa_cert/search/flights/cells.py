@@ -22,7 +22,8 @@ class Cells:
     depths: Array
     blame: Array
     hope: Array  # about the share of it that converges; 0 if it cannot be split
-    is_tried: Array
+    cost: Array  # about how many flights it takes, for its volume
+    tried_at: Array  # the share that was proved when it last failed; inf if it has not been tried
 
     def __getitem__(self, rows: Array | slice) -> "Cells":
         return Cells(*(part[rows] for part in vars(self).values()))
@@ -50,7 +51,16 @@ class Ledger:
     def root(self, blame: Array) -> Cells:
         n, one = len(self._window.mid), np.ones(1)
         depths, node = np.zeros((1, self._n_q), dtype=np.uint8), np.zeros(1, dtype=np.intp)
-        return Cells(node, np.zeros((1, n)), np.ones((1, n)), depths, blame[None], one, one < 0)
+        return Cells(
+            node,
+            np.zeros((1, n)),
+            np.ones((1, n)),
+            depths,
+            blame[None],
+            one,
+            one.copy(),
+            one * np.inf,
+        )
 
     def prove(self, cells: Cells, rank: int, counts: Array, steps: Array) -> None:
         self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, counts, steps))
@@ -65,8 +75,8 @@ class Ledger:
         cells.hope = cells.hope * allowed.any(axis=1)
         axis = np.where(allowed, relative(cells.blame) + 1e-9, 0).argmax(axis=1)
         cells.blame[np.arange(len(cells)), axis] *= 0.45
-        cells.is_tried = cells.hope == 0
-        is_state, is_range = (axis < n) & ~cells.is_tried, (axis >= n) & ~cells.is_tried
+        cells.tried_at[:], may_split = np.inf, cells.hope > 0
+        is_state, is_range = (axis < n) & may_split, (axis >= n) & may_split
         cells.depths[is_range, axis[is_range] - n] += 1
         parents = cells[is_state]
         centre, half, parent = children(parents.centre, parents.half, axis[is_state], n)

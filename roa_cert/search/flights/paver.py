@@ -16,6 +16,7 @@ from roa_cert.search.flights.simulation import LANDED, Fates
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
+_MORE_GROUND = 1.3
 _PROBES, _SIZES = 6, 11
 
 
@@ -44,15 +45,18 @@ class Paver:
     def share(self) -> float:
         return self._ledger.share
 
+    @property
+    def hope(self) -> float:
+        """About the share of the window that is open and converges."""
+        return float(self.open.half.prod(axis=1) @ self.open.hope)
+
     def paving(self) -> Paving:
         return self._ledger.paving(self.crew.pilot.flights.weights)
 
     def advance(self, deadline: float) -> bool:
         """Work on one round of cells, and tell whether there is more to do."""
-        ledger, worth = (
-            self._ledger,
-            self.open.half.prod(axis=1) * self.open.hope / self.open.flights,
-        )
+        ledger, cells = self._ledger, self.open
+        worth = cells.half.prod(axis=1) * cells.hope / (cells.cost * cells.flights)
         is_full = ledger.size > MAX_NODES - 20 * _ROUND or ledger.steps > _MAX_STEP_BYTES
         if is_full or (self._builds and self._rounds >= MAX_RANK):
             self.obstacle = "the limit on the size of a certificate was reached"
@@ -64,13 +68,19 @@ class Paver:
             self._choose_clocks(deadline)
         order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
         fitting = int(np.searchsorted(np.cumsum(self.open.flights[order]), _ROUND, "right"))
-        alike = max(int((worth > worth.max() / 4).sum()), 2 * _SMALL_ROUND)
+        alike = max(
+            int((worth > worth.max() / 4).sum()), (10 if self._builds else 2) * _SMALL_ROUND
+        )
         is_due = np.zeros(len(worth), dtype=bool)
         is_due[order[: max(min(fitting, alike), 1)]] = True
         cells, others = self.open[is_due], self.open[~is_due]
         self._rounds += 1
-        due, fresh = cells[cells.is_tried], self._try(cells[~cells.is_tried], deadline)
-        if time.monotonic() < deadline:  # a cell that was flown is split at once
+        # With much more ground to land on, a cell gets another try before it is split.
+        is_fresh = (cells.tried_at == np.inf) | (
+            self._builds & (cells.hope == 1) & (self.share > _MORE_GROUND * cells.tried_at)
+        )
+        due, fresh = cells[~is_fresh], self._try(cells[is_fresh], deadline)
+        if time.monotonic() < deadline and not self._builds:
             due, fresh = due + fresh[fresh.hope == 1], fresh[fresh.hope < 1]
         # A small round costs as much as a fair one, so a few cells are split several times.
         for _ in range(int(np.clip(math.log2(_SMALL_ROUND / (len(due) + len(others) + 1)), 1, 3))):
@@ -111,7 +121,7 @@ class Paver:
             return cells
         centre, half, cell = pieces(cells.centre, cells.half, cells.depths)
         (boxes, widths), ground, steps = self.window.boxes(centre, half), None, self.max_steps
-        if self._builds and self.share and len(cell) > 4 * _SMALL_ROUND:
+        if self._builds and self.share and len(cell) > _SMALL_ROUND:
             ground = Ground(self.window, self.open.centre, self.open.half)
             steps = int(min(steps, self._recent_steps))
         fates = self.crew.simulate(boxes.mid.T, self.horizon, steps, deadline, ground)
@@ -119,8 +129,10 @@ class Paver:
         if ground and has_landed.sum() > 1000:
             self._recent_steps = 1.5 * np.quantile(fates.steps[has_landed], 0.998) + 20
         is_good = np.bincount(cell, ~has_landed, len(cells)) == 0
-        cells.is_tried[:], cells.hope = True, np.where(is_good, 1.0, 0.55 * cells.hope)
+        cells.tried_at[:], cells.hope = self.share, np.where(is_good, 1.0, 0.55 * cells.hope)
         rows = np.flatnonzero(is_good[cell])
+        if self._builds:  # a long way needs small cells, so it waits for the ground to come nearer
+            cells.cost[cell[rows]] = np.maximum(1 + fates.steps[rows] / 10, 2) ** 2
         if not len(rows):
             return cells
         rows = rows[np.argsort(-fates.time[rows], kind="stable")]

@@ -94,7 +94,7 @@ class Pilot:
     def _land(
         self, table: Array, hull: Array, rows: Array, ground: Ground | None
     ) -> tuple[Array, Array]:
-        """Tell which of the rows in a mask have landed, and bound their heights if they are near."""
+        """Tell which rows of a mask have landed, and bound their heights if they are near."""
         centre, top = self.flights.read(table).sets.centre, np.full(len(rows), np.inf)
         has_landed, rest = (
             np.zeros(len(rows), bool),

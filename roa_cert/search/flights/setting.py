@@ -99,11 +99,12 @@ def survey(crew: Crew, points: Array, deadline: float, horizon: float = math.inf
     while len(rows := np.flatnonzero(fates.kind == UNDECIDED)) and steps < _MOST_STEPS:
         probes = rows[:: max(len(rows) // _PROBES, 1)]
         steps *= 5
-        if (fates.kind == LANDED).any() and not np.any(
-            crew.simulate(points[probes], horizon, steps, deadline).kind != UNDECIDED
-        ):
-            break
-        again = crew.simulate(points[rows], horizon, steps, deadline)
+        again = crew.simulate(points[probes], horizon, steps, deadline)
+        goes_on = np.any(again.kind == LANDED)
+        if goes_on and len(probes) < len(rows):
+            probes, again = rows, crew.simulate(points[rows], horizon, steps, deadline)
         for whole, part in zip(vars(fates).values(), vars(again).values()):
-            whole[rows] = part
+            whole[probes] = part
+        if not goes_on and np.any(fates.kind != UNDECIDED):
+            break
     return Survey(points, fates, int(2.5 * fates.steps[fates.kind == LANDED].max(initial=0)) + 100)

@@ -1,0 +1,169 @@
+"""Which states converge? The best level of a V, then cells that flow into what is proved."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from roa_cert.answers.reached import Reached
+from roa_cert.answers.result import Result
+from roa_cert.answers.windows import cut_at_faces, start_window, window_between
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.rules.paving import Window
+from roa_cert.core.rules.reach import Reach
+from roa_cert.reading.problem import Problem
+from roa_cert.search.best_level import ROUGH, best_level
+from roa_cert.search.flights import setting
+from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.paver import Paver
+from roa_cert.search.options import Options
+from roa_cert.search.outcome import reason_of, sentence
+
+_SAMPLES = 4000
+_LEVEL_SHARE, _WORK_SHARE = 0.3, 0.97  # of the time: for V, and for all but the summing up
+_WIDENINGS = 4
+_NEARLY_ALL = 2e-4  # of the window: what is open is not worth more time
+
+
+def basin(
+    problem: Problem,
+    time_limit: float = 60.0,
+    *,
+    threads: int | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Reached:
+    """Prove as much of the region of attraction as the time allows.
+
+    Parameters
+    ----------
+    problem : Problem
+        With a `start`, the proved share of that box is made as large as can be. Without, a window
+        is chosen.
+    time_limit : float
+        In seconds. When it runs out, or at Ctrl-C, the region so far is returned.
+    threads : int, optional
+        By default, one per core.
+    progress : callable, optional
+        Is called now and then with the share of the window that cells have proved.
+
+    Returns
+    -------
+    Result
+        With `window`, `start_share`, and the estimate `simulated_share`. Its `problem` carries
+        the V that was found. `contains` covers the whole region.
+
+    Examples
+    --------
+    >>> import roa_cert as rc
+    >>> result = rc.basin(rc.load("cubic"), time_limit=10)
+    >>> result.contains([2.99]), result.contains([3.01])
+    (True, False)
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError("basin takes a Problem; `roa_cert.load` reads one from a file")
+    Options("auto", ROUGH, time_limit, threads=threads)
+    if problem.system.constraints:
+        raise ProblemError(
+            "basin fills a volume, and states on constraints have none; use certify or verify"
+        )
+    run = _Run(problem, min(time_limit, 1e9))
+    with np.errstate(all="ignore"), threadpool_limits(1):
+        try:
+            run.grow(threads, progress)
+        except KeyboardInterrupt:
+            run.interrupted = True
+        return run.outcome()
+
+
+class _Run:
+    def __init__(self, problem: Problem, seconds: float) -> None:
+        self._problem, self._started, self._seconds = problem, time.monotonic(), seconds
+        self._level, self.interrupted = Result(problem, "inconclusive"), False
+        self._paver: Paver | None = None
+        self._simulated: float | None = None
+
+    def grow(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
+        deadline = self._started + _WORK_SHARE * self._seconds
+        level = best_level(self._problem, self._started + min(_LEVEL_SHARE * self._seconds, 600))
+        self._level, self.interrupted = level, level.interrupted
+        window = start_window(self._problem)
+        if level.evidence is None or level.interrupted or (level.status == "global" and not window):
+            return
+        window = window or _chosen_window(level, threads, deadline)
+        pilot, self._T = setting.pilot_for(level, window)
+        with Crew(pilot, threads) as crew:
+            points = setting.spread(window, len(pilot.motion.parameters), _SAMPLES, False)
+            seen = setting.survey(crew, points, deadline)
+            if time.monotonic() < deadline:
+                self._simulated = float(seen.has_landed.mean())
+            least = 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
+            horizon = 2.5 * seen.longest + 2 * least
+            self._paver = paver = Paver(
+                crew, window, seen.longest / 4 + least, horizon, builds=True
+            )
+            paver.max_steps = seen.max_steps
+            while time.monotonic() < deadline and paver.advance(deadline):
+                if progress:
+                    progress(paver.share)
+                if paver.hope < _NEARLY_ALL * paver.share:
+                    break
+
+    def outcome(self) -> Reached:
+        level, paver = self._level, self._paver
+        reach = Reach("basin", self._T, paver.paving()) if paver else None
+        limited_by = None
+        if level.evidence is None:
+            text = f"no region was proved: {reason_of(level)}"
+        elif level.status == "global":
+            text = "every state converges" + " that is in [domain]" * bool(
+                level.problem.system.fences
+            )
+        elif reach and reach.paving.is_whole:
+            text = "all of the box converges; states beyond it may converge too"
+        elif paver and paver.hope < _NEARLY_ALL * paver.share:
+            text = "the rest of the box fails in simulation, but for a thin edge"
+        else:
+            why = "the run was interrupted" if self.interrupted else paver and paver.obstacle
+            text, limited_by = (
+                f"more may converge: {why or 'a higher time limit proves more'}",
+                "budget",
+            )
+        return Reached.of(
+            level,
+            reach,
+            status=level.status if level.evidence else "inconclusive",
+            limited_by=limited_by,
+            simulated_share=self._simulated,
+            interrupted=self.interrupted,
+            seconds=time.monotonic() - self._started,
+            message=sentence(self._problem, text),
+        )
+
+
+def _chosen_window(level: Result, threads: int | None, deadline: float) -> Window:
+    """Start from the level's box, and push out each side next to which motions still converge."""
+    problem = level.problem
+    half_turn = np.where(
+        np.isin(range(len(problem.states)), [*problem.statement.turns]), np.pi, np.inf
+    )
+
+    def allowed(ends: Array) -> Array:
+        states = cut_at_faces(
+            problem, *(np.clip(ends, -half_turn, half_turn) + problem.equilibrium)
+        )
+        return np.asarray(np.array(states) - problem.equilibrium)
+
+    ends = allowed(1.15 * (np.array(level.bounds()) - problem.equilibrium))
+    with Crew(setting.pilot_for(level, window_between(*ends))[0], threads) as crew:
+        for _ in range(_WIDENINGS):
+            window = window_between(*ends)
+            points = setting.spread(window, len(crew.pilot.motion.parameters), 600, False)
+            seen = setting.survey(crew, points, deadline)
+            u = (points[seen.has_landed, : len(window.mid)] - window.mid) / window.half
+            is_tight = np.array([u.min(axis=0, initial=0) < -0.88, u.max(axis=0, initial=0) > 0.88])
+            if not is_tight.any():
+                break
+            ends = allowed(ends + is_tight * np.array([[-0.4], [0.4]]) * window.half)
+    return window_between(ends[0], ends[1], problem.equilibrium)
