@@ -1,6 +1,7 @@
 """Swings a cart-pole up into a region that roa_cert has proved for its LQR."""
 
 from swingup.controller.design import Controller, design
+from swingup.controller.starts import StartProof, prove_starts
 from swingup.output.figures import plot
 from swingup.output.summary import summarise
 from swingup.plant.bounds import arrival_energy, speed_bound, travel_bound
@@ -14,9 +15,11 @@ __all__ = [
     "Controller",
     "NoProof",
     "Run",
+    "StartProof",
     "arrival_energy",
     "design",
     "plot",
+    "prove_starts",
     "simulate",
     "speed_bound",
     "summarise",

@@ -82,7 +82,7 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
     if not isinstance(certificate.evidence, Squares):
         in_doubles = fast and not isinstance(certificate.evidence, Slopes)
         how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
-    if certificate.reach and not how.startswith("floating"):
+    if (certificate.reach or certificate.handover) and not how.startswith("floating"):
         how += " for the level, and floating-point ball arithmetic for the flowpipes"
     message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
     return Verdict(True, message, claim, *_bracket(certificate), seconds)
@@ -109,6 +109,7 @@ def load_result(path: PathLike) -> Result:
         evidence=certificate.evidence,
         failing_point=witness,
         reduction=certificate.reduction,
+        handover=certificate.handover,
     )
     if certificate.reach:
         return Reached.of(result, certificate.reach, status=result.status, message=result.message)

@@ -16,6 +16,7 @@ from roa_cert.core.certificate.claim import Certificate, Evidence
 from roa_cert.core.certificate.evidence_format import decode_reduction, encode_reduction
 from roa_cert.core.certificate.file_format import encode
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.rules.handover import Handover
 from roa_cert.core.rules.membership import cut_at_fences
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.witness import Witness
@@ -70,6 +71,7 @@ class Result:
     evidence: Evidence | None = field(default=None)
     failing_point: Witness | None = field(default=None)
     reduction: Reduction | None = field(default=None)
+    handover: Handover | None = field(default=None)
 
     def __repr__(self) -> str:
         return (
@@ -206,7 +208,7 @@ class Result:
 
     def _certificate(self, level: float, evidence: Evidence) -> Certificate:
         rest = self.upper_bound, self.failing_point, self.reduction
-        return Certificate(self.problem.statement, level, evidence, *rest)
+        return Certificate(self.problem.statement, level, evidence, *rest, handover=self.handover)
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

@@ -9,17 +9,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from roa_cert import ProblemError, SolverError
-from roa_cert.cli.progress import compile_notice
+from roa_cert.cli.progress import compile_notice, progress_line, share_text
 from roa_cert.files import require_writable, write_atomically
+from roa_cert.search.arrival import OUT_OF_TIME
 from swingup.cli.options import PICTURES, Parser
 from swingup.controller.design import Controller, design
+from swingup.controller.starts import DEFAULT_SECONDS, StartProof, prove_starts
 from swingup.output import animation, figures, report
 from swingup.output.summary import summarise
-from swingup.plant.cart_pole import CartPole, checked_start
+from swingup.plant.cart_pole import CartPole, checked_start, checked_starts
 from swingup.plant.validation import positive
 from swingup.proof.balance import NoProof
 from swingup.simulation.run import Run
-from swingup.simulation.simulator import simulate
+from swingup.simulation.simulator import DEFAULT_START, simulate
+
+OWN_START_SECONDS = 2.7  # for the proof that a run without --starts makes of its own start
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -59,7 +63,8 @@ def _design(args: argparse.Namespace, handoff: str | None) -> Controller:
         gentle_from=args.x0 if args.gentle else None,
         region=args.region,
         method=args.method,
-        time_limit=args.time_limit,
+        time_limit=60 if args.time_limit is None else args.time_limit,
+        period=args.period,
     )
 
 
@@ -84,16 +89,40 @@ def _simulate(args: argparse.Namespace) -> Run:
     return simulate(recentred, args.x0, nudge=args.nudge, horizon=args.horizon)
 
 
+def _prove(args: argparse.Namespace, run: Run) -> StartProof | None:
+    if args.starts is not None:
+        seconds = args.time_limit or DEFAULT_SECONDS
+        with progress_line(share_text) as progress:
+            return prove_starts(run.controller, args.starts, seconds, progress)
+    if run.switch_index is None:
+        return None
+    start = run.states[0].repeat(2).reshape(4, 2)
+    if run.phases[0] == "nudge":
+        return StartProof(start, None, "the proof does not cover a nudge")
+    proof = prove_starts(run.controller, start, min(args.time_limit or 60, OWN_START_SECONDS))
+    if proof.obstacle == OUT_OF_TIME:
+        return replace(proof, obstacle=f"{OUT_OF_TIME}; --starts allows more", share=0.0)
+    return proof
+
+
 def _run(args: argparse.Namespace) -> int:
     # Refuse bad input before the proof, which is the slow part.
     _check_outputs(args)
+    if args.starts is not None:
+        centre = checked_starts(args.starts, args.track_limit).mean(axis=1)
+        args.x0 = args.x0 or centre.tolist()
+    args.x0 = args.x0 or DEFAULT_START
     checked_start(args.x0, args.track_limit)
     if args.horizon is not None:
         positive("the horizon", args.horizon)
     run = _simulate(args)
-    summary = summarise(run)
-    if args.out:
+    proof = _prove(args, run)
+    summary = summarise(run, proof)
+    if args.out and proof and proof.result:
+        proof.result.save(args.out)
+    elif args.out:
         run.controller.result.save(args.out)
+        print("swingup: the certificate holds the balancing phase only", file=sys.stderr)
     if args.csv:
         write_atomically(args.csv, report.table(run))
     if args.plot:
@@ -105,7 +134,10 @@ def _run(args: argparse.Namespace) -> int:
     )
     if args.json and not summary["success"]:
         print(f"swingup: {summary['message']}{report.advice(summary)}", file=sys.stderr)
-    return 0 if summary["success"] else 1
+    is_short = args.starts is not None and not summary["starts_proved"]
+    if args.json and is_short:
+        print(f"swingup: the starts are not proved: {summary['starts_obstacle']}", file=sys.stderr)
+    return 0 if summary["success"] and not is_short else 1
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -7,9 +7,9 @@ from typing import NoReturn
 
 from roa_cert import ProblemError
 from swingup.controller.design import DEFAULT_Q, DEFAULT_R, HANDOFFS, LAWS
+from swingup.controller.starts import DEFAULT_SECONDS
 from swingup.plant.cart_pole import CartPole
 from swingup.proof.balance import METHODS, REGIONS
-from swingup.simulation.simulator import DEFAULT_START
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -37,7 +37,7 @@ class Parser(argparse.ArgumentParser):
             usage="%(prog)s [options]",
             description="Prove a region of attraction for a cart-pole's LQR, and swing up into it.",
             epilog="Exit status: 0 if the pole was handed off inside the proved region and "
-            "balanced, 1 if it was not, 2 for bad input.",
+            "balanced, and any --starts are proved; 1 if not; 2 for bad input.",
             allow_abbrev=False,
         )
         # argparse would take -1e-3 and -pi for options.
@@ -63,6 +63,7 @@ class Parser(argparse.ArgumentParser):
             add(*flags, type=number, default=value, metavar=unit, help="default %(default)g")
         add("--force-limit", type=number, metavar="N", help="clip the force to +-N newtons")
         add("--track-limit", type=number, metavar="M", help="the track ends at x = +-M metres")
+        add("--period", type=number, metavar="S", help="sample every S seconds, and hold the force")
 
     def _add_swing_up(self) -> None:
         add = self.add_argument_group("swing-up").add_argument
@@ -90,9 +91,15 @@ class Parser(argparse.ArgumentParser):
             "--x0",
             type=number,
             nargs=4,
-            default=DEFAULT_START,
             metavar=("X", "V", "THETA", "OMEGA"),
-            help="the start; theta = 0 hangs (default 0 0 0.01 0)",
+            help="the start; theta = 0 hangs (default 0 0 0.01 0, or the centre of --starts)",
+        )
+        add(
+            "--starts",
+            type=number,
+            nargs=8,
+            metavar=("X0", "X1", "V0", "V1", "THETA0", "THETA1", "OMEGA0", "OMEGA1"),
+            help="prove that every start in this box switches, by when, and converges",
         )
         add("--nudge", action="store_true", help="push the cart if the pole hangs exactly at rest")
         add(
@@ -140,7 +147,12 @@ class Parser(argparse.ArgumentParser):
             help="the LQR's own ellipsoid (default), or the largest that can be found",
         )
         add("--method", choices=METHODS, default="auto", help="how it is proved (default auto)")
-        add("--time-limit", type=number, default=60, metavar="SECONDS", help="default 60")
+        add(
+            "--time-limit",
+            type=number,
+            metavar="SECONDS",
+            help=f"for each proof (default 60 for the level, {DEFAULT_SECONDS:g} for --starts)",
+        )
 
     def _add_output(self) -> None:
         add = self.add_argument_group("output").add_argument
@@ -148,4 +160,4 @@ class Parser(argparse.ArgumentParser):
         add("--plot", metavar="PICTURE", help=f"draw the run ({', '.join(PICTURES)})")
         add("--csv", metavar="TABLE", help="write the trajectory")
         add("--animate", metavar="GIF", help="write an animation")
-        add("--out", metavar="CERT", help="write the certificate, for `roa-cert check`")
+        add("--out", metavar="CERT", help="write all that is proved, for `roa-cert check`")

@@ -47,6 +47,8 @@ class Controller:
         The handoff box, and its tests against the proved level.
     notes : tuple of str
         Each default that was changed to suit the plant or the limits.
+    period : float or None
+        Both laws, the switch and the governor see the state only this often.
     """
 
     pump: Pump
@@ -58,6 +60,7 @@ class Controller:
     force_limit: float | None
     track_limit: float | None
     notes: tuple[str, ...]
+    period: float | None = None
 
     @property
     def plant(self) -> CartPole:
@@ -100,6 +103,7 @@ def design(
     region: str = "lqr",
     method: str = "auto",
     time_limit: float = 60,
+    period: float | None = None,
 ) -> Controller:
     """Prove a region for the cart-pole's LQR, and build a controller that swings up into it.
 
@@ -130,6 +134,9 @@ def design(
         The LQR's own ellipsoid, or the largest that `roa_cert.enlarge` finds.
     method, time_limit
         Passed to `roa_cert.certify`.
+    period : float, optional
+        Sample the state this often, in seconds, and hold the force in between. On a track the
+        handoff is then about x = 0, and by default "ellipsoid".
 
     Raises
     ------
@@ -147,6 +154,9 @@ def design(
     plant = plant or CartPole()
     force_limit = None if force_limit is None else positive("the force limit", force_limit)
     track_limit = None if track_limit is None else positive("the track limit", track_limit)
+    period = None if period is None else positive("the period", period)
+    # Between samples W may rise, so only the level's own proof can keep the cart on the track.
+    end = INSIDE * track_limit if track_limit and period else None
     notes = []
     if law is None and track_limit is None and force_limit is not None:
         needed = AugmentedPump(plant).force_on_orbit
@@ -159,12 +169,16 @@ def design(
     wants_box = box is not None or grow_box
     if handoff is None:
         suits_recentring = track_limit or law == "free" or region == "enlarged"
-        handoff = "recentred" if suits_recentring and not wants_box else "box"
+        handoff = (
+            "box" if wants_box or not suits_recentring else "ellipsoid" if end else "recentred"
+        )
+    if end and handoff == "recentred":
+        raise rc.ProblemError("with a period and a track limit, the handoff is box or ellipsoid")
     if one_of("the handoff", handoff, HANDOFFS) != "box" and wants_box:
         raise rc.ProblemError(f"a box was given, but the {handoff} handoff does not use one")
     box = None if box is None else _checked_box(box, may_be_flat=grow_box)
 
-    result = prove(plant, Q, R, force_limit, region, method, time_limit)
+    result = prove(plant, Q, R, force_limit, region, method, time_limit, period, end)
     if region == "enlarged" and not result.problem.spec.get("lyapunov"):
         region = "lqr"
         notes.append("no ellipsoid larger than the LQR's was proved")
@@ -191,8 +205,9 @@ def design(
     else:
         switch = RecentredHandoff(P, level, track_limit)
     tests = rc.check_box(result, half_widths)
+    limits = force_limit, track_limit
     return Controller(
-        pump, switch, result, region, home_level, tests, force_limit, track_limit, tuple(notes)
+        pump, switch, result, region, home_level, tests, *limits, tuple(notes), period
     )
 
 

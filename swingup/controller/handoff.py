@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from roa_cert.core.rules.handover import Switch
 from swingup.plant.cart_pole import Array
 
 # Switches and the governor aim this far inside a proved set, so that neither the location of an
@@ -26,6 +27,8 @@ class Handoff(ABC):
     """A one-way switch."""
 
     name: str
+    switch: Switch
+    """The same set, as the proofs take it."""
     reach: tuple[float, float] = (math.inf, math.inf)
     """No state with a larger |x|, or a larger |v|, triggers the switch."""
 
@@ -49,6 +52,7 @@ class BoxHandoff(Handoff):
 
     def __init__(self, half_widths: Array) -> None:
         self._half_widths = INSIDE * half_widths
+        self.switch = Switch(box=tuple(self._half_widths.tolist()))
         self.reach = (half_widths[0], half_widths[1])
 
     def margin(self, z: Array) -> Array:
@@ -62,6 +66,7 @@ class EllipsoidHandoff(Handoff):
 
     def __init__(self, P: Array, level: float) -> None:
         self._P = P / (INSIDE * level)
+        self.switch = Switch(level=INSIDE * level)
         extents = np.sqrt(level * np.diag(np.linalg.inv(P)))
         self.reach = (extents[0], extents[1])
 
@@ -81,6 +86,7 @@ class RecentredHandoff(Handoff):
 
     def __init__(self, P: Array, level: float, half_length: float | None = None) -> None:
         self._P = P / (INSIDE * level)
+        self.switch = Switch(level=INSIDE * level, free=(0,))
         self._rest = _without_first(self._P)
         inverse = np.linalg.inv(self._P)
         self._extent_squared = inverse[0, 0]
@@ -129,6 +135,7 @@ class CoastingHandoff(RecentredHandoff):
 
     def __init__(self, P: Array, level: float) -> None:
         super().__init__(P, level)
+        self.switch = Switch(level=INSIDE * level, free=(0, 1))
         self._pole = _without_first(self._rest)
         self.reach = (math.inf, math.inf)
 

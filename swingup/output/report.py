@@ -48,6 +48,8 @@ def _region(summary: dict[str, Any]) -> str:
     text = f"W <= {_rounded(summary['proved_level'], down=True)} is proved for {which}"
     if summary["force_limit"]:
         text += ", with saturation"
+    if summary["period"]:
+        text += f", sampled every {summary['period']:g} s"
     text += f" ({summary['method']})"
     if summary["upper_bound"] is not None:
         text += f"; no level above {_rounded(summary['upper_bound'], down=False)} holds"
@@ -92,28 +94,68 @@ def _limits(summary: dict[str, Any]) -> list[tuple[str, str]]:
         else:
             verdict = "held on this run" if force["held"] else "did NOT hold"
         reached = "reached" if force["saturated"] else "never reached"
-        lines.append(("Force", f"limit {force['limit']:g} N {reached}; V' <= 0 {verdict}"))
-        if not force["guaranteed"] and summary["law"] == "track":
+        decrease = "" if summary["period"] else f"; V' <= 0 {verdict}"
+        lines.append(("Force", f"limit {force['limit']:g} N {reached}{decrease}"))
+        needs_hint = not (force["guaranteed"] or summary["starts_proved"] or summary["period"])
+        if needs_hint and summary["law"] == "track":
             lines.append(("", "--gentle looks for slower gains with which it is guaranteed"))
-        elif not force["guaranteed"]:
+        elif needs_hint:
             lines.append(("", "with --law free it is guaranteed under any limit"))
     if track := summary["track_limit"]:
         verdict = "held on this run" if track["held"] else "did NOT hold"
         verdict = "is guaranteed" if track["guaranteed"] else verdict
+        if summary["starts_proved"] and not track["guaranteed"]:
+            verdict = f"is proved for {_which_starts(summary)}" if track["held"] else verdict
         lines.append(("Track", f"|x| < {track['limit']:g} m {verdict}"))
     return lines
 
 
+def _is_own_start(summary: dict[str, Any]) -> bool:
+    return summary["starts"] == [[value, value] for value in summary["start"]]
+
+
+def _which_starts(summary: dict[str, Any]) -> str:
+    return "this start" if _is_own_start(summary) else "every start in the box"
+
+
 def _guarantee(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = _theorem(summary)
+    if summary["starts_proved"] and not summary["guaranteed"]:
+        lines = [f"beyond that, {caveat}" for caveat in summary["caveats"]]
+    is_settled = summary["guaranteed"] and summary["switch_time"] == 0 and _is_own_start(summary)
+    if summary["starts"] is None or is_settled:
+        return list(zip(["Guarantee", *[""] * len(lines)], lines))
+    which, box = _which_starts(summary), []
+    if not _is_own_start(summary):
+        ends = zip(("x", "v", "theta", "omega"), summary["starts"])
+        box = [("Starts", ", ".join(f"{name} in [{a:g}, {b:g}]" for name, (a, b) in ends))]
+    if summary["proved_switch_time"] is None:
+        share = f"; {rounded(100 * summary['start_share'], False, 3)}% of the box switches"
+        lines += [f"not proved for {which}: {summary['starts_obstacle']}"]
+        lines[-1] += share * (summary["start_share"] > 0)
+    else:
+        time, travel, force = (
+            _rounded(summary[f"proved_{key}"], down=False, digits=4)
+            for key in ("switch_time", "cart_travel", "force")
+        )
+        switch = f"{which} switches by t = {time} s, with |x| <= {travel} m and |F| <= {force} N,"
+        if summary["starts_proved"]:
+            lines = [switch, "and then converges to [0, 0, pi, 0]", *lines]
+        else:
+            lines += [switch, f"but {summary['starts_obstacle']}"]
+    return [*box, *zip(["Guarantee", *[""] * len(lines)], lines)]
+
+
+def _theorem(summary: dict[str, Any]) -> list[str]:
     if summary["guaranteed"]:
         if summary["switch_time"] == 0:
-            return [("Guarantee", "this start is in the proved region, so it converges")]
+            return ["this start is in the proved region, so it converges"]
         starts = "start on the track" if summary["track_limit"] else "start"
         if summary["force_limit"] and summary["law"] != "free":
             starts += " with no larger V" + " or energy" * (summary["law"] == "plain")
-        return [("Guarantee", f"almost every {starts} converges to [0, 0, pi, 0]")]
+        return [f"almost every {starts} converges to [0, 0, pi, 0]"]
     scope = "from the handoff on only" if summary["handoff_contained"] else "none"
-    return [("Guarantee", f"{scope}:"), *(("", caveat) for caveat in summary["caveats"])]
+    return [f"{scope}:", *summary["caveats"]]
 
 
 def advice(summary: dict[str, Any]) -> str:
@@ -123,7 +165,7 @@ def advice(summary: dict[str, Any]) -> str:
         return "; try --nudge"
     if ending == "track_end" and summary["law"] != "track":
         return "; try --law track"
-    if force and not force["held"] and not summary["success"]:
+    if force and not force["held"] and not summary["success"] and not summary["period"]:
         if force["limit"] < force["needed_on_orbit"]:
             return f"; the law's last swing alone takes {force['needed_on_orbit']:.3g} N"
         return "; the force limit is too low for this start"

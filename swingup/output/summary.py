@@ -8,16 +8,18 @@ import numpy as np
 
 from roa_cert import containment
 from swingup.controller.design import Controller
+from swingup.controller.starts import StartProof
 from swingup.plant.cart_pole import Array
 from swingup.simulation.run import Run
 
 
-def summarise(run: Run) -> dict[str, Any]:
+def summarise(run: Run, proof: StartProof | None = None) -> dict[str, Any]:
     """The facts of a run, as plain data: what `swingup --json` prints.
 
     `success` says that this run switched inside the proved region, kept to its limits and settled.
     `guaranteed` says that the theorem of docs/swingup.md applies, so that no simulation was
-    needed; if it does not, `caveats` says why.
+    needed; if it does not, `caveats` says why. `starts_proved` and its bounds come from `proof`,
+    which `prove_starts` makes for the run's controller.
 
     Examples
     --------
@@ -48,7 +50,9 @@ def summarise(run: Run) -> dict[str, Any]:
         "message": message,
         "guaranteed": not caveats,
         "caveats": caveats,
+        **_starts(proof),
         "notes": list(controller.notes),
+        "period": controller.period,
         "plant": asdict(controller.plant),
         "law": controller.pump.law.name,
         "gains": controller.pump.gains,
@@ -66,6 +70,7 @@ def summarise(run: Run) -> dict[str, Any]:
             "worst_vertex": box.worst_vertex.tolist(),
             "largest_scale": box.scale,
         },
+        "start": run.states[0].tolist(),
         "nudged": bool(run.phases[0] == "nudge"),
         **handoff,
         "final_time": float(run.times[-1]),
@@ -75,6 +80,18 @@ def summarise(run: Run) -> dict[str, Any]:
         "max_cart_speed": float(np.abs(run.states[:, 1]).max()),
         "force_limit": force_limit,
         "track_limit": track_limit,
+    }
+
+
+def _starts(proof: StartProof | None) -> dict[str, Any]:
+    return {
+        "starts": proof and proof.starts.tolist(),
+        "starts_proved": bool(proof and proof.proved),
+        "starts_obstacle": proof and (proof.obstacle or None),
+        "start_share": proof and proof.share,
+        "proved_switch_time": proof and proof.switch_time,
+        "proved_cart_travel": proof and proof.cart_travel,
+        "proved_force": proof and proof.force,
     }
 
 
@@ -111,20 +128,23 @@ def _force_limit(run: Run) -> dict[str, Any] | None:
     applied = run.forces[clipped] - pump.evaluate(pump.law.neutral, run.states[clipped])
     needed = float(pump.force_needed(run.states[swinging][0])) if swinging.any() else 0.0
     needed *= 1 + 1e-9  # A closed formula in floats: a tie must not pass.
+    held = np.all(applied * pump.evaluate(pump.law.shaping, run.states[clipped]) >= 0)
+    is_sampled = bool(run.controller.period and swinging.any())
+    if is_sampled:
+        held = np.all(np.diff(pump.lyapunov(run.states[swinging])) <= 0)
     return {
         "limit": limit,
         "saturated": bool(saturated.any()),
         "needed": needed,
         "needed_on_orbit": pump.force_on_orbit,
-        "guaranteed": needed < limit,
-        "held": bool(np.all(applied * pump.evaluate(pump.law.shaping, run.states[clipped]) >= 0)),
+        "guaranteed": needed < limit and not is_sampled,
+        "held": bool(held),
     }
 
 
 def _barrier_holds(run: Run) -> bool:
-    return run.switch_index == 0 or (
-        run.controller.pump.law.name == "track" and run.ending != "track_end"
-    )
+    has_barrier = run.controller.pump.law.name == "track" and not run.controller.period
+    return run.switch_index == 0 or (has_barrier and run.ending != "track_end")
 
 
 def _balances_on_track(run: Run) -> bool:
@@ -147,6 +167,8 @@ def _caveats(run: Run, contained: bool, force_limit: dict[str, Any] | None) -> l
         caveats.append("from parts of the box the LQR may leave the track")
     if starts_inside:
         return caveats
+    if controller.period:
+        return [*caveats, "V' <= 0 does not hold for a sampled law"]
     if run.ending == "at_rest":
         caveats.append("this start is one of the exceptions to 'almost every start'")
     if controller.track_limit is not None and law != "track":

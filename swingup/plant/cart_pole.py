@@ -10,6 +10,7 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 import roa_cert as rc
+from roa_cert.reading.numbers import exact_text
 from swingup.plant import equations
 from swingup.plant.validation import per_state, positive
 
@@ -60,11 +61,20 @@ class CartPole:
         """The pole's energy less its value upright, for one state or an array of states."""
         return equations.numeric(equations.ENERGY_ERROR, self.values)(*np.transpose(state))
 
-    def problem(self, Q: Sequence[float], R: float, force_limit: float | None = None) -> rc.Problem:
-        """The upright pole under its LQR, whose force is clipped to `force_limit`."""
+    def problem(
+        self,
+        Q: Sequence[float],
+        R: float,
+        force_limit: float | None = None,
+        period: float | None = None,
+        end: float | None = None,
+    ) -> rc.Problem:
+        """The upright pole under its LQR, clipped and held as given, with |x| up to `end`."""
         controller: dict[str, Any] = {"lqr": {"Q": list(Q), "R": R}}
         if force_limit is not None:
             controller["limits"] = {"F": [-force_limit, force_limit]}
+        if period is not None:
+            controller["period"] = period
         return rc.Problem(
             equations.STATE,
             list(equations.DYNAMICS),
@@ -73,8 +83,14 @@ class CartPole:
             parameters=asdict(self),
             equilibrium={"theta": "pi"},
             controller=controller,
+            domain=track_domain(end) if end else None,
             name="cart-pole",
         )
+
+
+def track_domain(end: float) -> dict[str, list[str]]:
+    """The table [domain] for |x| <= `end`."""
+    return {"x": [exact_text(-end), exact_text(end)]}
 
 
 def checked_start(start: ArrayLike, track_limit: float | None) -> Array:
@@ -87,6 +103,21 @@ def checked_start(start: ArrayLike, track_limit: float | None) -> Array:
     if abs(state[2]) > 1.5 * math.pi:
         state[2] = math.remainder(state[2], math.tau)
     return state
+
+
+def checked_starts(starts: ArrayLike, track_limit: float | None) -> Array:
+    """`starts` as a row (low, high) for each state, all on the track."""
+    try:
+        lows, highs = np.reshape(np.array(starts, dtype=object), (4, 2)).T
+    except ValueError:
+        raise rc.ProblemError("the starts need a low and a high x, v, theta and omega") from None
+    box = np.column_stack([per_state("the starts", ends) for ends in (lows, highs)])
+    for axis, (low, high) in zip(equations.STATE, box.tolist()):
+        if low > high:
+            raise rc.ProblemError(f"in the starts, the low {axis} is above the high {axis}")
+    for corner in box.T:
+        checked_start(corner, track_limit)
+    return box
 
 
 def from_top(state: ArrayLike) -> Array:

@@ -33,6 +33,11 @@ def positive(name: str, value: Any) -> float:
     return converted
 
 
+def seconds(time_limit: Any) -> float:
+    """A time limit, which may be infinite."""
+    return math.inf if time_limit == math.inf else positive("the time limit", time_limit)
+
+
 def per_state(name: str, values: Any) -> tuple[float, ...]:
     """One float for each of x, v, theta and omega."""
     entries = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []

@@ -1,12 +1,11 @@
 """The proof for the balancing phase."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import roa_cert as rc
 from swingup.plant.cart_pole import CartPole
-from swingup.plant.validation import one_of, per_state, positive
+from swingup.plant.validation import one_of, per_state, positive, seconds
 
 REGIONS = ("lqr", "enlarged")
 METHODS = ("auto", "sos", "interval")
@@ -24,23 +23,26 @@ def prove(
     region: str,
     method: str,
     time_limit: float,
+    period: float | None = None,
+    end: float | None = None,
 ) -> "rc.Result":
-    """A proved ellipsoid for the plant's LQR, with its force clipped to `force_limit`."""
+    """A proved ellipsoid for the loop of `CartPole.problem`."""
     weights = per_state("Q", Q)
     if min(weights) < 0:
         raise rc.ProblemError(f"the weights in Q must not be negative, but one is {min(weights):g}")
     one_of("the method", method, METHODS)
     if one_of("the region", region, REGIONS) == "enlarged" and method != "auto":
         raise rc.ProblemError("the enlarged region chooses its own method; leave the method out")
-    seconds = math.inf if time_limit == math.inf else positive("the time limit", time_limit)
-    return _proof(_problem(plant, weights, positive("R", R), force_limit), region, method, seconds)
+    time_limit = seconds(time_limit)
+    problem = _problem(plant, weights, positive("R", R), force_limit, period, end)
+    return _proof(problem, region, method, time_limit)
 
 
 # Both steps are remembered, so that every law and every handoff on a plant shares one proof.
 @lru_cache(maxsize=16)
-def _problem(plant: CartPole, Q: tuple[float, ...], R: float, limit: float | None) -> rc.Problem:
+def _problem(plant: CartPole, Q: tuple[float, ...], R: float, *rest: float | None) -> rc.Problem:
     try:
-        return plant.problem(Q, R, limit)
+        return plant.problem(Q, R, *rest)
     except rc.ProblemError as error:
         # The message names a table of a problem file, and there is no file here.
         raise rc.ProblemError(str(error).replace("[controller] lqr", "the LQR")) from None

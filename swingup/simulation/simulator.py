@@ -1,7 +1,6 @@
 """Runs a controller: the swing-up, the one-way switch, and the balancing phase."""
 
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +12,13 @@ from swingup.plant.equations import DYNAMICS, STATE, F, numeric
 from swingup.plant.validation import positive
 from swingup.simulation.integration import IntegrationError, Integrator, Margin
 from swingup.simulation.run import Run
+from swingup.simulation.sampling import Force, Sampler
 
 DEFAULT_START = (0.0, 0.0, 0.01, 0.0)
 SETTLED = 1e-6
 
 # In units of the plant's time scale sqrt(l / g).
 _PIECE, _GOVERNOR_PERIOD, _NUDGE = 10.0, 0.25, 0.5
-
-Force = Callable[[float, float, float, float, float], float]
 
 
 def simulate(
@@ -74,6 +72,8 @@ class _Simulation:
         self.limit = controller.force_limit or math.inf
         self.dynamics = numeric(DYNAMICS, controller.plant.values, (*STATE, F), module="math")
         self.integrator = Integrator(longest_step=self.scale)
+        period = controller.period
+        self.sampler = Sampler(self.dynamics, period, self.scale) if period else None
         self.pieces: list[tuple[np.ndarray, ...]] = []
         self.walls: dict[str, Margin] = {}
         if half_length := controller.track_limit:
@@ -118,7 +118,7 @@ class _Simulation:
     def out_of_reach(self, duration: float) -> bool:
         """Whether V's bound on the cart's speed rules out a switch for `duration` seconds."""
         pump, (x_reach, v_reach) = self.controller.pump, self.controller.handoff.reach
-        if pump.force_needed(self.state) >= self.limit:
+        if self.sampler or pump.force_needed(self.state) >= self.limit:
             return False
         x_reach += pump.sway
         slowest, fastest = pump.speed_range(self.state, duration)
@@ -170,22 +170,31 @@ class _Simulation:
         reference: tuple[float, float] | None = None,
     ) -> bool:
         """Integrate one piece. Returns whether one of `events` ended it."""
-        dynamics, limit = self.dynamics, self.limit
+        dynamics, limit, held = self.dynamics, self.limit, None
 
-        def field(t: float, *state: float) -> Sequence[float]:
-            return dynamics(*state, max(-limit, min(limit, force(t, *state))))
+        def clipped(t: float, *state: float) -> float:
+            return max(-limit, min(limit, force(t, *state)))
 
         try:
-            times, states, event = self.integrator.advance(
-                field, self.time, self.time + duration, self.state, self.walls | events
-            )
+            if self.sampler:
+                (times, states, event), held = self.sampler.advance(
+                    clipped, self.time, duration, self.state, self.walls, events
+                )
+            else:
+                times, states, event = self.integrator.advance(
+                    lambda t, *state: dynamics(*state, clipped(t, *state)),
+                    self.time,
+                    self.time + duration,
+                    self.state,
+                    self.walls | events,
+                )
         except IntegrationError:
             self.record(phase, force, reference=reference)
             raise
         if event == "track_end":
             # Exactly at the end, the track law divides by zero.
             states[-1, 0] *= 1 + 1e-9
-        self.record(phase, force, times, states, reference)
+        self.record(phase, force, times, states, reference, held)
         self.time, self.state = float(times[-1]), states[-1]
         if event == "track_end":
             raise _Ended(event, f"the cart hit the end of the track at t = {self.time:.4g} s")
@@ -198,11 +207,13 @@ class _Simulation:
         times: Array | None = None,
         states: Array | None = None,
         reference: tuple[float, float] | None = None,
+        held: Array | None = None,
     ) -> None:
         """Keep samples; by default the present state alone."""
         if times is None or states is None:
             times, states = np.array([self.time]), self.state[None]
-        wanted = [force(t, *state) for t, state in zip(times.tolist(), states.tolist())]
+        rows = zip(times.tolist(), states.tolist())
+        wanted = [force(t, *state) for t, state in rows] if held is None else held
         if reference is None:
             references = self.controller.handoff.best_references(from_top(states))
         else:

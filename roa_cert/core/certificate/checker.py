@@ -7,6 +7,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.rules.cover import Cover, check_cover
+from roa_cert.core.rules.handover import check_handover
 from roa_cert.core.rules.reach import check_reach
 from roa_cert.core.rules.reduction import reduced
 from roa_cert.core.rules.slices import Slices, check_slices
@@ -42,6 +43,8 @@ def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
                 _check_boxes(system, level, evidence, ArbBalls)
         if certificate.reach:
             check_reach(certificate.statement, level, evidence, certificate.reach)
+        if certificate.handover:
+            check_handover(certificate.statement, level, certificate.handover)
     except (ProblemError, ArithmeticError) as error:  # a size limit, hit by absurd evidence
         raise NotProved(str(error)) from None
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.handover import Handover
 from roa_cert.core.rules.reach import Reach
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.slices import Slices
@@ -24,6 +25,7 @@ class Certificate:
     witness: Witness | None
     reduction: Reduction | None = None
     reach: Reach | None = None  # starts beyond the level, which flights bring into it
+    handover: Handover | None = None  # starts that another law brings into it
 
     def text(self) -> str:
         """Spell the statement as a problem file, with the claim as comments at its end."""
@@ -43,6 +45,7 @@ class Certificate:
         if self.upper_bound is not None:
             lines.append(f"No level of this V above {self.upper_bound!r} holds.")
         lines += self.reach.text(self.statement) if self.reach else []
+        lines += self.handover.text(self.statement) if self.handover else []
         return "\n# ".join([self.statement.text(), *lines])
 
 

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from roa_cert.core.certificate import evidence_format, fields, paving_format
+from roa_cert.core.certificate import evidence_format, fields, handover_format, paving_format
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness
@@ -39,14 +39,17 @@ def encode(certificate: Certificate) -> str:
         text += f',\n "reduction": {json.dumps(reduction)}'
     if certificate.reach is not None:
         text += f',\n "reach": {json.dumps(paving_format.encode_reach(certificate.reach))}'
+    if certificate.handover is not None:
+        text += f',\n "handover": {json.dumps(handover_format.encode(certificate.handover))}'
     return f'{text},\n "evidence": {evidence}\n}}\n'
 
 
 def decode(content: dict[str, Any]) -> Certificate:
     """Read the present version. Raise NotProved if it is broken."""
-    keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence", "reduction"
-    *_, tables, radius, claim, evidence, reduction, reach = fields.table(
-        {"reduction": None, "reach": None} | content, "the file", (*keys, "reach")
+    keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence"
+    optional = dict.fromkeys(("reduction", "reach", "handover"))
+    *_, tables, radius, claim, evidence, reduction, reach, handover = fields.table(
+        optional | content, "the file", (*keys, *optional)
     )
     if radius is not None and not (radius := fields.number(radius, "equilibrium_radius")) > 0:
         raise NotProved("equilibrium_radius must be positive")
@@ -74,7 +77,8 @@ def decode(content: dict[str, Any]) -> Certificate:
         )
     reach = None if reach is None else paving_format.decode_reach(reach, statement)
     evidence = evidence_format.decode(evidence, n, n_q)
-    return Certificate(statement, level, evidence, upper, witness, reduction, reach)
+    handover = None if handover is None else handover_format.decode(handover)
+    return Certificate(statement, level, evidence, upper, witness, reduction, reach, handover)
 
 
 def parse(data: bytes, path: object) -> dict[str, Any]:

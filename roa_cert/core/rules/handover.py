@@ -1,0 +1,199 @@
+"""A one-way switch: one law brings the starts to a set, and the statement's loop takes over there.
+
+Theorem. Let V be quadratic and the level proved. Call a shift r of the `free` states *admissible*
+for a state if V(z - r) is at most the switch's level, and the level set through z about r lies in
+the approach's [domain]. The plant is the same about every such shift, so while r is held the loop
+about r converges, stays in that level set, and keeps r admissible. If r is moved at fixed intervals
+to the admissible value nearest 0, speeds first, each hold makes room for a move, and r reaches 0.
+
+Let the switch fire only at states with an admissible r, and at every state of the approach's goal.
+Then each start switches no later than it would arrive, and converges inside [domain].
+"""
+
+import itertools
+import json
+from dataclasses import dataclass
+from fractions import Fraction
+
+from flint import fmpq_mat
+
+from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.exact import enclose, round_down, to_fraction
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.polynomial import as_polynomial, coefficients, factors_of
+from roa_cert.core.rules.arrival import Arrival, check_arrival
+from roa_cert.core.statement.approach import Approach
+from roa_cert.core.statement.statement import Statement
+from roa_cert.core.statement.tables import TEXT_KEYS, Spec
+
+MAX_BOX_STATES = 12
+_OWN_TABLES = (*TEXT_KEYS, "equilibrium", "lyapunov", "domain", "start", "goal")
+_OWN_KEYS = "law", "gain", "about"
+
+Matrix = list[list[Fraction]]
+
+
+@dataclass(frozen=True)
+class Switch:
+    """It fires where each |z_i| <= box_i; or, with no box, where some shift is admissible."""
+
+    box: tuple[float, ...] = ()
+    level: float = 0.0
+    free: tuple[int, ...] = ()
+
+    def text(self, states: list[str]) -> list[str]:
+        if self.box:
+            return [f"each offset from the equilibrium is within {list(self.box)}."]
+        if not self.free:
+            return [f"V <= {self.level!r}."]
+        names = " and ".join(states[i] for i in self.free)
+        return [
+            f"V <= {self.level!r} about some shift of the equilibrium in {names}, with the level",
+            "set through the state inside any [domain] of that law. The loop runs about such a",
+            "shift, which is moved at fixed intervals to the one nearest to 0, speeds first.",
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Handover:
+    arrival: Arrival
+    switch: Switch
+
+    def text(self, statement: Statement) -> list[str]:
+        shared, own = statement.tables, self.arrival.approach.tables
+        lines = ["Another law leads into that region. It has the same plant and limits, and"]
+        for name in ("parameters", "definitions", "controller", "domain", "start", "goal"):
+            known = {} if name in _OWN_TABLES or name == "controller" else shared.get(name, {})
+            for key, value in own.get(name, {}).items():
+                lines += [f"  [{name}] {key} = {json.dumps(value)}"] * (key not in known)
+        return [
+            *lines,
+            *self.arrival.text(),
+            "By then it has switched for good to the loop above, which it does as soon as",
+            *self.switch.text(statement.plant.states),
+            "So every state of that [start] converges to the equilibrium"
+            + ", staying in that [domain]" * ("domain" in own)
+            + ".",
+        ]
+
+
+def check_handover(statement: Statement, level: float, handover: Handover) -> None:
+    """Raise NotProved unless the theorem applies. `level` has been proved for the statement."""
+    check_switch_fires(statement, handover.arrival.approach, handover.switch)
+    check_switch_is_safe(statement, level, handover.arrival.approach, handover.switch)
+    check_arrival(handover.arrival)
+
+
+def check_switch_fires(statement: Statement, approach: Approach, switch: Switch) -> None:
+    """The approach is about the statement's plant, and its goal lies in the switch's set."""
+    system, scope, P = statement.system, approach.plant.scope, _form(statement)
+    if not _is_within(_plant_of(statement.tables), _plant_of(approach.tables)):
+        raise NotProved("the two laws do not have the same plant, limits and timing")
+    if any(centre is not system.centre[x.data[1]] for x, centre in approach.angles.items()):
+        raise NotProved("the goal does not wrap its angles about the equilibrium")
+    if switch.box:
+        needed = [z * side - ex.const(d) for z, d in zip(system.z, switch.box) for side in (-1, 1)]
+    else:
+        level = Fraction(switch.level)
+        if approach.domain and switch.free:  # the goal has to do with the shift 0
+            level = min(level, _level_that_fits(statement, approach))
+        for k in () if approach.domain else switch.free:
+            P = [[a - row[k] * b / P[k][k] for a, b in zip(row, P[k])] for row in P]
+        needed = [ex.dot(system.z, [ex.linear(zip(row, system.z)) for row in P]) - level]
+    shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
+    heights = substitute(approach.heights, shift)
+    if not all(any(_is_never_negative(h - e, system.z) for h in heights) for e in needed):
+        raise NotProved("the goal is not proved to lie in the handoff set")
+
+
+def check_switch_is_safe(
+    statement: Statement, level: float, approach: Approach, switch: Switch
+) -> None:
+    """Wherever the switch fires, some shift is admissible, and the level covers it."""
+    P, tables, top = rational_matrix(_form(statement)), statement.tables, Fraction(switch.level)
+    if switch.box:
+        corners = itertools.product(*((-Fraction(d), Fraction(d)) for d in switch.box))
+        rows = (rational_matrix([corner]) for corner in corners)
+        top = max(to_fraction((z * P * z.transpose())[0, 0]) for z in rows)
+    if top > level:
+        raise NotProved("the handoff set is not inside the proved region")
+    if switch.free and not _is_symmetry(statement, switch.free, may_move=not approach.domain):
+        raise NotProved("the plant is not the same about every shift")
+    if approach.domain and any(x.data[1] in approach.domain for x in approach.angles):
+        raise NotProved("[domain] bounds an angle, whose turns the second law does not count")
+    is_kept = not switch.free and tables.get("domain") == approach.tables.get("domain")
+    if approach.domain and not is_kept:
+        if "period" in tables.get("controller", {}):
+            raise NotProved("the second law is not proved to stay in [domain] between samples")
+        if not switch.free and top > _level_that_fits(statement, approach):
+            raise NotProved("from parts of the handoff set the second law may leave [domain]")
+
+
+def _form(statement: Statement) -> Matrix:
+    system = statement.system
+    if system.discrete or system.fences or statement.radius is not None:
+        raise NotProved("a handover needs a flow, with an exact equilibrium inside its [domain]")
+    if system.P is None or not is_semidefinite(rational_matrix(system.P), strictly=True):
+        raise NotProved("a handover needs a positive definite quadratic V")
+    return system.P
+
+
+def _plant_of(tables: Spec) -> Spec:
+    """All that is not about one law, so that a key unknown to the approach is a difference."""
+    plant = {key: value for key, value in tables.items() if key not in _OWN_TABLES}
+    controller = {k: v for k, v in tables.get("controller", {}).items() if k not in _OWN_KEYS}
+    return {"parameters": {}, "definitions": {}} | plant | {"controller": controller}
+
+
+def _is_within(plant: Spec, other: Spec) -> bool:
+    """The other may define more names."""
+    names = {
+        key: {name: other[key].get(name) for name in plant[key]}
+        for key in ("parameters", "definitions")
+    }
+    return plant == other | names
+
+
+def _level_that_fits(statement: Statement, approach: Approach) -> Fraction:
+    """On V <= c, the largest z_i^2 is c times the i-th diagonal entry of the inverse of P."""
+    inverse, levels = rational_matrix(_form(statement)).inv(), [Fraction(2) ** 1000]
+    for i, ends in approach.domain.items():
+        for side, end in zip((-1, 1), ends):
+            if end is not None:
+                room = round_down(enclose([(end - statement.system.centre[i]) * side])[0])
+                if not room > 0:
+                    raise NotProved("the equilibrium is not inside [domain]")
+                levels.append(Fraction(room) ** 2 / to_fraction(inverse[i, i]))
+    return min(levels)
+
+
+def _is_symmetry(statement: Statement, free: tuple[int, ...], may_move: bool) -> bool:
+    """Shifting a free speed may add to the rate of a free position, whose shift then moves."""
+    plant, t = statement.plant, ex.var("shift", 0)
+    roots = [*plant.f, *(guard.value for guard in plant.guards)]
+    positions, speeds = set[int](), set[int]()
+    for j in free:
+        for i, after in enumerate(substitute(roots, {plant.scope.x[j]: plant.scope.x[j] + t})):
+            if (change := after - roots[i]) is ex.ZERO:
+                continue
+            if not (may_move and i in free and change.variables and ex.monic(change) is t):
+                return False
+            positions.add(i)
+            speeds.add(j)
+    return not positions & speeds
+
+
+def _is_never_negative(e: Expr, z: tuple[Expr, ...]) -> bool:
+    """Decide it for a polynomial of degree up to 2, as a quadratic form in (z, 1)."""
+    expanded, n = as_polynomial(e, z), len(z)
+    if expanded is None or expanded.total_degree() > 2:
+        return False
+    form = fmpq_mat(n + 1, n + 1)
+    for monomial, value in coefficients(expanded).items():
+        i, j, *_ = *factors_of(monomial), n, n
+        form[i, j] += value
+        form[j, i] += value
+    return is_semidefinite(form)
