@@ -88,7 +88,7 @@ def _pave(
             if not seen.has_landed.all() and time.monotonic() < deadline:
                 k = seen.has_landed.argmin()
                 state = zip(approach.plant.states, points[k])
-                place = ", ".join(f"{name} = {value:.6g}" for name, value in state)
+                place = ", ".join(f"{name} = {round(value, 12) + 0:.6g}" for name, value in state)
                 what = "leaves its bounds" if seen.fates.kind[k] == BLOCKED else "does not arrive"
                 return f"in a rough simulation, the motion from {place} {what}"
             latest, paver.max_steps = (

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.handover import Handover, Switch, check_switch_fires, check_switch_is_safe
+from roa_cert.core.rules.handover import Handover, check_switch_fires, check_switch_is_safe
 from roa_cert.search.arrival import find_arrival
 from swingup.controller.design import Controller
 from swingup.controller.handoff import INSIDE
 from swingup.plant.cart_pole import Array, checked_starts
 from swingup.plant.validation import seconds
-from swingup.proof.approach import approach_to, goal_inside
+from swingup.proof.approach import Goal, approach_to
 
 DEFAULT_SECONDS = 110.0
 
@@ -80,18 +80,16 @@ def prove_starts(
     if _holds_a_state_at_rest(controller, box):
         return StartProof(box, None, "the law never moves a pole that hangs exactly at rest")
     balancing, switch = controller.result.problem.statement, controller.handoff.switch
-    end, aim = controller.track_limit and INSIDE * controller.track_limit, switch
-    if end and switch.free:
-        aim = Switch(level=INSIDE * controller.home_level)
-    goal = goal_inside(aim, balancing, controller.P)
-    approach = approach_to(balancing, controller.pump, box, goal, end)
+    end = controller.track_limit and INSIDE * controller.track_limit
+    # The track law brings the cart home, and half way there more of the level fits on the track.
+    goal = Goal(switch, controller.P, end, 0.5 if controller.pump.law.name == "track" else 1.0)
+    approach = approach_to(balancing, controller.pump, box, goal)
     try:
-        check_switch_fires(balancing, approach, switch)
+        check_switch_fires(balancing, approach, switch, goal.shifts)
     except NotProved as error:
         return StartProof(box, None, str(error))
 
-    sizes = np.array(aim.box or np.sqrt(aim.level * np.diag(np.linalg.inv(controller.P))))
-    attempt = find_arrival(approach, sizes, time_limit, progress)
+    attempt = find_arrival(approach, goal.sizes, time_limit, progress)
     if attempt.arrival is None:
         return StartProof(box, None, attempt.obstacle, attempt.share)
     course = attempt.arrival.course
@@ -104,7 +102,7 @@ def prove_starts(
         check_switch_is_safe(balancing, controller.level, approach, switch)
     except NotProved as error:
         return replace(proof, obstacle=f"the balancing phase is not covered: {error}")
-    handover = Handover(attempt.arrival, switch)
+    handover = Handover(attempt.arrival, switch, goal.shifts)
     return replace(proof, result=replace(controller.result, handover=handover))
 
 

@@ -39,3 +39,11 @@ def test_a_fast_cart_crosses_the_logarithmic_well_but_not_the_barrier(experiment
     table = {name: cells for name, *cells in rows(tmp_path / "logarithmic_well.md")}
     assert table["track (barrier)"][:3] == ["0.0%", "100.0%", "0.0%"]
     assert table["plain + well, k_cw = 2"][:3] == ["100.0%", "0.0%", "100.0%"]
+
+
+def test_a_proved_switch_time_stands_beside_the_simulated_one(experiment, tmp_path, monkeypatch):
+    module = experiment("swingup_starts")
+    monkeypatch.setitem(module.ROWS, "8N", (module.ROWS["8N"][0], module.about(1.5, 0, 0, 0.01, 0)))
+    assert module.main(["--out", str(tmp_path), "--rows", "8N", "--samples", "1"]) == 0
+    proved, seen = map(float, rows(tmp_path / "swingup_starts.md")[0][2].split(" / "))
+    assert 0 < seen <= proved <= 1.25 * seen

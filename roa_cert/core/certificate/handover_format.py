@@ -14,14 +14,15 @@ def encode(handover: Handover) -> dict[str, Any]:
     return {
         "approach": arrival.approach.tables,
         "switch": vars(handover.switch),
+        "shifts": handover.shifts,
         "course": paving_format.encode_course(arrival.course),
         "paving": paving_format.encode_paving(arrival.paving),
     }
 
 
 def decode(value: Any) -> Handover:
-    keys = "approach", "switch", "course", "paving"
-    tables, switch, course, paving = fields.table(value, "handover", keys)
+    keys = "approach", "switch", "shifts", "course", "paving"
+    tables, switch, shifts, course, paving = fields.table(value, "handover", keys)
     try:
         approach = Approach(tables)
     except (ProblemError, ArithmeticError) as error:
@@ -33,7 +34,9 @@ def decode(value: Any) -> Handover:
         paving_format.decode_paving(paving, n, n_q),
         paving_format.decode_course(course, n + len(plant.inputs)),
     )
-    return Handover(arrival, _switch(switch, n))
+    switch = _switch(switch, n)
+    rows = fields.items(shifts, "the shifts", len(switch.free), len(switch.free))
+    return Handover(arrival, switch, [fields.numbers(row, "a shift", n) for row in rows])
 
 
 def _switch(value: Any, n: int) -> Switch:

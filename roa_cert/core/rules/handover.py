@@ -12,6 +12,7 @@ Then each start switches no later than it would arrive, and converges inside [do
 
 import itertools
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -31,9 +32,10 @@ from roa_cert.core.statement.tables import TEXT_KEYS, Spec
 
 MAX_BOX_STATES = 12
 _OWN_TABLES = (*TEXT_KEYS, "equilibrium", "lyapunov", "domain", "start", "goal")
-_OWN_KEYS = "law", "gain", "about"
+_OWN_KEYS = "law", "gain", "network", "about"
 
-Matrix = list[list[Fraction]]
+# A row of R for each free state. Any R will do, if the shift R z is admissible in the goal.
+Shifts = Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Switch:
 class Handover:
     arrival: Arrival
     switch: Switch
+    shifts: Shifts = ()
 
     def text(self, statement: Statement) -> list[str]:
         shared, own = statement.tables, self.arrival.approach.tables
@@ -82,14 +85,16 @@ class Handover:
 
 def check_handover(statement: Statement, level: float, handover: Handover) -> None:
     """Raise NotProved unless the theorem applies. `level` has been proved for the statement."""
-    check_switch_fires(statement, handover.arrival.approach, handover.switch)
+    check_switch_fires(statement, handover.arrival.approach, handover.switch, handover.shifts)
     check_switch_is_safe(statement, level, handover.arrival.approach, handover.switch)
     check_arrival(handover.arrival)
 
 
-def check_switch_fires(statement: Statement, approach: Approach, switch: Switch) -> None:
+def check_switch_fires(
+    statement: Statement, approach: Approach, switch: Switch, shifts: Shifts
+) -> None:
     """The approach is about the statement's plant, and its goal lies in the switch's set."""
-    system, scope, P = statement.system, approach.plant.scope, _form(statement)
+    system, scope, walls = statement.system, approach.plant.scope, _walls(statement, approach)
     if not _is_within(_plant_of(statement.tables), _plant_of(approach.tables)):
         raise NotProved("the two laws do not have the same plant, limits and timing")
     if any(centre is not system.centre[x.data[1]] for x, centre in approach.angles.items()):
@@ -97,14 +102,14 @@ def check_switch_fires(statement: Statement, approach: Approach, switch: Switch)
     if switch.box:
         needed = [z * side - ex.const(d) for z, d in zip(system.z, switch.box) for side in (-1, 1)]
     else:
-        level = Fraction(switch.level)
-        if approach.domain and switch.free:  # the goal has to do with the shift 0
-            level = min(level, _level_that_fits(statement, approach))
-        for k in () if approach.domain else switch.free:
-            P = [[a - row[k] * b / P[k][k] for a, b in zip(row, P[k])] for row in P]
-        needed = [ex.dot(system.z, [ex.linear(zip(row, system.z)) for row in P]) - level]
-    shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
-    heights = substitute(approach.heights, shift)
+        r = {k: ex.dot(map(ex.const, row), system.z) for k, row in zip(switch.free, shifts)}
+        (V,) = substitute([system.V], {system.z[k]: system.z[k] - r[k] for k in r})
+        needed = [V - ex.const(switch.level)]
+        for i, side, room, spread in walls if switch.free else ():
+            gap = room - r.get(i, ex.ZERO) * side
+            needed += [-gap, V * spread - gap**2]
+    offsets = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
+    heights = substitute(approach.heights, offsets)
     if not all(any(_is_never_negative(h - e, system.z) for h in heights) for e in needed):
         raise NotProved("the goal is not proved to lie in the handoff set")
 
@@ -113,7 +118,7 @@ def check_switch_is_safe(
     statement: Statement, level: float, approach: Approach, switch: Switch
 ) -> None:
     """Wherever the switch fires, some shift is admissible, and the level covers it."""
-    P, tables, top = rational_matrix(_form(statement)), statement.tables, Fraction(switch.level)
+    P, tables, top = _form(statement), statement.tables, Fraction(switch.level)
     if switch.box:
         corners = itertools.product(*((-Fraction(d), Fraction(d)) for d in switch.box))
         rows = (rational_matrix([corner]) for corner in corners)
@@ -128,17 +133,18 @@ def check_switch_is_safe(
     if approach.domain and not is_kept:
         if "period" in tables.get("controller", {}):
             raise NotProved("the second law is not proved to stay in [domain] between samples")
-        if not switch.free and top > _level_that_fits(statement, approach):
+        walls = _walls(statement, approach)
+        if not switch.free and any(top * spread > room**2 for *_, room, spread in walls):
             raise NotProved("from parts of the handoff set the second law may leave [domain]")
 
 
-def _form(statement: Statement) -> Matrix:
+def _form(statement: Statement) -> fmpq_mat:
     system = statement.system
     if system.discrete or system.fences or statement.radius is not None:
         raise NotProved("a handover needs a flow, with an exact equilibrium inside its [domain]")
     if system.P is None or not is_semidefinite(rational_matrix(system.P), strictly=True):
         raise NotProved("a handover needs a positive definite quadratic V")
-    return system.P
+    return rational_matrix(system.P)
 
 
 def _plant_of(tables: Spec) -> Spec:
@@ -157,17 +163,17 @@ def _is_within(plant: Spec, other: Spec) -> bool:
     return plant == other | names
 
 
-def _level_that_fits(statement: Statement, approach: Approach) -> Fraction:
-    """On V <= c, the largest z_i^2 is c times the i-th diagonal entry of the inverse of P."""
-    inverse, levels = rational_matrix(_form(statement)).inv(), [Fraction(2) ** 1000]
+def _walls(statement: Statement, approach: Approach) -> list[tuple[int, int, Fraction, Fraction]]:
+    """For each bound: its state, side and distance, and the largest z_i^2 on V <= 1."""
+    inverse, walls = _form(statement).inv(), []
     for i, ends in approach.domain.items():
         for side, end in zip((-1, 1), ends):
             if end is not None:
                 room = round_down(enclose([(end - statement.system.centre[i]) * side])[0])
                 if not room > 0:
                     raise NotProved("the equilibrium is not inside [domain]")
-                levels.append(Fraction(room) ** 2 / to_fraction(inverse[i, i]))
-    return min(levels)
+                walls.append((i, side, Fraction(room), to_fraction(inverse[i, i])))
+    return walls
 
 
 def _is_symmetry(statement: Statement, free: tuple[int, ...], may_move: bool) -> bool:

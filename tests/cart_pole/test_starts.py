@@ -1,0 +1,130 @@
+"""The proof for a box of starts, against motions that are simulated apart from it."""
+
+import itertools
+import json
+import math
+
+import numpy as np
+import pytest
+
+import roa_cert as rc
+import swingup
+from roa_cert.reading.numeric import Evaluator
+from swingup.cli import main
+
+HIGH = [(-0.01, 0.01), (-0.01, 0.01), (1.99, 2.01), (-0.01, 0.01)]
+
+
+def flags(starts):
+    return ["--starts", *map(str, np.ravel(starts))]
+
+
+def command(capsys, *line):
+    status = main([*line, "--json"])
+    out, err = capsys.readouterr()
+    return status, json.loads(out), err
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"law": "plain", "handoff": "recentred"},
+        {"law": "free", "force_limit": 1},
+        {"track_limit": 0.5, "force_limit": 8},
+        {"law": "augmented", "track_limit": 0.7},
+    ],
+    ids=["box", "coasting", "saturated", "track", "off-centre"],
+)
+def test_simulated_starts_keep_to_the_proved_bounds(options, tmp_path):
+    controller = swingup.design(**options)
+    starts = [(0.198, 0.2), (0, 0.002), (2.2, 2.202), (0, 0.002)]
+    proof = swingup.prove_starts(controller, starts, 30)
+    assert proof.proved and proof.share == 1
+    peaks = []
+    for start in list(itertools.product(*starts))[::5]:
+        run = swingup.simulate(controller, start, horizon=proof.switch_time)
+        row = run.switch_index
+        travel, force = np.abs(run.states[: row + 1, 0]), np.abs(run.forces[:row])
+        peaks.append([run.times[row], travel.max(), force.max()])
+    worst, bounds = np.max(peaks, axis=0), [proof.switch_time, proof.cart_travel, proof.force]
+    assert np.all(worst <= bounds) and np.all(bounds <= 1.25 * worst + 0.01)
+    proof.result.save(tmp_path / "whole.json")
+    assert (
+        repr(proof.switch_time) in (verdict := rc.check(tmp_path / "whole.json", fast=True)).claim
+    )
+    assert verdict
+
+
+def test_the_proved_law_is_the_simulated_one():
+    controller = swingup.design(track_limit=0.5, force_limit=8)
+    proof = swingup.prove_starts(controller, [(0, 0), (0, 0), (3.1, 3.1), (0, 0)])
+    approach = proof.result.handover.arrival.approach
+    states = np.random.default_rng(0).uniform(-1, 1, (50, 4)) * [0.45, 1, 4, 8]
+    forces = np.clip([controller.pump.force(*state) for state in states], -8, 8)
+    proved = Evaluator(approach.loop.inputs, approach.plant.scope.x)(states)
+    assert proved.ravel() == pytest.approx(forces, rel=1e-11)
+    assert (proof.switch_time, proof.cart_travel, proof.force) == (0, 0, 0)
+
+
+def test_a_plain_run_proves_its_own_start(capsys, monkeypatch, tmp_path):
+    status, found, _ = command(capsys)
+    assert (status, found["starts_proved"], found["proved_switch_time"]) == (0, False, None)
+    assert "--starts allows more" in found["starts_obstacle"]
+    monkeypatch.setattr(swingup.cli, "OWN_START_SECONDS", 60)
+    assert main(["--out", str(tmp_path / "c.json")]) == 0
+    assert "Guarantee  this start switches by t = 10.2" in capsys.readouterr().out
+    course = rc.load_result(tmp_path / "c.json").handover.arrival.course
+    assert found["switch_time"] <= course.time <= 1.01 * found["switch_time"]
+
+
+def test_the_command_simulates_the_centre_of_the_box(capsys):
+    status, found, _ = command(capsys, *flags(HIGH), "--handoff", "recentred")
+    assert (status, found["starts_proved"], found["start"]) == (0, True, [0, 0, 2, 0])
+    assert found["switch_time"] <= found["proved_switch_time"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("--box 0.4 0.3 0.15 0.6", "not inside the proved region"),
+        ("--box 0.4 0.3 0.1 0.5 --law augmented --track-limit 0.6", "may leave"),
+    ],
+)
+def test_a_switch_alone_is_not_the_whole_proof(capsys, tmp_path, line, cause):
+    starts = flags([(0, 0), (0, 0), (2.9, 2.901), (1, 1)])
+    status, found, err = command(capsys, *starts, *line.split(), "--out", str(tmp_path / "c"))
+    assert (status, found["starts_proved"]) == (1, False) and cause in found["starts_obstacle"]
+    assert found["proved_switch_time"] >= found["switch_time"]
+    assert "balancing phase only" in err and rc.load_result(tmp_path / "c").handover is None
+
+
+@pytest.mark.parametrize(
+    ("options", "starts", "cause"),
+    [
+        ({}, [(1, 2), (-1, 1), (-0.1, 0.2), (0, 0)], "exactly at rest"),
+        ({"law": "augmented", "track_limit": 0.05}, HIGH, "leaves its bounds"),
+    ],
+)
+def test_a_start_that_fails_is_named(options, starts, cause):
+    proof = swingup.prove_starts(swingup.design(**options), starts)
+    assert not proof.proved and proof.switch_time is None and cause in proof.obstacle
+
+
+def test_a_nudge_is_not_covered(capsys):
+    status, found, _ = command(capsys, "--x0", "0", "0", "0", "0", "--nudge")
+    assert (status, found["starts_proved"]) == (0, False) and "nudge" in found["starts_obstacle"]
+
+
+@pytest.mark.parametrize(
+    ("starts", "cause"),
+    [
+        ([(1, 0), *HIGH[1:]], "low x is above"),
+        ([(0, 0.5), *HIGH[1:]], "not inside the track"),
+        ([*HIGH[:3], (0, math.inf)], "omega in the starts must be finite"),
+        (HIGH[:3], "8 arguments"),
+    ],
+)
+def test_a_bad_box_gets_one_line(capsys, starts, cause):
+    assert main(["--track-limit", "0.5", *flags(starts)]) == 2
+    assert cause in capsys.readouterr().err
