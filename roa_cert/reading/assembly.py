@@ -51,7 +51,7 @@ class Assembly:
             if not value.variables:
                 continue
             ranges = ", ".join(r.name for r in scope.ranges if r.variable.data in value.variables)
-            if controller and not controller.keys() & {"law", "about"}:
+            if controller and not controller.keys() & {"law", "network", "about"}:
                 raise ProblemError(
                     f"[equilibrium] {name}: {shown(text)} depends on the range of {ranges}, which "
                     "moves the equilibrium that the gain acts about; write the one value that the "

@@ -58,7 +58,7 @@ def load(path: PathLike) -> Problem:
     is_example = not os.path.exists(name) or (os.path.isdir(name) and name in example_names())
     data = example_text(name).encode() if is_example else read_limited(path, MAX_TEXT)
     with located(name):
-        return from_spec(_parse_toml(_decode(data)))
+        return from_spec(_parse_toml(_decode(data)), os.path.dirname(name))
 
 
 def _decode(data: bytes) -> str:

@@ -21,6 +21,7 @@ from roa_cert.reading.survey import Found, Survey, listed, zeros_of
 from roa_cert.reading.trim import plant_residual, trim
 
 _MAX_TRIES = 4  # of the equilibria found in floats, for one that the core accepts
+_LEAST_NETWORK_SIZE = 0.1
 
 
 class Locator:
@@ -46,7 +47,8 @@ class Locator:
         self._is_given = np.array([x in self._given for x in plant.scope.x])
         values = floats([list(self._typed.values())])[0]
         self._state, self._size = values[: len(plant.states)], float(np.abs(values).max())
-        self._has_gain = bool(self._controller) and not self._controller.keys() & {"law", "about"}
+        is_fixed = self._controller.keys() & {"law", "network", "about"}
+        self._has_gain = bool(self._controller) and not is_fixed
         self._failure: ProblemError | None = None  # of the loop at the typed point
         self._drift = ""
         try:
@@ -92,6 +94,8 @@ class Locator:
             return True
         values = floats([list(self._point.values())])[0]
         before, size = values[: len(x)], float(np.abs(values).max())
+        if "network" in self._controller:  # its weights' rounding moves even the origin
+            size = max(size, _LEAST_NETWORK_SIZE)
         zeros = zeros_of(self._plant, loop.residual, x)
         self._drift = self._drift or self._drift_text(zeros.f(before))
         if (found := nearest(zeros, before, allowance(before, size, rough))) is None:

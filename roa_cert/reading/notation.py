@@ -13,7 +13,7 @@ from roa_cert.reading.names import Names
 from roa_cert.reading.respelling import Respelling
 from roa_cert.reading.typesetting import joined
 
-CONTROLLERS = ("lqr", "gain", "law")
+CONTROLLERS = ("lqr", "gain", "law", "network")
 
 
 def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
@@ -25,6 +25,8 @@ def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
     names, readings = Names(tables, equations.rates), dict[str, str]()
 
     def each(value: Any, place: str) -> Any:
+        if place == "[controller] network":  # its one name, `a`, is not the problem's
+            return value
         if isinstance(value, dict):
             return {key: each(entry, f"{place}.{key}") for key, entry in value.items()}
         if isinstance(value, list):

@@ -19,6 +19,7 @@ from roa_cert.core.expressions.expr import ZERO
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.reading.adapters.networks import with_layers
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.design import linearisation
 from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, floats, to_float
@@ -85,9 +86,10 @@ class Problem:
         description: str | None = None,
         source: str | None = None,
     ) -> None:
-        spec = normalise({k: v for k, v in locals().items() if k != "self" and v is not None})
-        built = Assembly(spec)
-        self._adopt(spec, built.statement, tuple(built.notes))
+        given = {k: v for k, v in locals().items() if k != "self" and v is not None}
+        notes: list[str] = []
+        built = Assembly(spec := normalise(with_layers(given, notes)))
+        self._adopt(spec, built.statement, (*notes, *built.notes))
         if self.P is not None and not np.all(np.isfinite(self.P)):
             raise ProblemError("[lyapunov]: a coefficient is beyond the range of floating point")
 
@@ -241,9 +243,12 @@ class Problem:
         return evaluator(self.system, [self.system.decrease])
 
 
-def from_spec(raw: Mapping[str, Any]) -> Problem:
-    """Build a problem from the content of a problem file."""
-    return Problem(**normalise(raw))
+def from_spec(raw: Mapping[str, Any], folder: str = "") -> Problem:
+    """Build a problem from the content of a problem file, which lies in `folder`."""
+    notes: list[str] = []
+    problem = Problem(**normalise(with_layers(raw, notes, folder)))
+    problem.notes = (*notes, *problem.notes)
+    return problem
 
 
 def from_statement(

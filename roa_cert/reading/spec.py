@@ -28,7 +28,7 @@ from roa_cert.reading.numbers import MAX_TEXT
 
 def plain(value: Any, place: str, depth: int = 0) -> Any:
     """Turn a value into nested dicts and lists whose leaves are expressions as text."""
-    if depth > 5:
+    if depth > 6:
         raise ProblemError(f"{place}: lists or tables are nested too deeply")
     if isinstance(value, str):
         return value

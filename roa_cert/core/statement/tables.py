@@ -45,7 +45,7 @@ def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, An
     return checked
 
 
-def validated(given: Any, controllers: Sequence[str] = ("gain", "law")) -> Spec:
+def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network")) -> Spec:
     """Check all that needs no expression to be read. Return the tables that are not empty."""
     spec = require_keys(given, KEYS, "the problem")
     for key in TEXT_KEYS:
@@ -86,7 +86,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law")) -> Spec:
         raise ProblemError(f"a plant with inputs needs a [controller] with one of {kinds}")
     if spec["controller"] and not inputs:
         raise ProblemError('[controller] needs inputs; list them, as in inputs = ["u"]')
-    if {"about", "law"} <= spec["controller"].keys():
+    if "about" in spec["controller"] and spec["controller"].keys() & {"law", "network"}:
         raise ProblemError("[controller] about is the point that a gain acts about; a law has none")
     return {key: spec[key] for key in KEYS if spec.get(key)}
 

@@ -1,7 +1,6 @@
 """Writes an ONNX graph out as the layers of a statement. No weight is rounded or merged."""
 
 import math
-import operator
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -18,8 +17,8 @@ from roa_cert.reading.adapters.onnx_file import FLOATS, exact, tensor_values
 from roa_cert.reading.numbers import exact_text
 
 MAX_NODES = 200
-_ARITHMETIC = dict(Add=operator.add, Sub=operator.sub, Mul=operator.mul, Div=operator.truediv)
-_ACTIVATIONS = dict(Relu="max(a, 0)", Tanh="tanh(a)", Sigmoid="(1 + tanh(a/2))/2")
+_ARITHMETIC = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Div": np.divide}
+_ACTIVATIONS = {"Relu": "max(a, 0)", "Tanh": "tanh(a)", "Sigmoid": "(1 + tanh(a/2))/2"}
 # The least and the most inputs, and the attributes.
 _OPERATORS: dict[str, tuple[int, int, str]] = {
     "Gemm": (2, 3, "alpha beta transA transB"),
@@ -129,7 +128,7 @@ class _Node:
         if others := [a.name for a in node.attribute if a.name not in allowed.split()]:
             raise ProblemError(f"the attribute {shown(others[0])} of {self._op} is not supported")
         self._attributes = node.attribute
-        self._args = [values[name] if name else None for name in node.input] + [None] * 2
+        self._args: list[Any] = [values[name] if name else None for name in node.input] + [None] * 2
 
     def value(self) -> Any:
         try:
@@ -169,7 +168,7 @@ class _Node:
         if op in ("Identity", "Cast"):
             return x
         if op in ("Flatten", "Reshape"):
-            shape = np.empty(x.shape, bool).reshape(self._new_shape(x.shape)).shape
+            shape = np.zeros(x.shape).reshape(self._new_shape(x.shape)).shape
             return _Signal(shape, x.layers) if isinstance(x, _Signal) else x.reshape(shape)
         if op in _ARITHMETIC:
             return self._arithmetic()
