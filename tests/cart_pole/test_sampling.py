@@ -35,9 +35,9 @@ def test_the_force_is_held_and_the_switch_waits_for_a_sample():
 
 
 def test_the_theorem_is_not_claimed_for_a_sampled_law():
-    run = swingup.simulate(sampled(track_limit=0.5, force_limit=60), [0, 0, 2.9, 0])
+    run = swingup.simulate(sampled(0.01, track_limit=0.5, force_limit=60), [0, 0, 3, 0])
     found = swingup.summarise(run)
-    assert found["success"] and found["period"] == PERIOD and not found["guaranteed"]
+    assert found["success"] and found["period"] == 0.01 and not found["guaranteed"]
     assert not found["force_limit"]["guaranteed"] and not found["track_limit"]["guaranteed"]
 
 
