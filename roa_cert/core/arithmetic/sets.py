@@ -74,14 +74,14 @@ def gathered(centre: Balls, generators: Balls, pushes: Balls, box: Array) -> Set
         return root(bound(*((share, share) for share in rows(abs(column) / scale))))
 
     weights = [weight(lengths), *map(weight, columns(pushes.mid))]
-    shares = added(box / scale)
+    shares = added(box / scale, 2.0**-60)
     whole = number(added(*weights, *rows(shares)))
     factors = [(whole * number(w).reciprocal()).upper() for w in weights]
     parts = [*((factors[0], c) for c in columns(old)), *zip(factors[1:], columns(pushes.mid))]
     i, j = np.tril_indices(size)
     mirror = np.zeros((size, size), dtype=np.intp)
     mirror[i, j] = mirror[j, i] = np.arange(len(i))
-    own = bound((bound((box, box)), (whole * number(shares).reciprocal()).upper()))
+    own = bound((box, bound((box, (whole * number(shares).reciprocal()).upper()))))
     diagonal = np.concatenate([own, np.zeros((1, 1))])[np.where(i == j, i, -1)]
     Q = dot(*(((number(k) * number(c))[i], number(c[j])) for k, c in parts)) + number(diagonal)
     L = _cholesky(Q.mid[mirror], scale)

@@ -1,0 +1,125 @@
+"""Jets and sets hold the values that they claim to, by an independent evaluation in mpmath."""
+
+from functools import cache
+
+import mpmath
+import numpy as np
+import pytest
+from enclosures import DIGITS, EXPRESSIONS, XY, parsed, seeded
+from hypothesis import given
+from hypothesis import strategies as st
+from random_systems import precisely
+
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.jet_tape import enclose_on
+from roa_cert.core.arithmetic.jets import Tube
+from roa_cert.core.arithmetic.sets import Sets, gathered
+from roa_cert.core.statement.motion import wrap
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+SEEDS = st.integers(0, 2**32)
+OTHERS = {
+    "sign(x - y)*y + sign(x - y)": lambda x, y: mpmath.sign(x - y) * (y + 1),
+    "tanh(20*x)*y + tanh(20*x)": lambda x, y: mpmath.tanh(20 * x) * (y + 1),
+    "sinc_rad(3*x)*y": lambda x, y: mpmath.sinc(3 * x) * y,
+    "sqrt(x^2 + y^2)": mpmath.hypot,
+}
+
+
+@cache
+def program(root):
+    def enclose(path, generators, box):
+        hull = Sets(box, generators, box).hull()
+        (jet,) = enclose_on(Tube(Balls.around(path), generators, box, hull), [root], XY)
+        names[:] = jet.names
+        return jet.poly, jet.slopes, jet.error[0], jet.values()
+
+    names, quick = [], Balls.program(enclose)
+    return lambda *tube: (*quick(*tube), names)
+
+
+def random_tube(rng, size, travel):
+    path = rng.uniform(-1, 1, (2, 4, 1)) * np.array([0.5, travel, travel**2, travel**3])[:, None]
+    return path, size * rng.uniform(-1, 1, (2, 4, 1)), size * rng.uniform(0, 0.3, (2, 1))
+
+
+def in_the_set(rng, flat, round):
+    """Draw u near the edge: corners of the cube, and the sphere."""
+    on_sphere = rng.normal(size=round)
+    return np.r_[
+        np.clip(rng.uniform(-3, 3, flat), -1, 1), on_sphere / np.linalg.norm(on_sphere) * 0.999999
+    ]
+
+
+def assert_encloses(root, function, tube, rng):
+    poly, slopes, error, values, names = program(root)(*tube)
+    (path, generators, box), checked = (part[..., 0] for part in tube), 0
+    for t in [-1, 1, *rng.uniform(-1, 1, 6)] if np.isfinite(error[0]) else ():
+        d = generators @ in_the_set(rng, 2, 2) + box * rng.choice([-1, 1], 2)
+        with mpmath.workdps(DIGITS):
+            true = float(function(*map(mpmath.mpf, path @ t ** np.arange(4.0) + d)))
+        model, loose = poly.mid[:, 0] @ t ** np.arange(4.0), error[0]
+        for name, (a, b) in zip(names, slopes.mid[..., 0]):
+            model += (a + b * t) * d[name] if name < 2 else 0
+            loose += abs(a + b * t) if name >= 2 else 0
+        assert abs(true - model) <= loose + 1e-12 * (1 + abs(true))
+        assert abs(true - values.mid[0]) <= values.rad[0] + 1e-12 * (1 + abs(true))
+        checked += 1
+    return checked
+
+
+@pytest.mark.parametrize("text", [*EXPRESSIONS, *OTHERS])
+def test_a_jet_encloses_its_function(text):
+    rng, checked = np.random.default_rng(0), 0
+    for size in (1e-5, 0.01, 0.1, 0.3):
+        for travel in (1e-4, 0.05, 0.2):
+            tube = random_tube(rng, size, travel)
+            checked += assert_encloses(parsed(text), reference(text), tube, rng)
+    assert checked >= 24
+
+
+def reference(text):
+    return OTHERS.get(text) or (lambda x, y: precisely(text, x=x, y=y))
+
+
+@seeded(60)
+@given(SEEDS, st.sampled_from([1e-3, 0.1, 1.0]), st.floats(-20, 20))
+def test_a_wrapped_angle_is_enclosed_across_its_seam(seed, size, angle):
+    rng = np.random.default_rng(seed)
+    tube = random_tube(rng, size, 0.3)
+    tube[0][0, 0] = angle
+
+    def wrapped(x, _):
+        return x - 2 * mpmath.pi * mpmath.nint(x / (2 * mpmath.pi))
+
+    assert assert_encloses(wrap(XY[0]), wrapped, tube, rng)
+
+
+def test_the_error_is_of_second_order_in_the_size():
+    rng, root = np.random.default_rng(1), parsed("sin(x)*exp(y)/(2 + x*y)")
+    path, generators, box = random_tube(rng, 0.01, 1e-4)
+    wide, narrow = (program(root)(path, generators / k, box / k)[2][0] for k in (1, 10))
+    assert wide / narrow == pytest.approx(100, rel=0.1)
+
+
+GATHER = Balls.program(lambda c, G, E, box: gathered(*map(Balls.around, (c, G, E)), box))
+
+
+@seeded(60)
+@given(SEEDS, st.sampled_from([0, 1e-12, 1e-3, 1]), st.sampled_from([1, 2, 3]))
+def test_gathered_errors_reach_as_far_as_their_parts(seed, fresh, rank):
+    """A convex set holds another if it reaches at least as far in every direction."""
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.uniform(-8, 8, (3, 1))
+    old = units * rng.normal(size=(3, rank)) @ rng.normal(size=(rank, 3))
+    pushes, box = units * fresh * rng.normal(size=(3, 2)), units * fresh * rng.random((3, 1))
+    G = np.hstack([units * rng.normal(size=(3, 1)), old])
+    sets = GATHER(np.zeros((3, 1)), G[..., None], pushes[..., None], box)
+    ways = (
+        np.vstack([rng.normal(size=(200, 3)), np.eye(3), np.linalg.svd(old / units)[0].T]) / units.T
+    )
+    parts = np.linalg.norm(ways @ old, axis=1) + abs(ways @ pushes).sum(1) + abs(ways) @ box[:, 0]
+    whole = np.linalg.norm(ways @ sets.generators[:, 1:, 0], axis=1) + abs(ways) @ sets.slack[:, 0]
+    assert np.array_equal(sets.generators[:, 0, 0], G[:, 0])
+    assert np.all(parts <= whole * (1 + 1e-13))
+    assert np.all(whole[200:203] <= 2.5 * parts[200:203])

@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+
+import roa_cert as rc
+from roa_cert.answers.reached import Reached
+from roa_cert.answers.windows import start_window
+from roa_cert.cli import main
+from roa_cert.core.rules.reach import Reach
+from roa_cert.search.flights import setting
+from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.paver import Paver
+
+# The basin of the origin is exactly x y < 1 (Hahn), which no level of a polynomial V comes near.
+HAHN = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"], start={"x": [0, 4], "y": [0, 4]})
+SHARE = (1 + np.log(16)) / 16
+
+
+def paved(problem, rounds, threads):
+    """A fixed number of rounds, so that the outcome does not depend on the machine."""
+    level, window = rc.certify(problem, tol=0.02), start_window(problem)
+    pilot, T = setting.pilot_for(level, window)
+    with Crew(pilot, threads) as crew, np.errstate(all="ignore"):
+        paver = Paver(crew, window, 3, 20, builds=True)
+        for _ in range(rounds):
+            paver.advance(np.inf)
+    return Reached.of(level, Reach("basin", T, paver.paving()))
+
+
+@pytest.fixture(scope="module")
+def hahn(tmp_path_factory):
+    path = tmp_path_factory.mktemp("basin") / "hahn.json"
+    paved(HAHN, 30, 2).save(path)
+    return path
+
+
+def test_cells_fill_a_basin_that_is_known(hahn):
+    result, x = rc.load_result(hahn), np.random.default_rng(0).uniform(-1, 5, (100_000, 2))
+    inside = result.contains(x)
+    assert result.reach.paving.ranks.max() > 1  # some flights end in cells
+    assert 0.93 * SHARE < result.start_share <= SHARE
+    assert np.all(x[inside].prod(axis=1) < 1)
+    assert inside.mean() * 36 == pytest.approx(result.volume, rel=0.15)
+    low, high = result.bounds()
+    assert np.all(low <= x[inside]) and np.all(x[inside] <= high)
+
+
+def test_the_cells_do_not_depend_on_the_threads():
+    one, two = (paved(HAHN, 12, threads).reach.paving for threads in (1, 2))
+    assert len(one.steps) and np.array_equal(one.codes, two.codes)
+    assert np.array_equal(one.steps, two.steps)
+
+
+def test_a_cell_counts_only_if_it_converges_for_every_parameter():
+    ranges = {"a": {"min": 1.5, "max": 2}}
+    problem = HAHN.replace(dynamics=["-x + a*x^2*y", "-y"], parameters=ranges)
+    result, x = paved(problem, 22, 2), np.random.default_rng(0).uniform(0, 4, (20_000, 2))
+    assert result.start_share > 0.6 * SHARE and np.all(x[result.contains(x)].prod(axis=1) < 1)
+
+
+def test_the_command_chooses_a_window_and_labels_its_estimate(capsys):
+    assert main(["basin", "cubic", "--time-limit", "20"]) == 0
+    text = capsys.readouterr().out
+    assert "window" in text and "(an estimate)" in text
+    assert main(["basin", "cubic", "--time-limit", "20", "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    ((low, high),) = answer["window"]
+    assert low < 1 and high > 3 and answer["start_share"] is None
+    assert answer["simulated_share"] == pytest.approx(2 / (high - low), abs=0.01)
+    assert answer["volume"] == pytest.approx(2, rel=0.01)
+
+
+def test_an_unstable_loop_has_no_basin():
+    result = rc.basin(rc.Problem(["x"], ["x"], start={"x": [-1, 1]}), time_limit=5)
+    assert result.status in ("refuted", "inconclusive") and "unstable" in result.message
+    assert not result.contains([0.1]) and result.start_share is None
