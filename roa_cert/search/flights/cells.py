@@ -23,7 +23,7 @@ class Cells:
     blame: Array
     hope: Array  # about the share of it that converges; 0 if it cannot be split
     cost: Array  # about how many flights it takes, for its volume
-    tried_at: Array  # the share that was proved when it last failed; inf if it has not been tried
+    is_tried: Array
 
     def __getitem__(self, rows: Array | slice) -> "Cells":
         return Cells(*(part[rows] for part in vars(self).values()))
@@ -59,7 +59,7 @@ class Ledger:
             blame[None],
             one,
             one.copy(),
-            one * np.inf,
+            one < 0,
         )
 
     def prove(self, cells: Cells, rank: int, counts: Array, steps: Array) -> None:
@@ -75,7 +75,7 @@ class Ledger:
         cells.hope = cells.hope * allowed.any(axis=1)
         axis = np.where(allowed, relative(cells.blame) + 1e-9, 0).argmax(axis=1)
         cells.blame[np.arange(len(cells)), axis] *= 0.45
-        cells.tried_at[:], may_split = np.inf, cells.hope > 0
+        cells.is_tried[:], may_split = False, cells.hope > 0
         is_state, is_range = (axis < n) & may_split, (axis >= n) & may_split
         cells.depths[is_range, axis[is_range] - n] += 1
         parents = cells[is_state]

@@ -16,7 +16,6 @@ from roa_cert.search.flights.simulation import LANDED, Fates
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
-_MORE_GROUND = 1.3
 _PROBES, _SIZES = 6, 11
 
 
@@ -68,18 +67,13 @@ class Paver:
             self._choose_clocks(deadline)
         order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
         fitting = int(np.searchsorted(np.cumsum(self.open.flights[order]), _ROUND, "right"))
-        alike = max(
-            int((worth > worth.max() / 4).sum()), (10 if self._builds else 2) * _SMALL_ROUND
-        )
+        least = max(10 * _SMALL_ROUND, ledger.size // 40) if self._builds else 2 * _SMALL_ROUND
+        alike = max(int((worth > worth.max() / 4).sum()), least)
         is_due = np.zeros(len(worth), dtype=bool)
         is_due[order[: max(min(fitting, alike), 1)]] = True
         cells, others = self.open[is_due], self.open[~is_due]
         self._rounds += 1
-        # With much more ground to land on, a cell gets another try before it is split.
-        is_fresh = (cells.tried_at == np.inf) | (
-            self._builds & (cells.hope == 1) & (self.share > _MORE_GROUND * cells.tried_at)
-        )
-        due, fresh = cells[~is_fresh], self._try(cells[is_fresh], deadline)
+        due, fresh = cells[cells.is_tried], self._try(cells[~cells.is_tried], deadline)
         if time.monotonic() < deadline and not self._builds:
             due, fresh = due + fresh[fresh.hope == 1], fresh[fresh.hope < 1]
         # A small round costs as much as a fair one, so a few cells are split several times.
@@ -129,10 +123,12 @@ class Paver:
         if ground and has_landed.sum() > 1000:
             self._recent_steps = 1.5 * np.quantile(fates.steps[has_landed], 0.998) + 20
         is_good = np.bincount(cell, ~has_landed, len(cells)) == 0
-        cells.tried_at[:], cells.hope = self.share, np.where(is_good, 1.0, 0.55 * cells.hope)
+        cells.is_tried[:], cells.hope = True, np.where(is_good, 1.0, 0.55 * cells.hope)
         rows = np.flatnonzero(is_good[cell])
         if self._builds:  # a long way needs small cells, so it waits for the ground to come nearer
-            cells.cost[cell[rows]] = np.maximum(1 + fates.steps[rows] / 10, 2) ** 2
+            cells.cost[cell[rows]] = np.maximum(1 + fates.steps[rows] / 10, 2) ** (
+                boxes.mid.shape[0] + 0.5
+            )
         if not len(rows):
             return cells
         rows = rows[np.argsort(-fates.time[rows], kind="stable")]

@@ -18,7 +18,7 @@ from roa_cert.search.flights.simulation import Simulator
 MAX_STEPS = 40_000
 # Flights multiply with the n-th power of their errors, for n axes. The work is least when a step's
 # length causes about these shares, over n, of the error: by truncation, and by widening the tube.
-_TRUNCATION, _WIDENING = 0.6, 0.6
+_TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 _FLOOR = 1e-6  # a set counts as at least this share of the goal's size
 _BLAME_EVERY = 8
@@ -57,8 +57,8 @@ class Pilot:
     def _steered_step(self, table: Array, h: Array, helm: Array) -> tuple[Array, ...]:
         """Return the table, the helm, whose step counts, who may land, the hulls, and who is lost.
 
-        The helm's rows are the next h, the refusals in a row, the largest size so far, and
-        whether a wall refused the step.
+        The helm's rows are the next h, the refusals in a row, the largest size so far, whether a
+        wall refused the step, and whether to give up early.
         """
         after, moved, is_clear, advice = self.flights.step(table, h)
         sets, axes, refusals = self.flights.read(after).sets, self.flights.axes, helm[1]
@@ -83,11 +83,13 @@ class Pilot:
             np.where(moved, 0.0, refusals + 1.0),
         )
         is_stuck = refusals > (0.0 if self.motion.discrete else float(_MAX_REFUSALS))
-        is_lost = is_stuck | (
-            moved & (errors > 3.0 * largest + (20.0 if self.motion.signals else 1.0))
-        )
+        # With ground to land on, a short flight of a smaller box is cheaper than hoping on.
+        is_eager = (helm[4] > 0.0) & (not self.motion.signals)
+        is_wide = errors > 3.0 * largest + (20.0 if self.motion.signals else 1.0)
+        is_wide |= is_eager & ((errors > 1.5 * largest + 0.05) | (size > 0.15) & (errors > linear))
+        is_lost = is_stuck | (moved & is_wide)
         wanted = np.where(moved, helm[0] * factor, h * retry)
-        helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear])
+        helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear, helm[4]])
         may_land = moved & (self.flights.read(after).clock <= 0.0)
         return np.where(is_kept, after, table), helm, is_kept, may_land, hull, is_lost
 
@@ -122,7 +124,8 @@ class Pilot:
         blame, blamed_until = np.zeros((flights.axes, count)), np.zeros(count)
         closest, lowest = table.copy(), np.full(count, np.inf)  # to the goal, or at a wall
         rows: Array = np.arange(count)
-        helm: Array = np.zeros((4, count))
+        helm: Array = np.zeros((5, count))
+        helm[4] = ground is not None and not self.motion.discrete
         helm[0], hull, taken = self.simulator.pace, flights.read(table).sets.hull(), []
         may_land, is_over = ~landed, landed.copy()
         stride = 1 if self.motion.discrete or self.motion.cycle else 2
