@@ -36,7 +36,7 @@ class Verdict:
     claim : str or None
         The statement as a problem file, and the claim as comments;
         None if the file is too damaged to hold one.
-    status, proved_level, upper_bound
+    status, proved_level, upper_bound, inner_level
         As in a `Result`; None unless the certificate is valid.
     seconds : float
     """
@@ -48,6 +48,7 @@ class Verdict:
     proved_level: float | None = None
     upper_bound: float | None = None
     seconds: float = 0.0
+    inner_level: float | None = None
 
     def __bool__(self) -> bool:
         return self.valid
@@ -81,11 +82,12 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
     how = "exact rational arithmetic"
     if not isinstance(certificate.evidence, Squares):
         in_doubles = fast and not isinstance(certificate.evidence, Slopes)
+        in_doubles |= certificate.statement.system.sampling is not None
         how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
     if (certificate.reach or certificate.handover) and not how.startswith("floating"):
         how += " for the level, and floating-point ball arithmetic for the flowpipes"
     message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
-    return Verdict(True, message, claim, *_bracket(certificate), seconds)
+    return Verdict(True, message, claim, *_bracket(certificate), seconds, certificate.inner)
 
 
 def load_result(path: PathLike) -> Result:
@@ -110,9 +112,11 @@ def load_result(path: PathLike) -> Result:
         failing_point=witness,
         reduction=certificate.reduction,
         handover=certificate.handover,
+        inner=certificate.inner,
+        substeps=certificate.substeps,
     )
-    if certificate.reach:
-        return Reached.of(result, certificate.reach, status=result.status, message=result.message)
+    if certificate.reach or certificate.shape:
+        return Reached.of(result, certificate.reach, shape=certificate.shape)
     return result
 
 

@@ -153,7 +153,7 @@ def ellipsoid(result: Result) -> Matrix:
     if not hasattr(result, "proved_level"):
         raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
     require_all_states(result.problem, "an ellipsoid about the equilibrium")
-    P = result.problem.exact_P
+    P = result.problem.system.P  # with a delay, for inputs in flight at rest
     if P is None:
         raise ProblemError(
             "V is not a quadratic form, so its region is not an ellipsoid; "
@@ -161,7 +161,7 @@ def ellipsoid(result: Result) -> Matrix:
         )
     if not _is_positive_definite(P):
         raise ProblemError("V is not positive definite, so its level sets are not ellipsoids")
-    return P
+    return [list(row) for row in P]
 
 
 def usable_level(result: Result, level: float | None = None) -> float | None:

@@ -20,6 +20,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules import membership
 from roa_cert.core.rules.paving import PROVED
 from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.shape import Shape
 from roa_cert.core.statement.motion import start_faces
 
 _SAMPLES = 2**16
@@ -39,12 +40,15 @@ class Reached(Result):
         The proved share of [start].
     simulated_share : float or None
         The share of the window that converges in simulation: an estimate.
+    shape_level : float or None
+        With a shape N, every x with (x - x_eq)' N (x - x_eq) <= `shape_level` is in the region.
     window : ndarray or None
         A row (low, high) for each state: [start], or the box that `basin` chose.
     """
 
     reach: Reach | None = field(default=None)
     simulated_share: float | None = None
+    shape: Shape | None = field(default=None)
 
     @classmethod
     def of(cls, level: Result, reach: Reach | None, **changes: Any) -> "Reached":
@@ -58,7 +62,11 @@ class Reached(Result):
     def _region(self) -> Region | None:
         if self.evidence is None:
             return None
-        return region_of(self.problem.system, self.proved_level or math.inf, self.evidence)
+        return region_of(self.problem.statement, self.proved_level or math.inf, self.evidence)
+
+    @property
+    def shape_level(self) -> float | None:
+        return self.shape.level if self.shape else None
 
     @property
     def arrival_time(self) -> float | None:
@@ -71,7 +79,8 @@ class Reached(Result):
         system, course, region = self.problem.system, self.reach.course, self._region
         if system.P is not None:  # a lower level of the same V is invariant too
             region = Ellipsoid(system, min(region.level, course.top))
-        (low, high), flown = region.bounds(), np.array([course.low, course.high])
+        flown, level = np.array([course.low, course.high]), max(region.level, self.inner)
+        low, high = region.bounds() if system.is_ideal else self._excursion(level)
         if np.isfinite(flown).all():
             flown = np.array(
                 membership.as_states(system, *([*map(arb, end)] for end in flown.tolist()))
@@ -192,10 +201,10 @@ class Reached(Result):
     def to_dict(self) -> dict[str, Any]:
         """Return what `roa-cert verify --json` or `roa-cert basin --json` prints."""
         keys = "arrival_time", "state_bounds", "start_share", "simulated_share", "window"
-        values = {key: getattr(self, key) for key in keys}
+        values = {key: getattr(self, key) for key in (*keys, "shape_level")}
         return super().to_dict() | {
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()
         }
 
     def _certificate(self, level: float, evidence: Evidence) -> Certificate:
-        return replace(super()._certificate(level, evidence), reach=self.reach)
+        return replace(super()._certificate(level, evidence), reach=self.reach, shape=self.shape)

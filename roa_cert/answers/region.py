@@ -21,6 +21,7 @@ from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.squares import Squares
 from roa_cert.core.rules.tree import UNREACHED
 from roa_cert.core.rules.units import Unit, states_in, units_of
+from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
 from roa_cert.reading.numeric import Evaluator, fence_box, to_float
 
@@ -172,7 +173,7 @@ class Component(Sublevel):
     def contains(self, z: Balls) -> Array:
         inside = super().contains(z)
         inside[inside] = membership.in_proved_leaves(z[:, inside], self._T, self._tree)
-        if self.system.discrete:
+        if self.system.discrete or not self.system.is_ideal:
             inside[inside] = self._is_joined(z[:, inside])
         return inside
 
@@ -205,7 +206,8 @@ class Component(Sublevel):
         rows = np.flatnonzero(inside)
         points = np.hstack([np.zeros((len(rows), self._tree.n_q)), w[rows]])
         inside[rows[self._tree.touching(points, points, self._tree.code == UNREACHED)[0]]] = False
-        if self.system.discrete:  # only what x* does not see may be another part
+        # Only what x* does not see may be another part.
+        if self.system.discrete or not self.system.is_ideal:
             z = w[inside] @ self._T.T
             hidden = (
                 self._V(np.linspace(0, 1, 17)[:, None, None] * z).max(axis=0)[:, 0] > self.level
@@ -248,11 +250,12 @@ class Product(Sublevel):
         return all(factor.contains_box(half_widths[states]) for states, factor in self._factors)
 
 
-def region_of(system: System, level: float, evidence: Evidence | None) -> Region:
+def region_of(statement: Statement, level: float, evidence: Evidence | None) -> Region:
+    system = statement.system
     if system.P is not None or level == math.inf or evidence is None:
         return Ellipsoid(system, level)
     if isinstance(evidence, Cover):
-        return Component(system, level, evidence)
+        return Component(statement.full, level, evidence)
     assert isinstance(evidence, Squares)
     if units := units_of(system):
         return Product(system, level, evidence.T, units)

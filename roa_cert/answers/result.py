@@ -16,6 +16,9 @@ from roa_cert.core.certificate.claim import Certificate, Evidence
 from roa_cert.core.certificate.evidence_format import decode_reduction, encode_reduction
 from roa_cert.core.certificate.file_format import encode
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.rules.band import banded
+from roa_cert.core.rules.cover import Cover
+from roa_cert.core.rules.excursion import excursion
 from roa_cert.core.rules.handover import Handover
 from roa_cert.core.rules.membership import cut_at_fences
 from roa_cert.core.rules.reduction import Reduction
@@ -36,10 +39,16 @@ class Result:
         "certified", "global", "estimate", "refuted" or "inconclusive".
     proved_level, upper_bound : float or None
         Rounded down and up. `proved_level` is None unless the status is "certified".
+    inner_level : float or None
+        Every state of the region ends in V <= inner_level; 0 if it converges, and None if nothing
+        is proved.
+    final_bounds : ndarray or None
+        A row (low, high) for each state, round the set in which the motions end, between the
+        samples too. None unless `inner_level` is positive.
     witness : ndarray or None
-        The state that shows `upper_bound`.
+        The state that shows `upper_bound`, followed by any inputs in flight.
     worst_parameters : dict or None
-        The values, within their ranges, at which the witness fails.
+        The values of the ranges and the disturbances at which the witness fails.
     limited_by : str or None
         "decrease", "domain", "singularity" or "budget".
     method, message : str
@@ -72,6 +81,8 @@ class Result:
     failing_point: Witness | None = field(default=None)
     reduction: Reduction | None = field(default=None)
     handover: Handover | None = field(default=None)
+    inner: float = field(default=0.0)
+    substeps: int = field(default=1)
 
     def __repr__(self) -> str:
         return (
@@ -92,6 +103,24 @@ class Result:
                 json.loads(json.dumps(state["reduction"])), state["problem"].system
             )
         self.__dict__.update(state)
+
+    @property
+    def inner_level(self) -> float | None:
+        return None if self.evidence is None else self.inner
+
+    @property
+    def final_bounds(self) -> Array | None:
+        return self._final_bounds.copy() if self.inner_level else None
+
+    @cached_property
+    def _final_bounds(self) -> Array:
+        return np.column_stack(self._excursion(self.inner))
+
+    def _excursion(self, level: float) -> tuple[Array, Array]:
+        """Bound the states for all time from a part of the region, for a loop that is not ideal."""
+        assert isinstance(self.evidence, Cover)
+        system = banded(self.problem.statement.full, self.inner, self.substeps)
+        return cut_at_fences(self.problem.system, *excursion(system, self.evidence, level))
 
     @property
     def witness(self) -> Array | None:
@@ -128,7 +157,7 @@ class Result:
     @cached_property
     def _region(self) -> Region | None:
         level = math.inf if self.status == "global" else self.proved_level
-        return None if level is None else region_of(self.problem.system, level, self.evidence)
+        return None if level is None else region_of(self.problem.statement, level, self.evidence)
 
     @cached_property
     def _volume(self) -> tuple[float | None, float | None]:
@@ -193,6 +222,7 @@ class Result:
         keys = (
             *("status", "proved_level", "upper_bound", "gap", "witness", "worst_parameters"),
             *("limited_by", "method", "seconds", "message", "interrupted", "unproved_level"),
+            *("inner_level", "final_bounds"),
             *("equilibrium", "equilibrium_input", "V", "P", "K", "volume", "volume_error"),
         )
         values = {"name": self.problem.name, "states": list(self.problem.states)}
@@ -208,14 +238,18 @@ class Result:
 
     def _certificate(self, level: float, evidence: Evidence) -> Certificate:
         rest = self.upper_bound, self.failing_point, self.reduction
-        return Certificate(self.problem.statement, level, evidence, *rest, handover=self.handover)
+        band = self.inner, self.substeps
+        return Certificate(
+            self.problem.statement, level, evidence, *rest, None, self.handover, *band
+        )
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:
-    """Turn positions in [-1, 1] into the values of the uncertain parameters."""
-    if q is None or not problem.ranges:
+    """Turn positions in [-1, 1] into the values of the uncertain parameters and disturbances."""
+    ranges = problem.ranges | problem.disturbances
+    if q is None or not ranges:
         return None
     return {
         name: float(((1 - t) * low + (1 + t) * high) / 2)
-        for (name, (low, high)), t in zip(problem.ranges.items(), np.asarray(q))
+        for (name, (low, high)), t in zip(ranges.items(), np.asarray(q))
     }

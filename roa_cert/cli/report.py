@@ -44,9 +44,15 @@ def result_text(result: "Result") -> str:
     if result.upper_bound is not None:
         note = "" if gap is None else f" (gap {gap:.1e})"
         rows.append(["upper bound", rounded(result.upper_bound, True, digits) + note])
+    if result.final_bounds is not None:
+        rows.append(["inner level", rounded(result.inner_level, True, 8)])
+        rows += _box_rows("ends within", result, result.final_bounds)
+    if (beta := getattr(result, "shape_level", None)) is not None:
+        rows.append(["shape level", f"{beta!r}"])
     rows += _rows_of_flowpipes(result)
     if result.witness is not None:
-        rows.append(["witness", _assignments(dict(zip(problem.states, result.witness)))])
+        names = (*problem.states, *problem.statement.in_flight)
+        rows.append(["witness", _assignments(dict(zip(names, result.witness)))])
     if result.worst_parameters:
         rows.append(["with", _assignments(result.worst_parameters)])
     if result.limited_by:
@@ -70,7 +76,8 @@ def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
     where = "the window" if rows else "[start]"
     rows.append(["proved", f"{rounded(100 * (result.window_share or 0), False, 4)}% of {where}"])
     if result.simulated_share is not None:
-        rows.append(["simulated", f"{100 * result.simulated_share:.1f}% converges (an estimate)"])
+        verb = "reaches the region" if result.inner_level else "converges"
+        rows.append(["simulated", f"{100 * result.simulated_share:.1f}% {verb} (an estimate)"])
     return rows
 
 

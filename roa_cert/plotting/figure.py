@@ -148,11 +148,19 @@ def _title(result: Result, kind: str, is_partial: bool) -> str:
         claim = "every level is proved"
     elif result.proved_level is not None:
         claim = f"proved level {rounded(result.proved_level, up=False, digits=6)}"
+    if result.inner_level:
+        claim += f", inner level {rounded(result.inner_level, up=True, digits=4)}"
     if result.upper_bound:
         claim += f", upper bound {rounded(result.upper_bound, up=True, digits=6)}"
     lines = [f"{label(result.problem.name, 24)}: {claim}" if result.problem.name else claim]
-    if result.problem.ranges:
+    if result.problem.system.signals:
+        lines.append("under any disturbance and noise; trajectories at the nominal values")
+    elif result.problem.ranges:
         lines.append("over the parameter ranges; trajectories at the nominal values")
+    if result.problem.period:
+        lines.append(
+            "at the samples" + ", with the inputs in flight at rest" * bool(result.problem.delay)
+        )
     if is_partial:
         others = "at the equilibrium" if kind == "slice" else "where V is least"
         lines.append(f"{kind}: the other states are {others}")

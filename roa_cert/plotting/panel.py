@@ -23,6 +23,7 @@ _AREAS = {
 _WITNESS = {"marker": "*", "ms": 12, "ls": "", "color": "#b0003a", "zorder": 6}
 _LINES: dict[str, dict[str, Any]] = {
     "V": {"label": "V", "color": "#0b5fa5"},
+    "inner-level": {"label": "where the motion ends", "color": "#00795a", "lw": 1.4, "zorder": 5},
     "upper-bound": {"label": "upper bound (not proved)", "color": "#444444", "ls": "--", "lw": 1},
     "trajectory": {"label": "trajectory", "color": "#333333", "lw": 0.7, "zorder": 4},
     "equilibrium": {"label": "equilibrium", "marker": "+", "ms": 9, "ls": "", "color": "black"},
@@ -67,7 +68,9 @@ class Panel:
         if not self.is_planar:
             self._line("V", self._place(section.z))
         if scene.upper is not None:
-            self._upper_bound(scene.upper)
+            self._outline("upper-bound", scene.upper)
+        if scene.inner is not None:
+            self._outline("inner-level", scene.inner)
         for path in paths:
             self._trajectory(path)
         self._line("equilibrium", self._place(np.zeros((1, scene.n))))
@@ -113,11 +116,11 @@ class Panel:
         root = np.linalg.cholesky(self.section.ellipse / level)
         return np.linalg.solve(root.T, [np.cos(turn), np.sin(turn)]) + self.centre[:, None]
 
-    def _upper_bound(self, level: float) -> None:
+    def _outline(self, layer: str, level: float) -> None:
         if not self.is_planar:
-            self._line("upper-bound", np.array([self.grid[0][[0, -1]], [level, level]]))
+            self._line(layer, np.array([self.grid[0][[0, -1]], [level, level]]))
         elif self.section.ellipse is not None:
-            self._line("upper-bound", self._ellipse(level))
+            self._line(layer, self._ellipse(level))
         else:
             # The bound is often a saddle of V, where the next part of the level set would join.
             excess = self.scene.V(self.section.z) / level - 0.998
@@ -125,9 +128,9 @@ class Panel:
             own = parts[~self.section.coordinates.any(axis=-1)]
             excess = np.where(np.isin(parts, own), excess, np.abs(excess))
             if np.any(excess < 0) and np.any(excess > 0):
-                colour = _LINES["upper-bound"]["color"]
-                style: dict[str, Any] = {"colors": colour, "linestyles": "--", "linewidths": 1}
-                self.ax.contour(*self.grid, excess, [0], **style).set_gid("upper-bound")
+                colour, dashes = _LINES[layer]["color"], _LINES[layer].get("ls", "-")
+                style: dict[str, Any] = {"colors": colour, "linestyles": dashes, "linewidths": 1}
+                self.ax.contour(*self.grid, excess, [0], **style).set_gid(layer)
 
     def _trajectory(self, path: Array) -> None:
         if not self.is_planar:  # it would stretch the axis of V

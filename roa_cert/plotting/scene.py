@@ -8,6 +8,7 @@ import numpy as np
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
 from roa_cert.reading.numeric import at_nominal, evaluator, fence_box, nominal_q
+from roa_cert.reading.stepping import as_map
 
 _MAX_CORNERS = 16
 _VISIBLE_GAP = 0.01
@@ -25,13 +26,18 @@ class Scene:
         # Beside a proved region, the upper bound is drawn only as a clearly larger ellipsoid.
         is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and self.P is not None)
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
-        self.witness = None if result.witness is None else result.witness - result.equilibrium
+        self.inner = result.inner_level or None
+        self.witness = (
+            None if result.witness is None else result.witness[: self.n] - result.equilibrium
+        )
+        # With a period, this is the map from sample to sample. Its z has the inputs in flight.
+        self.loop = loop = as_map(result.problem.statement.full)
         self._V = evaluator(system, [system.V])
-        self._decrease = evaluator(system, [system.decrease])
+        self._decrease = evaluator(loop, [loop.decrease])
         self._guards = evaluator(system, [guard.value for guard in system.guards])
         self._walls = evaluator(system, system.walls)
         self._fences = evaluator(system, system.fences)
-        self.f_and_guards = evaluator(system, [*system.f, *(g.value for g in system.guards)])
+        self.f_and_guards = evaluator(loop, [*loop.f, *(g.value for g in loop.guards)])
 
     def V(self, z: Array) -> Array:
         return self._V(at_nominal(self.system, z))[..., 0]
@@ -55,11 +61,16 @@ class Scene:
 
     def decrease(self, z: Array) -> Array:
         """Return the largest V' over the sampled parameters; NaN where it is not defined."""
+        z = self.padded(z)
         values = (
             self._decrease(np.concatenate([z, np.broadcast_to(q, (*z.shape[:-1], len(q)))], -1))
             for q in self._parameters
         )
         return np.max(list(values), axis=0)[..., 0]
+
+    def padded(self, z: Array) -> Array:
+        """Append the inputs in flight, at rest."""
+        return np.concatenate([z, np.zeros((*z.shape[:-1], self.loop.n - self.n))], axis=-1)
 
     def trespass(self, z: Array) -> Array:
         """Return a number that is not negative outside the domain or beyond a singularity."""
@@ -71,17 +82,22 @@ class Scene:
     @cached_property
     def _parameters(self) -> list[Array]:
         """The nominal q, the witness's, and corners of the ranges."""
-        count, witness = len(self.system.q), self.result.failing_point
+        count, witness, rng = len(self.loop.q), self.result.failing_point, np.random.default_rng(0)
         if not count:
-            return [nominal_q(self.system)]
-        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
-        corners = np.random.default_rng(0).permutation(corners)[:_MAX_CORNERS]
-        return [nominal_q(self.system), *corners, *([np.array(witness.q)] if witness else [])]
+            return [nominal_q(self.loop)]
+        corners = rng.choice([-1.0, 1.0], (_MAX_CORNERS, count))
+        if count <= 12:
+            corners = rng.permutation([*itertools.product((-1.0, 1.0), repeat=count)])[
+                :_MAX_CORNERS
+            ]
+        own = [np.array(witness.q)] if witness and len(witness.q) == count else []
+        return [nominal_q(self.loop), *corners, *own]
 
     @cached_property
     def P(self) -> Array | None:
         """V's matrix, if its sublevel sets are ellipsoids that no fence cuts."""
         P = self.problem.P
+        P = None if P is None else P[: self.n, : self.n]
         if P is None or self.system.fences or np.any(np.diag(P) <= 0):
             return None
         scale = np.diag(P) ** -0.5

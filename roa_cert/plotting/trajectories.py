@@ -39,21 +39,22 @@ def spread_starts(scene: Scene, section: Section, count: int) -> Array:
 
 def simulate(scene: Scene, start: Array) -> Array:
     """Return offsets of shape (steps, n), until they arrive, escape or meet a singularity."""
-    system, values = scene.system, scene.f_and_guards
+    system, values, n = scene.loop, scene.f_and_guards, scene.n
     size = np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))
 
     def f(z: Array) -> Array:
-        return values(np.concatenate([z, nominal_q(system)]))[: scene.n]
+        return values(np.concatenate([z, nominal_q(system)]))[: system.n]
 
-    path = [start]
+    path = [start := scene.padded(start)]
     with warnings.catch_warnings(action="ignore"):
-        steps = _orbit(f, start) if system.discrete else _flow(f, start, size)
+        steps = _orbit(f, start) if system.discrete else _flow(f, start, size, system.has_signs)
         for z in islice(steps, _MAX_POINTS):
             path.append(z)
-            if not _ARRIVED < np.abs(z / size).max() < _ESCAPED:
+            if not _ARRIVED < np.abs(z[:n] / size).max() < _ESCAPED:
                 break
     points = np.array(path)
-    is_defined = (values(at_nominal(system, points))[:, scene.n :] > 0).all(axis=1)
+    is_defined = (values(at_nominal(system, points))[:, system.n :] > 0).all(axis=1)
+    points = points[:, :n]
     is_valid = is_defined & (np.abs(points / size).max(axis=1) < 1e3 * _ESCAPED)
     return points[: max(1, np.logical_and.accumulate(is_valid).sum())]
 
@@ -63,10 +64,13 @@ def _orbit(f: Callable[[Array], Array], z: Array) -> Iterator[Array]:
         yield (z := f(z))
 
 
-def _flow(f: Callable[[Array], Array], start: Array, size: Array) -> Iterator[Array]:
+def _flow(f: Callable[[Array], Array], start: Array, size: Array, jumps: bool) -> Iterator[Array]:
     rate = np.abs(f(start) / size).max()
     if not 0 < rate < np.inf:
         return
+    while jumps:  # an adaptive method would stall where the motion slides
+        step = 0.01 / max(np.abs((slope := f(start)) / size).max(), 0.1 * rate)
+        yield (start := start + step * f(start + step / 2 * slope))
     # Time is scaled by the first rate, so that the plant's unit of time does not matter.
     solver = LSODA(
         lambda _, z: f(z) / rate, 0, start, 1e12, first_step=1e-4, rtol=1e-5, atol=1e-6 * size

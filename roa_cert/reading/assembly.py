@@ -6,6 +6,7 @@ from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.statement.loop import Plant
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.tables import Spec
+from roa_cert.reading.delays import covering_inputs_in_flight
 from roa_cert.reading.locating import Locator
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.printing import expression_text
@@ -27,7 +28,13 @@ class Assembly:
             found = Locator(tables, plant, self.notes, as_version_1)
             found.design.lyapunov(found.loop, found.spellings[0].centre)
         for spelling in found.spellings:
-            self.statement = Statement(self._about(spelling.texts), spelling.radius)
+            tables = self._about(spelling.texts)
+            if (timing := found.loop.timing) and timing.in_flight:
+                tables = covering_inputs_in_flight(tables, spelling.radius, timing)
+                self.notes += ["V was extended to the inputs in flight"] * (
+                    "lyapunov" in spec and tables["lyapunov"] != self._tables["lyapunov"]
+                )
+            self.statement = Statement(tables, spelling.radius)
             if self.statement.system.V_is_centred:
                 break
         if self.statement.V_follows_centre:

@@ -75,6 +75,8 @@ class Design:
     def lyapunov(self, loop: Loop, centre: list[Expr]) -> None:
         table, n = self._tables.get("lyapunov", {}), len(centre)
         if "P" in table:
+            if isinstance(table["P"], list) and loop.timing and len(table["P"]) > n:
+                n += loop.timing.in_flight * len(loop.inputs)
             P = floats(self._plant.scope.matrix(table["P"], (n, n), "[lyapunov] P"))
             with located("[lyapunov]"):
                 linear.symmetric(P, "P")

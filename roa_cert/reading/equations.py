@@ -65,7 +65,7 @@ class Equations:
         self._plain: dict[str, str] = {}
         self._taken = {
             name_key(name)
-            for key in ("states", "inputs", "parameters", "definitions")
+            for key in ("states", "inputs", "parameters", "definitions", "disturbances")
             if isinstance(spec.get(key), list | dict)
             for name in spec[key]
         }

@@ -18,7 +18,9 @@ class Names:
         self.parameters = {name_key(name) for name in spec.get("parameters", ())}
         self._inputs = [name_key(name) for name in spec.get("inputs", ())]
         self._all = {*self.states, *self._inputs, *self.parameters}
-        self._all |= {name_key(name) for name in spec.get("definitions", ())}
+        self._all |= {
+            name_key(name) for name in (*spec.get("definitions", ()), *spec.get("disturbances", ()))
+        }
         self._rates = {(name_key(x), order): name for (x, order), name in (rates or {}).items()}
         clocks = ("t", "k", "n") if spec.get("time") == "discrete" else ("t",)
         self.clocks = [clock for clock in clocks if clock not in self._all]

@@ -51,7 +51,7 @@ def expression_text(root: Expr, names: Mapping[Expr, str]) -> str | None:
 def offset_texts(statement: Statement) -> list[str]:
     """Spell each state's offset from the equilibrium, such as "x" or "(theta - pi)"."""
     texts = []
-    for name, centre in zip(statement.plant.states, statement.system.centre):
+    for name, centre in zip(statement.plant.states + statement.in_flight, statement.full.centre):
         value = expression_text(centre, {})
         if centre.op == "ball" or value is None:
             value = repr(approximate(centre))
@@ -63,7 +63,7 @@ def offset_texts(statement: Statement) -> list[str]:
 
 def V_text(statement: Statement) -> str:
     """Spell the statement's V exactly."""
-    spec, system = statement.tables, statement.system
+    spec, system = statement.tables, statement.full
     given: str | None = spec.get("lyapunov", {}).get("V")
     if given is not None:
         local = {
@@ -71,9 +71,9 @@ def V_text(statement: Statement) -> str:
         }
         if not any(name_key(token.text) in local for token in tokenize(given)):
             return given
-        scope = statement.plant.scope
+        scope, names = statement.plant.scope, statement.plant.states + statement.in_flight
         V = scope.expression(given, "[lyapunov] V", {})
-        return expression_text(V, dict(zip(scope.x, statement.plant.states))) or given
+        return expression_text(V, dict(zip(ex.variables("x", system.n), names))) or given
     z = offset_texts(statement)
     if system.P is None:
         return str(expression_text(system.V, dict(zip(system.z, z))))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import ZERO
+from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import Spec, require_keys
@@ -24,6 +26,7 @@ from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.design import linearisation
 from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.reading.spec import normalise
+from roa_cert.reading.stepping import as_map
 
 Table = Mapping[Any, Any] | None
 
@@ -47,8 +50,10 @@ class Problem:
     K, P : ndarray or None
         The gain in u = u_eq - K (x - x_eq), and the matrix of a quadratic V.
     exact_P : list of list of Fraction, or None
-    ranges : dict
-        The (low, high) of each uncertain parameter.
+    ranges, disturbances : dict
+        The (low, high) of each uncertain parameter, and of each disturbance.
+    period, delay : float or None
+        With a delay, P goes on with the rows of the inputs in flight, the oldest first.
     notes : tuple of str
         How the problem was read, where that was not just as it was typed.
     statement : Statement
@@ -79,6 +84,7 @@ class Problem:
         definitions: Table = None,
         equilibrium: Any = None,
         controller: Table = None,
+        disturbances: Table = None,
         lyapunov: Table = None,
         domain: Table = None,
         start: Table = None,
@@ -140,16 +146,36 @@ class Problem:
 
     @property
     def exact_P(self) -> list[list[Fraction]] | None:
-        return None if self.system.P is None else [list(row) for row in self.system.P]
+        P = self.statement.full.P
+        return None if P is None else [list(row) for row in P]
 
     @property
     def P(self) -> Array | None:
-        P = self.system.P
+        P = self.statement.full.P
         return None if P is None else np.array([[*map(to_float, row)] for row in P])
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {r.name: (approximate(r.low), approximate(r.high)) for r in self.system.ranges}
+        return self._ends(PARAMETER)
+
+    @property
+    def disturbances(self) -> dict[str, tuple[float, float]]:
+        return self._ends(DISTURBANCE)
+
+    def _ends(self, kind: str) -> dict[str, tuple[float, float]]:
+        own = (r for r in self.system.ranges if r.kind == kind)
+        return {r.name: (approximate(r.low), approximate(r.high)) for r in own}
+
+    @property
+    def period(self) -> float | None:
+        timing = self.statement.loop.timing
+        return None if timing is None else approximate(timing.period)
+
+    @property
+    def delay(self) -> float | None:
+        if (timing := self.statement.loop.timing) is None:
+            return None
+        return approximate(timing.period * (timing.in_flight - 1) + timing.phases[0])
 
     @property
     def spec(self) -> Spec:
@@ -169,7 +195,8 @@ class Problem:
     def f(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Array:
         """Evaluate the closed loop's x', or its next state, at states of shape (..., n).
 
-        The controller sees the angles wrapped.
+        The controller sees the angles wrapped, with no noise, hold or delay. `parameters` may also
+        give values of the disturbances.
         """
         point, turns = self._point(x, parameters), self.turns(x)
         point[..., : len(self.states)] -= 2 * np.pi * turns
@@ -183,8 +210,15 @@ class Problem:
         return self._V(self._point(x, None))[..., 0]
 
     def decrease(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Array:
-        """Evaluate V', or V(f(x)) - V(x) in discrete time."""
+        """Evaluate V', or V(f(x)) - V(x) in discrete time.
+
+        With a period, it is the change over one, by numerical integration, for the wrapped state.
+        """
         point = self._point(x, parameters)
+        if self.system.sampling:
+            n, sent = len(self.states), len(self.statement.in_flight)
+            point[..., :n] = self.offset(x)
+            return self._decrease(np.insert(point, [n] * sent, 0.0, axis=-1))[..., 0]
         value, is_turned = self._decrease(point)[..., 0], self.turns(x).any(axis=-1)
         if not is_turned.any():
             return value
@@ -222,9 +256,9 @@ class Problem:
 
     def _point(self, x: ArrayLike, parameters: Mapping[str, float] | None) -> Array:
         point = at_nominal(self.system, self.as_states(x) - self.equilibrium)
-        names = list(self.ranges)
+        names = list(ranges := self.ranges | self.disturbances)
         for name, value in require_keys(parameters or {}, names, "parameters").items():
-            low, high = self.ranges[name]
+            low, high = ranges[name]
             point[..., len(self.states) + names.index(name)] = (2 * value - low - high) / (
                 high - low
             )
@@ -240,7 +274,11 @@ class Problem:
 
     @cached_property
     def _decrease(self) -> Evaluator:
-        return evaluator(self.system, [self.system.decrease])
+        system = self.system
+        if system.sampling:
+            full = self.statement.full
+            system = as_map(replace(system, f=full.f, V=full.V))
+        return evaluator(system, [system.decrease])
 
 
 def from_spec(raw: Mapping[str, Any], folder: str = "") -> Problem:

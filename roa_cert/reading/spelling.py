@@ -41,7 +41,7 @@ class Spelling:
 def is_exact(loop: Loop, state: list[Expr]) -> bool:
     scope = loop.plant.scope
     ties = substitute(loop.plant.constraints, dict(zip(scope.x, state)))
-    return all(map(is_zero, substitute([*loop.residual_at(state), *ties], scope.nominal)))
+    return all(map(is_zero, [*loop.residual_at(state), *ties]))
 
 
 def spellings(loop: Loop, point: Array, size: float) -> list[Spelling]:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.reached import Reached
@@ -14,21 +15,23 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach
 from roa_cert.reading.problem import Problem
-from roa_cert.search.best_level import ROUGH, best_level
+from roa_cert.search import shapes
+from roa_cert.search.best_level import ROUGH, best_level, share_of_time
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.options import Options
-from roa_cert.search.outcome import reason_of, sentence
+from roa_cert.search.outcome import reason_of, sentence, with_ending
 
 _SAMPLES = 4000
-_LEVEL_SHARE, _WORK_SHARE = 0.3, 0.97  # of the time: for V, and for all but the summing up
+_WORK_SHARE = 0.97  # of the time, for all but the summing up
 _WIDENINGS = 4
 _NEARLY_ALL = 2e-4  # of the window: what is open is not worth more time
 
 
 def basin(
     problem: Problem,
+    shape: ArrayLike | None = None,
     time_limit: float = 60.0,
     *,
     threads: int | None = None,
@@ -41,6 +44,9 @@ def basin(
     problem : Problem
         With a `start`, the proved share of that box is made as large as can be. Without, a window
         is chosen.
+    shape : array_like, optional
+        A positive definite matrix N, or its diagonal. Then it is the ellipsoid
+        (x - x_eq)' N (x - x_eq) <= `shape_level` that is made as large as can be.
     time_limit : float
         In seconds. When it runs out, or at Ctrl-C, the region so far is returned.
     threads : int, optional
@@ -68,7 +74,8 @@ def basin(
         raise ProblemError(
             "basin fills a volume, and states on constraints have none; use certify or verify"
         )
-    run = _Run(problem, min(time_limit, 1e9))
+    N = None if shape is None else shapes.read_shape(problem, shape)
+    run = _Run(problem, N, min(time_limit, 1e9))
     with np.errstate(all="ignore"), threadpool_limits(1):
         try:
             run.grow(threads, progress)
@@ -78,7 +85,8 @@ def basin(
 
 
 class _Run:
-    def __init__(self, problem: Problem, seconds: float) -> None:
+    def __init__(self, problem: Problem, N: Array | None, seconds: float) -> None:
+        self._N = N
         self._problem, self._started, self._seconds = problem, time.monotonic(), seconds
         self._level, self.interrupted = Result(problem, "inconclusive"), False
         self._paver: Paver | None = None
@@ -86,11 +94,17 @@ class _Run:
 
     def grow(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
         deadline = self._started + _WORK_SHARE * self._seconds
-        level = best_level(self._problem, self._started + min(_LEVEL_SHARE * self._seconds, 600))
+        share = share_of_time(self._problem, self._N is not None)
+        level = best_level(self._problem, self._started + share * self._seconds, self._N, deadline)
         self._level, self.interrupted = level, level.interrupted
         window = start_window(self._problem)
         if level.evidence is None or level.interrupted or (level.status == "global" and not window):
             return
+        shell = None
+        if self._N is not None and level.proved_level:
+            shell = shapes.shell_round(level, self._N, threads, deadline)
+            if not (window := shell.window if shell else window):
+                return
         window = window or _chosen_window(level, threads, deadline)
         pilot, self._T = setting.pilot_for(level, window)
         with Crew(pilot, threads) as crew:
@@ -104,22 +118,26 @@ class _Run:
                 crew, window, seen.longest / 4 + least, horizon, builds=True
             )
             paver.max_steps = seen.max_steps
+            paver.worth = shell.worth if shell else paver.worth
             while time.monotonic() < deadline and paver.advance(deadline):
                 if progress:
                     progress(paver.share)
-                if paver.hope < _NEARLY_ALL * paver.share:
+                if paver.hope < _NEARLY_ALL * paver.share and not shell:
                     break
 
     def outcome(self) -> Reached:
         level, paver = self._level, self._paver
         reach = Reach("basin", self._T, paver.paving()) if paver else None
-        limited_by = None
+        limited_by, N = None, self._N
+        shape = None if N is None else shapes.inscribed(level, N, reach.paving if reach else None)
         if level.evidence is None:
             text = f"no region was proved: {reason_of(level)}"
         elif level.status == "global":
             text = "every state converges" + " that is in [domain]" * bool(
                 level.problem.system.fences
             )
+        elif N is not None:
+            text = shapes.verdict(level, shape, self.interrupted)
         elif reach and reach.paving.is_whole:
             text = "all of the box converges; states beyond it may converge too"
         elif paver and paver.hope < _NEARLY_ALL * paver.share:
@@ -135,10 +153,11 @@ class _Run:
             reach,
             status=level.status if level.evidence else "inconclusive",
             limited_by=limited_by,
+            shape=shape,
             simulated_share=self._simulated,
             interrupted=self.interrupted,
             seconds=time.monotonic() - self._started,
-            message=sentence(self._problem, text),
+            message=sentence(self._problem, with_ending(text, level)),
         )
 
 

@@ -10,7 +10,7 @@ from roa_cert.answers.result import Result
 from roa_cert.core.cores import core_count
 from roa_cert.core.errors import ProblemError
 from roa_cert.reading.problem import Problem
-from roa_cert.search import schedule
+from roa_cert.search import rig, schedule
 from roa_cert.search.bracket import Bracket, Progress
 from roa_cert.search.options import Options
 from roa_cert.search.warming import warm_up
@@ -98,5 +98,5 @@ def certify(
         progress,
     )
     with np.errstate(all="ignore"), _BLAS.limit(limits=1):
-        result = schedule.run(problem, bracket, options)
+        result = (schedule if problem.system.is_ideal else rig).run(problem, bracket, options)
     return replace(result, seconds=time.monotonic() - start)

@@ -6,6 +6,7 @@ from typing import Any
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import SolverError
 from roa_cert.reading.problem import Problem
+from roa_cert.search import rig
 from roa_cert.search.certify import certify
 
 _RUNS: dict[str, dict[str, Any]] = {
@@ -23,7 +24,7 @@ def compare_methods(problem: Problem, tol: float, time_limit: float) -> dict[str
         left = max(time_limit - (time.monotonic() - start), 0.01) if done else time_limit
         try:
             result = certify(problem, tol=tol, time_limit=left / (len(_RUNS) - done), **options)
-        except SolverError as error:
+        except (SolverError, rig.Unsuited) as error:
             result = Result(problem, "inconclusive", method=options["method"], message=str(error))
         results[name] = result
         if result.interrupted:

@@ -1,6 +1,7 @@
 """Words a finished run as a `Result`."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ _FAILURES = {
     "domain": "the region meets the edge of [domain] at the witness",
     "singularity": "the dynamics have a pole, or leave a function's domain, at the witness",
 }
-_SWITCH = "the region meets the surface on which a sign switches, at the witness"
+_SWITCH = "the region meets the surface on which a sign in V switches, at the witness"
 _ADVICE = {
     "decrease": "`roa-cert enlarge` searches for a V with a larger region",
     "domain": "widen [domain], or try `roa-cert enlarge`",
@@ -27,6 +28,15 @@ _ADVICE = {
 
 def sentence(problem: Problem, text: str) -> str:
     return "; ".join([text[0].upper() + text[1:], *problem.notes]) + "."
+
+
+def with_ending(text: str, level: Result) -> str:
+    """With an inner level, the motions end in it, which is less than converging."""
+    return (
+        re.sub(r"\bconverge(s?)\b", rf"end\1 in V <= {level.inner:g}", text)
+        if level.inner
+        else text
+    )
 
 
 def reason_of(result: Result) -> str:
@@ -56,7 +66,7 @@ def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Resul
 def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
     status, limited_by, text = _verdict(bracket, method)
     if bracket.failure == "domain" and bracket.witness is not None:
-        offset = bracket.witness.state - problem.equilibrium
+        offset = bracket.witness.state[: len(problem.states)] - problem.equilibrium
         if names := [
             problem.states[i] for i in problem.statement.seams if abs(offset[i]) >= math.pi
         ]:
@@ -95,6 +105,8 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
 def _is_at_a_switch(bracket: Bracket) -> bool:
     """Tell whether the guard that has lost most of its value at the witness is a sign's."""
     system, witness = bracket.system, bracket.witness
+    if not any(guard.kind == "switch" for guard in system.guards):
+        return False
     assert witness is not None
     z = np.array(witness.state) - floats([system.centre])[0]
     points = np.array([[*z, *witness.q], [*0 * z, *witness.q]])

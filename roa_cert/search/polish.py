@@ -71,14 +71,14 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
         return
     failing = _failing_neighbour(land, point)
     centre = land.equilibrium
-    is_shown = failing is not None and _submit(
+    is_shown = failing is not None and submit(
         bracket, centre + failing[: land.n], failing[land.n :], route
     )
     if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
         for state in _short_decimals(centre, point[: land.n]):
             q = np.round(point[land.n :], 6)
             if bracket.time_left and _may_fail(land, np.concatenate([state - centre, q])):
-                _submit(bracket, state, q, route)
+                submit(bracket, state, q, route)
     # A reduced problem can fail where the true one does not.
     is_shown &= not land.system.squares
     if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
@@ -96,10 +96,10 @@ def look_beyond(bracket: Bracket, land: Landscape) -> None:
         trial = land.clipped(np.concatenate([z, point[n:]]))
         if not land.V(trial) < bracket.upper or bracket.interrupted:
             return
-        _submit(bracket, land.equilibrium + trial[:n], trial[n:], _route(land, trial, ()))
+        submit(bracket, land.equilibrium + trial[:n], trial[n:], _route(land, trial, ()))
 
 
-def _submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> bool:
+def submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> bool:
     path = tuple(tuple(corner.tolist()) for corner in route)
     witness = Witness(tuple(state.tolist()), tuple(q.tolist()), path)
     try:

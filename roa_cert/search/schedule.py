@@ -83,7 +83,7 @@ def _arguments(
     if diagnosis.is_regular or diagnosis.is_hopeless:
         yield from [(None, True)] * diagnosis.is_regular
         return
-    terms = lasalle.find_terms(system)
+    terms = () if system.signals else lasalle.find_terms(system)
     # With a square for each state, V' may be definite after all, and that proves the most.
     is_plain = not (diagnosis.status or system.constraints)
     is_plain_first = is_plain and (not terms or len(terms) >= system.n or system.n == 1)

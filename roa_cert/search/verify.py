@@ -22,7 +22,7 @@ from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
-from roa_cert.search.outcome import reason_of, sentence
+from roa_cert.search.outcome import reason_of, sentence, with_ending
 
 _SEEN = {
     BLOCKED: "leaves [domain], or the domain of the dynamics",
@@ -196,7 +196,13 @@ class _Run:
             else:
                 text = self._why_short(paver)
         seconds = time.monotonic() - self._started
-        return Reached.of(level, reach, seconds=seconds, message=sentence(problem, text), **changes)
+        return Reached.of(
+            level,
+            reach,
+            seconds=seconds,
+            message=sentence(problem, with_ending(text, level)),
+            **changes,
+        )
 
     def _why_short(self, paver: Paver) -> str:
         problem, window, cells = self._problem, self._window, paver.open

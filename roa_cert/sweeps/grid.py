@@ -19,7 +19,7 @@ from roa_cert.core.statement.scope import Scope, located
 from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.notation import respell
 from roa_cert.reading.spec import plain
-from roa_cert.sweeps.table import COLUMNS
+from roa_cert.sweeps.table import COLUMNS, INNER
 
 MAX_POINTS = 100_000
 _WEIGHT = re.compile(r"(?:lqr\.)?([QR])(?:\.(.+)|\[(.+)\])?")
@@ -34,6 +34,7 @@ class Axis:
     key: str  # a parameter's name, or Q or R
     is_weight: bool
     entry: int | None  # on the weight's diagonal; None for the whole weight
+    table: str | None  # "controller", "noise" or "disturbances", if it is in one of those
     values: tuple[float, ...]
 
 
@@ -43,15 +44,27 @@ def axes_of(spec: Spec, vary: Any) -> list[Axis]:
     axes: list[Axis] = []
     for name, given in vary.items():
         with located(f"vary {shown(name)}"), limited_effort():
-            axis = Axis(*_target(spec, name_key(str(name)).strip()), _values(given))
+            key = name_key(str(name)).strip()
+            axis = Axis(*(_of_the_rig(spec, key) or (*_target(spec, key), None)), _values(given))
+            if axis.table and min(axis.values) < 0:
+                raise ProblemError("it cannot be negative")
             for other in axes:
                 overlaps = None in (axis.entry, other.entry) or axis.entry == other.entry
-                if overlaps and (axis.key, axis.is_weight) == (other.key, other.is_weight):
+                if overlaps and _place(axis) == _place(other):
                     raise ProblemError(f"it is already varied, as {other.column}")
         axes.append(axis)
+    timing = {*spec.get("controller", {}), *(a.key for a in axes if a.table == "controller")}
+    if "delay" in timing and "period" not in timing:
+        raise ProblemError(
+            "vary 'delay': a delay needs a period; give one in [controller], or vary it too"
+        )
     if (count := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
         raise ProblemError(f"the grid has {count:,} points, above the limit of {MAX_POINTS:,}")
     return axes
+
+
+def _place(axis: Axis) -> tuple[str, bool, str | None]:
+    return axis.key, axis.is_weight, axis.table
 
 
 def points_of(axes: list[Axis]) -> list[Point]:
@@ -62,6 +75,9 @@ def spec_at(spec: Spec, axes: list[Axis], point: Point) -> Spec:
     """Write a point into a copy of the spec, in the same digits as the table shows."""
     spec = copy.deepcopy(spec)
     for axis, value in zip(axes, map(repr, point)):
+        if axis.table:
+            _set_in_the_rig(spec, axis, value)
+            continue
         table = spec["controller"]["lqr"] if axis.is_weight else spec["parameters"]
         if axis.entry is None:
             table[axis.key] = value
@@ -74,10 +90,44 @@ def spec_at(spec: Spec, axes: list[Axis], point: Point) -> Spec:
     return spec
 
 
+def _set_in_the_rig(spec: Spec, axis: Axis, value: str) -> None:
+    if axis.table == "disturbances":
+        low, high = ends = spec["disturbances"][axis.key]
+        scale = f"{value}/max(abs({low}), abs({high}))"
+        spec["disturbances"][axis.key] = [f"({end})*{scale}" for end in ends]
+    elif axis.table == "noise":
+        spec["controller"].setdefault("noise", {})[axis.key] = value
+    else:
+        spec["controller"][axis.key] = value
+
+
+def _of_the_rig(spec: Spec, name: str) -> tuple[str, str, bool, None, str] | None:
+    """A parameter that is called period or delay comes first; controller.period is the key."""
+    if name in map(name_key, spec.get("parameters", {})):
+        return None
+    for key in spec.get("disturbances", {}):
+        if name_key(key) == name.removeprefix("disturbances."):
+            column = f"disturbances.{key}" if key in (*COLUMNS, INNER, "period", "delay") else key
+            return column, key, False, None, "disturbances"
+    key = name.removeprefix("controller.")
+    noisy = next((state for state in spec["states"] if key == f"noise.{name_key(state)}"), None)
+    if not noisy and key not in ("period", "delay"):
+        return None
+    if "controller" not in spec or (not noisy and spec.get("time") == "discrete"):
+        raise ProblemError(
+            "it needs a plant with a [controller]" + ", in continuous time" * (not noisy)
+        )
+    return (
+        (f"noise.{noisy}", noisy, False, None, "noise")
+        if noisy
+        else (name, key, False, None, "controller")
+    )
+
+
 def _target(spec: Spec, name: str) -> tuple[str, str, bool, int | None]:
     parameters = {name_key(key): key for key in spec.get("parameters", {})}
     if key := parameters.get(name.removeprefix("parameters.")):
-        return f"parameters.{key}" if key in COLUMNS else key, key, False, None
+        return f"parameters.{key}" if key in (*COLUMNS, INNER) else key, key, False, None
     has_lqr = "lqr" in spec.get("controller", {})
     if match := _WEIGHT.fullmatch(name):
         if not has_lqr:
@@ -91,6 +141,7 @@ def _target(spec: Spec, name: str) -> tuple[str, str, bool, int | None]:
     known = list(parameters.values())
     for key, kind in _WEIGHED.items() if has_lqr else ():
         known += [key, *(f"{key}.{owner}" for owner in spec[kind])]
+    known += [*spec.get("disturbances", {}), *["period", "delay"] * ("controller" in spec)]
     listed = f"; expected {', '.join(known[:30])}" if known else "; the problem has none"
     raise ProblemError(f"it is not a parameter or an LQR weight{suggestion(name, known) or listed}")
 

@@ -22,6 +22,7 @@ def heat_map(rows: list[Row], axes: list[Axis], name: str | None, is_radial: boo
     columns = ["upper_bound"] if is_radial else ["proved_level", "volume"]
     if any(row["proved_level"] for row in rows) and not any(row["volume"] for row in rows):
         columns = columns[:1]  # states on constraints have no volume
+    columns += ["inner_level"] * any(row.get("inner_level") for row in rows)
     size = (5.6 * len(columns), 4.8 if len(shown) == 2 else 2.8)
     figure = Figure(figsize=size, layout="constrained")
     marks: set[str] = set()

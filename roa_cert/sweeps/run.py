@@ -36,14 +36,16 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Row]:
-    """Certify every point of a grid of parameters and LQR weights.
+    """Certify every point of a grid of parameters, LQR weights, timings and sizes of signals.
 
     Parameters
     ----------
     problem : Problem
     vary : dict
         The values of each name: numbers, or text such as "0.1:2:20" or "0.1:100:4:log". A name
-        is a parameter, a weight ("Q", "R"), or an entry of its diagonal ("Q.theta", "R.u").
+        is a parameter, a weight ("Q", "R"), or an entry of its diagonal ("Q.theta", "R.u");
+        "period", "delay" or a state's noise ("noise.theta"); or a disturbance, whose bounds are
+        scaled so that the larger one has the given size.
     out : path, optional
         The CSV table. If it holds a part of this same sweep, only the rest is run.
     plot : path, optional
@@ -89,7 +91,8 @@ def sweep(
         _require_replaceable(plot, out)
     described = json.dumps([spec, [(a.column, a.values) for a in axes], options], sort_keys=True)
     identity = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
-    table = Table([axis.column for axis in axes], points_of(axes), identity)
+    has_inner = not problem.system.is_ideal or "disturbances" in spec or any(a.table for a in axes)
+    table = Table([axis.column for axis in axes], points_of(axes), identity, has_inner)
 
     def task(point: Point) -> Any:
         return delayed(certify_point)(point, spec_at(spec, axes, point), options)

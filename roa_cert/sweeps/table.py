@@ -15,6 +15,7 @@ NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")
 # `sweep` identifies the problem, the grid and the options. It is last, so it also shows that a
 # row was written to its end.
 COLUMNS = ("status", *NUMBERS[:-1], "limited_by", "method", "seconds", "message", "sweep")
+INNER = "inner_level"  # a column after proved_level, unless the loop is ideal
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _MAX_BYTES = 200_000_000
 
@@ -25,10 +26,14 @@ class Table:
     """Holds the finished rows by their points. With a path, each is on the disk once added."""
 
     def __init__(
-        self, varied: list[str], points: Sequence[tuple[float, ...]], identity: str
+        self,
+        varied: list[str],
+        points: Sequence[tuple[float, ...]],
+        identity: str,
+        has_inner: bool = False,
     ) -> None:
         self.varied, self.points, self.identity = varied, points, identity
-        self.header = [*varied, *COLUMNS]
+        self.header = [*varied, *COLUMNS[:2], *[INNER] * has_inner, *COLUMNS[2:]]
         self._rows: dict[tuple[float, ...], Row] = {}
         self._file: IO[bytes] | None = None
 
@@ -45,7 +50,7 @@ class Table:
 
     def add(self, point: tuple[float, ...], outcome: Row) -> None:
         row = dict.fromkeys(self.header) | dict(zip(self.varied, point)) | outcome
-        row["sweep"] = self.identity
+        row = {name: row[name] for name in self.header} | {"sweep": self.identity}
         self._append([row.values()])
         self._rows[point] = row
 
@@ -78,7 +83,7 @@ class Table:
         file.seek(0)
         lines = file.read().splitlines(keepends=True) if size <= _MAX_BYTES else [b""]
         if (header := _cells(lines[0])) != self.header:
-            is_sweep = tuple(header[-len(COLUMNS) :]) == COLUMNS
+            is_sweep = tuple(name for name in header if name != INNER)[-len(COLUMNS) :] == COLUMNS
             cause = "holds a sweep of other names" if is_sweep else "is not a sweep's table"
             raise ProblemError(refusal.format(cause))
         last = _cells(lines[-1])
@@ -107,7 +112,8 @@ class Table:
         if str(row["message"]).startswith(tuple("'" + sign for sign in _FORMULA_STARTS)):
             row["message"] = row["message"][1:]
         try:
-            return row | {key: row[key] and float(row[key]) for key in (*self.varied, *NUMBERS)}
+            keys = row.keys() & {*self.varied, *NUMBERS, INNER}
+            return row | {key: row[key] and float(row[key]) for key in keys}
         except ValueError:
             return {}
 

@@ -10,7 +10,7 @@ from roa_cert.core.errors import ProblemError, SolverError
 from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.problem import from_spec
 from roa_cert.sweeps.grid import Point
-from roa_cert.sweeps.table import COLUMNS, Row
+from roa_cert.sweeps.table import COLUMNS, INNER, Row
 
 # Arb's precision and the table of expression nodes belong to the whole process, and a Dask
 # worker may have several threads.
@@ -23,7 +23,7 @@ def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Po
     try:
         with _ONE_AT_A_TIME:
             result = certify(from_spec(spec), threads=1, **options)
-            outcome = {column: getattr(result, column) for column in COLUMNS[:-1]}
+            outcome = {column: getattr(result, column) for column in (*COLUMNS[:-1], INNER)}
     except (ProblemError, SolverError) as error:
         return point, failure(str(error))
     except Exception as error:

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from flint import arb, fmpq_mpoly
 
-from roa_cert.core.arithmetic import forms
+from roa_cert.core.arithmetic import forms, squashing
 from roa_cert.core.arithmetic.balls import Balls, Gather
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
@@ -21,19 +21,25 @@ from roa_cert.core.expressions.polynomial import coefficients, expand, factors_o
 # A larger polynomial is evaluated operation by operation, not expanded.
 MAX_EXPANDED_TERMS = 1000
 MAX_SHIFT_ENTRIES = 60_000
+_LEAST_LAYER = 4  # sums of the same terms, and terms in each, that are taken as a dense layer
 
 
 class Tape:
     """Encloses `roots`, which are functions of `variables`, in the given arithmetic.
 
     Each polynomial part is shifted to the box's centre as a whole, so that its terms cancel
-    before anything is bounded. Shared subexpressions are evaluated once.
+    before anything is bounded. Shared subexpressions are evaluated once. A tape with `given`
+    variables in place of those of a box takes forms of them, through `of`.
     """
 
     def __init__(
-        self, roots: Sequence[Expr], variables: Sequence[Expr], arithmetic: type[Balls]
+        self,
+        roots: Sequence[Expr],
+        variables: Sequence[Expr],
+        arithmetic: type[Balls],
+        given: Sequence[Expr] = (),
     ) -> None:
-        self.arithmetic = arithmetic
+        self.arithmetic, self._given = arithmetic, given
         expanded = {
             e: p
             for e, p in expand(roots, variables, MAX_EXPANDED_TERMS).items()
@@ -42,9 +48,10 @@ class Tape:
         self._roots = list(roots)
         self._steps: list[tuple[Expr, str, list[Expr], Any]] = []
         polynomials: dict[Expr, fmpq_mpoly] = {}
+        sums: dict[tuple[Expr, ...], dict[Expr, Balls]] = {}
         fixed = [e for e in ex.in_order(roots) if not e.variables]
         for e in ex.in_order(roots, leaves=[*expanded, *fixed]):
-            if e in expanded:
+            if e in expanded or e in given:
                 continue
             if not e.variables:
                 self._steps.append((e, "constant", [], arithmetic.column(enclose([e]))))
@@ -55,6 +62,7 @@ class Tape:
                 rest = [(c, arg) for c, arg in parts if arg not in expanded]
                 scales = arithmetic.column(enclose(ex.const(c) for c, _ in rest))
                 self._steps.append((e, "sum", [head, *(arg for _, arg in rest)], scales))
+                sums.setdefault(tuple(arg for _, arg in rest), {})[e] = scales
             elif (found := ex.as_power(e)) and ex.is_never_negative(found[0]):
                 exponent = arithmetic.column(enclose([ex.const(found[1])]))
                 self._steps.append((e, "power", [e.args[0], found[0]], exponent))
@@ -63,6 +71,11 @@ class Tape:
         used = [*roots, *(arg for step in self._steps for arg in step[2])]
         polynomials |= {e: expanded[e] for e in used if e in expanded}
         self._polynomials = list(polynomials)
+        self._layers = {
+            args: (list(rows), _matrix(list(rows.values()), len(args)))
+            for args, rows in sums.items()
+            if min(len(args), len(rows)) >= _LEAST_LAYER
+        }
         self._shift = _Shift(list(polynomials.values()), len(variables), arithmetic)
         self._last_use = {arg: k for k, step in enumerate(self._steps) for arg in step[2]}
         self._last_use |= dict.fromkeys(roots, len(self._steps))
@@ -70,24 +83,46 @@ class Tape:
         # Rough count of ball operations per box, by which callers size their batches.
         self.cost = self._shift.cost + len(self._steps) * (len(variables) + 2) ** 3
 
-    def __call__(self, centre: Array, half: Array, blur: Array | float = 0.0) -> list[Form]:
+    def __call__(
+        self, centre: Array, half: Array, blur: Array | float = 0.0, is_away: Array | None = None
+    ) -> list[Form]:
         """Enclose the roots on the boxes centre + half * d; both have shape (variables, boxes).
 
         With `blur`, the forms hold for every centre within that distance of the given one.
+        Where a box `is_away` from the equilibrium, tanh is enclosed as `squashing` says.
         """
-        return self._program(
-            centre, half, np.full((1, 1), blur) if isinstance(blur, float) else blur
-        )
+        blur = np.full((1, 1), blur) if isinstance(blur, float) else blur
+        return self._program(centre, half, blur, (), is_away)
 
-    def _forms(self, centre: Array, half: Array, blur: Array) -> list[Form]:
+    def of(self, given: Sequence[Form]) -> list[Form]:
+        """Enclose the roots, for forms of the `given` variables. Call it within a program."""
+        none = np.zeros((0, 1))
+        return self._forms(none, none, none, given)
+
+    def _forms(
+        self,
+        centre: Array,
+        half: Array,
+        blur: Array,
+        given: Sequence[Form] = (),
+        is_away: Array | None = None,
+    ) -> list[Form]:
         number = self.arithmetic.around
         value = dict(
             zip(self._polynomials, self._shift(number(centre, blur), number(half), half.shape[1]))
         )
+        value |= zip(self._given, given)
+        weighted: dict[Expr, Form] = {}
         for k, (e, op, args, data) in enumerate(self._steps):
             parts = [value[arg] for arg in args]
             if op == "constant":
                 value[e] = forms.constant(data[:, np.zeros(centre.shape[1], dtype=np.intp)])
+            elif op == "sum" and (layer := self._layers.get(tuple(args[1:]))):
+                if e not in weighted:
+                    weighted |= zip(layer[0], forms.dense(layer[1], parts[1:], len(layer[0])))
+                value[e] = forms.add(parts[0], weighted.pop(e))
+            elif op == "tanh" and is_away is not None:
+                value[e] = squashing.tanh(parts[0], is_away)
             elif op == "sum":
                 scaled = (part.times(data[i : i + 1]) for i, part in enumerate(parts[1:]))
                 value[e] = forms.add(parts[0], *scaled)
@@ -106,6 +141,12 @@ class Tape:
                 if self._last_use[arg] == k:
                     value.pop(arg, None)
         return [value[root] for root in self._roots]
+
+
+def _matrix(rows: list[Balls], width: int) -> Callable[[Balls], Balls]:
+    shape = len(rows), width
+    i, j = np.indices(shape).reshape(2, -1)
+    return rows[0].stack(rows).as_matrix(i, j, shape)
 
 
 class _Shift:

@@ -7,6 +7,7 @@ from typing import Any
 from roa_cert.core.certificate import evidence_format, fields, handover_format, paving_format
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
+from roa_cert.core.rules.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness
 from roa_cert.core.statement.statement import Statement
 
@@ -29,6 +30,10 @@ def encode(certificate: Certificate) -> str:
         "equilibrium_radius": certificate.statement.radius,
         "claim": dict(zip(_CLAIM_KEYS, claim)),
     }
+    if certificate.inner:
+        head["claim"] = dict(zip(_CLAIM_KEYS, claim), inner_level=certificate.inner)
+    if certificate.statement.system.sampling:
+        head["substeps"] = certificate.substeps
     # The part that people read is indented, and the evidence takes one line.
     evidence = json.dumps(evidence_format.encode(certificate.evidence), allow_nan=False)
     text = json.dumps(head, indent=1, allow_nan=False).removesuffix("\n}")
@@ -39,6 +44,8 @@ def encode(certificate: Certificate) -> str:
         text += f',\n "reduction": {json.dumps(reduction)}'
     if certificate.reach is not None:
         text += f',\n "reach": {json.dumps(paving_format.encode_reach(certificate.reach))}'
+    if certificate.shape is not None:
+        text += f',\n "shape": {json.dumps(evidence_format.encode_shape(certificate.shape))}'
     if certificate.handover is not None:
         text += f',\n "handover": {json.dumps(handover_format.encode(certificate.handover))}'
     return f'{text},\n "evidence": {evidence}\n}}\n'
@@ -47,9 +54,11 @@ def encode(certificate: Certificate) -> str:
 def decode(content: dict[str, Any]) -> Certificate:
     """Read the present version. Raise NotProved if it is broken."""
     keys = "format", "version", "problem", "equilibrium_radius", "claim", "evidence"
-    optional = dict.fromkeys(("reduction", "reach", "handover"))
-    *_, tables, radius, claim, evidence, reduction, reach, handover = fields.table(
-        optional | content, "the file", (*keys, *optional)
+    optional = dict.fromkeys(("reduction", "reach", "handover", "shape"))
+    *_, tables, radius, claim, evidence, reduction, reach, handover, shape = fields.table(
+        optional | {k: v for k, v in content.items() if k != "substeps"},
+        "the file",
+        (*keys, *optional),
     )
     if radius is not None and not (radius := fields.number(radius, "equilibrium_radius")) > 0:
         raise NotProved("equilibrium_radius must be positive")
@@ -59,8 +68,15 @@ def decode(content: dict[str, Any]) -> Certificate:
             reduction = evidence_format.decode_reduction(reduction, statement.system)
     except (ProblemError, ArithmeticError) as error:
         raise NotProved(f"its problem is not valid: {error}") from None
-    n, n_q = statement.system.n, len(statement.system.q)
-    status, level, upper, state, q, way = fields.table(claim, "claim", _CLAIM_KEYS)
+    n, n_q = statement.full.n, len(statement.full.q)
+    claim = {"inner_level": 0} | claim if isinstance(claim, dict) else claim
+    status, level, upper, state, q, way, inner = fields.table(
+        claim, "claim", (*_CLAIM_KEYS, "inner_level")
+    )
+    band = (
+        fields.number(inner, "claim.inner_level"),
+        fields.integer(content.get("substeps", 1), "substeps", 1, MAX_SUBSTEPS),
+    )
     if status != ("global" if level is None else "certified"):
         raise NotProved("claim.status does not match claim.proved_level")
     level = math.inf if level is None else fields.number(level, "claim.proved_level")
@@ -78,7 +94,9 @@ def decode(content: dict[str, Any]) -> Certificate:
     reach = None if reach is None else paving_format.decode_reach(reach, statement)
     evidence = evidence_format.decode(evidence, n, n_q)
     handover = None if handover is None else handover_format.decode(handover)
-    return Certificate(statement, level, evidence, upper, witness, reduction, reach, handover)
+    shape = None if shape is None else evidence_format.decode_shape(shape, statement.system.n)
+    rest = reduction, reach, handover, *band, shape
+    return Certificate(statement, level, evidence, upper, witness, *rest)
 
 
 def parse(data: bytes, path: object) -> dict[str, Any]:

@@ -39,7 +39,7 @@ Guards = dict[Guard, None]  # an ordered set
 FAILURES = {
     "pole": "a denominator (or the cosine under a tan) is zero",
     "log": "the argument of log, or the base of a fractional power, is not positive",
-    "switch": "the argument of sign is zero, so the dynamics jump (smooth it, as in tanh(100*v))",
+    "switch": "the argument of sign is zero, so V jumps",
     "weight": "a factor of V' changes its sign",
     "base": "the base of a power that varies is not positive",
     "root": "the argument of sqrt, asin, acos or a power is at or beyond the edge of its domain",

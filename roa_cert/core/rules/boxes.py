@@ -43,13 +43,14 @@ class BoxTests:
         roots = frame([system.V, _cleared(system), *(g.value for g in system.guards), *walls])
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
-        self.cost = self._all.cost
+        self.cost, self._has_network = self._all.cost, system.has_network
         self._heights = arithmetic.program(self._bound_V)
         self._admissible = arithmetic.program(partial(_is_admissible, margin=margin))
         self._at_origin = arithmetic.program(
             partial(_falls_from_origin, n_q=self.n_q, margin=margin)
         )
-        self._elsewhere = arithmetic.program(partial(_falls_below_level, margin=margin))
+        self._elsewhere_function = partial(_falls_below_level, margin=margin)
+        self._elsewhere = arithmetic.program(self._elsewhere_function)
         self._margin = margin
 
     def heights(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
@@ -66,12 +67,17 @@ class BoxTests:
             low = np.where(is_positive(fence, self._margin), np.inf, low)
         return low, V.centre.upper()[0], V.spread()[0]
 
-    def enclose(self, centre: Array, half: Array) -> Enclosures:
-        at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1)
-        # There the parameters are blurred constants, so that the form is exact at z = 0 for each.
-        blur = half * at_origin[:, None]
+    def blur(self, half: Array, at_origin: Array) -> Array:
+        """At x* the parameters are blurred constants, so that a form is exact at z = 0 for each."""
+        blur: Array = half * at_origin[:, None]
         blur[:, self.n_q :] = 0
-        V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T)
+        return blur
+
+    def enclose(self, centre: Array, half: Array, may_rest: Array | bool = True) -> Enclosures:
+        at_origin: Array = np.all(centre[:, self.n_q :] == 0, axis=1) & may_rest
+        blur = self.blur(half, at_origin)
+        is_away = ~at_origin if self._has_network else None
+        V, decrease, *rest = self._all(centre.T, (half - blur).T, blur.T, is_away)
         return Enclosures(at_origin, V, decrease, rest[: self.n_guards], rest[self.n_guards :])
 
     def is_admissible(self, found: Enclosures, level: float) -> Array:
@@ -100,6 +106,8 @@ def _cleared(system: System) -> Expr:
     Its terms then cancel before they are bounded. The guards keep that denominator off zero, so
     it has one sign on the region, and the product has the sign of V'.
     """
+    if system.sampling:  # `band` encloses the change over a period
+        return ex.ZERO
     numerators, below = over_common_denominator(system.f)
     if system.discrete or system.squares or system.V_has_pieces or len(below) != 1:
         return system.decrease

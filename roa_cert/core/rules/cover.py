@@ -6,7 +6,8 @@ converges to x*; so V > 0 there too. (In discrete time f(K) is connected, holds 
 {V <= c}, so it lies in K.) The leaves of the tree show this box by box. For a quadratic V, K is
 an ellipsoid inside the root box. For any other V, K cannot leave the leaves that are proved,
 because they touch only each other and leaves on which V > c. With fences, read
-{V <= c} as its part behind them, which no motion leaves.
+{V <= c} as its part behind them, which no motion leaves. `band` has the theorem for a loop that
+is not ideal.
 """
 
 from dataclasses import dataclass
@@ -21,8 +22,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.cores import run_all
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.boxes import BoxTests, Enclosures
-from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.band import tests_for
+from roa_cert.core.rules.boxes import Enclosures
+from roa_cert.core.rules.frame import Frame, require_ideal, require_setting
 from roa_cert.core.rules.kinks import require_decrease_at_kinks
 from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
@@ -52,6 +54,8 @@ def check_layout(frame: Frame, level: float, tree: Tree) -> None:
     """Check that the leaves which claim a proof cover the region."""
     system, n_q = frame.system, tree.n_q
     require_setting(system, level)
+    if not level > system.inner:
+        raise NotProved("the level is not above the inner level")
     mirrored = np.flatnonzero(tree.code == MIRRORED)
     # Only the first of three children may be skipped: it is the mirror image of the third.
     may_skip = tree.first[tree.count == 3] if can_mirror(system) else []
@@ -89,12 +93,13 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
     if cover.hints.shape != (len(decreasing), 2 * tree.centre.shape[1] + 1):
         raise NotProved("the multipliers do not match the boxes")
     if len(near):
+        require_ideal(system)
         if cover.neighbourhood is None:
             raise NotProved("the argument at the equilibrium is missing")
         check_neighbourhood(frame, cover.neighbourhood, arithmetic)
         if not cover.neighbourhood.holds(tree.centre[near], tree.half[near], tree.n_q).all():
             raise NotProved("a box lies beyond the argument at the equilibrium")
-    tests = BoxTests(frame, arithmetic)
+    tests = tests_for(frame, arithmetic)
 
     def are_outside(part: slice) -> None:
         if not np.all(

@@ -82,7 +82,13 @@ def require_setting(system: System, level: float) -> None:
             raise NotProved("the region leaves the domain")
 
 
+def require_ideal(system: System) -> None:
+    if not system.is_ideal:
+        raise NotProved("only boxes prove a loop with a period, a sign, or a moving equilibrium")
+
+
 def require_centred(system: System) -> None:
     """Check what lets a proof drop the constant and linear terms of the decrease."""
+    require_ideal(system)
     if not system.V_is_centred:
         raise NotProved("V and its gradient do not vanish at the equilibrium")

@@ -48,8 +48,10 @@ def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:
 
 def region_goal(statement: Statement, level: float, evidence: object, T: Array) -> Goal:
     """The region that `evidence` proves, with each periodic angle wrapped."""
-    system = statement.system
+    system, full = statement.system, statement.full
     V = ex.ZERO if level == math.inf and system.P is None else whitened(system.V, system.z, T)
+    if sent := full.z[system.n :]:
+        V += substitute([full.V - system.V], dict(zip(sent, ex.variables("sent", len(sent)))))[0]
     (V,) = with_wrapped([V], [system.z[i] for i in statement.turns])
     if system.P is None and isinstance(evidence, Cover):
         return Goal((V,), level, (statement, evidence))
@@ -63,7 +65,7 @@ class Landing:
             statement, cover = goal.part
             z = statement.system.z
             self._places = with_wrapped(list(z), [z[i] for i in statement.turns])
-            self._tree = cover.tree(statement.system)
+            self._tree = cover.tree(statement.full)
             self._heights = membership.Heights(statement.system)
         self._enclose = Balls.program(self._top_and_centre)
 
@@ -83,7 +85,7 @@ class Landing:
         if self.goal.part and inside.any():
             system, z = self.goal.part[0].system, Balls.stack(places)[:, inside]
             is_joined = membership.in_proved_leaves(z, self.goal.part[1].T, self._tree)
-            if system.discrete:
+            if system.discrete or not system.is_ideal:
                 is_joined &= self._heights.stay_below(z.around(0 * z.mid), z, self.goal.level)
             inside[inside] = is_joined & membership.behind_fences(system, z)
         return inside, top

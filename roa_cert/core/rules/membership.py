@@ -2,8 +2,9 @@
 
 For an ellipsoid or a sum of squares, K is all of {V <= c}. For a cover, K is the part that is
 connected to x*. In continuous time no other part meets a proved leaf: it would lie in proved
-leaves, as K does, and V would decrease at its minimum. A map can jump out of such a part, so there
-a state has to be joined to x* by a path on which V <= c.
+leaves, as K does, and V would decrease at its minimum. A map can jump out of such a part, and below
+an inner level V need not decrease. So there a state has to be joined to x* by a path on which
+V <= c.
 """
 
 import math

@@ -34,7 +34,7 @@ class Reach:
             unit = "steps" if statement.system.discrete else "units of time"
             return [
                 f"Every state of [start] reaches that region within {self.course.time!r} {unit},",
-                "staying in any [domain], and so it converges too.",
+                "staying in any [domain], and so the same holds for it.",
             ]
         window, centre = self.paving.window, map(approximate, statement.system.centre)
         ends = zip(statement.plant.states, centre, window.mid, window.half)

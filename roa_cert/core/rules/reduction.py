@@ -21,6 +21,7 @@ from roa_cert.core.expressions.calculus import derivative, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.rules.frame import require_ideal
 from roa_cert.core.statement.constraints import along, vanishes_on
 from roa_cert.core.statement.regular import with_factors
 from roa_cert.core.statement.system import System
@@ -38,6 +39,7 @@ def reduced(system: System, reduction: Reduction | None) -> System:
     """Return the system whose `decrease` is what remains to be shown negative."""
     if reduction is None:
         return system
+    require_ideal(system)
     terms, scales = reduction.terms, reduction.scales
     if terms:
         _require_semidefinite(system, terms)
@@ -54,6 +56,8 @@ def reduced(system: System, reduction: Reduction | None) -> System:
 
 
 def _require_semidefinite(system: System, terms: tuple[Term, ...]) -> None:
+    if system.signals:
+        raise NotProved("LaSalle's principle does not hold for a loop that varies in time")
     if _has_jumps([e for w, h, _ in terms for e in (w, h)]):
         raise NotProved("a term of V' is not continuous")
     if not all(map(is_zero, system.at_origin([h for _, h, _ in terms]))):

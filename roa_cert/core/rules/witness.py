@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flint import arb
@@ -17,6 +17,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import enclose, precision, round_up
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.rules.band import enclose_points
 from roa_cert.core.statement.constraints import pivots
 from roa_cert.core.statement.equilibrium import enclose_zero
 from roa_cert.core.statement.regular import vanishes_at
@@ -37,13 +38,16 @@ class Witness:
 def check_witness(system: System, witness: Witness) -> tuple[float, str]:
     """Return (upper bound, what fails), or raise NotProved.
 
-    A level above the largest V on a path from x* to the state has the state in its region.
+    A level above the largest V on a path from x* to the state has the state in its region. With
+    an inner level, the bound is on the levels that hold with it.
     """
     if not all(abs(q) <= 1 for q in witness.q):
         raise NotProved("the witness's parameters are outside their ranges")
     q = dict(zip(system.q, map(ex.const, witness.q)))
     z = _on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
-    failure = _failure(system, dict(zip(system.z, z)) | q)
+    failure = (_failure if system.is_ideal else _failure_of_band)(
+        system, dict(zip(system.z, z)) | q
+    )
     if failure is None and system.is_semidefinite:
         # Where V' may be 0, a second equilibrium is what ends the region.
         residual = [f - v for f, v in zip(system.f, system.z)] if system.discrete else system.f
@@ -96,7 +100,30 @@ def _on_constraints(system: System, z: list[Expr]) -> list[Expr]:
     return _zero_next_to([tied.get(i, v - z[i]) for i, v in enumerate(system.z)], system.z, z)
 
 
-def _failure(system: System, point: dict[Expr, Expr]) -> str | None:
+def _failure_of_band(system: System, point: dict[Expr, Expr]) -> str | None:
+    """The signals are held at the witness's values, and each sign takes its own."""
+    signed = dict(point)
+    for switch in system.switches:
+        gap = enclose([switch.gap], dict(zip(signed, enclose(signed.values()))))[0]
+        if not (gap > 0 or gap < 0):
+            return None
+        signed[switch.variable] = ex.const(1 if gap > 0 else -1)
+    # A guard that holds a sign can jump past 0, so it shows nothing.
+    signs = {switch.variable.data for switch in system.switches}
+    guards = tuple(g for g in system.guards if not g.value.variables & signs)
+    if failure := _failure(replace(system, guards=guards), signed, with_decrease=False):
+        return failure
+    z = Balls.column(enclose(point[v] for v in system.z))
+    q = np.array([float(point[v].data) for v in system.q]).reshape(-1, 1)
+    with precision(64), np.errstate(all="ignore"):
+        found = enclose_points(system, z, q)[1]
+        fails = (forms.lower_bound(found.decrease) > 0) & (
+            forms.lower_bound(found.height) > system.inner
+        )
+    return "decrease" if fails[0] else None
+
+
+def _failure(system: System, point: dict[Expr, Expr], with_decrease: bool = True) -> str | None:
     balls = dict(zip(point, enclose(point.values())))
 
     def value(e: Expr) -> arb:
@@ -122,6 +149,8 @@ def _failure(system: System, point: dict[Expr, Expr]) -> str | None:
     for wall in system.walls:  # every higher level goes past the wall
         if (ball := value(wall)) > 0 or (ball >= 0 and changes_sign(wall)):
             return "domain"
+    if not with_decrease:
+        return None
     change = value(system.change)
     return "decrease" if change > 0 or (change >= 0 and not system.is_semidefinite) else None
 

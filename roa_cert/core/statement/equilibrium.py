@@ -16,15 +16,13 @@ from roa_cert.core.statement.loop import Loop
 
 
 def proved_equilibrium(loop: Loop, written: list[Expr], radius: float | None) -> list[Expr]:
-    """Return x*: `written` itself if there is no `radius`, or else balls round its true value."""
+    """Return the nominal loop's x*: `written` if there is no `radius`, or else balls round it."""
     scope, centre = loop.plant.scope, written
     if radius is None:
         there = loop.residual_at(written)
         if not all(map(is_zero, substitute(loop.plant.constraints, dict(zip(scope.x, written))))):
             raise ProblemError("[equilibrium] is not proved to satisfy the constraints")
-        if all(map(is_zero, there)):
-            return written
-        if not all(map(is_zero, substitute(there, scope.nominal))):
+        if not all(map(is_zero, there)):
             raise ProblemError("[equilibrium] is not proved to be an equilibrium")
     else:
         centre = enclose_zero(square_system(loop, written), scope.x, written, radius)
@@ -32,13 +30,11 @@ def proved_equilibrium(loop: Loop, written: list[Expr], radius: float | None) ->
         for error, size in zip(enclose(c - w for c, w in zip(centre, written)), enclose(written)):
             if not abs(error) <= abs(size) * 2.0**-50 + 8 * radius:
                 raise ProblemError("[equilibrium] does not have the digits of an equilibrium")
-    moving = frozenset().union(*(e.variables for e in loop.residual_at(centre)))
-    if names := [r.name for r in scope.ranges if r.variable.data in moving]:
-        raise ProblemError(
-            f"[parameters]: the range of {', '.join(names)} moves the equilibrium"
-            f"{'' if radius is None else ', or [equilibrium] is not exact'}, so no one state "
-            "attracts for every value; fix the parameter, or write the dynamics in offsets"
-        )
+        point = dict(zip(scope.x, centre)) | scope.nominal | loop.idle
+        if any(
+            gap > 0 or gap < 0 for gap in enclose(substitute((e.args[0] for e in loop.idle), point))
+        ):
+            raise ProblemError("a sign switches at [equilibrium], and not at the one next to it")
     return centre
 
 

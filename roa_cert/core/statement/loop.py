@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import substitute, without_idle_kinks
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FAILURES, Guard, Guards
 from roa_cert.core.expressions.zeros import is_zero, sign_of
-from roa_cert.core.statement.regular import with_switches, without_removable_poles
+from roa_cert.core.statement.network import network_laws
+from roa_cert.core.statement.regular import idle_signs, without_removable_poles
 from roa_cert.core.statement.scope import Scope, located
 from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.core.statement.timing import timing_of
 
 MAX_OPERATIONS = 30_000
 
@@ -78,7 +80,11 @@ def changes_by_a_turn(roots: Sequence[Expr], guards: Guards, angle: Expr) -> lis
 
 
 class Loop:
-    """A plant under its controller. A gain acts about `point`, unless it names its own."""
+    """A plant under its controller. A gain acts about `point`, unless it names its own.
+
+    The laws see the states with their noise. With a `timing`, f is the rate of an undelayed loop
+    at a sampling instant.
+    """
 
     def __init__(self, plant: Plant, controller: Spec, point: Point) -> None:
         self.plant, scope, names = plant, plant.scope, plant.inputs
@@ -86,6 +92,11 @@ class Loop:
         self.gain: list[list[Expr]] | None = None
         self.law_guards: Guards = {}
         self.laws = self._laws(controller) if controller else []
+        self.has_network = "network" in controller
+        self.timing = timing_of(scope, controller)
+        if seen := {x: x + error for x, error in scope.noise.items()}:
+            self.laws = substitute(self.laws, seen)
+            self.law_guards = substituted(self.law_guards, seen)
         self.inputs = list(self.laws)  # after clipping
         limits = require_keys(controller.get("limits", {}), names, "[controller] limits")
         for name, pair in limits.items():
@@ -102,11 +113,15 @@ class Loop:
         )
         n, m = len(plant.f), len(names)
         self.f, self.laws, self.inputs = roots[:n], roots[n : n + m], roots[n + m :]
-        self.guards = with_switches(roots, guards)
-        self.residual = [f - x for f, x in zip(self.f, scope.x)] if plant.discrete else self.f
+        self.guards = guards
+        self.idle = idle_signs(roots, {x: point[x] for x in scope.x} | scope.nominal)
+        f = substitute(self.f, self.idle) if self.idle else self.f
+        self.residual = [value - x for value, x in zip(f, scope.x)] if plant.discrete else f
 
     def _laws(self, table: Spec) -> list[Expr]:
         scope, names = self.plant.scope, self.plant.inputs
+        if "network" in table:
+            return network_laws(table["network"], scope, self.law_guards)
         if "law" in table:
             laws = require_keys(table["law"], names, "[controller] law")
             if missing := [name for name in names if name not in laws]:
@@ -126,11 +141,15 @@ class Loop:
         return changes is not None and all(map(is_zero, changes))
 
     def residual_at(self, state: Sequence[Expr]) -> list[Expr]:
+        """Return what is 0 if the nominal loop rests there."""
         scope = self.plant.scope
         with located("the closed loop at the equilibrium"):
-            there = substitute(self.residual, dict(zip(scope.x, state)))
-            # A limit that is a range, and is not reached here, does not move the equilibrium.
-            return without_idle_kinks(there, scope.nominal)
+            return substitute(self.residual, dict(zip(scope.x, state)) | scope.nominal)
+
+    def inputs_at(self, state: Sequence[Expr]) -> list[Expr]:
+        """Return the nominal inputs at the equilibrium."""
+        scope = self.plant.scope
+        return substitute(self.inputs, dict(zip(scope.x, state)) | scope.nominal | self.idle)
 
 
 def substituted(guards: Guards, mapping: Mapping[Expr, Expr]) -> Guards:

@@ -1,6 +1,7 @@
 """The closed loop as the integrator sees it: far from the equilibrium too."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
@@ -9,6 +10,7 @@ from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.edges import cannot_cross
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
+from roa_cert.core.statement.timing import Timing
 
 _NOT_LIPSCHITZ = ("sqrt", "log", "asin", "sign", "unit")
 
@@ -40,6 +42,7 @@ class Motion:
     held: tuple[Expr, ...] = ()  # each starts at 0
     cycle: tuple[tuple[Law, Expr], ...] = ()
     remembers: bool = False  # whether a held input outlasts the cycle's first jump
+    shear: tuple[tuple[int, int, float], ...] = ()  # (i, j, s): a start y means y_i + s y_j for x_i
 
     @property
     def variables(self) -> tuple[Expr, ...]:
@@ -50,9 +53,34 @@ def wrap(angle: Expr) -> Expr:
     return ex.node("wrap", (angle,))
 
 
-def with_wrapped(roots: list[Expr], angles: list[Expr]) -> list[Expr]:
-    """Wrap the angles, except under a sine or a cosine that a whole turn leaves as it is."""
-    mapping = {z: wrap(z) for z in angles}
+def with_hold(plant: Motion, inputs: Sequence[Expr], law: Law, timing: Timing) -> Motion:
+    """Close a plant's loop through a hold. Its rates use `inputs`, whose samples `law` gives.
+
+    The held variables are the inputs that act, then those in flight, the oldest first.
+    """
+    n, m, q = len(plant.states), len(inputs), plant.parameters
+    queue = ex.variables("sent", m * timing.in_flight)
+    jumps = [Law((*plant.states, *queue, *law.values, *q), law.clear)]
+    jumps += [Law((*plant.states, *queue[:m], *queue, *q))]
+    rates = (*plant.law.values[:n], *(ex.ZERO,) * (m + len(queue) + len(q)))
+    return replace(
+        plant,
+        law=Law(rates, plant.law.clear),
+        held=(*inputs, *queue),
+        cycle=tuple(zip(jumps, timing.phases)),
+        remembers=bool(queue),
+    )
+
+
+def with_wrapped(
+    roots: list[Expr], angles: list[Expr], errors: dict[Expr, Expr] | None = None
+) -> list[Expr]:
+    """Wrap the angles, except under a sine or a cosine that a whole turn leaves as it is.
+
+    With `errors`, it is the angle as it is measured that is within half a turn.
+    """
+    error = dict.fromkeys(angles, ex.ZERO) | (errors or {})
+    mapping = {z: wrap(z + error[z]) - error[z] for z in angles}
     for e in ex.in_order(roots) if angles else ():
         if e.op in ("sin", "cos") and all(
             is_zero(substitute([e], {z: z + 2 * ex.PI})[0] - e) for z in angles
@@ -65,31 +93,41 @@ def start_faces(statement: Statement) -> list[Expr]:
     """The bounds on states, which every start has to be behind. Angles are left to `margins`."""
     system = statement.system
     sides = [z * s for i, z in enumerate(system.z) if i not in statement.turns for s in (-1, 1)]
-    flat = [wall for wall in system.flat_walls if wall - system.at_origin([wall])[0] in sides]
+    flat = [wall for wall in system.state_walls if wall - system.at_origin([wall])[0] in sides]
     return [*flat, *system.fences]
 
 
-def margins(statement: Statement) -> list[Expr]:
+def margins(statement: Statement, of_inputs: bool = True) -> list[Expr]:
     """The rest of [domain], as what must not be negative. The law itself wraps at a seam."""
-    system = statement.system
-    seams = [system.z[i] * side - ex.PI for i in statement.seams for side in (-1, 1)]
-    walls = [-wall for wall in system.walls if wall not in (*start_faces(statement), *seams)]
-    return with_wrapped(walls, [system.z[i] for i in statement.turns])
+    system, faces = statement.system, start_faces(statement)
+    angles = [system.z[i] for i in statement.turns]
+    walls = with_wrapped([-wall for wall in system.state_walls if wall not in faces], angles)
+    return walls + (_as_seen(statement, [-wall for wall in statement.input_walls]) * of_inputs)
+
+
+def _as_seen(statement: Statement, roots: Sequence[Expr]) -> list[Expr]:
+    """Wrap the angles in which the law jumps."""
+    errors = {ex.var("z", x.data[1]): error for x, error in statement.plant.scope.noise.items()}
+    return with_wrapped(list(roots), [statement.system.z[i] for i in statement.seams], errors)
 
 
 def motion_of(statement: Statement, has_domain: bool = True) -> Motion:
-    system, z = statement.system, statement.system.z
-    jumping = [z[i] for i in statement.seams]
-    f = with_wrapped(list(system.f), jumping)
-    for i in statement.seams:  # a map that turns with its angle gets the turns back
-        f[i] += ex.ZERO if statement.turns[i] is ex.ZERO else z[i] - wrap(z[i])
-    # Filippov's solutions cross a switch.
-    guards = with_wrapped([g.value for g in system.guards if g.kind != "switch"], jumping)
-    faces = [wall for wall in start_faces(statement) if has_domain and wall not in system.fences]
+    system, z, sampling = statement.system, statement.system.z, statement.system.sampling
+    q = tuple(v for v in system.q if v not in system.signals)
+    guards = _as_seen(statement, [g.value for g in system.guards if g.kind != "switch"])
     clear = (*guards, *(margins(statement) if has_domain else ()))
-    still = system.q if system.discrete else (ex.ZERO,) * len(system.q)
-    crossable = tuple(face for face in faces if jumping or not _is_never_crossed(system, face))
-    return Motion(z, Law((*f, *still), clear), system.discrete, system.q, faces=crossable)
+    faces = [wall for wall in start_faces(statement) if has_domain and wall not in system.fences]
+    if sampling:
+        between = [g.value for g in sampling.guards] + margins(statement, False) * has_domain
+        plant = Motion(z, Law(sampling.rates, tuple(between)), False, q, system.signals, (*faces,))
+        law = Law(tuple(_as_seen(statement, sampling.inputs)), clear)
+        return with_hold(plant, sampling.held, law, sampling.timing)
+    f = _as_seen(statement, system.f)
+    for i in statement.seams:  # a map that turns with its angle gets the turns back
+        f[i] += ex.ZERO if statement.turns[i] is ex.ZERO else z[i] - _as_seen(statement, [z[i]])[0]
+    still = q if system.discrete else (ex.ZERO,) * len(q)
+    crossable = tuple(e for e in faces if statement.seams or not _is_never_crossed(system, e))
+    return Motion(z, Law((*f, *still), clear), system.discrete, q, system.signals, crossable)
 
 
 def _is_never_crossed(system: System, face: Expr) -> bool:

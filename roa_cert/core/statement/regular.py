@@ -19,11 +19,25 @@ def regular_at(roots: list[Expr], guards: Guards, point: Point) -> tuple[list[Ex
     return with_norms(*without_removable_poles(roots, guards, point), point)
 
 
+def signs_in(roots: Sequence[Expr]) -> list[Expr]:
+    """List the signs that the user wrote, inner ones first."""
+    nodes = ex.in_order([root for root in roots if root.has_sign])
+    return [e for e in nodes if e.op == "sign" and e.data == SWITCH]
+
+
 def with_switches(roots: Sequence[Expr], guards: Guards) -> Guards:
-    """Add a guard for each sign that the user wrote: the region has to keep to one side of it."""
-    nodes = ex.in_order([*(guard.value for guard in guards), *roots])
-    switches = (e.args[0] for e in nodes if e.op == "sign" and e.data == SWITCH)
-    return guards | {Guard("switch", gap): None for gap in switches}
+    """Add a guard for each sign in V: the region has to keep to one side of it."""
+    signs = signs_in([*(guard.value for guard in guards), *roots])
+    return guards | {Guard("switch", e.args[0]): None for e in signs}
+
+
+def idle_signs(roots: Sequence[Expr], point: Point) -> dict[Expr, Expr]:
+    """Map each sign that switches at `point` to 0, which is one of its values there."""
+    idle: dict[Expr, Expr] = {}
+    for e in signs_in(roots):
+        if vanishes_at(substitute([e.args[0]], idle)[0], point):
+            idle[e] = ex.ZERO
+    return idle
 
 
 def vanishes_at(e: Expr, point: Point) -> bool:

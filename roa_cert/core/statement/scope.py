@@ -19,6 +19,10 @@ from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.statement.tables import Spec, require_keys
 
 MAX_RANGES = 12
+MAX_DISTURBANCES = 100
+# A parameter is constant. The other kinds are signals, which may vary in any way.
+PARAMETER, DISTURBANCE, NOISE, SIGN = "parameter", "disturbance", "noise", "sign"
+_KINDS = {"x": "a state", "u": "an input", "q": "a parameter range", "d": "a disturbance"}
 
 
 @contextmanager
@@ -32,13 +36,14 @@ def located(place: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Range:
-    """An uncertain parameter. `variable` runs over [-1, 1] as it goes from low to high."""
+    """An uncertain parameter or a signal. `variable` goes from -1 at low to 1 at high."""
 
     name: str
     variable: Expr
     low: Expr
     high: Expr
     nominal: Expr  # the value of `variable` at the nominal parameter
+    kind: str = PARAMETER
 
     @property
     def value(self) -> Expr:
@@ -46,7 +51,10 @@ class Range:
 
 
 class Scope:
-    """The meaning of every name: states are the variables "x", inputs "u" and ranges "q"."""
+    """The meaning of every name: states are the variables "x", inputs "u" and ranges "q".
+
+    `noise` holds the error with which the controller sees each state that has one.
+    """
 
     def __init__(self, spec: Spec) -> None:
         self.x = ex.variables("x", len(spec["states"]))
@@ -57,15 +65,21 @@ class Scope:
         self._known |= {name_key(s): (v, {}) for s, v in zip(self._names, self.x + self.u)}
         entries = {
             name_key(name): (table, name, value)
-            for table in ("parameters", "definitions")
+            for table in ("parameters", "disturbances", "definitions")
             for name, value in spec.get(table, {}).items()
         }
         self._names += [name for _, name, _ in entries.values()]
         self._range_index = [k for k, entry in entries.items() if isinstance(entry[2], dict)]
         if len(self._range_index) > MAX_RANGES:
             raise ProblemError(f"[parameters]: more ranges than the limit of {MAX_RANGES}")
+        pushes = [key for key, entry in entries.items() if entry[0] == "disturbances"]
+        if len(pushes) > MAX_DISTURBANCES:
+            raise ProblemError(f"[disturbances]: more than the limit of {MAX_DISTURBANCES}")
+        self._range_index += pushes
+        self._disturbances = {("q", self._range_index.index(key)) for key in pushes}
         for key in _dependency_order(entries):
             self._define(key, *entries[key])
+        self.noise = self._noise(spec.get("controller", {}).get("noise", {}), spec["states"])
         self.ranges.sort(key=lambda r: r.variable.data)
         self.nominal = {r.variable: r.nominal for r in self.ranges}
 
@@ -74,9 +88,43 @@ class Scope:
         guards: Guards = {}
         if table == "parameters" and isinstance(value, dict):
             self._known[key] = self._range(name, value, place), guards
+        elif table == "disturbances":
+            self._known[key] = self._disturbance(name, value, place), guards
         else:
-            allowed = "q" if table == "parameters" else "xuq"
+            allowed = "q" if table == "parameters" else "xuqd"
             self._known[key] = self.expression(value, place, guards, allowed), guards
+
+    def add_state(self, name: str, variable: Expr) -> str:
+        """Name a further variable, such as an input in flight. Return the name that was free."""
+        while name_key(name) in self._known:
+            name += "_"
+        self._known[name_key(name)] = variable, {}
+        self._names.append(name)
+        return name
+
+    def _disturbance(self, name: str, pair: Any, place: str) -> Expr:
+        """Its nominal value is 0; or the midpoint, if it is never 0."""
+        if not isinstance(pair, list) or len(pair) != 2:
+            raise ProblemError(f"{place}: expected [low, high], not {shown(pair)}")
+        low, high = (self.constant(end, place) for end in pair)
+        if sign_of(high - low) not in (0, 1):
+            raise ProblemError(f"{place}: the lower bound is above the upper bound")
+        has_zero = sign_of(low) in (-1, 0) and sign_of(high) in (0, 1)
+        return self._spanned(
+            name, low, high, ex.ZERO if has_zero else (low + high) / 2, DISTURBANCE
+        )
+
+    def _noise(self, table: Any, states: list[str]) -> dict[Expr, Expr]:
+        sizes, errors = require_keys(table, states, "[controller] noise"), {}
+        for index, (name, x) in enumerate(zip(states, self.x), len(self._range_index)):
+            place = f"[controller] noise.{name}"
+            size = self.constant(sizes[name], place) if name in sizes else ex.ZERO
+            if size is not ex.ZERO and sign_of(size) not in (0, 1):
+                raise ProblemError(f"{place}: the size of an error must not be negative")
+            if size is not ex.ZERO and sign_of(size):
+                self.ranges.append(Range(name, ex.var("q", index), -size, size, ex.ZERO, NOISE))
+                errors[x] = self.ranges[-1].value
+        return errors
 
     def _range(self, name: str, table: dict[str, Any], place: str) -> Expr:
         require_keys(table, ("min", "max", "nominal"), place)
@@ -90,24 +138,27 @@ class Scope:
             raise ProblemError(f"{place}: min is above max")
         if -1 in (sign_of(nominal - low), sign_of(high - nominal)):
             raise ProblemError(f"{place}: nominal is outside the range from min to max")
+        return self._spanned(name, low, high, nominal, PARAMETER)
+
+    def _spanned(self, name: str, low: Expr, high: Expr, nominal: Expr, kind: str) -> Expr:
         if sign_of(high - low) == 0:
             return low
         variable = ex.var("q", self._range_index.index(name_key(name)))
         position = (2 * nominal - low - high) / (high - low)
-        self.ranges.append(Range(name, variable, low, high, position))
+        self.ranges.append(Range(name, variable, low, high, position, kind))
         return self.ranges[-1].value
 
-    def expression(self, text: Any, place: str, guards: Guards, allowed: str = "xuq") -> Expr:
-        """Parse `text`, which may depend on the families of variables in `allowed`."""
+    def expression(self, text: Any, place: str, guards: Guards, allowed: str = "xuqd") -> Expr:
+        """Parse `text`, which may depend on the families in `allowed`; "d" is the disturbances."""
 
         def look_up(name: str) -> Expr:
             if name_key(name) not in self._known:
                 raise ProblemError(_unknown(name, self._names))
             value, own = self._known[name_key(name)]
             spend(len(own))
-            for family, _ in value.variables.union(*(guard.value.variables for guard in own)):
-                if family not in allowed:
-                    kind = {"x": "a state", "u": "an input", "q": "a parameter range"}[family]
+            for used in value.variables.union(*(guard.value.variables for guard in own)):
+                if (family := "d" if used in self._disturbances else used[0]) not in allowed:
+                    kind = _KINDS[family]
                     raise ProblemError(f"it cannot depend on {kind}, but it uses {shown(name)}")
             guards.update(own)
             return value
@@ -166,7 +217,8 @@ def _unknown(name: str, known: list[str]) -> str:
     if name in ("t", "time"):
         return (
             f"it depends on time, {shown(name)}, and only time-invariant systems are covered; hold "
-            f"what varies at a constant value, or define {name} in [parameters] if it is not time"
+            f"what varies at a constant value, bound it in [disturbances], or define {name} in "
+            "[parameters] if it is not time"
         )
     define = "define it in [parameters] or [definitions]"
     if name in ("e", "E"):
@@ -177,7 +229,8 @@ def _unknown(name: str, known: list[str]) -> str:
 def _dependency_order(entries: dict[str, tuple[str, str, Any]]) -> list[str]:
     uses = {}
     for key, (table, name, value) in entries.items():
-        texts = value.values() if isinstance(value, dict) else [value]
+        texts = value if isinstance(value, list) else [value]
+        texts = [*value.values()] if isinstance(value, dict) else texts
         with located(f"[{table}] {name}"):
             words = [t.text for text in texts if isinstance(text, str) for t in tokenize(text)]
         uses[key] = [name_key(word) for word in words if name_key(word) in entries]

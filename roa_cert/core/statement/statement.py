@@ -22,7 +22,8 @@ from roa_cert.core.statement.edges import cannot_cross
 from roa_cert.core.statement.equilibrium import proved_equilibrium
 from roa_cert.core.statement.loop import Loop, Plant, oriented, require_small, substituted
 from roa_cert.core.statement.norms import require_centred_norms, with_norms
-from roa_cert.core.statement.regular import with_switches
+from roa_cert.core.statement.regular import signs_in, with_switches
+from roa_cert.core.statement.rig import in_both_views, with_hold
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import LIST_KEYS, TABLES, Spec, validated
 
@@ -35,7 +36,12 @@ class Statement:
     Attributes
     ----------
     system : System
-        What the rules of proof see.
+        The loop in the states as named. With a delay, its V is for inputs in flight at rest.
+    full : System
+        What the rules of proof see: `system` itself if that is ideal. Otherwise its z goes on with
+        the inputs in flight, and its signs are signals.
+    in_flight : list of str
+        The names of those inputs in V, the oldest first.
     turns : dict
         For the index of each angle, what a whole turn of it adds to its own entry of f.
     seams : tuple of int
@@ -61,7 +67,10 @@ class Statement:
             written = [point[x] for x in plant.scope.x]
             self._require_preserved()
             system = in_offsets(self.loop, proved_equilibrium(self.loop, written, radius))
-            self.system = self._with_V(self._with_domain(system))
+            self.in_flight = self._name_inputs_in_flight()
+            system = self._with_V(with_hold(self.loop, self._with_domain(system)))
+            self.system, self.full = in_both_views(system)
+            self._require_supported()
             if self.system.constraints and plant.discrete and self.system.P is None:
                 raise ProblemError("[lyapunov]: a map with constraints needs a quadratic V")
             require_centred_norms(self.system)
@@ -73,6 +82,25 @@ class Statement:
     @property
     def tables(self) -> Spec:
         return copy.deepcopy(self._tables)
+
+    def _name_inputs_in_flight(self) -> list[str]:
+        plant, count = self.plant, self.loop.timing.in_flight if self.loop.timing else 0
+        names = [f"{u}_sent{age}" for age in range(count, 0, -1) for u in plant.inputs]
+        places = enumerate(names, len(plant.states))
+        return [plant.scope.add_state(name, ex.var("x", i)) for i, name in places]
+
+    def _require_supported(self) -> None:
+        full = self.full
+        if full.constraints and not full.is_ideal:
+            raise ProblemError(
+                "constraints do not combine with a period, a sign, or anything that moves the "
+                "equilibrium; write the model in independent states, such as the angle itself"
+            )
+        if full.P is None and (self.in_flight or full.has_signs and full.has_steps):
+            raise ProblemError(
+                "[lyapunov]: with a delay, or with a sign in a map or a sampled loop, V must be a "
+                "quadratic form about the equilibrium"
+            )
 
     def _turn(self, i: int) -> Expr:
         if (shift := self.plant.turn(i)) is None:
@@ -94,7 +122,7 @@ class Statement:
         scope, names = self.plant.scope, self.plant.states + self.plant.inputs
         shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
         values = substitute([*scope.x, *self.loop.laws], shift)
-        walls, faces, edges = [], {}, dict[Expr, str]()
+        walls, walls_of_inputs, faces, edges = [], [], {}, dict[Expr, str]()
         for name, pair in self._tables.get("domain", {}).items():
             i = names.index(name)
             for side, bound in zip((-1, 1), scope.bounds(pair, f"[domain] {name}", {}, "")):
@@ -106,21 +134,37 @@ class Statement:
                     raise ProblemError(f"[domain] {name}: the equilibrium is not inside it")
                 if i < system.n:
                     faces[wall] = i, side, bound - system.centre[i] if place else ex.ZERO
+                else:
+                    walls_of_inputs.append(wall)
                 edges |= {} if place else {wall: name}
+        self.input_walls = walls_of_inputs
         # With x* on its edge, the claim is about the states in the domain, so none may leave it.
-        fences = [w for w in faces if edges and cannot_cross(system, faces[w], [*faces.values()])]
+        may_fence = edges and not (system.has_signs or self.loop.timing)
+        fences = [
+            w for w in faces if may_fence and cannot_cross(system, faces[w], [*faces.values()])
+        ]
         if crossed := [name for wall, name in edges.items() if wall not in fences]:
             raise ProblemError(
                 f"[domain] {crossed[0]}: the equilibrium is not inside it, but on a face that the "
                 "flow is not proved to stay behind; move that bound outwards"
             )
-        seams = [system.z[i] * side - ex.PI for i in self.seams for side in (-1, 1)]
         return replace(
             in_offsets(self.loop, list(system.centre), is_lipschitz=True) if fences else system,
-            walls=(*(wall for wall in walls if wall not in fences), *seams),
+            walls=(*(wall for wall in walls if wall not in fences), *self.seam_walls()),
+            state_walls=tuple(wall for wall in faces if wall not in fences),
             fences=tuple((system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in fences),
             constraints=tuple(substitute(self.plant.constraints, shift)),
         )
+
+    def seam_walls(self) -> list[Expr]:
+        """The angle as the law sees it, with any error, has to stay short of half a turn."""
+        scope = self.plant.scope
+        sizes = {r.value: r.high for r in scope.ranges}
+        return [
+            ex.var("z", i) * side - ex.PI + sizes.get(scope.noise.get(scope.x[i], ex.ZERO), ex.ZERO)
+            for i in self.seams
+            for side in (-1, 1)
+        ]
 
     def _start(self) -> list[tuple[Expr, Expr]]:
         scope, box = self.plant.scope, []
@@ -147,11 +191,16 @@ class Statement:
         guards: Guards = {}
         V = scope.expression(table["V"], "[lyapunov] V", guards, "x")
         require_small([V], "[lyapunov] V")
-        guards = with_switches([V], guards)
+        guards, x = with_switches([V], guards), ex.variables("x", system.n)
+        if guards and system.sampling:
+            raise ProblemError(
+                "[lyapunov] V: with a period, V must be defined everywhere, so it cannot have a "
+                "denominator, a root, a logarithm or a sign"
+            )
 
         def about(centre: tuple[Expr, ...]) -> System:
-            shift = {x: c + z for x, c, z in zip(scope.x, centre, system.z)}
-            own = substituted(oriented(guards, dict(zip(scope.x, centre)), "[lyapunov] V"), shift)
+            shift = {v: c + z for v, c, z in zip(x, centre, system.z)}
+            own = substituted(oriented(guards, dict(zip(x, centre)), "[lyapunov] V"), shift)
             # For a map, V is also evaluated at the next state.
             later = substituted(own, dict(zip(system.z, system.f))) if system.discrete else {}
             return replace(
@@ -159,7 +208,7 @@ class Statement:
             )
 
         as_written = about(system.centre)
-        if self.radius is not None and not as_written.V_is_centred:
+        if (self.radius is not None or self.in_flight) and not as_written.V_is_centred:
             # No text can spell an enclosed equilibrium, so its 17 reported digits stand for it.
             digits = tuple(scope.constant(repr(approximate(c)), "V") for c in system.centre)
             if (moved := about(digits)).V_is_centred or moved.V_vanishes > as_written.V_vanishes:
@@ -192,6 +241,9 @@ class Statement:
             lines += [
                 f"The inputs are u0 - gain (x - x0), with x0 and u0 from {where}, then clipped."
             ]
+        lines += self._meaning_of_the_rig()
+        if "network" in self._tables.get("controller", {}):
+            lines += ["Each layer gives activation(scale * (weights @ values) + bias), unrounded."]
         if angles := ", ".join(self._tables.get("angles", ())):
             lines += [
                 f"The plant is periodic in {angles}. The controller, V and [domain] see each",
@@ -201,6 +253,21 @@ class Statement:
             lines += ["A quotient such as sin(a)/a that is 0/0 at the equilibrium means its limit."]
         V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")
         return lines + [f"V = {V}"] * (len(V) < 90)
+
+    def _meaning_of_the_rig(self) -> list[str]:
+        lines = ["The controller sees each state with any error up to its noise."]
+        lines *= bool(self.plant.scope.noise)
+        if self.loop.timing:
+            lines += ["The state is sampled every period. Each input is held until the next one."]
+        if self.in_flight:
+            lines += [
+                "An input takes effect a delay after its sample. So V is also a function of the",
+                f"clipped inputs of the last samples, {', '.join(self.in_flight)}, whose rows come "
+                "last in P.",
+            ]
+        if self.system.has_signs:
+            lines += ["Where its argument is 0, a sign takes any value in [-1, 1] (Filippov)."]
+        return lines
 
 
 def in_offsets(loop: Loop, centre: list[Expr], is_lipschitz: bool = False) -> System:
@@ -217,7 +284,10 @@ def in_offsets(loop: Loop, centre: list[Expr], is_lipschitz: bool = False) -> Sy
     shift = {x: c + z for x, c, z in zip(scope.x, centre, ex.variables("z", len(centre)))}
     f = [value - c if discrete else value for value, c in zip(substitute(f, shift), centre)]
     shifted = tuple(substituted(guards, shift))
-    return System(tuple(f), ex.ZERO, shifted, (), tuple(scope.ranges), discrete, tuple(centre))
+    system = System(tuple(f), ex.ZERO, shifted, (), tuple(scope.ranges), discrete, tuple(centre))
+    system = replace(system, has_network=loop.has_network)
+    own = [*loop.f, *loop.laws, *(g.value for g in loop.guards)]
+    return replace(system, has_signs=bool(signs_in(own + loop.plant.f * bool(loop.timing))))
 
 
 def _key(name: str) -> str:
@@ -227,7 +297,7 @@ def _key(name: str) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list) and len(value) > 1 and isinstance(value[0], list):
+    if isinstance(value, list) and len(value) > 1 and isinstance(value[0], list | dict):
         return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"

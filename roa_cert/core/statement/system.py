@@ -7,6 +7,7 @@ from functools import cached_property
 
 from flint import arb
 
+from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import (
     jacobian,
@@ -20,15 +21,41 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.polynomial import as_polynomial, coefficients
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.scope import Range
+from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER, Range
+from roa_cert.core.statement.timing import Timing
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A signal that is the sign of `gap`, and anything in [-1, 1] where that is 0 (Filippov)."""
+
+    variable: Expr
+    gap: Expr
+    at_rest: int  # its value at x* for every q; 0 if it may switch there
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The plant between two samples, and the inputs that a sample gives, as offsets."""
+
+    timing: Timing
+    rates: tuple[Expr, ...]  # of the states, with `held` as the inputs
+    guards: tuple[Guard, ...]  # the plant's, which have to hold at all times
+    inputs: tuple[Expr, ...]
+    switches: tuple[Switch, ...] = ()  # the plant's
+
+    @property
+    def held(self) -> tuple[Expr, ...]:
+        return ex.variables("u", len(self.inputs))
 
 
 @dataclass(frozen=True)
 class System:
-    """A closed loop in the variables z = x - x*, and q in [-1, 1] for each parameter range.
+    """A closed loop in the variables z = x - x*, and q in [-1, 1] for each range or signal.
 
     `Statement` builds it, and has proved that f(0, q) = 0 and that each guard is positive at 0
-    for the nominal q.
+    for the nominal q. A rule that is pointwise in q holds for signals as it does for parameters.
+    Only the box rule applies to a system that is not ideal.
     """
 
     f: tuple[Expr, ...]  # z', or the next z
@@ -45,6 +72,34 @@ class System:
     # Set by `rules.reduction`. Each of the squares is 0 at x*.
     squares: tuple[Expr, ...] = ()
     is_semidefinite: bool = False
+    has_network: bool = False  # its boxes are enclosed in the way that suits one
+    state_walls: tuple[Expr, ...] = ()  # those that bound a state, and so hold between samples too
+    rests: bool = True  # whether f(0, q) = 0 for every q
+    has_signs: bool = False
+    switches: tuple[Switch, ...] = ()  # once the signs are signals; with a period, the law's
+    sampling: Sampling | None = None  # then f is only a guide, and z ends in the inputs in flight
+    # Set by `rules.band`: the level below which V need not decrease, and the pieces of a period.
+    inner: float = 0.0
+    substeps: int = 1
+
+    @property
+    def is_ideal(self) -> bool:
+        return self.rests and not self.has_signs and self.sampling is None
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether V is compared from one step, or one sample, to the next."""
+        return self.discrete or self.sampling is not None
+
+    @cached_property
+    def signals(self) -> tuple[Expr, ...]:
+        return tuple(r.variable for r in self.ranges if r.kind != PARAMETER)
+
+    @cached_property
+    def varying(self) -> tuple[Expr, ...]:
+        """The signals that may change between two samples."""
+        signs = [s.variable for s in self.sampling.switches] if self.sampling else []
+        return (*(r.variable for r in self.ranges if r.kind == DISTURBANCE), *signs)
 
     @property
     def n(self) -> int:
@@ -76,6 +131,8 @@ class System:
     @cached_property
     def change(self) -> Expr:
         """V', or V(f(z)) - V(z) in discrete time."""
+        if self.sampling:
+            raise NotProved("no formula gives the change of V over a period")
         if self.discrete:
             return substitute([self.V], dict(zip(self.z, self.f)))[0] - self.V
         if self.V_has_pieces:  # each kink's sign then appears once, and its range costs nothing
@@ -139,6 +196,8 @@ class System:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether z -> -z is proved to preserve V, its decrease and every guard."""
+        if not self.is_ideal:
+            return False
         roots = [self.V, self.decrease, *(guard.value for guard in self.guards)]
         is_lopsided = self.fences or len(self.flat_walls) < len(self.walls)
         return not is_lopsided and all(parity == 1 for parity in parities(roots, "z"))

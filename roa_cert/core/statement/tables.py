@@ -17,10 +17,12 @@ TABLES = (
     "dynamics",
     "equilibrium",
     "controller",
+    "disturbances",
     "lyapunov",
     "domain",
     "start",
 )
+RIG_KEYS = ("period", "delay", "noise")
 KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES
 
 Spec = dict[str, Any]
@@ -58,7 +60,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
         raise ProblemError('states is missing or empty; list the names, as in states = ["x", "v"]')
     if max(len(states), len(inputs)) > MAX_STATES:
         raise ProblemError(f"there are more states or inputs than the limit of {MAX_STATES}")
-    for key in ("parameters", "definitions"):
+    for key in ("parameters", "definitions", "disturbances"):
         if not isinstance(spec.get(key, {}), dict):
             raise ProblemError(f"[{key}] must be a table, not {shown(spec[key])}")
     _check_names(spec)
@@ -71,7 +73,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
     for key, allowed in [
         ("dynamics", states),
         ("equilibrium", states + inputs),
-        ("controller", (*controllers, "about", "limits")),
+        ("controller", (*controllers, "about", "limits", *RIG_KEYS)),
         ("lyapunov", ("V", "P")),
         ("domain", states + inputs),
         ("start", states),
@@ -81,6 +83,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
         raise ProblemError(f"[dynamics] has no entry for the state {shown(missing[0])}")
     if len(spec["lyapunov"]) > 1:
         raise ProblemError("[lyapunov] takes one of V and P, not both")
+    _check_rig(spec, bool(inputs))
     if inputs and sum(key in spec["controller"] for key in controllers) != 1:
         kinds = f"{', '.join(controllers[:-1])} and {controllers[-1]}"
         raise ProblemError(f"a plant with inputs needs a [controller] with one of {kinds}")
@@ -91,6 +94,22 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
     return {key: spec[key] for key in KEYS if spec.get(key)}
 
 
+def _check_rig(spec: Spec, has_inputs: bool) -> None:
+    given = [key for key in RIG_KEYS if key in spec["controller"]]
+    if given and not has_inputs:
+        raise ProblemError(
+            f"[controller] {given[0]} needs a controller, and this plant has no inputs; list them, "
+            'as in inputs = ["u"], and give their law'
+        )
+    if spec.get("time") == "discrete" and (key := next((k for k in given if k != "noise"), None)):
+        raise ProblemError(
+            f'[controller] {key} is for a plant in continuous time, and time is "discrete"; '
+            "in a map, keep an earlier input as a state"
+        )
+    if "delay" in given and "period" not in given:
+        raise ProblemError("[controller] delay needs a period, as it counts from each sample")
+
+
 def require_names(names: Any, key: str) -> list[str]:
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise ProblemError(f'{key} must be a list of names, such as ["x", "v"]')
@@ -99,7 +118,7 @@ def require_names(names: Any, key: str) -> list[str]:
 
 def _check_names(spec: Spec) -> None:
     owner: dict[str, str] = {}
-    for kind in ("states", "inputs", "parameters", "definitions"):
+    for kind in ("states", "inputs", "parameters", "definitions", "disturbances"):
         for name in spec.get(kind, ()):
             if not NAME.fullmatch(name) or len(name) > 100:
                 raise ProblemError(

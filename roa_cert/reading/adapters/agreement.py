@@ -120,10 +120,11 @@ def require_agreement(
     equilibrium: Array,
 ) -> None:
     """Refuse a trace that differs from any reference, or that none can be compared with."""
-    keys = [*spec["states"], *spec.get("inputs", ()), *spec.get("parameters", ())]
+    kinds = "states", "inputs", "parameters", "disturbances"
+    keys = [name for kind in kinds for name in spec.get(kind, ())]
     spec = respelled(spec)
     scope = Scope(spec)
-    names = [*spec["states"], *spec.get("inputs", ()), *spec.get("parameters", ())]
+    names = [name for kind in kinds for name in spec.get(kind, ())]
     primed = dict(zip(keys, names))  # a state x' has a plain name by now
     texts = [re.sub(r"\w+'+", lambda word: primed[word[0]], text) for text in texts]
     roots = [scope.expression(text, label, {}) for text in [*names, *texts]]

@@ -49,6 +49,7 @@ def held_inputs(
     A constant law or a parameter keeps its name, unless the trace needs its number, as for a gear.
     """
     inputs, laws = tables["inputs"], _laws(tables)
+    wired = {*tables["parameters"], *tables["disturbances"]}
     held = require_keys({identifier(str(k)): v for k, v in asked.items()}, inputs, "inputs")
     for name, value in held.items():
         if not _is_number(value):
@@ -56,11 +57,11 @@ def held_inputs(
                 f"inputs: {shown(name)} must be held at a finite number, not {shown(value)}; "
                 "give an expression or a range under its name in parameters"
             )
-        if name in laws or name in tables["parameters"]:
+        if name in laws or name in wired:
             raise ProblemError(f"inputs: {shown(name)} is held, and has a law or a parameter too")
     held = {name: float(value) for name, value in held.items()}
     at_rest = {} if tables["controller"] else _equilibrium(tables)
-    free = [name for name in inputs if name not in held and name not in tables["parameters"]]
+    free = [name for name in inputs if name not in held and name not in wired]
     held |= {name: v for name in free if (v := _number(at_rest.get(name))) is not None}
     if tables["controller"].keys() - {"law"}:  # limits may change what a constant law gives
         laws = {}
@@ -90,7 +91,8 @@ def without_held(tables: Mapping[str, Any], held: Held) -> dict[str, Any]:
         return {name: value for name, value in table.items() if name not in held}
 
     rest = {**tables, "parameters": others(tables["parameters"])}
-    rest["inputs"] = [u for u in tables["inputs"] if u not in held and u not in rest["parameters"]]
+    wired = {*held, *rest["parameters"], *tables["disturbances"]}
+    rest["inputs"] = [u for u in tables["inputs"] if u not in wired]
     for name, value in _equilibrium(tables).items():
         if name in held and _number(value) != held[name]:
             raise ProblemError(f"[equilibrium] {name} is not {held[name]}, at which it is held")

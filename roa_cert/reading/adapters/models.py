@@ -26,7 +26,8 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
         ``f(x)``, or ``f(x, u)`` for a plant with inputs. It returns x', or the next state with
         ``time="discrete"``. An argument ``t`` is allowed if the result does not depend on it.
         An argument that bears the name of a state, an input or a parameter receives it, wherever
-        it stands. A further argument receives the `parameters` as a dict.
+        it stands. A further argument receives the `parameters` as a dict. Each of the
+        `disturbances` is passed as a parameter is.
     states : list of str, or int
         The names of the states, or their number, for x1, x2, ... The same goes for `inputs`.
         By default there is one for each entry of `equilibrium`.
@@ -72,7 +73,7 @@ def from_control(
         As for `from_function`. Entries of `parameters` replace those in ``system.params`` too,
         but keep their names in the problem, so they can be ranges or be swept.
         ``inputs={"vref": 20}`` holds inputs at constants, and so does an entry of `parameters`
-        that bears an input's name.
+        that bears an input's name. An entry of `disturbances` may name an input or a parameter.
 
     Examples
     --------
@@ -101,7 +102,7 @@ def from_control(
             f"the input {shown(rest['inputs'][0])} needs a [controller], or a constant value, "
             f"as in inputs={{{rest['inputs'][0]!r}: 0}}"
         )
-    wired = {*tables["inputs"]} & {*tables["parameters"]}
+    wired = {*tables["inputs"]} & {*_names(tables)[PARAMETERS]}
     built = _traced(update, rest, {*system.params, *wired})
     if update.asked:  # or else it reads its parameters in a way that cannot be followed
         require_keys(params, sorted({*update.asked, *system.params}), "params")
@@ -123,7 +124,7 @@ def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
         if _is_function(tables.get(key)):
             tables[key] = {entry: tables[key]}
     tables["lyapunov"] = lyapunov_table(tables.get("lyapunov", {}))
-    for key in ("parameters", "definitions", "controller", "lyapunov"):
+    for key in ("parameters", "definitions", "controller", "lyapunov", "disturbances"):
         if not isinstance(tables.get(key, {}), Mapping):
             refuse_foreign(tables[key], key)
             raise ProblemError(f"{key} must be a dict, not {shown(tables[key])}")
@@ -136,12 +137,13 @@ def _is_function(value: Any) -> bool:
 
 
 def _names(tables: Mapping[str, Any]) -> Names:
-    return {STATES: tables["states"], INPUTS: tables["inputs"], PARAMETERS: [*tables["parameters"]]}
+    given = [*tables["parameters"], *tables["disturbances"]]  # a function takes both alike
+    return {STATES: tables["states"], INPUTS: tables["inputs"], PARAMETERS: given}
 
 
 def _traced(plant: Any, tables: dict[str, Any], known: Iterable[str] = ()) -> Problem:
     states, inputs = tables["states"], tables["inputs"]
-    taken = [*states, *inputs, *tables["parameters"], *tables["definitions"]]
+    taken = [*states, *inputs, *_names(tables)[PARAMETERS], *tables["definitions"]]
     # With more underscores than any name of the user's, no new definition can clash.
     prefix = "_" * (1 + max((len(name) - len(name.lstrip("_")) for name in taken), default=0))
     traces = []
@@ -203,8 +205,9 @@ def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str
     """Refuse a parameter that has no effect: a default would be certified in its place."""
     in_loop, anywhere = _in_closed_loop(spec), _mentioned([spec.get(key, {}) for key in TABLES])
     known = {*known, *(name for f in functions for name in (*f.asked, *f.arguments))}
-    for name, value in spec.get("parameters", {}).items():
-        used = in_loop if isinstance(value, dict) else anywhere | {*map(name_key, known)}
-        if name_key(name) not in used:
-            hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
-            raise ProblemError(f"parameters: the model does not depend on {shown(name)}{hint}")
+    for table in ("parameters", "disturbances"):
+        for name, value in spec.get(table, {}).items():
+            used = anywhere | {*map(name_key, known)} if isinstance(value, str) else in_loop
+            if name_key(name) not in used:
+                hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
+                raise ProblemError(f"{table}: the model does not depend on {shown(name)}{hint}")

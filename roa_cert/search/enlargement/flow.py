@@ -10,6 +10,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.reading.numeric import at_nominal, evaluator, nominal_q
 from roa_cert.reading.problem import Problem
+from roa_cert.reading.stepping import as_map
 
 _MAX_GROUPS = 8  # of states, for every combination of them to be tried as a symmetry
 
@@ -23,7 +24,8 @@ class Flow:
 
     def __init__(self, problem: Problem) -> None:
         # The problem's own V is about to be replaced, and its guards must go with it.
-        system = problem.replace(lyapunov={"P": np.eye(len(problem.states))}).system
+        plain = problem.replace(lyapunov={"P": np.eye(len(problem.states))})
+        system = as_map(plain.statement.full)
         self.n, self.k, self.discrete = system.n, len(system.q), system.discrete
         self.nominal = nominal_q(system)
         # Membership wraps angles, so volume beyond half a turn would be of no use.

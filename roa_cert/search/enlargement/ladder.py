@@ -1,6 +1,8 @@
 """The entry point: climbs through the even degrees, and proves a region at each."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
 
@@ -9,13 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, shown
+from roa_cert.reading.numeric import floats
 from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record
 from roa_cert.search.enlargement.spelling import lyapunov_table
-from roa_cert.search.enlargement.start import find_start
+from roa_cert.search.enlargement.start import Start, find_start
 from roa_cert.search.warming import warm_up
 
 MAX_DEGREE = 20
@@ -68,18 +72,28 @@ def enlarge(
     record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
     if record.own.status == "global" or record.interrupted:
         return record.outcome()
+    with keeping(record):
+        rng = np.random.default_rng(0)
+        if start := find_start(problem, rng, record.deadline, record.own):
+            list(climb(problem, int(degree), record, start, Volume(), rng))
+    if not record.interrupted:
+        with keeping(record):
+            record.revisit_own()
+    return record.outcome()
+
+
+@contextmanager
+def keeping(record: Record) -> Iterator[None]:
+    """Whatever stops a search, the record keeps what has been proved."""
     try:
-        try:
-            with np.errstate(all="ignore"), threadpool_limits(1):
-                _climb(problem, int(degree), record)
-        except TimeoutError:
-            record.obstacle = OUT_OF_TIME
-        except (np.linalg.LinAlgError, ProblemError) as error:  # a flat region, or too long a V
-            record.obstacle = f"the search stopped early: {error}"
-        record.revisit_own()
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            yield
+    except TimeoutError:
+        record.obstacle = OUT_OF_TIME
+    except (np.linalg.LinAlgError, ProblemError) as error:  # a flat region, or too long a V
+        record.obstacle = f"the search stopped early: {error}"
     except KeyboardInterrupt:
         record.interrupted = True
-    return record.outcome()
 
 
 def warm_up_search_for_V() -> None:
@@ -90,6 +104,10 @@ def warm_up_search_for_V() -> None:
 
 def _coefficients(n: int, degree: int) -> int:
     return math.comb(n + degree, n) - n - 1
+
+
+def fits(n: int, degree: int) -> bool:
+    return _coefficients(n, degree) <= MAX_COEFFICIENTS
 
 
 def _validate(problem: Problem, degree: int, time_limit: float) -> None:
@@ -107,24 +125,24 @@ def _validate(problem: Problem, degree: int, time_limit: float) -> None:
         raise ProblemError(f"the time limit must be positive, not {shown(time_limit)}")
     n = len(problem.states)
     if (count := _coefficients(n, degree)) > MAX_COEFFICIENTS:
-        fitting = [d for d in range(2, degree, 2) if _coefficients(n, d) <= MAX_COEFFICIENTS]
+        fitting = [d for d in range(2, degree, 2) if fits(n, d)]
         raise ProblemError(
             f"a V of degree {degree} in {n} states has {count:,} coefficients, and the limit is "
             f"{MAX_COEFFICIENTS}" + (f"; use degree {fitting[-1]} or less" if fitting else "")
         )
 
 
-def _climb(problem: Problem, top: int, record: Record) -> None:
-    """Grow and prove a V of each degree, starting from the one before.
+def climb(
+    problem: Problem, top: int, record: Record, start: Start, aim: Volume, rng: np.random.Generator
+) -> Iterator[int]:
+    """Grow and prove a V of each degree, starting from the one before, and yield that degree.
 
     The lower degrees come first in the sharing of time: each costs less than the next, so a high
     `top` that is out of reach still leaves what a lower one would have given.
     """
-    rng = np.random.default_rng(0)
-    start = find_start(problem, rng, record.deadline)
-    if start is None:
-        return
-    conditions, candidate = start.conditions, start.candidate
+    conditions, candidate, system = start.conditions, start.candidate, problem.statement.full
+    if top > 2 and (problem.statement.in_flight or (system.has_signs and system.has_steps)):
+        top, record.obstacle = 2, "this loop needs a quadratic V, so no higher degree was tried"
 
     def prove(candidate: Candidate, share: float) -> Result:
         table = lyapunov_table(problem, candidate, conditions.margin * conditions.angle)
@@ -138,22 +156,23 @@ def _climb(problem: Problem, top: int, record: Record) -> None:
         radius = math.sqrt(level) / 2
         conditions = replace(conditions, reach=radius * conditions.reach)
         candidate = replace(candidate, frame=radius * candidate.frame)
-    ascent = Ascent(conditions, candidate, rng)
-    proved_log_volume = -math.inf
+    ascent = Ascent(conditions, candidate, rng, aim)
+    proved_size = -math.inf
     for degree in range(2, top + 1, 2):
         for _ in range(_ATTEMPTS):
             if record.seconds_left <= 0:
                 raise TimeoutError
             if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
                 record.obstacle = OUT_OF_TIME
-            if ascent.candidate.log_volume < proved_log_volume + _LEAST_GAIN:
+            if (size := aim.size(ascent.candidate)) < proved_size + _LEAST_GAIN / conditions.flow.n:
                 break
             result = prove(ascent.candidate, _PROOF_SHARE)
             if result.status == "global":
                 return
             if (result.proved_level or 0) > _NEARLY_ALL:
-                proved_log_volume = ascent.candidate.log_volume
+                proved_size = size
             if result.failing_point is None or (result.upper_bound or 1) > _NEARLY_ALL:
                 break
-            offset = np.array(result.failing_point.state) - problem.equilibrium
+            offset = np.array(result.failing_point.state) - floats([system.centre])[0]
             ascent.avoid(offset, np.array(result.failing_point.q))
+        yield degree

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import matrix_balance
 
+from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
 from roa_cert.reading import linear
 from roa_cert.reading.numeric import slopes_at_origin
@@ -22,6 +23,7 @@ _MARGIN = 3e-3
 _AMPLE_ANGLE = 0.1
 _REACH = 1000  # times the first ellipsoid's extents
 _SCALES = 4.0 ** np.arange(-30, 26)
+_FINE_SCALES = 2.0 ** np.arange(-20, 30, 0.125)
 _SDP_ENTRIES = 300_000  # of the constraint matrix; a few seconds' work at most
 
 
@@ -31,9 +33,14 @@ class Start(NamedTuple):
     is_endless: bool  # no sample fails, however far out
 
 
-def find_start(problem: Problem, rng: np.random.Generator, deadline: float) -> Start | None:
-    """Try the problem's own V, the Lyapunov equation's, and one for all the parameters."""
-    flow, system = Flow(problem), problem.system
+def find_start(
+    problem: Problem, rng: np.random.Generator, deadline: float, own: Result | None = None
+) -> Start | None:
+    """Try the problem's own V, the Lyapunov equation's, and one for all the parameters.
+
+    `own` is the result for the problem's own V.
+    """
+    flow, system = Flow(problem), problem.statement.full
     q = np.unique(flow.draw_parameters(256, rng), axis=0)
     slopes = flow.linearisations(np.vstack([flow.nominal, q]))
     if not np.all(np.isfinite(slopes)):
@@ -41,12 +48,12 @@ def find_start(problem: Problem, rng: np.random.Generator, deadline: float) -> S
     is_stable = all(linear.is_stable(A, flow.discrete) for A in slopes)
     rate = -linear.growth(np.linalg.eigvals(slopes), flow.discrete).max() if is_stable else 0.0
     # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
-    nearest = 1e-6 if is_stable else 1e-2
+    nearest = max(1e-6 if is_stable else 1e-2, _hole(problem, own))
     bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, deadline)
 
-    own = slopes_at_origin(system, system.gradient) / 2
+    given = slopes_at_origin(system, system.gradient) / 2
     generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
-    starts = [start for P in (own, generic) if (start := _sized(bare, P, rng))]
+    starts = [start for P in (given, generic) if (start := _sized(bare, P, rng))]
     if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
         seconds = max(deadline - time.monotonic(), 0) / 3
         common = _common_lyapunov(slopes, generic, flow.discrete, seconds)
@@ -56,6 +63,13 @@ def find_start(problem: Problem, rng: np.random.Generator, deadline: float) -> S
         key=lambda start: (start.is_endless, start.conditions.angle, start.candidate.log_volume),
         default=None,
     )
+
+
+def _hole(problem: Problem, own: Result | None) -> float:
+    """Return the share of the way to the region's edge within which V need not decrease."""
+    if own and own.inner_level and own.proved_level:  # it may grow a little more than the region
+        return min(1.5 * (own.inner_level / own.proved_level) ** 0.5, 0.8)
+    return 0.0 if problem.system.rests else 0.7
 
 
 def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None:
@@ -77,12 +91,16 @@ def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None
         return flow.is_blurred(z, sites[:, flow.n + 1 :]) or fails(scale)
 
     # From small to large, since V may decrease again beyond a band where it does not.
-    held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, _SCALES)))
+    has_hole = bare.nearest > 1e-2  # then only a narrow range of scales may hold
+    scales = _FINE_SCALES if has_hole else _SCALES
+    held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, scales)))
     if not held:
         return None
-    is_endless = held[-1] == _SCALES[-1]
-    for shrink in 1 / np.array([2, 4, 16, 64]):
-        frame = shape.frame * (1 if is_endless else held[-1]) * shrink
+    is_endless = held[-1] == scales[-1]
+    for shrink in 1 / (1.12 ** np.arange(8) if has_hole else np.array([2, 4, 16, 64])):
+        frame = (
+            shape.frame * ((held[0] * 8 if has_hole else 1) if is_endless else held[-1]) * shrink
+        )
         trial = replace(shape, frame=frame)
         excess = bare.excess(trial, worst_sites(bare, trial, sites[:0], rng, effort=2))
         if excess.max() < 0:

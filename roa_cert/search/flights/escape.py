@@ -44,6 +44,8 @@ def refute(
         return None
     motion, order = motion_of(statement, has_domain=False), np.argsort(fates.time, kind="stable")
     walls = [*margins(statement), *(-face for face in start_faces(statement))]
+    signals = {signal.data for signal in motion.signals}
+    walls = [wall for wall in walls if not wall.variables & signals]
 
     def witness(rows: Array, goal: Goal) -> Witness | None:
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _TRIES).astype(int))]
@@ -58,7 +60,9 @@ def refute(
         and (found := witness(rows, Goal((reduce(ex.minimum, walls),), _BEYOND)))
     ):
         return Escape(found, "domain", "the motion from the witness is proved to leave [domain]")
-    if len(rows := order[fates.kind[order] == AT_REST]) and not (motion.signals or motion.cycle):
+    # Unless the loop is ideal, another equilibrium may lie in the inner set.
+    is_alone = statement.system.is_ideal and not motion.signals
+    if len(rows := order[fates.kind[order] == AT_REST]) and is_alone:
         n = len(motion.states)
         rest, q = fates.end[rows[0], :n], points[rows[0], n:]
         is_alike = np.abs(fates.end[rows, :n] - rest) < 0.05 * pilot.simulator.scale[:n]
@@ -125,7 +129,7 @@ def _other_region(
         return None
     if found.interrupted:
         raise KeyboardInterrupt
-    if found.proved_level is None or other.system.P is None:
+    if found.proved_level is None or other.system.P is None or found.inner:
         return None
     shifts = [there - here for there, here in zip(other.system.centre, system.centre)]
     apart = (ex.apply("sin", s / 2) if i in statement.turns else s for i, s in enumerate(shifts))

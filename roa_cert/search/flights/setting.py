@@ -17,6 +17,7 @@ from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
 from roa_cert.search.flights.simulation import LANDED, UNDECIDED, Fates
 
+MAX_CELL_STATES = 5  # with more, cells add little to a level
 _MOST_STEPS = 30_000
 _PROBES = 48
 
@@ -24,7 +25,8 @@ _PROBES = 48
 def coordinates(level: Result, extents: Array) -> Array:
     """Return a T in whose unit ball the region is about round."""
     system = level.problem.system
-    P = level.P if level.P is not None else slopes_at_origin(system, system.gradient)
+    P = slopes_at_origin(system, system.gradient) if level.P is None else level.P
+    P = P[: system.n, : system.n]
     try:
         T = np.linalg.cholesky(np.linalg.inv(P))
     except np.linalg.LinAlgError:

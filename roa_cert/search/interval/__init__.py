@@ -11,9 +11,10 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.boxes import BoxTests
+from roa_cert.core.rules.band import tests_for
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.core.statement.system import System
 from roa_cert.reading.numeric import nominal_q
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval import coordinates, near_origin
@@ -34,8 +35,7 @@ def prove(
 
     `rival` gets one turn if the boxes multiply, as when the level fails on a whole surface.
     """
-    if land.n + len(land.system.q) > MAX_DIMENSION:
-        raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} states and ranges")
+    require_few_variables(land.system)
     with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
         attempt = _Attempts(bracket, land, is_regular, pool, rival)
         if bracket.target < math.inf:
@@ -51,6 +51,22 @@ def prove(
                 if bracket.proved < goal:
                     attempt.between(goal)
                     return
+
+
+def prove_level(bracket: Bracket, land: Landscape, goal: float, max_nodes: int) -> None:
+    """Try one level, with a limited number of boxes."""
+    with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
+        _Attempts(bracket, land, True, pool, None).down_from(goal, max_nodes)
+
+
+def require_few_variables(system: System) -> None:
+    if system.n + len(system.q) > MAX_DIMENSION:
+        what = (
+            "states and ranges"
+            if system.is_ideal
+            else "states, inputs in flight, ranges and signals"
+        )
+        raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} {what}")
 
 
 @dataclass
@@ -92,17 +108,21 @@ class _Attempts:
             failed = failed if bracket.proved >= goal else goal
 
     def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
+        if not (system := self.bracket.system).is_ideal:
+            return Frame(system, coordinates.choose(self.land, goal) * widening), None
         if self.is_regular and self.land.system.V_is_centred:
             frame = Frame(self.land.system, coordinates.choose(self.land, goal) * widening)
-            if not self.land.has_kink_at_origin or _holds_on_a_tiny_box(frame):
+            if not self.land.has_kink_at_origin or holds_on_a_tiny_box(frame):
                 return frame, None
         with limited_time(self.bracket.time_left + 1):
             return near_origin.find(self.land, goal, widening, lambda: self.bracket.time_left > 0)
 
 
-def _holds_on_a_tiny_box(frame: Frame) -> bool:
+def holds_on_a_tiny_box(frame: Frame) -> bool:
     system = frame.system
     centre = np.concatenate([nominal_q(system), np.zeros(system.n)])[None]
-    tests, one = BoxTests(frame, Balls), np.ones(1)
+    tests, one = tests_for(frame, Balls), np.ones(1)
     found = tests.enclose(centre, np.full(centre.shape, 2.0**-40))
-    return bool(tests.decreases(found, one, np.ones((2 * centre.size + 1, 1)), one > 0)[0])
+    return bool(found.at_origin[0]) and bool(
+        tests.decreases(found, one, np.ones((2 * centre.size + 1, 1)), one > 0)[0]
+    )

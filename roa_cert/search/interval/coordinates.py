@@ -67,6 +67,7 @@ def _arguments(system: System, ball: Array) -> list[Array]:
     """List the linear forms inside kinks and poles that the region reaches, then functions."""
     nodes = [e for e in ex.in_order([system.decrease]) if e.variables]
     edges = [e.args[0] - e.args[1] for e in nodes if e.op == "max"]
+    edges += [e.args[0] for e in nodes if e.op == "sign" and system.has_signs]
     edges += [guard.value for guard in system.guards]
     inner = [e.args[0] for e in nodes if len(e.args) == 1 and e.op not in ("sum", "mul", "recip")]
     if not edges + inner:

@@ -7,8 +7,8 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
+from roa_cert.core.rules.band import tests_for
 from roa_cert.core.rules.boxes import (
-    BoxTests,
     Enclosures,
     as_matrices,
     is_positive,
@@ -41,7 +41,7 @@ class Verdicts:
 
 class Kernel:
     def __init__(self, frame: Frame, near: Neighbourhood | None = None) -> None:
-        self.tests, self.near = BoxTests(frame, Balls, MARGIN), near
+        self.tests, self.near = tests_for(frame, Balls, MARGIN), near
         self.n_q = len(frame.system.q)
         self.m = self.n_q + frame.system.n
         self._matrices = Balls.program(self._as_matrices)
@@ -64,13 +64,19 @@ class Kernel:
                 centre.copy(),
             )
             if len(inside := np.flatnonzero(low < target)):
-                self._settle(verdicts, inside, centre[inside], half[inside], target)
+                boxes = centre[inside], half[inside]
+                self._settle(verdicts, inside, self.tests.enclose(*boxes), *boxes, target)
         return verdicts
 
     def _settle(
-        self, out: Verdicts, rows: Array, centre: Array, half: Array, target: float
+        self,
+        out: Verdicts,
+        rows: Array,
+        found: Enclosures,
+        centre: Array,
+        half: Array,
+        target: float,
     ) -> None:
-        found = self.tests.enclose(centre, half)
         admissible = self.tests.is_admissible(found, target)
         matrices = V, V_radii, G, G_radii = self._matrices(found.V, found.decrease)
         V[0, 0] -= target

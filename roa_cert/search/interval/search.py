@@ -12,6 +12,8 @@ from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
 from roa_cert.search.bracket import Bracket
+from roa_cert.search.interval.band_kernel import BandKernel
+from roa_cert.search.interval.floors import SCALES, lower_to_floor
 from roa_cert.search.interval.growth import Growth, breadth_first
 from roa_cert.search.interval.kernel import Kernel, Verdicts
 from roa_cert.search.landscape import Landscape
@@ -39,7 +41,7 @@ class Search:
     ) -> None:
         self.bracket, self.land, self.frame, self.goal, self.pool = bracket, land, frame, goal, pool
         system = frame.system
-        self.kernel = kernel = Kernel(frame, near)
+        self.kernel = kernel = Kernel(frame, near) if system.is_ideal else BandKernel(frame)
         # Sizes depend on the problem alone, so that the result does not depend on the cores.
         self._cost = kernel.tests.cost + 20 * kernel.m**3
         self.chunk = int(np.clip(8_000_000 // self._cost, 16, 1024))
@@ -135,6 +137,9 @@ class Search:
             return
         verdicts = self.growth.verdicts
         points = self.points(verdicts.suspect[leaves])
+        if self.frame.system.sampling and self._rounds % 4 == 0 and self._rounds > 8:
+            lowest = np.argsort(verdicts.safe[leaves], kind="stable")[:: 1 + len(leaves) // 4]
+            lower_to_floor(self.bracket, self.land, points[lowest], SCALES[14:40:2])
         V, measures = self.failing(points)
         k = int(V.argmin())
         # Few open leaves mean a deep dive at one point; otherwise the looks grow rarer.
@@ -158,7 +163,7 @@ class Search:
         """Write out the best tree, have the core check its layout, and raise the bracket."""
         level, size = self.best
         level = min(level, self.bracket.target if self.bracket.asked else math.inf)
-        if level <= self.bracket.proved:
+        if level <= max(self.bracket.proved, self.frame.system.inner):
             return
         tree, verdicts = self.growth.tree(size), self.growth.verdicts
         order = breadth_first(tree)

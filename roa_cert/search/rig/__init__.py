@@ -1,0 +1,187 @@
+"""Brackets a level of a loop that is not ideal, and finds the inner level that goes with it."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from roa_cert.answers.result import Result
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved, ProblemError
+from roa_cert.core.expressions.exact import precision
+from roa_cert.core.rules.band import banded
+from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.hold import MAX_SUBSTEPS
+from roa_cert.reading.problem import Problem
+from roa_cert.reading.stepping import pace
+from roa_cert.search import interval, radial
+from roa_cert.search.bracket import Bracket
+from roa_cert.search.interval import floors
+from roa_cert.search.options import Options
+from roa_cert.search.polish import submit
+from roa_cert.search.rig import wording
+from roa_cert.search.rig.terrain import Survey, Terrain
+
+_SLACKS = 1e-3, 1e-2, 0.04, 0.15, 0.5, 2, 10, 100  # of an inner level over the estimate, in turn
+_SHARES = 1e-12, 1e-8, 1e-5, 1e-3, 0.03, 0.3  # of the outer one, if no state is seen to fail
+_PROBE_NODES, _PROBE_SHARE = 60_000, 0.25
+_MOST_BANDS = 4
+
+
+class Unsuited(ProblemError):
+    """The method that was asked for only handles ideal loops."""
+
+
+def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
+    """Tighten the bracket as far as the time allows, and word the outcome."""
+    if options.method == "sos" or options.plain or options.solver:
+        what = "the paper's plain search" if options.plain else "the method sos"
+        raise Unsuited(
+            f"{what} cannot handle {wording.cause(problem)}; leave the method out, or use interval"
+        )
+    state = _Run(problem, bracket, options)
+    try:
+        with precision(64):
+            state.prove()
+    except KeyboardInterrupt:
+        state.bracket.interrupted = True
+    except NotProved as reason:
+        state.bracket.obstacles.append(str(reason))
+    state.bracket.tol = bracket.tol
+    return wording.outcome(problem, state.bracket, state.land, state.survey, options.method)
+
+
+class _Run:
+    def __init__(self, problem: Problem, bracket: Bracket, options: Options) -> None:
+        self._system = system = problem.statement.full
+        self._options, self.land = options, Terrain(system)
+        # With a period, the error of its enclosure takes the rest of the tolerance.
+        self._fresh = replace(
+            bracket, system=system, tol=bracket.tol * (0.6 if system.sampling else 1)
+        )
+        self.bracket = replace(self._fresh)
+        self.survey: Survey | None = None
+        self._steps = (
+            min(math.ceil(pace(system) / 0.15) or 1, MAX_SUBSTEPS) if system.sampling else 1
+        )
+        self._most_steps = min(8 * self._steps + 8, MAX_SUBSTEPS)
+
+    def prove(self) -> None:
+        require_setting(self._system, 1e-300)
+        interval.require_few_variables(self._system)
+        self.survey = survey = Survey(self.land, self._options.seed)
+        bands, asked = survey.bands(), self.bracket.asked
+        if asked is not None:  # the band that holds it, or else the last one below it
+            found = list(islice(bands, _MOST_BANDS))
+            bands = iter([band for band in found if band[0] < asked][-1:] or found[:1])
+        for inner, outer, point in islice(bands, _MOST_BANDS):
+            if self._prove_band(inner, outer, point) or not self.bracket.time_left:
+                return
+
+    def _prove_band(self, estimate: float, outer: float, point: Array | None) -> bool:
+        """Tell whether there is a band, as far as floats can see."""
+        converges = not estimate and self._holds_at_rest()
+        for _ in range(8):
+            least = (
+                0.0 if converges else estimate * (1 + _SLACKS[0]) or _SHARES[0] * min(outer, 1e6)
+            )
+            self._look_for_ceiling(least)
+            if converges or self.bracket.ceiling > 1.005 * least or not self.bracket.time_left:
+                break
+            higher, point = self.land.climb(self._lowest_failure(), outer)
+            if not least < (estimate := max(higher, 1.005 * least)) < outer:
+                self.bracket = replace(self._fresh, obstacles=[])
+                return False
+        bracket = self.bracket
+        if self._options.method == "radial" or bracket.is_refuted:
+            return True
+        if converges or self._choose_inner(estimate, min(outer, bracket.ceiling), point):
+            interval.prove(bracket, self.land, True)
+            if self._system.sampling and bracket.suspect is not None and not bracket.interrupted:
+                self._offer_witness(bracket.suspect)
+        return True
+
+    def _holds_at_rest(self) -> bool:
+        """Whether the proof reaches the equilibrium. For a period, enough substeps are chosen."""
+        system, steps = self._system, self._steps
+        while system.rests and steps <= (MAX_SUBSTEPS if system.sampling else 1):
+            if interval.holds_on_a_tiny_box(Frame(banded(system, 0, steps), self.land.whitening)):
+                self._steps = min(2 * steps, MAX_SUBSTEPS) if steps > self._steps else steps
+                return True
+            if (steps := 2 * steps) > 8 * self._most_steps or not self.bracket.time_left:
+                break
+        return False
+
+    def _look_for_ceiling(self, inner: float) -> None:
+        """Start a clean bracket. With a period, add substeps while their error matters."""
+        system, self.land.floor = banded(self._system, inner, self._steps), inner
+        self.bracket = bracket = replace(self._fresh, system=system, obstacles=[])
+        radial.search(bracket, self.land, 3, self._options.rays, self._options.seed)
+        if not system.sampling or bracket.ceiling == math.inf or bracket.ceiling < 1.005 * inner:
+            return
+        point, before = self._lowest_failure(), math.inf
+        while bracket.time_left:
+            rays = floors.along_rays(bracket.system, point[None])
+            loss = 1 - rays.V[rays.fail_above(inner)].min(initial=math.inf) / bracket.ceiling
+            is_futile = 0.5 * before < loss < 0.3
+            most = self._most_steps if loss < 0.01 else min(8 * self._most_steps, MAX_SUBSTEPS)
+            if loss < 0.3 * bracket.tol or is_futile or 2 * self._steps > most:
+                break
+            self._steps, before = 2 * self._steps, loss
+            bracket.system = banded(self._system, inner, self._steps)
+        bracket.upper, bracket.witness, bracket.failure = math.inf, None, None
+        self._offer_witness(point)
+        floors.lower_to_floor(bracket, self.land, point[None])
+
+    def _lowest_failure(self) -> Array:
+        bracket, witness = self.bracket, self.bracket.witness
+        if witness and (bracket.suspect is None or bracket.upper <= bracket.ceiling * (1 + 1e-6)):
+            return np.r_[witness.state - self.land.equilibrium, witness.q]
+        if bracket.suspect is None:
+            raise NotProved("the region meets the edge of [domain] at once")
+        return bracket.suspect
+
+    def _offer_witness(self, point: Array) -> None:
+        """Go out along the ray until the enclosure of a period shows a failure."""
+        rays, n = floors.along_rays(self.bracket.system, point[None]), self.land.n
+        fails = rays.rises & (self.bracket.system.inner < rays.V) & (self.bracket.upper > rays.V)
+        is_beyond = np.any(self.land.values(rays.points)[1][:, 1:] > 0, axis=1)
+        for row in [*rays.points[fails][:2], *rays.points[is_beyond][::4]]:
+            if self.land.V(row) < self.bracket.upper:
+                submit(self.bracket, self.land.equilibrium + row[:n], row[n:], ())
+
+    def _inner_levels(self, estimate: float, outer: float, point: Array | None) -> Iterator[float]:
+        if point is not None and self._system.sampling:
+            rays = floors.along_rays(self.bracket.system, point[None])
+            heights = rays.height[rays.may_rise & (math.sqrt(estimate * outer) > rays.V)]
+            estimate = float(heights[heights < outer].max(initial=estimate))
+        least = self.bracket.tol if self.bracket.tol > _SLACKS[0] else 0
+        levels = [estimate * (1 + slack) for slack in _SLACKS if slack >= min(least, 0.04)]
+        for level in levels if estimate else [share * min(outer, 1e6) for share in _SHARES]:
+            yield float(f"{level:.6g}")
+
+    def _choose_inner(self, estimate: float, outer: float, point: Array | None) -> bool:
+        """Take the first inner level with which a level just above it is proved at little cost."""
+        bracket, least = self.bracket, 0.0
+        top = min(outer, bracket.asked or math.inf)
+        for inner in self._inner_levels(estimate, outer, point):
+            if not (inner * 1.001 < top and bracket.time_left):
+                break
+            if inner < least:
+                continue
+            system, self.land.floor = banded(self._system, inner, self._steps), inner
+            deadline = time.monotonic() + _PROBE_SHARE * min(bracket.time_left, 1e9)
+            probe = Bracket(system, bracket.tol, deadline, None, bracket.threads)
+            interval.prove_level(
+                probe, self.land, min(1.2 * inner, math.sqrt(inner * top)), _PROBE_NODES
+            )
+            bracket.interrupted = probe.interrupted
+            if probe.proved > inner * 1.0005 and probe.ceiling == math.inf and probe.evidence:
+                bracket.system = system
+                bracket.raise_to(probe.proved, probe.evidence)
+                return True
+            least = probe.ceiling if probe.ceiling < math.inf else least
+        return False
