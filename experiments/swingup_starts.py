@@ -34,7 +34,8 @@ ROWS: dict[str, tuple[dict[str, Any], Box]] = {
     "recentred": (RECENTRED, HIGH),
     "8N": (RECENTRED | {"force_limit": 8}, HIGH),
     "sampled": (RECENTRED | {"force_limit": 8, "period": 0.01}, HIGH),
-    "track": (TRACK, about(0.01, 0.001, 0.001, 0.002, 0.005)),
+    "track": (TRACK, about(0.01, 5e-4, 5e-4, 5e-4, 5e-4)),
+    "track-angle": (TRACK, about(0.01, 0, 0, 0.005, 0)),
 }
 
 

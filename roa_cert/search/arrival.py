@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from roa_cert.answers.windows import window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import enclose, round_down, round_up
-from roa_cert.core.rules.arrival import Arrival
+from roa_cert.core.rules.arrival import Arrival, Shear, covers, miss_the_starts, unsheared
 from roa_cert.core.rules.goals import Goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.approach import Approach
@@ -19,12 +19,13 @@ from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.pilot import Pilot
-from roa_cert.search.flights.simulation import BLOCKED, LANDED
+from roa_cert.search.flights.simulation import BLOCKED, LANDED, Simulator
 
 OUT_OF_TIME = "the time ran out"
 # Flights may last this many times the latest arrival in simulation: in the first half of the time
 # allowed, and after it. A start that grazes the goal takes its neighbours round once more.
 _FIRST_AIM, _SECOND_AIM = 1.2, 2.0
+_SAMPLE = 96  # cells
 
 
 @dataclass(frozen=True)
@@ -43,64 +44,129 @@ def find_arrival(
     progress: Callable[[float], None] | None = None,
 ) -> Attempt:
     """`sizes` are about the goal's half-widths. Ctrl-C ends the search as the time limit does."""
-    seconds, motion = min(seconds, 1e9), approach.motion()
-    deadline = time.monotonic() + seconds
-    lows, highs = map(enclose, zip(*approach.start))
-    window = window_between(np.array([*map(round_down, lows)]), np.array([*map(round_up, highs)]))
-    is_point = not motion.parameters and np.all(window.half < 1e-9 * sizes)
-    points = setting.spread(window, len(motion.parameters), 1 if is_point else 400, not is_point)
+    search = _Search(approach, min(seconds, 1e9), progress)
     with np.errstate(all="ignore"), threadpool_limits(1):
+        try:
+            return search.run(sizes)
+        except KeyboardInterrupt:
+            return Attempt(None, search.share, "the proof was interrupted")
+
+
+class _Search:
+    def __init__(
+        self, approach: Approach, seconds: float, progress: Callable[[float], None] | None
+    ) -> None:
+        self._approach, self._seconds, self._progress = approach, seconds, progress
+        self._deadline, self._starts = time.monotonic() + seconds, _window(approach, ())
+        self._latest, self._max_steps, self.share = 0.0, 0, 0.0
+        self._is_coarse = True
+
+    @property
+    def _left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def run(self, sizes: Array) -> Attempt:
+        motion, goal = self._approach.motion(), Goal(tuple(self._approach.goal()))
+        window, n_q = self._starts, len(motion.parameters)
+        is_point = not n_q and np.all(window.half < 1e-9 * sizes)
         scale, pace = setting.scale_and_pace(motion, sizes, window.mid)
-        pilot = Pilot(motion, Goal(tuple(approach.goal())), scale, pace, has_clocks=True)
-        with Crew(pilot) as crew:
-            paver = Paver(crew, _widened(window, pilot) if is_point else window, math.inf, 0.0)
-            try:
-                obstacle = _pave(approach, paver, points, deadline, seconds, progress)
-            except KeyboardInterrupt:
-                obstacle = "the proof was interrupted"
-    if (paving := paver.paving()).is_whole and paver.course:
-        return Attempt(Arrival(approach, paving, paver.course), 1.0)
-    return Attempt(None, paver.share, obstacle)
+        pilot = Pilot(motion, goal, scale, pace, has_clocks=True)
+        with Crew(pilot) as scouts, Crew(pilot) as crew:
+            points = setting.spread(window, n_q, 1 if is_point else 400, not is_point)
+            if obstacle := self._survey(scouts, points):
+                return Attempt(None, 0.0, obstacle)
+            if is_point:
+                window = _widened(window, pilot.simulator, self._latest)
+            elif motion.cycle:  # samples keep the true time, so no clock can hold a state back
+                shear = _shear(Simulator(motion, None, scale, pace), window, 0.7 * self._latest)
+                crew.pilot = Pilot(replace(motion, shear=shear), goal, scale, pace)
+                window = _window(self._approach, shear)
+            return self._pave(Paver(crew, window, math.inf, 0.0), scouts)
+
+    def _survey(self, scouts: Crew, points: Array) -> str:
+        """Note how long these starts take, and say why if one does not arrive."""
+        seen = setting.survey(scouts, points, self._deadline)
+        self._latest = max(self._latest, seen.longest)
+        self._max_steps = max(self._max_steps, seen.max_steps)
+        if self._left <= 0 or seen.has_landed.all():
+            return OUT_OF_TIME * (self._left <= 0)
+        k = seen.has_landed.argmin()
+        state = zip(self._approach.plant.states, points[k])
+        place = ", ".join(f"{name} = {round(value, 12) + 0:.6g}" for name, value in state)
+        what = "leaves its bounds" if seen.fates.kind[k] == BLOCKED else "does not arrive"
+        return f"in a rough simulation, the motion from {place} {what}"
+
+    def _advance(self, paver: Paver) -> bool:
+        """Until a third of a sample lands, the other cells are split without being flown."""
+        cells, before = paver.open, paver.share
+        if not self._is_coarse or len(cells) < 2 * _SAMPLE:
+            return paver.advance(self._deadline)
+        is_sample = np.random.default_rng(0).permutation(len(cells)) < _SAMPLE
+        paver.open, others = cells[is_sample], cells[~is_sample]
+        paver.advance(self._deadline)
+        sample, paver.open = paver.open, others
+        self._is_coarse = paver.share - before < cells.half[is_sample].prod(axis=1).sum() / 3
+        if self._is_coarse:
+            others.is_tried[:] = True
+            paver.advance(self._deadline)
+        paver.open += sample
+        return not paver.obstacle
+
+    def _pave(self, paver: Paver, scouts: Crew) -> Attempt:
+        approach, window, starts = self._approach, paver.window, self._starts
+        simulator, n = paver.crew.pilot.simulator, len(window.mid)
+        shear, obstacle = simulator.motion.shear, ""
+        while not obstacle:
+            aim = _FIRST_AIM if self._left > self._seconds / 2 else _SECOND_AIM
+            paver.horizon, paver.max_steps = (
+                aim * self._latest + 2 * simulator.pace,
+                self._max_steps,
+            )
+            goes_on, cells = self._advance(paver), paver.open
+            cells = cells[~miss_the_starts(approach, window, shear, cells.centre, cells.half)]
+            paver.open = cells
+            if (
+                not len(cells)
+                and paver.course
+                and covers(approach, paving := paver.paving(), shear)
+            ):
+                return Attempt(Arrival(approach, paving, paver.course, shear), 1.0)
+            self.share = max(1 - float((cells.half * window.half / starts.half).prod(1).sum()), 0.0)
+            if self._progress:
+                self._progress(self.share)
+            points, fates = paver.last_seen  # some may be later than all before, or never arrive
+            points = np.hstack([simulator.variables(points)[:n].T, points[:, n:]])
+            is_start = np.all(np.abs(points[:, :n] - starts.mid) <= starts.half, axis=1)
+            obstacle = self._survey(scouts, points[is_start & (fates.kind != LANDED)][:100])
+            if not goes_on:
+                obstacle = obstacle or paver.obstacle or "the cells do not cover the starts"
+        return Attempt(None, self.share, obstacle)
 
 
-def _widened(point: Window, pilot: Pilot) -> Window:
+def _window(approach: Approach, shear: Shear) -> Window:
+    lows, highs = map(enclose, zip(*unsheared(approach, shear)))
+    return window_between(np.array([*map(round_down, lows)]), np.array([*map(round_up, highs)]))
+
+
+def _widened(point: Window, simulator: Simulator, duration: float) -> Window:
     """Steps are as fine as their set is small, so a point flies faster in a small box."""
-    simulator, n = pilot.simulator, len(point.mid)
+    n = len(point.mid)
     rates = simulator.rates(simulator.variables(point.mid[None]), np.zeros((0, 1)))[:n, 0]
     sizes = simulator.scale[:n]
     move = np.nan_to_num(np.abs(rates) * simulator.pace / sizes).max()  # small next to a rest point
-    return Window(point.mid, point.half + min(3e-3 * move, 2e-5) * sizes)
+    most = 2e-5 / max(duration / (500 * simulator.pace), 1) ** 2
+    return Window(point.mid, point.half + min(3e-3 * move, most) * sizes)
 
 
-def _pave(
-    approach: Approach,
-    paver: Paver,
-    points: Array,
-    deadline: float,
-    seconds: float,
-    progress: Callable[[float], None] | None,
-) -> str:
-    """Return what would stand in the way, if some cells are left open."""
-    latest, paver.max_steps = 0.0, 0
-    while time.monotonic() < deadline:
-        if len(points):
-            seen = setting.survey(paver.crew, points, deadline)
-            if not seen.has_landed.all() and time.monotonic() < deadline:
-                k = seen.has_landed.argmin()
-                state = zip(approach.plant.states, points[k])
-                place = ", ".join(f"{name} = {round(value, 12) + 0:.6g}" for name, value in state)
-                what = "leaves its bounds" if seen.fates.kind[k] == BLOCKED else "does not arrive"
-                return f"in a rough simulation, the motion from {place} {what}"
-            latest, paver.max_steps = (
-                max(latest, seen.longest),
-                max(paver.max_steps, seen.max_steps),
-            )
-        aim = _FIRST_AIM if deadline - time.monotonic() > seconds / 2 else _SECOND_AIM
-        paver.horizon = aim * latest + 2 * paver.crew.pilot.simulator.pace
-        if not paver.advance(deadline):
-            return paver.obstacle
-        if progress:
-            progress(paver.share)
-        points, fates = paver.last_seen
-        points = points[fates.kind != LANDED][:100]  # later than all before, or never
-    return OUT_OF_TIME
+def _shear(simulator: Simulator, starts: Window, duration: float) -> Shear:
+    """Motions stretch mostly with one linear form of the start. Cells need only be thin in that."""
+    n, n_q = len(starts.mid), len(simulator.motion.parameters)
+    nudges = 1e-5 * np.eye(n + 1, n + n_q, -1) * np.pad(starts.half, (0, n_q))
+    points = setting.spread(starts, n_q, 16, False)[:, None] + nudges
+    ends = simulator(points.reshape(-1, n + n_q), duration, 20_000).end[:, :n] / simulator.scale[:n]
+    ends = ends.reshape(len(points), n + 1, n)
+    changes = np.nan_to_num(ends[:, 1:] - ends[:, :1], posinf=0, neginf=0).swapaxes(1, 2)
+    form = np.linalg.svd(changes.reshape(-1, n), full_matrices=False)[2][0]
+    i = int(np.abs(form).argmax())
+    slopes = -(form / starts.half) / (form[i] / starts.half[i])
+    return tuple((i, j, float(slopes[j])) for j in range(n) if j != i and abs(form[j]) > 0.02)

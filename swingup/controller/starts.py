@@ -15,7 +15,7 @@ from swingup.controller.design import Controller
 from swingup.controller.handoff import INSIDE
 from swingup.plant.cart_pole import Array, checked_starts
 from swingup.plant.validation import seconds
-from swingup.proof.approach import Goal, approach_to
+from swingup.proof.approach import HandoffGoal, approach_to
 
 DEFAULT_SECONDS = 110.0
 
@@ -82,7 +82,9 @@ def prove_starts(
     balancing, switch = controller.result.problem.statement, controller.handoff.switch
     end = controller.track_limit and INSIDE * controller.track_limit
     # The track law brings the cart home, and half way there more of the level fits on the track.
-    goal = Goal(switch, controller.P, end, 0.5 if controller.pump.law.name == "track" else 1.0)
+    goal = HandoffGoal(
+        switch, controller.P, end, 0.5 if controller.pump.law.name == "track" else 1.0
+    )
     approach = approach_to(balancing, controller.pump, box, goal)
     try:
         check_switch_fires(balancing, approach, switch, goal.shifts)

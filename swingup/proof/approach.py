@@ -18,7 +18,7 @@ from swingup.plant.cart_pole import Array, track_domain
 _SHRINK = 1 + 1e-6
 
 
-class Goal:
+class HandoffGoal:
     """A set on which a switch fires, on a track that ends at |x| = `end`.
 
     A re-centred switch may take any reference. The goal takes `share` of the one with the least W.
@@ -58,7 +58,7 @@ class Goal:
         return names, where
 
 
-def approach_to(balancing: Statement, pump: Pump, starts: Array, goal: Goal) -> Approach:
+def approach_to(balancing: Statement, pump: Pump, starts: Array, goal: HandoffGoal) -> Approach:
     """The pump on the plant of `balancing`, with its limits and its period."""
     shared = balancing.tables
     tables = {key: shared[key] for key in PLANT_KEYS if key in shared}

@@ -56,6 +56,6 @@ def _proof(problem: rc.Problem, region: str, method: str, time_limit: float) -> 
         result = rc.certify(problem, method=method, time_limit=time_limit)
     if result.interrupted:
         raise KeyboardInterrupt
-    if result.proved_level is None:
+    if result.proved_level is None or result.inner_level:
         raise NoProof(f"the proof for the LQR is {result.status}. {result.message}")
     return result

@@ -1,11 +1,13 @@
 """Both phases under a force that is sampled and held."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import roa_cert as rc
 import swingup
 from swingup.cli import main
 from swingup.plant.cart_pole import from_top
@@ -53,6 +55,16 @@ def test_a_sampled_run_that_fails_ends(period, options, ending, monkeypatch):
     monkeypatch.setattr("swingup.simulation.sampling._BUDGET", 5000)
     run = swingup.simulate(sampled(period, **options), [0, 0, 3.13, 0])
     assert run.ending == ending and np.isfinite(run.states).all()
+
+
+def test_the_sampled_loop_is_proved_from_end_to_end(capsys, tmp_path):
+    line = "--period 0.01 --track-limit 0.5 --starts 0 0.001 0 0.001 3 3.001 0 0.001 --json --out"
+    assert main([*line.split(), str(tmp_path / "c.json")]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["starts_proved"] and found["handoff"] == "ellipsoid"
+    assert 0 < found["switch_time"] <= found["proved_switch_time"] <= 1.25 * found["switch_time"]
+    verdict = rc.check(tmp_path / "c.json", fast=True)
+    assert verdict and '[controller] period = "0.01"' in verdict.claim
 
 
 @pytest.mark.parametrize(

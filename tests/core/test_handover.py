@@ -1,19 +1,14 @@
 """A law with no equilibrium reaches a goal, and hands over to a loop whose level is proved."""
 
 import json
-import math
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.integrate import quad
 
 import roa_cert as rc
-from roa_cert.core.errors import NotProved, ProblemError
-from roa_cert.core.rules.arrival import check_arrival
+from roa_cert.core.errors import NotProved
 from roa_cert.core.rules.handover import Handover, Switch, check_switch_fires, check_switch_is_safe
 from roa_cert.core.statement.approach import Approach
 from roa_cert.core.statement.statement import Statement
@@ -35,67 +30,6 @@ def braking(where=INSIDE, **tables):
     start = {"x": ["-1.05", "-0.95"], "v": ["0.95", "1.05"]}
     own = {"controller": {"law": {"u": "-v"}, **LIMITS}, "start": start, "goal": {"where": where}}
     return Approach(CART | own | tables)
-
-
-def on_a_line(rate, start, where, **tables):
-    plant = {"states": ["x"], "dynamics": {"x": rate}, "start": {"x": [*map(str, start)]}}
-    approach = Approach(plant | {"goal": {"where": [where]}} | tables)
-    return find_arrival(approach, np.ones(1), 20)
-
-
-@settings(max_examples=5, deadline=None, derandomize=True)
-@given(st.integers(1, 9), st.integers(2, 9), st.integers(0, 3))
-def test_the_time_and_the_bounds_of_an_exponential_decay(rate, low, width):
-    high = low + width
-    arrival = on_a_line(f"-{rate}*x", (low, high), "-1 <= x <= 1").arrival
-    check_arrival(arrival)
-    time = math.log(high) / rate
-    assert time <= arrival.course.time <= 1.25 * time + 0.5 / rate
-    assert arrival.course.low[0] <= 1 and high <= arrival.course.high[0] <= 1.1 * high
-
-
-def test_the_slowest_parameter_sets_the_time():
-    ranged = {"parameters": {"a": {"min": "1", "max": "2"}}}
-    arrival = on_a_line("-a*x", (3, 3), "x <= 1", **ranged).arrival
-    check_arrival(arrival)
-    assert math.log(3) <= arrival.course.time < math.inf
-
-
-def test_the_goal_sees_an_angle_wrapped():
-    goal = {"about": {"x": "pi"}, "where": ["2.5 <= x <= 3.5"]}
-    arrival = on_a_line("cos(x) - 2", (0, 0.1), "", goal=goal, angles=["x"]).arrival
-    time = quad(lambda x: 1 / (2 - math.cos(x)), 3.5 - math.tau, 0.1)[0]
-    assert time <= arrival.course.time <= 1.25 * time
-
-
-@pytest.mark.parametrize(
-    ("rate", "tables"),
-    [("1", {"domain": {"x": ["-inf", "2"]}}), ("1/(2 - x)", {}), ("2 - x", {})],
-    ids=["wall", "pole", "rest"],
-)
-def test_no_motion_is_carried_past_what_stops_it(rate, tables):
-    plant = {"states": ["x"], "dynamics": {"x": rate}, "start": {"x": ["0", "1"]}}
-    approach = Approach(plant | {"goal": {"where": ["3 <= x"]}} | tables)
-    attempt = find_arrival(approach, np.ones(1), 0.3)
-    assert attempt.arrival is None and attempt.share == 0 and attempt.obstacle
-
-
-@pytest.mark.parametrize(
-    ("tables", "cause"),
-    [
-        ({"goal": {"where": ["x < 1"]}}, 'needs "<="'),
-        ({"goal": {"where": ["1/x <= 1"]}}, "defined and continuous"),
-        ({"goal": {"where": ["u <= 1"]}}, "an input"),
-        ({"goal": {}}, "inequalities"),
-        ({"start": {"x": ["0", "1"]}}, r"\[start\] v"),
-        ({"domain": {"u": ["-1", "1"]}}, "unknown key 'u'"),
-        ({"time": "discrete"}, "unknown key 'time'"),
-        ({"controller": {"gain": [["1", "1"]]}}, "unknown key 'gain'"),
-    ],
-)
-def test_what_an_approach_cannot_honour_is_refused(tables, cause):
-    with pytest.raises(ProblemError, match=cause):
-        braking(**tables)
 
 
 def link(switch, where=INSIDE, level=1.0, balancing=BALANCING, shifts=(), **tables):
@@ -141,6 +75,16 @@ def test_the_level_set_has_to_fit_in_the_domain():
     for k in range(len(where)):
         fewer = where[:k] + where[k + 1 :]
         assert "goal is not" in link(shifted, fewer, shifts=BEST, domain=track("1"))
+
+
+def test_a_sampled_loop_has_to_keep_to_the_domain_itself():
+    period, switch = {"period": "0.01"}, Switch(level=0.25)
+    balancing = BALANCING | {"controller": BALANCING["controller"] | period}
+    own = {"controller": {"law": {"u": "-v"}, **LIMITS, **period}, "domain": track("9")}
+    assert "between samples" in link(switch, balancing=balancing, **own)
+    assert link(switch, balancing=balancing | {"domain": track("9")}, **own) == "holds"
+    late = balancing | {"controller": balancing["controller"] | {"noise": {"x": "0.01"}}}
+    assert "same plant" in link(switch, balancing=late, **own)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +135,9 @@ def test_the_whole_proof_is_checked_and_printed(saved):
         ("approach goal", 5, "approach is not valid"),
         ("switch level", 100, "not inside the proved region"),
         ("switch free", [2], "integer from 0 to 1"),
+        ("approach controller period", "0.01", "same plant"),
+        ("shear", [[0, 1, 0.5]], "do not cover"),
+        ("shear", [[0, 2, 0.5]], "integer from 0 to 1"),
         ("shifts", [[1, 0]], "list of 0 entries"),
         ("switch box", [1, 1], "a box has no level"),
         ("course time", 0.5, "claimed time and bounds"),

@@ -16,13 +16,14 @@ def encode(handover: Handover) -> dict[str, Any]:
         "switch": vars(handover.switch),
         "shifts": handover.shifts,
         "course": paving_format.encode_course(arrival.course),
+        "shear": arrival.shear,
         "paving": paving_format.encode_paving(arrival.paving),
     }
 
 
 def decode(value: Any) -> Handover:
-    keys = "approach", "switch", "shifts", "course", "paving"
-    tables, switch, shifts, course, paving = fields.table(value, "handover", keys)
+    keys = "approach", "switch", "shifts", "course", "shear", "paving"
+    tables, switch, shifts, course, shear, paving = fields.table(value, "handover", keys)
     try:
         approach = Approach(tables)
     except (ProblemError, ArithmeticError) as error:
@@ -33,10 +34,17 @@ def decode(value: Any) -> Handover:
         approach,
         paving_format.decode_paving(paving, n, n_q),
         paving_format.decode_course(course, n + len(plant.inputs)),
+        tuple(_slope(entry, n) for entry in fields.items(shear, "the shear", n * n)),
     )
     switch = _switch(switch, n)
     rows = fields.items(shifts, "the shifts", len(switch.free), len(switch.free))
     return Handover(arrival, switch, [fields.numbers(row, "a shift", n) for row in rows])
+
+
+def _slope(value: Any, n: int) -> tuple[int, int, float]:
+    *states, slope = fields.items(value, "a slope of the shear", 3, 3)
+    i, j = (fields.integer(k, "a state of the shear", 0, n - 1) for k in states)
+    return i, j, fields.number(slope, "a slope of the shear")
 
 
 def _switch(value: Any, n: int) -> Switch:

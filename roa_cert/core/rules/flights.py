@@ -68,7 +68,8 @@ class Flights:
         place = {v.data: j for j, v in enumerate(self.motion.variables)}
         entries = [(i, place[v]) for i, e in enumerate(law.values) for v in e.variables & {*place}]
         entries += [(i, j) for i in range(len(self.motion.states)) for j in self._timed]
-        return Pattern([*entries, (0, 0)], len(place))
+        held = [v in self.motion.held for v in self.motion.variables]
+        return Pattern([*entries, (0, 0)], len(place), held)
 
     def read(self, table: Array) -> Flight:
         parts = [
@@ -89,6 +90,11 @@ class Flights:
         place = [motion.variables.index(v) for v in motion.states + motion.parameters]
         flight.sets.centre[place], flight.sets.slack[place] = centre.mid, centre.rad
         flight.sets.generators[place, np.arange(self.axes)] = half
+        for i, j, slope in motion.shear:
+            sets, s = flight.sets, number(slope)
+            moved, side = number(sets.centre[i], sets.slack[i]) + s * centre[j], s * number(half[j])
+            sets.centre[i], sets.generators[i, j] = moved.mid, side.mid
+            sets.slack[i] = added(moved.rad, side.rad)
         flight.low[:], flight.high[:] = np.inf, -np.inf
         return table
 

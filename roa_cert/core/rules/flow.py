@@ -48,9 +48,19 @@ class Linear:
 class Pattern:
     """The entries of A that may not be 0, and products with such a matrix."""
 
-    def __init__(self, entries: Sequence[tuple[int, int]], size: int) -> None:
+    def __init__(
+        self, entries: Sequence[tuple[int, int]], size: int, held: Sequence[bool] = ()
+    ) -> None:
+        self._held = np.array(held, dtype=float)[:, None]
         self.entries, self.size = sorted({*entries}), size
         self.rows, self.columns = np.array(self.entries, dtype=np.intp).reshape(-1, 2).T
+
+    def gathered(self, centre: Balls, generators: Balls, pushes: Balls, box: Array) -> Sets:
+        """A held input's error stays a box: it is soon forgotten, but would swell the ellipsoid."""
+        if not self._held.any():
+            return gathered(centre, generators, pushes, box)
+        sets = gathered(centre, generators, pushes, box * (1.0 - self._held))
+        return Sets(sets.centre, sets.generators, added(sets.slack, box * self._held))
 
     def split(self, jets: Sequence[Jet]) -> Linear:
         orders = len(jets[0].reach)
@@ -156,7 +166,7 @@ class Step:
         last, path = Z[0], self._path.total()[0]
         for term in Z[1:]:
             last = last + term
-        reached = gathered(last[:, 0] + path, last[:, 1:], pushes, y)
+        reached = pattern.gathered(last[:, 0] + path, last[:, 1:], pushes, y)
         course = Balls.stack([term[None, :, 0] for term in Z])
         course = Balls.stack([course[: DEGREE + 1] + self._path, course[DEGREE + 1 :]])
         rates = np.where(is_proved, _shifted(course, 1.0, 1.0).mid, course.mid)[1 : DEGREE + 1]
@@ -176,4 +186,4 @@ def image(pattern: Pattern, start: Sets, jets: Sequence[Jet]) -> tuple[Sets, Arr
     f = pattern.split(jets)
     generators = pattern.times((f.A[:, 0], number(start.generators)))
     box = added(f.error[:, 0], pattern.bound(f.A[:, 0].sizes(), start.slack))
-    return gathered(f.poly[:, 0], generators, f.E[:, :, 0], box), f.error[:, 1]
+    return pattern.gathered(f.poly[:, 0], generators, f.E[:, :, 0], box), f.error[:, 1]

@@ -12,11 +12,12 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.statement.loop import Loop, Plant, require_small
-from roa_cert.core.statement.motion import Law, Motion, wrap
+from roa_cert.core.statement.motion import Law, Motion, with_hold, wrap
 from roa_cert.core.statement.tables import Spec, require_keys, validated
 
 PLANT_KEYS = "states", "inputs", "angles", "parameters", "definitions", "dynamics"
 _KEYS = (*PLANT_KEYS, "controller", "domain", "start", "goal")
+_CONTROLLER_KEYS = "law", "limits", "period"
 _MAX_INEQUALITIES = 400
 
 
@@ -24,7 +25,8 @@ class Approach:
     """The tables of a plant in continuous time, its law, [domain], [start] and [goal].
 
     [goal] lists inequalities under `where`, as in "-1 <= x <= 1". It sees each of `angles` wrapped
-    to within half a turn of its value in `about`; the other tables see it as it is.
+    to within half a turn of its value in `about`; the other tables see it as it is. With a period,
+    a motion starts at a sampling instant, and is only tested against the goal at such instants.
 
     Attributes
     ----------
@@ -39,7 +41,7 @@ class Approach:
     def __init__(self, tables: Spec) -> None:
         self._tables = copy.deepcopy(require_keys(tables, _KEYS, "the approach"))
         tables = validated({k: v for k, v in self._tables.items() if k != "goal"}, ("law",))
-        controller = require_keys(tables.get("controller", {}), ("law", "limits"), "[controller]")
+        controller = require_keys(tables.get("controller", {}), _CONTROLLER_KEYS, "[controller]")
         goal = require_keys(self._tables.get("goal", {}), ("about", "where"), "[goal]")
         with limited_effort():
             self.plant = plant = Plant(tables)
@@ -102,13 +104,22 @@ class Approach:
         return [*substitute(self.heights, wrapped), *(-margin for margin in self.margins())]
 
     def motion(self) -> Motion:
-        """It watches the inputs. A denominator may have either sign, but not pass through 0."""
-        scope, guards = self.plant.scope, self.loop.guards
+        """It watches the inputs."""
+        plant, loop, scope = self.plant, self.loop, self.plant.scope
         q = tuple(r.variable for r in scope.ranges)
-        defined = [
-            ex.maximum(g.value, -g.value) if g.kind == "pole" else g.value
-            for g in guards
-            if g.kind != "switch"
-        ]
-        law = Law((*self.loop.f, *(ex.ZERO,) * len(q)), (*defined, *self.margins()))
-        return Motion(scope.x, law, parameters=q, watched=tuple(self.loop.inputs))
+        rates, guards = (plant.f, plant.guards) if loop.timing else (loop.f, loop.guards)
+        law = Law((*rates, *(ex.ZERO,) * len(q)), (*_defined(guards), *self.margins()))
+        if loop.timing is None:
+            return Motion(scope.x, law, parameters=q, watched=tuple(loop.inputs))
+        sample = Law(tuple(loop.inputs), _defined(loop.law_guards))
+        flow = Motion(scope.x, law, parameters=q, watched=scope.u)
+        return with_hold(flow, scope.u, sample, loop.timing)
+
+
+def _defined(guards: Guards) -> tuple[Expr, ...]:
+    """What must be positive. A denominator may have either sign, but not pass through 0."""
+    return tuple(
+        ex.maximum(g.value, -g.value) if g.kind == "pole" else g.value
+        for g in guards
+        if g.kind != "switch"
+    )

@@ -15,7 +15,7 @@ from roa_cert.core.statement.motion import Motion
 from roa_cert.search.flights.blame import Blame
 from roa_cert.search.flights.simulation import Simulator
 
-MAX_STEPS = 40_000
+MAX_STEPS = 100_000
 # Flights multiply with the n-th power of their errors, for n axes. The work is least when a step's
 # length causes about these shares, over n, of the error: by truncation, and by widening the tube.
 _TRUNCATION, _WIDENING = 0.5, 0.4

@@ -50,9 +50,10 @@ class Simulator:
     def variables(self, points: Array) -> Array:
         """Turn rows (z, q) into columns of all variables."""
         n = len(self.motion.states)
-        return np.vstack(
-            [points.T[:n], np.zeros((len(self.motion.held), len(points))), points.T[n:]]
-        )
+        x = np.vstack([points.T[:n], np.zeros((len(self.motion.held), len(points))), points.T[n:]])
+        for i, j, slope in self.motion.shear:
+            x[i] += slope * points.T[j]
+        return x
 
     def __call__(
         self,
