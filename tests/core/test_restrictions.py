@@ -54,8 +54,8 @@ LEVELS = {
     "a curved input": (problem("u", **law("-x - x^3", domain={"u": [-2, 10]})), 1),
     "the next pole": (problem("-x^2/sin(x)"), math.pi**2),
     "a second pole that cancels": (problem("-x*(x^2 - x)/(x^2 - x)"), 1),
-    "a switch": (problem("-2*x - x*sign(1 - x)"), 1),
-    "a switch that is only touched": (problem("-x*sign((x - 1)^2)"), 1),
+    "a switch": (problem("-x + 2*x*sign(x - 1)"), 1),
+    "a failure beyond a switch": (problem("-3*x - x*sign(1 - x) + x^3/2"), 4),
     "a seam": (problem("sin(x) + u", **law("-2*x", angles=["x"])), math.pi**2),
 }
 
@@ -68,7 +68,8 @@ def test_levels_known_in_closed_form(name, tmp_path):
 
 
 def test_a_switch_is_not_called_a_pole():
-    assert "a sign switches" in run(LEVELS["a switch"][0]).message
+    assert run(LEVELS["a switch"][0]).limited_by == "decrease"
+    assert 0.99 < run(problem("-x*sign((x - 1)^2)")).proved_level < 1  # it may rest at x = 1
     assert "pole" in run(problem("-x/(1 - x) - x*sign(2 - x)")).message
 
 

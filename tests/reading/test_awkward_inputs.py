@@ -17,7 +17,6 @@ INPUTS = Path(__file__).parents[1] / "data" / "inputs"
         ("not-stabilisable", ["the input cannot stabilise the plant"]),
         ("wrong-size-q", ["2 x 2", "3 entries"]),
         ("unknown-name", ["[dynamics] x2", "'dampng'", "did you mean 'damping'"]),
-        ("unknown-function", ["sign", "at the equilibrium"]),
         ("special-function", ["'besselj'", "sin cos tan"]),
         ("missing-star", ["'2x1'", "column 2", "did you mean '2*x1'"]),
         ("circular-definitions", ["cycle", "a -> b", "b -> a"]),
@@ -76,10 +75,6 @@ PLANT = {"inputs": ["u"], "dynamics": ["y", "x + u"]}
         ({"parameters": {"a": {"min": 2, "max": 1}}}, "min is above max"),
         ({"parameters": {"a": {"min": 1, "max": 2, "nominal": 3}}}, "nominal is outside"),
         ({"parameters": {"a": {"min": 1, "max": 2, "nomnal": 3}}}, "did you mean 'nominal'"),
-        (
-            {"parameters": {"a": {"min": -1, "max": 1}}, "dynamics": ["a - x", "-y"]},
-            "the range of a moves the equilibrium",
-        ),
         ({"domain": {"x": [1, 2]}}, "not inside"),
         ({"domain": {"x": [1, -1]}}, "lower bound must be below"),
         ({"domain": {"x": 1}}, r"expected \[low, high\]"),

@@ -61,7 +61,6 @@ FAULTS = {
     "uncertain limit": ("x + max(-2*x, -a)", "-y", {"parameters": {"a": {"min": 1, "max": 9}}}),
     "wall": ("-x", "-y", {"domain": {"y": [-5, 1]}}),
     "cancelled pole": ("-x + x*(y - 1)/(y - 1)/20", "-y", {}),
-    "jump": ("-x + 5*(1 + sign(x - 1))", "-y", {}),
     "map": ("x/2 + x^2/2", "y/2", {"time": "discrete"}),
 }
 

@@ -34,7 +34,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import precision, to_arb, to_fmpq
-from roa_cert.core.rules.frame import Frame, require_setting
+from roa_cert.core.rules.frame import Frame, require_ideal, require_setting
 from roa_cert.core.rules.limits import without_limits
 from roa_cert.core.rules.tree import DECREASES, FIRST_LEAF, OUTSIDE, Tree
 from roa_cert.core.statement.system import System
@@ -77,6 +77,7 @@ class SliceTests:
         system, n = frame.system, frame.system.n
         if system.P is None or system.discrete or system.squares or not level < np.inf:
             raise NotProved("slices need a quadratic V, a finite level and continuous time")
+        require_ideal(system)
         require_setting(system, level)
         ball = fmpq_mat(np.eye(n, dtype=int).tolist()) * to_fmpq(level)
         if not is_semidefinite(frame.metric() - ball):

@@ -22,6 +22,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative
 from roa_cert.core.expressions.exact import enclose, precision, round_up, to_arb
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.rules.frame import require_ideal
 from roa_cert.core.statement.system import System
 
 _BITS = 192
@@ -113,6 +114,7 @@ class SlopeBounds:
 
 def check_slopes(system: System, level: float, evidence: Slopes) -> None:
     """Raise NotProved unless `evidence` proves `level`."""
+    require_ideal(system)
     bounds = SlopeBounds(system)
     bounds.require(*bounds(level), evidence.weights)
 

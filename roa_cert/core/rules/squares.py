@@ -16,7 +16,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import Monomial, coefficients
 from roa_cert.core.rules.conditions import Condition, Conditions, Windows
-from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.frame import Frame, require_ideal
 from roa_cert.core.rules.units import unit_conditions, units_of
 from roa_cert.core.statement.system import System
 
@@ -50,6 +50,7 @@ def conditions_of(
 
 def check_squares(system: System, level: float, evidence: Squares) -> None:
     """Raise NotProved unless `evidence` proves `level`."""
+    require_ideal(system)
     conditions = conditions_of(
         system, level, evidence.T, evidence.graded, evidence.order, evidence.windows
     )

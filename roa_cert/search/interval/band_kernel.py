@@ -62,9 +62,15 @@ class BandKernel(Kernel):
         proved = self.tests.decreases(found, np.full(len(rows), target), hints, asked)
         out.safe[rows[proved]], out.code[rows[proved]] = target, DECREASES
         out.hints[rows[proved]] = hints.T[proved]
+        is_lost = ~proved[k] & (out.safe[rows[k]] <= out.low[rows[k]])  # so its hints are free
+        out.hints[rows[k[is_lost]]] = hints.T[k[is_lost]]
         radii = matrices[1].take(k, axis=-1) + best.k * matrices[3].take(k, axis=-1)
         need = self._blame(radii, best.weights, half[k].T, own=1.0)
         need += 0.02 * (best.mu * np.maximum(best.weights**2 - best.point**2, 0))[1:]
+        # A shortfall that the radii do not explain is the solver's: H varies too much on the box.
+        spreads = np.abs(matrices[0].take(k, axis=-1)).sum(axis=0)[1:]
+        unexplained = np.maximum(best.mu.sum(axis=0) - 2 * radii.sum(axis=(0, 1)), 0)
+        need += unexplained * spreads / spreads.sum(axis=0)
         usable = np.isfinite(need).all(axis=0) & (need.max(axis=0) > 0)
         out.need[rows[k[usable]]] = need.T[usable]
         out.suspect[rows[k]] = centre[k] + half[k] * np.nan_to_num(np.clip(best.point[1:].T, -1, 1))
@@ -80,14 +86,12 @@ class BandKernel(Kernel):
     ) -> None:
         """Add what the radii of products do not show: a mean that is not extreme, and a sign."""
         need, balls = out.need[rows], found.decrease.balls[:, k]
-        most = need.max(axis=1)
-        ratio = np.nan_to_num(balls.rad[0] / (balls.rad[1:].sum(axis=0) + 1e-300), nan=0.0)
-        for i in self._means:
-            least = np.maximum(np.abs(centre[:, i]) - half[:, i], 0)
-            share = np.minimum(2 * half[:, i] / (1 - least + 1e-9), 1) * (half[:, i] > 2.0**-8)
-            need[:, i] += most * np.minimum(
-                0.5 * ratio * share * (half[:, i] > 2.0**-6 / (1 + ratio)), 1.2
-            )
+        most, factor = need.max(axis=1), np.abs(out.hints[rows, 0])
+        pull = np.abs(self._linear_part(found.decrease, k)[1])
+        for i in self._means:  # its cost is a part of the constant's radius, and of its own pull
+            spare = 1 - np.maximum(np.abs(centre[:, i]) - half[:, i], 0)
+            cost = np.minimum(balls.rad[0], pull[:, i] / half[:, i] * spare)
+            need[:, i] += np.nan_to_num(factor * cost * np.minimum(half[:, i] / spare, 1))
         where = np.nan_to_num((out.suspect[rows] - centre) / half)
         for i, gap in zip(self._signs, found.gaps):
             middle, slopes, rest = self._linear_part(gap, k)

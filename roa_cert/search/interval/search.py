@@ -93,6 +93,12 @@ class Search:
         self.open = self.open[safe[self.open] < self.target]
         self.best = max(self.best, (safe[self.open].min(initial=self.target), self.growth.size))
         self.bracket.report(self.best[0])
+        level, size = self.best
+        is_stalled = self.growth.size > 2 * size + 2000 and 0.99 * self.target < level < self.target
+        if is_stalled and self.frame.system.sampling and self.bracket.asked is None and self.bracket.ceiling < math.inf:
+            # What is left is the error in the enclosure of a period, which no splitting removes.
+            self.bracket.ceiling = min(self.bracket.ceiling, level * (1 + 0.9 * self.bracket.tol))
+            return self.open[:0]
         return self.lowest(self.open)
 
     def lowest(self, nodes: Array) -> Array:
