@@ -14,6 +14,7 @@ from roa_cert.search.polish import highest_on, offer, polish
 
 _MAX_WAYS = 24
 _SMALL_TREE = 8000  # a survey of so many nodes costs little
+_RIDGE = 1.1  # of V, as a multiple of the level
 _SURVEY_SECONDS = 1e-5  # about, for each node
 
 
@@ -26,6 +27,7 @@ class ComponentSearch(Search):
 
     _surveyed_at = 0  # the number of nodes at the last survey
     _noted_at = 1000
+    _cleared_at = _SMALL_TREE  # the size from which ridges are cleared again
     _seconds_per_node = 0.0
     _is_whole = False  # the tree is large, and the last survey cut off no open leaf
     _reached: Array  # the leaves that the region meets, in the best tree so far
@@ -90,6 +92,9 @@ class ComponentSearch(Search):
             self._is_whole = is_calm and self.growth.size > _SMALL_TREE
             if not is_bad.any():
                 return self.lowest(self.open)
+            if self.growth.size > self._cleared_at and self.bracket.time_left:
+                self._clear_ridges(np.flatnonzero(contacts.reached(target) & (tree.count == 0)))
+                continue
             bad = self.open[is_bad]
             cuts = contacts.larger_at_border(bad[self._is_unbounded(bad)], tree)
             if len(bad := bad[~self._is_unbounded(bad)]):
@@ -109,6 +114,23 @@ class ComponentSearch(Search):
                 self.points(tree.centre[cuts]), moved
             )
         return self.lowest(np.union1d(cuts, others))
+
+    def _clear_ridges(self, leaves: Array) -> None:
+        """Split the leaves whose centres lie well outside, until none may meet the region.
+
+        In a large tree there are many ways to a bad leaf, and a survey for each costs too much.
+        """
+        most, n_q = 3 * self.growth.size, self.kernel.n_q
+        while self.bracket.time_left and self.growth.size < min(most, self.max_nodes):
+            leaves = leaves[self.growth.verdicts.low[leaves] < self.target]
+            centre, half = self.growth.boxes(leaves)
+            is_high = self.land.V(self.points(centre)) > _RIDGE * self.target
+            is_high &= ~self._is_unbounded(leaves) & (half[:, n_q:].max(axis=1) > 1e-3)
+            if not len(leaves := leaves[is_high]):
+                break
+            self.growth.verdicts.need[leaves] = half[is_high] * (np.arange(self.kernel.m) >= n_q)
+            leaves = self.growth.split(leaves, 1)
+        self._cleared_at = 2 * self.growth.size
 
     def _note_level(self) -> Contacts:
         start, verdicts, size = time.monotonic(), self.growth.verdicts, self.growth.size
