@@ -45,7 +45,15 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=_command(name))
         return command
 
-    _flowpipes(add("basin", "prove as much of the region of attraction as the time allows"))
+    basin = add("basin", "prove as much of the region of attraction as the time allows")
+    _flowpipes(basin)
+    basin.add_argument(
+        "--shape",
+        type=float,
+        nargs="+",
+        metavar="N",
+        help="grow the ellipsoid (x - x_eq)' N (x - x_eq) <= beta; the diagonal of N, after FILE",
+    )
 
     _certify(add("certify", "bracket the largest level of V that holds"))
 

@@ -53,7 +53,7 @@ def basin(args: Namespace) -> int:
     problem = _load_for(args)
     with progress_line(share_text) as progress:
         result = rc.basin(
-            problem, time_limit=args.time_limit, threads=args.threads, progress=progress
+            problem, args.shape, args.time_limit, threads=args.threads, progress=progress
         )
     return _finish(args, result, report.result_text(result))
 

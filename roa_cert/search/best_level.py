@@ -1,16 +1,226 @@
-"""Searches for the V whose level is the best goal for flights."""
+"""Searches for the V whose level is the best goal for flights, with nothing to tune."""
 
+import math
 import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from roa_cert.answers.result import Result
+from roa_cert.answers.windows import lattice, start_window
+from roa_cert.core.arrays import Array
+from roa_cert.core.statement.motion import motion_of
+from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
-from roa_cert.search.enlargement import enlarge
+from roa_cert.search import everywhere, shapes
+from roa_cert.search.enlargement import ladder, squares
+from roa_cert.search.enlargement.aims import Inscribed, Volume, WithinBox
+from roa_cert.search.enlargement.ascent import Ascent
+from roa_cert.search.enlargement.ladder import Rung
+from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, volume_of
+from roa_cert.search.enlargement.spelling import lyapunov_table
+from roa_cert.search.enlargement.start import Start, find_start
+from roa_cert.search.flights import setting
+from roa_cert.search.flights.setting import MAX_CELL_STATES
+from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LOST, Simulator
 
-ROUGH = 0.02  # the gap at which a level is good enough as a goal
-_DEGREES = {1: 2, 2: 6, 3: 4}
+ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a goal, and as the answer
+_TOP_DEGREES = {1: 4, 2: 12, 3: 10, 4: 6, 5: 4}  # beyond these, proofs cost more than they gain
+_LEAST_GAIN = 1.01  # of one degree, for the next to be tried
+# As multiples of a degree's time: the least that the next takes, and the most for its proof.
+_DEARER, _PATIENCE = 1.5, 2.0
+_WEAK_DAMPING, _THIN_MARGIN = 0.04, 0.25
+_OWN_SHARE, _GLOBAL_SHARE = 0.08, 0.4  # of the time
+_SAMPLES = 2**15
 
 
-def best_level(problem: Problem, deadline: float) -> Result:
-    """Return the largest proved level that is found by then, or one that is global."""
-    degree = _DEGREES.get(len(problem.states), 2)
-    return enlarge(problem, degree, max(deadline - time.monotonic(), 0.01), ROUGH)
+def share_of_time(problem: Problem, has_shape: bool) -> float:
+    """How much of a run of `basin` the search for V may take."""
+    n = len(problem.states)
+    if n > MAX_CELL_STATES:
+        return 0.95
+    return 0.6 if has_shape or n == MAX_CELL_STATES or _is_weakly_damped(problem) else 0.3
+
+
+def best_level(
+    problem: Problem, deadline: float, N: Array | None = None, last_call: float = 0.0
+) -> Result:
+    """Return the best level that is proved by the deadline, or by Ctrl-C.
+
+    The best is a global one; else the one with the largest ellipsoid of N, the most of [start], or
+    the largest volume. While nothing is proved, the search goes on until `last_call`.
+    """
+    ladder.warm_up_search_for_V()
+    record = _Record(problem, N, max(deadline - time.monotonic(), 0.01))
+    if not record.is_over:
+        with ladder.keeping(record):
+            _search(problem, record)
+    if record.best.evidence is None and not record.is_over:
+        record.deadline = max(deadline, last_call)
+        with ladder.keeping(record):
+            _anything(problem, record)
+    if not record.is_over and (
+        record.best.evidence is None or len(problem.states) > MAX_CELL_STATES
+    ):
+        with ladder.keeping(record):
+            record.revisit_own()
+    return replace(record.best, interrupted=record.interrupted)
+
+
+class _Record(Record):
+    def __init__(self, problem: Problem, N: Array | None, seconds: float) -> None:
+        self.N, self.window = N, start_window(problem)
+        self._worths: dict[Result, float] = {}
+        self.is_whole = False  # whether a level seems to hold all of [start]
+        own_seconds = max(_OWN_SHARE * seconds, min(seconds, 1.0))
+        tol = _FINE if share_of_time(problem, N is not None) > 0.5 else ROUGH
+        super().__init__(problem, 2, tol, seconds, own_seconds)
+
+    @property
+    def is_over(self) -> bool:
+        return self.interrupted or self.best.status == "global"
+
+    def is_better(self, result: Result) -> bool:
+        is_first = self.best.evidence is None  # which spares the measuring
+        return result.evidence is not None and (
+            is_first or self.worth(result) > self.worth(self.best)
+        )
+
+    def worth(self, result: Result) -> float:
+        if result not in self._worths:
+            self._worths[result] = self._measure(result) if result.evidence else 0.0
+        return self._worths[result]
+
+    def _measure(self, result: Result) -> float:
+        n = len(result.problem.states)
+        if self.N is not None:
+            shape = shapes.inscribed(result, self.N)
+            return shape.level ** min(n / 2, 2) if shape else 1e-300
+        volume = max(volume_of(result), 1e-300)
+        if self.window is None:
+            return volume
+        points = self.window.mid + self.window.half * lattice(_SAMPLES, n)
+        share = result.contains(result.equilibrium + points).mean()
+        self.is_whole |= share == 1
+        return float((share + 1 / _SAMPLES) * volume**0.03)  # as `WithinBox` weighs them
+
+    def aim(self, start: Start) -> Volume:
+        has_more = start.conditions.flow.n > len(self.own.problem.states)  # inputs in flight
+        if self.N is not None and not has_more:
+            return Inscribed(shapes.axes_of(self.N))
+        if self.window is None or has_more:
+            return Volume()
+        # The region has to reach from the equilibrium to the box. A flat side says nothing.
+        mid, half = self.window.mid, self.window.half
+        is_flat = half < 1e-3 * np.linalg.norm(start.candidate.frame, axis=1)
+        least = np.where(is_flat, np.inf, (np.abs(mid) + half) / 4)
+        return WithinBox(np.minimum(mid - half, -least), np.maximum(mid + half, least))
+
+
+def _search(problem: Problem, record: _Record) -> None:
+    n, rng = len(problem.states), np.random.default_rng(0)
+    start = find_start(problem, rng, record.deadline, record.own)
+    if start is None and record.own.status == "refuted" and _modes(problem).real.max() > 1e-6:
+        return  # a mode that grows rules every V out
+    _try_exact_V(problem, record, start)
+    if start is None or record.is_over or not ladder.fits(n, 2):
+        return
+    aim = record.aim(start)
+    suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_endless
+    if (
+        suits_squares
+        and squares.suits(problem.system, 2)
+        and _by_squares(problem, record, start, aim)
+    ):
+        return
+    ladder.climb(problem, _rungs(problem, record), record, start, aim, rng)
+
+
+def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
+    """Raise the degree while that pays. Where cells will add little, then give up some margin."""
+    top, rung = _TOP_DEGREES.get(len(problem.states), 2), Rung(2)
+    is_weak = _is_weakly_damped(problem)
+    while True:
+        before, started, record.obstacle = record.best, time.monotonic(), None
+        yield rung
+        seconds, left = time.monotonic() - started, record.seconds_left
+        gain = record.worth(record.best) / max(record.worth(before), 1e-300)
+        if record.is_whole or rung.margin < 1:
+            return
+        has_paid = rung.degree == 2 or gain > _LEAST_GAIN + 2 * is_weak * (_LEAST_GAIN - 1)
+        if record.obstacle == OUT_OF_TIME and gain > _LEAST_GAIN and left > seconds / 2:
+            continue  # this degree has more to give
+        if has_paid and rung.degree < top and left > _DEARER * seconds:
+            patience = max(_PATIENCE * seconds, left / 3) if rung.degree > 2 else math.inf
+            rung = Rung(rung.degree + 2, 1.0, patience)
+        elif is_weak and gain > 1 and left > seconds:
+            rung = Rung(rung.degree, _THIN_MARGIN)
+        else:
+            return
+
+
+def _modes(problem: Problem) -> Array:
+    """Return the rates of the linearisation's modes; for a map, by the step."""
+    A = np.nan_to_num(slopes_at_origin(problem.system, problem.system.f), posinf=0, neginf=0)
+    values = np.linalg.eigvals(A).astype(complex)
+    return np.log(values + 1e-300) if problem.discrete else values
+
+
+def _is_weakly_damped(problem: Problem) -> bool:
+    """Then a cell has to fly many turns to move inwards."""
+    modes = _modes(problem)
+    return bool(np.any(-modes.real < _WEAK_DAMPING * np.abs(modes.imag)))
+
+
+def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None:
+    """Look for a global V; and for a local one by the same means, if no mode sets a rate."""
+    if (field := everywhere.numerators(problem)) is None:
+        return
+    deadline = time.monotonic() + _GLOBAL_SHARE * record.seconds_left
+    fields = [] if problem.system.walls or _has_a_failing_start(problem, start) else [field]
+    if start is None or not start.conditions.rate:
+        fields += everywhere.truncations(field)
+    for each in fields:
+        for trial in everywhere.proposals(problem, each, deadline):
+            result = record.prove(trial, 2, (deadline - time.monotonic()) / 2)
+            if record.is_over or (result.evidence and each is not field):
+                return
+
+
+def _has_a_failing_start(problem: Problem, start: Start | None) -> bool:
+    """Simulate briefly from ever further out, for a motion that escapes or rests elsewhere."""
+    n, motion = len(problem.states), motion_of(problem.statement)
+    extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(n)
+    z = lattice(192, n) * extents * np.geomspace(4, 1000, 192)[:, None]
+    fates = Simulator(motion, None, *setting.scale_and_pace(motion, extents))(z, math.inf, 200)
+    # A fast mode that has died out looks like rest too, but the field is not nearly zero there.
+    is_away = np.abs(fates.end / extents).max(axis=1) > 1
+    ends = fates.end[is_away & (fates.kind == AT_REST)]
+    rates = [np.abs(problem.f(problem.equilibrium + k * ends) / extents).max(1) for k in (1, 0.9)]
+    return bool(np.isin(fates.kind, (LOST, BLOCKED)).any() or np.any(rates[0] < 0.02 * rates[1]))
+
+
+def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) -> bool:
+    """Grow a V that sums of squares prove, and tell whether there was one."""
+    ascent = Ascent(start.conditions, start.candidate, np.random.default_rng(0), aim)
+    ascent.grow(2, min(0.1 * record.seconds_left, 3))
+    if not isinstance(aim, Inscribed):  # the best ellipsoid on samples is the shape to grow
+        aim = Inscribed(ascent.candidate.frame @ ascent.candidate.rounding)
+    exact = squares.SquaresAscent(problem.system, start.conditions, ascent.candidate, aim)
+    has_proved = False
+    for degree in (2, 4):
+        if squares.suits(problem.system, degree):
+            for candidate in exact.grow(degree, record.deadline):
+                result = squares.proved(problem, candidate, record.deadline)
+                record.offer(result, degree)
+                has_proved |= result.evidence is not None
+    return has_proved
+
+
+def _anything(problem: Problem, record: _Record) -> None:
+    """The first ellipsoid has the widest margin, and so the cheapest proof."""
+    if start := find_start(problem, np.random.default_rng(0), record.deadline, record.own):
+        margin = start.conditions.margin * start.conditions.angle
+        trial = problem.replace(lyapunov=lyapunov_table(problem, start.candidate, margin))
+        record.prove(trial, 2, record.seconds_left / 3)

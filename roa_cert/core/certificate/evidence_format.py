@@ -13,6 +13,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import MAX_DEGREE
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.reduction import Reduction
+from roa_cert.core.rules.shape import Shape
 from roa_cert.core.rules.singular import MAX_WEIGHT, Neighbourhood
 from roa_cert.core.rules.slices import MAX_SIZE, Slices
 from roa_cert.core.rules.slopes import Slopes
@@ -41,11 +42,31 @@ def encode(evidence: Evidence) -> dict[str, Any]:
         "T": evidence.T.tolist(),
         "graded": evidence.graded,
         "order": evidence.order,
-        "proofs": [
-            [{"factors": s.factors, "basis": s.basis, "root": s.root.tolist()} for s in proof]
-            for proof in evidence.proofs
-        ],
+        "proofs": [[*map(_encode_square, proof)] for proof in evidence.proofs],
     } | ({"windows": evidence.windows} if evidence.windows else {})
+
+
+def _encode_square(square: Square) -> dict[str, Any]:
+    return {"factors": square.factors, "basis": square.basis, "root": square.root.tolist()}
+
+
+def encode_shape(shape: Shape) -> dict[str, Any]:
+    return {
+        "N": shape.N.tolist(),
+        "level": shape.level if shape.level < np.inf else None,
+        "T": shape.T.tolist(),
+        "squares": [*map(_encode_square, shape.squares)],
+    }
+
+
+def decode_shape(value: Any, n: int) -> Shape:
+    N, level, T, squares = fields.table(value, "shape", ("N", "level", "T", "squares"))
+    return Shape(
+        _coordinates(N, n, "shape.N"),
+        np.inf if level is None else fields.number(level, "shape.level"),
+        _coordinates(T, n, "shape.T"),
+        tuple(_square(square, n) for square in fields.items(squares, "shape.squares", _MAX_LIST)),
+    )
 
 
 def _encode_tree(evidence: Cover | Slices) -> dict[str, Any]:
@@ -69,10 +90,8 @@ def decode(value: Any, n: int, n_q: int) -> Evidence:
     raise NotProved("evidence.method must be interval or sos, or slices or slopes")
 
 
-def _coordinates(value: Any, n: int) -> Array:
-    return np.array(
-        [fields.numbers(row, "evidence.T", n) for row in fields.items(value, "evidence.T", n, n)]
-    )
+def _coordinates(value: Any, n: int, where: str = "evidence.T") -> Array:
+    return np.array([fields.numbers(row, where, n) for row in fields.items(value, where, n, n)])
 
 
 def _cover(value: Any, n: int, n_q: int) -> Cover:

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from roa_cert.core.arrays import Array
+from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, unit
 from roa_cert.search.enlargement.conditions import Conditions
 from roa_cert.search.enlargement.step import propose
@@ -15,22 +16,23 @@ _POOL = 2000
 _SAMPLES = 2500
 _FIRST_TOLERANCE = 0.03
 _WINDOW = 5
+_LEAST_BOLDNESS = 1e-5  # with less, a step could no longer mend a failure
 
 
 class Ascent:
     """A candidate, and the sites at which it or its forerunners came nearest to failing."""
 
     def __init__(
-        self, conditions: Conditions, candidate: Candidate, rng: np.random.Generator
+        self, conditions: Conditions, candidate: Candidate, rng: np.random.Generator, aim: Volume
     ) -> None:
         self.conditions, self.candidate, self._rng = conditions, candidate, rng
-        self._pool = conditions.draw(1, rng)
+        self._aim, self._pool = aim, conditions.draw(1, rng)
 
     def grow(self, degree: int, seconds: float) -> bool:
         """Replace the candidate with the largest of this degree that is found in the time.
 
         A step may break the conditions by a tolerance, and the next step mends that; insisting
-        on them would make the steps tiny. The tolerance falls as the volume stops growing, or as
+        on them would make the steps tiny. The tolerance falls as the size stops growing, or as
         the time runs out, until it is less than the margin. Return whether the time sufficed.
         """
         started = time.monotonic()
@@ -47,22 +49,22 @@ class Ascent:
             if excess < tolerance / 2:
                 boldness = min(boldness * min(2, 0.2 / (length + 1e-9)), 10)
             elif not is_taken:
-                boldness *= 0.35
+                boldness = max(0.35 * boldness, _LEAST_BOLDNESS)
             if not is_taken:
                 continue
             if excess <= least:
                 fallback = self.candidate
-            sizes.append(self.candidate.log_volume / self.conditions.flow.n)
+            sizes.append(self._aim.size(self.candidate))
             progress = sizes[-1] - sizes[-_WINDOW] if len(sizes) >= _WINDOW else np.inf
             if progress < tolerance / 4:
                 if excess <= least and progress < 3e-4 and self._survey(effort=4) <= least:
                     break
                 tolerance /= 2
         last = self._shrunk_to_fit(self.candidate)
-        if last is None or last.log_volume < fallback.log_volume:
+        if last is None or self._aim.size(last) < self._aim.size(fallback):
             # The pool has grown since the fallback was judged, so it is judged again.
             earlier = self._shrunk_to_fit(fallback.in_frame(self.candidate.frame))
-            last = max(filter(None, (last, earlier)), key=lambda c: c.log_volume, default=fallback)
+            last = max(filter(None, (last, earlier)), key=self._aim.size, default=fallback)
         self.candidate = last
         return time.monotonic() - started < 0.7 * seconds
 
@@ -81,7 +83,7 @@ class Ascent:
         conditions = self.conditions
         self._keep_round()
         sites = np.vstack([self._pool, conditions.draw(_SAMPLES, self._rng)])
-        step = propose(conditions, self.candidate, sites, boldness, self._rng, deadline)
+        step = propose(conditions, self._aim, self.candidate, sites, boldness, self._rng, deadline)
         trial = self.candidate.moved(step.change)
         if not np.isfinite(trial.log_volume):
             return np.inf, step.length, False

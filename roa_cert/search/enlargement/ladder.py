@@ -1,10 +1,11 @@
 """The entry point: climbs through the even degrees, and proves a region at each."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral, Real
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -30,6 +31,12 @@ _ATTEMPTS = 3
 _SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
 _LEAST_GAIN = 5e-4  # in volume, for a V to be worth a proof
 _NEARLY_ALL = 0.98  # of the level that the search expects to hold
+
+
+class Rung(NamedTuple):
+    degree: int
+    margin: float = 1.0  # as a share of the usual one
+    proof_seconds: float = math.inf
 
 
 def enlarge(
@@ -75,7 +82,7 @@ def enlarge(
     with keeping(record):
         rng = np.random.default_rng(0)
         if start := find_start(problem, rng, record.deadline, record.own):
-            list(climb(problem, int(degree), record, start, Volume(), rng))
+            climb(problem, map(Rung, range(2, degree + 1, 2)), record, start, Volume(), rng)
     if not record.interrupted:
         with keeping(record):
             record.revisit_own()
@@ -133,24 +140,28 @@ def _validate(problem: Problem, degree: int, time_limit: float) -> None:
 
 
 def climb(
-    problem: Problem, top: int, record: Record, start: Start, aim: Volume, rng: np.random.Generator
-) -> Iterator[int]:
-    """Grow and prove a V of each degree, starting from the one before, and yield that degree.
+    problem: Problem,
+    rungs: Iterable[Rung],
+    record: Record,
+    start: Start,
+    aim: Volume,
+    rng: np.random.Generator,
+) -> None:
+    """Grow and prove a V for each rung, starting from the one before.
 
     The lower degrees come first in the sharing of time: each costs less than the next, so a high
-    `top` that is out of reach still leaves what a lower one would have given.
+    one that is out of reach still leaves what a lower one would have given.
     """
     conditions, candidate, system = start.conditions, start.candidate, problem.statement.full
-    if top > 2 and (problem.statement.in_flight or (system.has_signs and system.has_steps)):
-        top, record.obstacle = 2, "this loop needs a quadratic V, so no higher degree was tried"
+    needs_quadratic = problem.statement.in_flight or (system.has_signs and system.has_steps)
 
-    def prove(candidate: Candidate, share: float) -> Result:
+    def prove(candidate: Candidate, seconds: float) -> Result:
         table = lyapunov_table(problem, candidate, conditions.margin * conditions.angle)
         trial = problem.replace(lyapunov=table)
-        return record.prove(trial, candidate.basis.degree, share * record.seconds_left)
+        return record.prove(trial, candidate.basis.degree, seconds)
 
     if start.is_endless:  # either every level holds, or the prover finds what the samples missed
-        level = prove(candidate, _ENDLESS_SHARE).upper_bound
+        level = prove(candidate, _ENDLESS_SHARE * record.seconds_left).upper_bound
         if not level:
             return
         radius = math.sqrt(level) / 2
@@ -158,7 +169,13 @@ def climb(
         candidate = replace(candidate, frame=radius * candidate.frame)
     ascent = Ascent(conditions, candidate, rng, aim)
     proved_size = -math.inf
-    for degree in range(2, top + 1, 2):
+    for degree, margin, proof_seconds in rungs:
+        if degree > 2 and needs_quadratic:
+            record.obstacle = "this loop needs a quadratic V, so no higher degree was tried"
+            return
+        ascent.conditions = conditions = replace(
+            conditions, margin=margin * start.conditions.margin
+        )
         for _ in range(_ATTEMPTS):
             if record.seconds_left <= 0:
                 raise TimeoutError
@@ -166,7 +183,7 @@ def climb(
                 record.obstacle = OUT_OF_TIME
             if (size := aim.size(ascent.candidate)) < proved_size + _LEAST_GAIN / conditions.flow.n:
                 break
-            result = prove(ascent.candidate, _PROOF_SHARE)
+            result = prove(ascent.candidate, min(_PROOF_SHARE * record.seconds_left, proof_seconds))
             if result.status == "global":
                 return
             if (result.proved_level or 0) > _NEARLY_ALL:
@@ -175,4 +192,3 @@ def climb(
                 break
             offset = np.array(result.failing_point.state) - floats([system.centre])[0]
             ascent.avoid(offset, np.array(result.failing_point.q))
-        yield degree

@@ -16,7 +16,7 @@ _LEAST_SECONDS = 0.05
 _OWN_SHARE, _OWN_SECONDS = 0.25, 5.0
 
 
-def _volume(result: Result, errors: float = 0.0) -> float:
+def volume_of(result: Result, errors: float = 0.0) -> float:
     if result.status not in ("certified", "global"):
         return 0.0
     if result.volume is None:
@@ -27,10 +27,14 @@ def _volume(result: Result, errors: float = 0.0) -> float:
 class Record:
     """Starts from the problem's own V, and changes only for a larger proved region."""
 
-    def __init__(self, problem: Problem, degree: int, tol: float, time_limit: float) -> None:
+    def __init__(
+        self, problem: Problem, degree: int, tol: float, time_limit: float, own_seconds: float = 0.0
+    ) -> None:
         self._tol, self._started = tol, time.monotonic()
         self.deadline = self._started + time_limit
-        self._own_seconds = max(_OWN_SHARE * time_limit, min(_OWN_SECONDS, time_limit))
+        self._own_seconds = own_seconds or max(
+            _OWN_SHARE * time_limit, min(_OWN_SECONDS, time_limit)
+        )
         self.own = self.best = certify(problem, tol=tol, time_limit=self._own_seconds)
         self._degree, self._top_degree = 2, degree  # of the best new V, and the most allowed
         self.interrupted = self.own.interrupted
@@ -45,13 +49,19 @@ class Record:
         result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
         if result.seconds >= seconds:
             self.obstacle = OUT_OF_TIME
-        # A gain within the volume's error or the proof's tolerance may be none.
-        to_beat = _volume(self.best) * (1 + self._tol * len(problem.states))
-        if result.status == "global" or _volume(result, errors=-1) > to_beat:
-            self.best, self._degree = result, degree
+        self.offer(result, degree)
         if result.interrupted:
             raise KeyboardInterrupt
         return result
+
+    def offer(self, result: Result, degree: int) -> None:
+        if result.status == "global" or self.is_better(result):
+            self.best, self._degree = result, degree
+
+    def is_better(self, result: Result) -> bool:
+        """A gain within the volume's error or the proof's tolerance may be none."""
+        to_beat = volume_of(self.best) * (1 + self._tol * len(result.problem.states))
+        return volume_of(result, errors=-1) > to_beat
 
     def revisit_own(self) -> None:
         """Give the time that is left to the problem's own V, if only time held it back."""
@@ -60,13 +70,13 @@ class Record:
             return
         if own.P is not None and own.upper_bound is not None:
             at_most = Ellipsoid(own.problem.system, own.upper_bound).volume()[0]
-            if at_most <= _volume(self.best):
+            if at_most <= volume_of(self.best):
                 return
         again = certify(own.problem, tol=self._tol, time_limit=self.seconds_left)
         self.interrupted = again.interrupted
-        if _volume(again) >= _volume(own):
+        if volume_of(again) >= volume_of(own):
             self.own = again
-            if self.best is own or _volume(again) >= _volume(self.best):
+            if self.best is own or self.is_better(again):
                 self.best = again
 
     def outcome(self) -> Result:
@@ -82,16 +92,16 @@ class Record:
         if best is own:
             if own.status == "inconclusive" and self.obstacle == OUT_OF_TIME:
                 return "no level of any V was proved"
-            if _volume(own) == 0 or own.status == "global":
+            if volume_of(own) == 0 or own.status == "global":
                 verdict = own.message.split("; ")[0].rstrip(".")
-                return verdict + ("" if _volume(own) else "; no other V was proved to hold")
+                return verdict + ("" if volume_of(own) else "; no other V was proved to hold")
             return "no V was proved to have a larger region, so this is the problem's own"
         new = f"this V of degree {self._degree}"
         if best.status == "global":
             return f"every level of {new} holds, so every state converges to the equilibrium"
-        if _volume(own) == 0:
+        if volume_of(own) == 0:
             return f"{new} proves a region, where the problem's own V proved none"
-        ratio = _volume(best) / _volume(own)
+        ratio = volume_of(best) / volume_of(own)
         factor = f"{ratio:.3g} times" if ratio >= 1.1 else f"{100 * (ratio - 1):.2g}% more than"
         return f"{new} proves {factor} the volume that the problem's own V does"
 

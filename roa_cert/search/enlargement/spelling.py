@@ -1,6 +1,7 @@
 """Writes a candidate as a [lyapunov] table, with no more digits than its margin needs."""
 
 import math
+from collections.abc import Iterable
 from decimal import Context, Decimal
 from fractions import Fraction
 from typing import Any
@@ -37,7 +38,7 @@ def lyapunov_table(problem: Problem, candidate: Candidate, margin: float) -> dic
         else offset
         for row, offset in zip(shear, offsets)
     ]
-    return {"V": signed_sum([(c, _monomial(names, powers)) for c, powers in terms])}
+    return {"V": signed_sum([(c, monomial_text(names, powers)) for c, powers in terms])}
 
 
 def _terms(
@@ -69,5 +70,5 @@ def _shear(frame: Array) -> Array:
     return shear
 
 
-def _monomial(names: list[str], powers: Array) -> str:
+def monomial_text(names: list[str], powers: Iterable[int]) -> str:
     return "*".join(name if p == 1 else f"{name}^{p}" for name, p in zip(names, powers) if p)

@@ -6,6 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement import quadratic_program
+from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, lengths, radial_slope
 from roa_cert.search.enlargement.conditions import Conditions
 
@@ -21,6 +22,7 @@ class Step(NamedTuple):
 
 def propose(
     conditions: Conditions,
+    aim: Volume,
     candidate: Candidate,
     sites: Array,
     boldness: float,
@@ -32,23 +34,30 @@ def propose(
         maximise    gain . x - |x|^2 / (2 boldness) - penalty e
         subject to  excess + gradient . x <= e   for each condition at each site,
 
-    where gain is the gradient of log(volume)/n, and |x| measures how far the edge moves.
+    where gain is the gradient of the aim's size, and |x| measures how far the edge moves. If that
+    size is a least radius, its change is one more unknown, which each contact bounds. The first
+    `sites` are where the latest steps failed, and the last are drawn at random.
     """
     basis, edge = candidate.basis, candidate.edge
     size = len(basis)
-    stretch = -basis.values(edge) / radial_slope(candidate.along(edge), np.ones(len(edge)))
+    stretch = _stretch(candidate, edge)
     some = slice(None, None, 1 if basis.n <= 2 else max(1, len(edge) // (600 + 8 * size)))
     s = rng.uniform(0.05, 1.1, len(edge[some]))
     inside = basis.values(edge[some] * s[:, None]) / s**2
     # In a basis that is orthonormal on the region, monomials' ill-conditioning is gone.
     metric = np.hstack([stretch[:, some], 0.1 * inside]).T / np.sqrt(len(s))
     whiten = np.linalg.inv(np.linalg.qr(metric, mode="r"))
-    cost = np.append(-stretch @ candidate.shares @ whiten, _PENALTY)
-    curvature = np.append(np.full(size, 1 / boldness), 1e-6)
+    contacts, gaps = aim.contacts(candidate)
+    least = int(len(gaps) > 0)
+    cost = np.r_[-stretch @ aim.shares(candidate) @ whiten, _PENALTY, [-1] * least]
+    curvature = np.r_[np.full(size, 1 / boldness), [1e-6] * (1 + least)]
+    radii = np.c_[-_stretch(candidate, contacts).T @ whiten, 0 * gaps, np.ones((len(gaps), least))]
 
     excess = conditions.excess(candidate, sites)
     # Gradients are the costly part, so they are taken where some condition has the least room.
-    tight = np.unique(np.argsort(-excess, axis=0)[: 500 + 4 * size])
+    # Those crowd round a few peaks, so the first and the last sites are added whatever their room.
+    ends = np.arange(-_ADDED_ROWS, _ADDED_ROWS) % len(sites)
+    tight = np.union1d(np.argsort(-excess, axis=0)[: 500 + 4 * size], ends)
     sites, room = sites[tight], -excess[tight].T.ravel()
     A = conditions.gradients(candidate, sites).T.reshape(size, len(room)).T @ whiten
     distance = room / lengths(A)
@@ -57,8 +66,11 @@ def propose(
     rows = near[: 600 + 4 * size]
     for _ in range(3):  # few rows bind, so pose the nearest and add those that the step breaks
         posed = np.block([[A[rows], -np.ones((len(rows), 1))], [np.zeros(size), -1]])
-        bounds = np.append(room[rows], 0)
-        x, dual = quadratic_program.solve(curvature, cost, posed, bounds, deadline)
+        posed = np.vstack([np.pad(posed, ((0, 0), (0, least))), radii])
+        x, dual = quadratic_program.solve(
+            curvature, cost, posed, np.r_[room[rows], 0, gaps], deadline
+        )
+        x, dual = x[: size + 1], dual[: len(rows) + 1]
         binding = rows[np.argsort(-dual[:-1])[: np.sum(dual[:-1] > 1e-4)]]
         over = (A @ x[:-1] - x[-1] - room)[near]
         broken = min(_ADDED_ROWS, np.sum(over > conditions.margin / 5))
@@ -66,3 +78,9 @@ def propose(
             break
         rows = np.union1d(rows, near[np.argsort(-over)[:broken]])
     return Step(whiten @ x[:-1], float(np.linalg.norm(x[:-1])), sites[binding % len(sites)])
+
+
+def _stretch(candidate: Candidate, edge: Array) -> Array:
+    """Differentiate the logarithm of each edge point's radius by the coefficients."""
+    slopes = radial_slope(candidate.along(edge), np.ones(len(edge)))
+    return np.asarray(-candidate.basis.values(edge) / slopes)

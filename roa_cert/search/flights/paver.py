@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from roa_cert.search.flights.simulation import LANDED, Fates
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
 _PROBES, _SIZES = 6, 11
+
+
+def _gain_for_cost(cells: Cells) -> Array:
+    return np.asarray(cells.half.prod(axis=1) * cells.hope / (cells.cost * cells.flights))
 
 
 class Paver:
@@ -39,6 +44,7 @@ class Paver:
         self.course: Course | None = None
         self.last_seen = np.zeros((0, n + n_q)), Fates(*np.zeros((4, 0)))  # rows (z, q), simulated
         self.obstacle = ""
+        self.worth: Callable[[Cells], Array] = _gain_for_cost  # a cell that is worth 0 stays open
 
     @property
     def share(self) -> float:
@@ -55,7 +61,7 @@ class Paver:
     def advance(self, deadline: float) -> bool:
         """Work on one round of cells, and tell whether there is more to do."""
         ledger, cells = self._ledger, self.open
-        worth = cells.half.prod(axis=1) * cells.hope / (cells.cost * cells.flights)
+        worth = self.worth(cells)
         is_full = ledger.size > MAX_NODES - 20 * _ROUND or ledger.steps > _MAX_STEP_BYTES
         if is_full or (self._builds and self._rounds >= MAX_RANK):
             self.obstacle = "the limit on the size of a certificate was reached"

@@ -1,0 +1,198 @@
+"""Grows an ellipsoid inside a region that sums of squares can prove, for a polynomial loop.
+
+In many states boxes are too many, and a V that merely holds on samples has no proof. So V and the
+multiplier s are searched together. With E the largest ellipsoid in the present region, a step is
+
+    minimise  top   such that   V,   -V' - s (1 - V),   top - V - t (1 - E),   s and t
+
+are sums of squares. The product s V is linearised, and s may change by a factor of 1 +- `trust`.
+A step with no trust is exact, so its V can be proved.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from roa_cert.answers.result import Result
+from roa_cert.core.arrays import Array
+from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions import expr as ex
+from roa_cert.core.rules.squares import MAX_EXACT_BLOCK, Squares, conditions_of
+from roa_cert.core.statement.system import System
+from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.aims import Inscribed
+from roa_cert.search.enlargement.basis import Basis
+from roa_cert.search.enlargement.candidate import Candidate, lengths
+from roa_cert.search.enlargement.conditions import Conditions
+from roa_cert.search.enlargement.spelling import lyapunov_table
+from roa_cert.search.sos import dense
+from roa_cert.search.sos.interior import Identity, iterates
+
+_MARGIN = 3e-4
+_FIRST_TRUST, _LEAST_TRUST = 0.7, 0.05
+_FIRST_PROOF = 6  # steps; the stretches between proofs then double
+
+
+def _degree_of(system: System) -> float:
+    """Return the degree of f as it is written, which is infinite unless it is a polynomial."""
+    found: dict[ex.Expr, float] = {}
+    for e in ex.in_order(system.f):
+        degrees = [found[arg] for arg in e.args]
+        if not e.variables or e.op == "var":
+            found[e] = len(e.variables)
+        elif e.op == "mul":
+            found[e] = sum(d * power for d, power in zip(degrees, e.data))
+        else:
+            found[e] = max(degrees) if e.op == "sum" else math.inf
+    return max(found[e] for e in system.f)
+
+
+def suits(system: System, degree: int) -> bool:
+    is_plain = not (system.discrete or system.q or system.walls or system.fences or system.guards)
+    top = degree + max(_degree_of(system) - 1, 2)
+    is_small = degree == 2 or math.comb(system.n + degree // 2, system.n) <= MAX_EXACT_BLOCK
+    return (
+        system.is_ideal
+        and is_plain
+        and is_small
+        and top < math.inf
+        and dense.fits(system.n, int(top))
+    )
+
+
+class SquaresAscent:
+    def __init__(
+        self, system: System, conditions: Conditions, candidate: Candidate, aim: Inscribed
+    ) -> None:
+        self._flow, self._rate, self._aim = conditions.flow, conditions.rate, aim
+        self._flips = np.zeros((1, system.n), dtype=int)
+        self.candidate = Candidate.ellipsoid(_matrix_of(candidate), self._flips)
+        self._extra = 2 * max(int(_degree_of(system)) // 2, 1)  # the degree of s
+        self._s: Candidate | None = None
+
+    def grow(self, degree: int, deadline: float) -> Iterator[Candidate]:
+        """Yield ever better candidates that can be proved, the last in time for its proof."""
+        if self._s is None and not self._begin(deadline):
+            return
+        self.candidate = self.candidate.with_degree(degree)
+        trust, due, longest, count = _FIRST_TRUST, _FIRST_PROOF, 0.0, 0
+        while trust > _LEAST_TRUST and time.monotonic() + 4 * longest < deadline:
+            started, before = time.monotonic(), self._aim.size(self.candidate)
+            self._keep_round()
+            if found := self._step(trust, deadline):
+                self.candidate, self._s = found
+            gain = self._aim.size(self.candidate) - before
+            trust *= 1 if gain > 4e-3 * trust else 0.5
+            longest, count = max(longest, time.monotonic() - started), count + 1
+            if count == due and longest > 0.2 and time.monotonic() + 12 * longest < deadline:
+                due *= 3
+                yield from self._exact(deadline)
+        yield from self._exact(deadline)
+
+    def _exact(self, deadline: float) -> Iterator[Candidate]:
+        if found := self._step(0.0, deadline):
+            yield found[0]
+
+    def _begin(self, deadline: float) -> bool:
+        """Find a first s, for the ellipsoid or a smaller one."""
+        for _ in range(6):
+            basis = Basis(self._extra, self._flips)
+            points = dense.grid(basis.n, 1, 1 + self._extra // 2)
+            values, rates = self._tables(points.y)
+            V, table = values @ self.candidate.coefficients, basis.values(points.y).T
+            fall = -rates @ self.candidate.coefficients
+            falls = points.identity(fall, np.c_[table * (V - 1)[:, None], -points.sizes])
+            own = dense.grid(basis.n, 1, self._extra // 2)
+            positive = own.identity(0 * own.sizes, np.c_[basis.values(own.y).T, -own.sizes])
+            cost = np.r_[np.zeros(len(basis)), -1]
+            x = _solved([falls, positive], cost, 1e-3, deadline)
+            if x is not None and x[-1] > 2 * _MARGIN:
+                self._s = Candidate(basis, self.candidate.frame, x[:-1])
+                return True
+            self.candidate = replace(self.candidate, frame=self.candidate.frame / 2)
+        return False
+
+    def _tables(self, y: Array) -> tuple[Array, Array]:
+        """Return V's monomials, and their rates in units of the slowest mode's."""
+        V = self.candidate
+        motion = self._flow.motion(y @ V.frame.T, y[:, :0]) @ V.inverse_frame.T / self._rate
+        return V.basis.values(y).T, V.basis.rates(y, motion).T
+
+    def _step(self, trust: float, deadline: float) -> tuple[Candidate, Candidate] | None:
+        """The unknowns are V's coefficients, `top`, and the change of s over `trust`."""
+        V, s, n = self.candidate, self._s, self._flow.n
+        assert s is not None
+        half, size = V.basis.degree // 2, len(V.basis)
+        count = size + 1 + len(s.basis) * (trust > 0)
+
+        def slopes(of_V: Array | float, of_top: float, of_s: Array | float, y: Array) -> Array:
+            table = np.empty((len(y), size + 1 + len(s.basis)))
+            table[:, :size], table[:, size], table[:, size + 1 :] = of_V, of_top, of_s
+            return table[:, :count]
+
+        points = dense.grid(n, 1, half + self._extra // 2)
+        (values, rates), table = self._tables(points.y), s.basis.values(points.y).T
+        s_now, above = table @ s.coefficients, values @ V.coefficients - 1
+        falls = slopes(s_now[:, None] * values - rates, 0, trust * above[:, None] * table, points.y)
+        identities = [points.identity(-s_now, falls, margin=_MARGIN)]
+
+        points = dense.grid(n, 1, half)
+        rises = slopes(V.basis.values(points.y).T, 0, 0, points.y)
+        identities.append(points.identity(0 * points.sizes, rises, margin=10 * _MARGIN))
+
+        points = dense.grid(n, 0, half)  # in the ellipsoid's own coordinates
+        y = self._aim.radius(V) * points.y @ (V.inverse_frame @ self._aim.T).T
+        inside = 1 - (points.y**2).sum(axis=1), 1
+        identities.append(
+            points.identity(0 * points.sizes, slopes(-V.basis.values(y).T, 1, 0, y), inside)
+        )
+        points = dense.grid(n, 1, self._extra // 2)
+        table = s.basis.values(points.y).T
+        for sign in (1, -1) if trust else ():
+            changes = slopes(0, 0, sign * table, points.y)
+            identities.append(points.identity(table @ s.coefficients, changes))
+        x = _solved(identities, np.eye(count)[size], 5e-3 * trust + 3e-4, deadline)
+        if x is None or not np.isfinite((V := replace(V, coefficients=x[:size])).log_volume):
+            return None
+        return V, s.moved(trust * x[size + 1 :]) if trust else s
+
+    def _keep_round(self) -> None:
+        assert self._s is not None
+        frame = self.candidate.frame @ self.candidate.rounding
+        self.candidate, self._s = self.candidate.in_frame(frame), self._s.in_frame(frame)
+
+
+def _matrix_of(ellipsoid: Candidate) -> Array:
+    T = ellipsoid.frame @ ellipsoid.rounding
+    return np.linalg.inv(T @ T.T)
+
+
+def _solved(identities: list[Identity], cost: Array, gap: float, deadline: float) -> Array | None:
+    best = None
+    for iterate in iterates(identities, cost, deadline):
+        best = iterate.x if iterate.error < 1e-6 else None
+        if best is not None and iterate.gap < gap:
+            break
+    return best
+
+
+def proved(problem: Problem, candidate: Candidate, deadline: float) -> Result:
+    """Write V out, and prove its level 1 with squares as dense as the search's."""
+    trial = problem.replace(lyapunov=lyapunov_table(problem, candidate, 1e-3 * _MARGIN))
+    for room in (1.1, 1.5, 3):
+        radius, proofs = room * lengths(candidate.edge).max(), []
+        T = radius * candidate.frame
+        try:
+            for condition in conditions_of(trial.system, 1.0, T, 0, 1):
+                if (proof := dense.decompose(condition, radius, deadline)) is None:
+                    raise NotProved("no sum of squares was found")
+                proofs.append(proof)
+        except NotProved:
+            if proofs:  # the region does lie in the cube, so a wider one would not help
+                break
+            continue
+        return Result(trial, "certified", 1.0, method="sos", evidence=Squares(T, 0, 1, (*proofs,)))
+    return Result(trial, "inconclusive")
