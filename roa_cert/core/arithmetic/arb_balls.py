@@ -111,7 +111,9 @@ class ArbBalls(Balls):
 
         def multiply(x: Self) -> Self:
             # Arb's block product is only accurate per matrix, so each box gets its own.
-            images = [(matrix * arb_mat(shape[1], 1, list(v))).entries() for v in x.values.T]
-            return type(self)(np.array(images, dtype=object).reshape(-1, shape[0]).T)
+            vectors = x.values.reshape(shape[1], -1).T
+            images = [(matrix * arb_mat(shape[1], 1, list(v))).entries() for v in vectors]
+            found = np.array(images, dtype=object).reshape(-1, shape[0]).T
+            return type(self)(found.reshape(shape[0], *x.values.shape[1:]))
 
         return multiply

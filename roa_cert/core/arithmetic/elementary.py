@@ -168,9 +168,16 @@ def _asin(x: Lanes) -> Ball:
 
 @inner
 def _tanh(x: Lanes) -> Ball:
-    twice = -2.0 * if_less(400.0, abs(x), 400.0, abs(x))
-    small = mul(_exact(twice), _series(_EXPM1, _exact(twice), 0.51))
-    e = _pick(-twice, 0.5, small, _plus(_exp(twice), -1.0))  # tanh |x| = -e / (e + 2)
+    """A network has one for each unit, so its series is summed in plain floats."""
+    twice = -2.0 * if_less(300.0, abs(x), 300.0, abs(x))  # TINY covers all beyond
+    k = nearest_integer(if_less(twice, 0.0, twice, 0.0) * (1.0 / math.log(2.0)))
+    r, total, power = _multiple(-k, LOG_2, _exact(twice)), lanes(0.0), _exact(two_to_the(k))
+    for j in range(len(_EXPM1) - 1, -1, -1):
+        total = total * r[0] + _EXPM1[j]
+    # As |r| < 0.35, no partial sum is above 1.2, and a step rounds by 1.2 EPS at most. Each later
+    # step scales that by r, so all of it is below 2 EPS. The series' slope is below 1.
+    quotient = total, 3.0 * EPS + r[1]
+    e = add(mul(mul(r, quotient), power), _plus(power, -1.0))  # tanh |x| = -e / (e + 2)
     value = mul(e, reciprocal(_plus(e, 2.0)))
     return if_less(x, 0.0, value[0], -value[0]), value[1]
 

@@ -10,7 +10,7 @@ A product of three or four d's keeps its two highest indices, and the others go 
 States in which the problem is linear are given the highest indices, so they cost no accuracy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -71,6 +71,15 @@ def add(*forms: Form) -> Form:
     return Form(terms, forms[0].balls.stack([form.balls for form in forms]).gather(plan))
 
 
+def dense(matrix: Callable[[Balls], Balls], parts: Sequence[Form], count: int) -> list[Form]:
+    """Multiply a vector of forms by a matrix of constants with `count` rows, in one operation."""
+    terms, first = _sum_plan(tuple(part.terms for part in parts))[0], parts[0].balls
+    zeros = Form(terms, (first[:1] * first.around(0.0))[np.zeros(len(terms), dtype=np.intp)])
+    filled = (part if part.terms == terms else add(part, zeros) for part in parts)
+    images = matrix(first.stack([part.balls[None] for part in filled]))
+    return [Form(terms, images[k]) for k in range(count)]
+
+
 Pairs = tuple[Array, Array, Gather]
 
 
@@ -102,12 +111,13 @@ def power(a: Form, exponent: int) -> Form:
 def compose(op: str, a: Form) -> Form:
     """Enclose op(a) as op(c) + op'(c) t + k t^2, with t = a - c and k in a ball (Taylor)."""
     spread = a.spread()
-    value, slope, curvature = _expansion(op, a.centre, spread)
+    value, slope, curvature = expansion(op, a.centre, spread)
     t = a.with_centre(value.around(np.zeros(spread.shape)))
     return add(t.times(slope), multiply(t, t).times(curvature)).with_centre(value)
 
 
-def _expansion(op: str, c: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
+def expansion(op: str, c: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
+    """Return op(c), op'(c) and the k of `compose`, for |t| <= spread."""
     number = c.around
     one, half, reach = number(1.0), number(0.5), number(spread)
     low, high = (c - reach).lower(), (c + reach).upper()
@@ -147,7 +157,8 @@ def _expansion(op: str, c: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
             third = (one + number(2.0) * far * far) * edge * edge * edge.function("sqrt")
         case "tanh":  # tanh''' = 2 (1 - tanh^2) (3 tanh^2 - 1)
             slope, inner = one - value * value, nearest.function("tanh")
-            second, third = -(value * slope), number(4.0) * (one - inner * inner)
+            second, steepest = -(value * slope), (one - inner * inner).upper()
+            third = number(np.minimum(4.0 * steepest, 2.0))
         case _:
             name, k = quotients.parts(op)
             slope, second = c.function(f"{name}/{k + 1}"), c.function(f"{name}/{k + 2}") * half

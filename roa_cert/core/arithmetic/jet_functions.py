@@ -6,7 +6,6 @@ from functools import cache, reduce
 import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.forms import between
 from roa_cert.core.arithmetic.jets import (
     Jet,
     Tube,
@@ -20,6 +19,7 @@ from roa_cert.core.arithmetic.jets import (
     rows,
     stretched,
 )
+from roa_cert.core.arithmetic.squashing import chord_of_tanh
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative
@@ -74,7 +74,9 @@ class Functions:
     def __call__(self, op: str) -> Jet:
         tube, a = self._tube, self._a
         if op == "tanh":
-            line, self._throughout[ex.apply(op, _X)] = _secant_of_tanh(tube, a)
+            chord = chord_of_tanh(self._throughout[_X])
+            line = along_line(tube, a, chord.slope, chord.rest)
+            self._throughout[ex.apply(op, _X)] = chord.values
         near, wide = _series(op, self._at_centre), _series(op, self._throughout)
         if op != "tanh":
             line = along_line(tube, a, 0.0 * a.width, wide[0])
@@ -108,23 +110,6 @@ def _taylor(a: Jet, near: list[Balls], wide: list[Balls]) -> Jet:
         (bend, width),
     )
     return stretched(poly, (slope, a), size=from_size, time=from_time).plus(near[0] + shift)
-
-
-def _secant_of_tanh(tube: Tube, a: Jet) -> tuple[Jet, Balls]:
-    """Return a line and the range. tanh(x) - k x is extreme at an end, or where tanh^2 = 1 - k."""
-    low, high = a.values().lower(), a.values().upper()
-    bottom, top = number(low).function("tanh"), number(high).function("tanh")
-    k = np.clip((top.mid - bottom.mid) / (high - low), 2.0**-40, 1 - 2.0**-40)
-    one, slope = number(1.0), number(k)
-    y = (one - slope).function("sqrt")
-    x = ((one + y) * (one + y) * slope.reciprocal()).function("log") * number(0.5)
-    peak, ends = (y - slope * x).upper(), (bottom - slope * number(low), top - slope * number(high))
-    most = np.maximum(ends[0].upper(), ends[1].upper())
-    least = np.minimum(ends[0].lower(), ends[1].lower())
-    most = np.where((high < x.lower()) | (x.upper() < low), most, np.maximum(most, peak))
-    least = np.where((high < -x.upper()) | (-x.lower() < low), least, np.minimum(least, -peak))
-    line = along_line(tube, a, k, between(one, least, most))
-    return line, between(one, bottom.lower(), top.upper())
 
 
 def maximum(tube: Tube, a: Jet, b: Jet) -> Jet:

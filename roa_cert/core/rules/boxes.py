@@ -12,7 +12,7 @@ from roa_cert.core.arithmetic.forms import Form, Terms
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import over_common_denominator
+from roa_cert.core.expressions.calculus import derivative, over_common_denominator, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.statement.system import System
@@ -40,7 +40,8 @@ class BoxTests:
         self.n_q, self.n_guards = len(system.q), len(system.guards)
         self._is_centred, walls = system.V_is_centred, system.walls_for_boxes
         self._fences = Tape(frame(system.fences), system.q + frame.w, arithmetic)
-        roots = frame([system.V, _cleared(system), *(g.value for g in system.guards), *walls])
+        decrease = _by_units(_cleared(system)) if system.has_network else _cleared(system)
+        roots = frame([system.V, decrease, *(g.value for g in system.guards), *walls])
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost, self._has_network = self._all.cost, system.has_network
@@ -106,8 +107,8 @@ def _cleared(system: System) -> Expr:
     Its terms then cancel before they are bounded. The guards keep that denominator off zero, so
     it has one sign on the region, and the product has the sign of V'.
     """
-    if system.sampling:  # `band` encloses the change over a period
-        return ex.ZERO
+    if system.sampling:  # `band` adds the change over a period
+        return ex.linear((-1, e**2) for e in system.squares)
     numerators, below = over_common_denominator(system.f)
     if system.discrete or system.squares or system.V_has_pieces or len(below) != 1:
         return system.decrease
@@ -115,6 +116,23 @@ def _cleared(system: System) -> Expr:
     if not (sign > 0 or sign < 0):
         return system.decrease
     return ex.dot(system.gradient, numerators) * (1 if sign > 0 else -1)
+
+
+def _by_units(e: Expr) -> Expr:
+    """Write `e` as a + the sum of b * unit, if it is affine in a network's last units.
+
+    A unit's error then counts |b| times, and b is small just where the unit is steep.
+    """
+    units = [n for n in ex.in_order([e]) if n.op in ("tanh", "max") and n.variables]
+    last = [n for n in ex.in_order([e], leaves=units) if n in units]
+    y = ex.variables("unit", len(last))
+    names, (plain,) = {v.data for v in y}, substitute([e], dict(zip(last, y)))
+    if any(n.variables & names and n.op not in ("var", "sum", "mul") for n in ex.in_order([plain])):
+        return e
+    factors = [derivative([plain], v)[0] for v in y]
+    if any(b.variables & names for b in factors):
+        return e
+    return substitute([plain], dict.fromkeys(y, ex.ZERO))[0] + ex.dot(factors, last)
 
 
 def _is_admissible(found: Enclosures, level: Array, margin: float) -> Array:

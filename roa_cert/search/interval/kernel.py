@@ -46,7 +46,7 @@ class Kernel:
         self.m = self.n_q + frame.system.n
         self._matrices = Balls.program(self._as_matrices)
         self._guard_shares = Balls.program(self._shares_of_guards)
-        self._coupling = self._measure_coupling()
+        self._coupling, self._has_network = self._measure_coupling(), frame.system.has_network
 
     def __call__(self, centre: Array, half: Array, target: float) -> Verdicts:
         with np.errstate(all="ignore"):
@@ -104,6 +104,11 @@ class Kernel:
             proved |= self.tests.decreases(found, levels, short, again)
         out.safe[rows[proved]], out.code[rows[proved]] = levels[proved], DECREASES
         out.hints[rows] = short.T
+        if self._has_network and len(k := np.flatnonzero(admissible & (out.safe[rows] < target))):
+            gains = self._gains(
+                centre[k], half[k], hints[:, k], matrices[..., k], found.at_origin[k]
+            )
+            need[:, k] = gains + 0.02 * need[:, k]
         if not admissible.all():
             need = np.where(admissible, need, self._guard_shares(found))
         if self.near is not None:
@@ -142,6 +147,21 @@ class Kernel:
         coupling = self._coupling.reshape(self.m, -1)
         hidden = half * (coupling @ (sizes[:, 1:].reshape(self.m**2, -1) / (coupling.T @ half)))
         return hidden + 2 * own * sizes.sum(axis=1)
+
+    def _gains(self, centre: Array, half: Array, hints: Array, whole: Array, rests: Array) -> Array:
+        """Halve each axis on trial. A network is steep along few, and which they are varies."""
+        m, shrink = self.m, 1 - 0.5 * np.eye(self.m)
+        found = self.tests.enclose(np.tile(centre, (m, 1)), (shrink[:, None] * half).reshape(-1, m))
+        halved = self._matrices(found.V, found.decrease).reshape(*whole.shape[:3], m, -1)
+        weights = np.vstack([1.0 * ~rests, hints[m + 1 :]])[:, None]
+
+        def loss(matrices: Array, weights: Array) -> Array:
+            radii = matrices[1] * ~rests + hints[0] * matrices[3]
+            return np.asarray((radii * weights * weights[:, None]).sum(axis=(0, 1)))
+
+        # At x* the margin shrinks with the box, so the radii are compared in the same units.
+        stretch = np.where(rests, np.vstack([np.ones(m), 1 / shrink])[..., None], 1.0)
+        return np.maximum(loss(whole[..., None, :], weights) - loss(halved, weights * stretch), 0)
 
     def _measure_coupling(self) -> Array:
         """Estimate how fast the radius of d_i d_j grows with the width of each axis k."""
