@@ -154,13 +154,13 @@ def test_bad_arguments_are_refused(arguments, words):
         rc.enlarge(**{"problem": VAN_DER_POL} | arguments)
 
 
-def test_the_comparison_of_regions(tmp_path, monkeypatch):
+def test_the_comparison_of_degrees(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
     options = "--problems van-der-pol --degrees 2 --side 60 --starts 1 --time-limit 3600"
-    import_module("compare_regions").main(["--out", str(tmp_path), *options.split()])
-    lines = (tmp_path / "compare_regions.md").read_text("utf-8").splitlines()
+    import_module("compare_degrees").main(["--out", str(tmp_path), *options.split()])
+    lines = (tmp_path / "compare_degrees.md").read_text("utf-8").splitlines()
     rows = {tuple(cells[:2]): cells[2:] for cells in (s.strip("| ").split(" | ") for s in lines)}
     area, basin, _, strays, _ = rows["van-der-pol", "degree 2"]
     assert (area, strays) == ("6.63", "0") and float(basin) == pytest.approx(13.72, abs=0.15)
     assert float(rows["none", "enlarged"][3]) < float(rows["none", "lqr"][3])  # switch times
-    assert (tmp_path / "compare_regions.png").stat().st_size > 1000
+    assert (tmp_path / "compare_degrees.png").stat().st_size > 1000

@@ -1,6 +1,6 @@
 """Compares the regions that `enlarge` proves with simulated basins, and with the cart-pole's LQR.
 
-Writes compare_regions.md and compare_regions.png, shown in docs/enlarge.md.
+Writes compare_degrees.md and compare_degrees.png, shown in docs/enlarge.md.
 """
 
 import argparse
@@ -143,11 +143,11 @@ def main(argv: list[str] | None = None) -> None:
         studies = [study(name, args.degrees, args.side, args.time_limit) for name in args.problems]
     except rc.ProblemError as error:
         parser.error(str(error))
-    picture(studies).savefig(args.out / "compare_regions.png", dpi=90)
+    picture(studies).savefig(args.out / "compare_degrees.png", dpi=90)
     text = plane_table(studies)
     if args.starts:
         text += "\n" + cart_pole_table(args.starts, args.time_limit)
-    (args.out / "compare_regions.md").write_text(text, encoding="utf-8")
+    (args.out / "compare_degrees.md").write_text(text, encoding="utf-8")
     print(text)
 
 
