@@ -38,7 +38,7 @@ _SAMPLES = 2**15
 def share_of_time(problem: Problem, has_shape: bool) -> float:
     """How much of a run of `basin` the search for V may take."""
     n = len(problem.states)
-    if n > MAX_CELL_STATES:
+    if n > MAX_CELL_STATES or (n > 3 and problem.system.has_network):  # its flights are dear
         return 0.95
     return 0.6 if has_shape or n == MAX_CELL_STATES or _is_weakly_damped(problem) else 0.3
 

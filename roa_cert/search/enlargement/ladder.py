@@ -18,6 +18,7 @@ from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate
+from roa_cert.search.enlargement.fitting import Fit
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record
 from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
@@ -31,6 +32,7 @@ _ATTEMPTS = 3
 _SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
 _LEAST_GAIN = 5e-4  # in volume, for a V to be worth a proof
 _NEARLY_ALL = 0.98  # of the level that the search expects to hold
+_MOST = 0.8  # of it, where a second proof would cost too much
 
 
 class Rung(NamedTuple):
@@ -167,7 +169,9 @@ def climb(
         radius = math.sqrt(level) / 2
         conditions = replace(conditions, reach=radius * conditions.reach)
         candidate = replace(candidate, frame=radius * candidate.frame)
-    ascent = Ascent(conditions, candidate, rng, aim)
+    is_steep = system.has_network and conditions.rate > 0
+    ascent = (Fit if is_steep else Ascent)(conditions, candidate, rng, aim)
+    enough = _MOST if is_steep else _NEARLY_ALL
     proved_size = -math.inf
     for degree, margin, proof_seconds in rungs:
         if degree > 2 and needs_quadratic:
@@ -188,7 +192,7 @@ def climb(
                 return
             if (result.proved_level or 0) > _NEARLY_ALL:
                 proved_size = size
-            if result.failing_point is None or (result.upper_bound or 1) > _NEARLY_ALL:
+            if result.failing_point is None or (result.upper_bound or 1) > enough:
                 break
             offset = np.array(result.failing_point.state) - floats([system.centre])[0]
             ascent.avoid(offset, np.array(result.failing_point.q))
