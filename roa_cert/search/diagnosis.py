@@ -190,7 +190,9 @@ def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> Di
     if "lyapunov" in problem.spec:
         advice = f"try another V, or {_DEFAULT_V}"
     else:
-        advice = "give a V in [lyapunov], or search for one with `roa-cert enlarge`"
+        advice = (
+            "give a V in [lyapunov], or let `roa-cert basin` or `roa-cert enlarge` search for one"
+        )
     system, flat = land.system, None
     for direction in _directions(land, rise, q, of_V=False):
         sign, where = (

@@ -12,6 +12,8 @@ from roa_cert.reading.numeric import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.diagnosis import Diagnosis
+from roa_cert.search.landscape import Landscape
+from roa_cert.search.prospect import is_little
 
 _FAILURES = {
     "decrease": "V stops decreasing at the witness",
@@ -19,6 +21,7 @@ _FAILURES = {
     "singularity": "the dynamics have a pole, or leave a function's domain, at the witness",
 }
 _SWITCH = "the region meets the surface on which a sign in V switches, at the witness"
+_LITTLE = "; the basin seems much larger, so try `roa-cert basin`"
 _ADVICE = {
     "decrease": "`roa-cert enlarge` searches for a V with a larger region",
     "domain": "widen [domain], or try `roa-cert enlarge`",
@@ -63,7 +66,9 @@ def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Resul
     )
 
 
-def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
+def from_bracket(
+    problem: Problem, bracket: Bracket, method: str, land: Landscape | None = None
+) -> Result:
     status, limited_by, text = _verdict(bracket, method)
     if bracket.failure == "domain" and bracket.witness is not None:
         offset = bracket.witness.state[: len(problem.states)] - problem.equilibrium
@@ -84,6 +89,9 @@ def from_bracket(problem: Problem, bracket: Bracket, method: str) -> Result:
         text += "; V' is only semidefinite, so the proof is by LaSalle's principle" * bool(
             bracket.proved
         )
+    is_largest = status == "certified" and bracket.asked is None and not bracket.interrupted
+    if land and is_largest and is_little(problem.statement, land, bracket.proved):
+        text += _LITTLE
     evidence = bracket.evidence if status in ("certified", "global") else None
     level = bracket.proved if bracket.asked is None else bracket.asked
     return Result(

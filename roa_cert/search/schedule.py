@@ -69,7 +69,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         bracket.interrupted = True
     except NotProved as reason:
         bracket.obstacles.append(str(reason))
-    return outcome.from_bracket(problem, bracket, method)
+    return outcome.from_bracket(problem, bracket, method, land)
 
 
 def _arguments(

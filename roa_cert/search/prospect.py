@@ -1,0 +1,30 @@
+"""Guesses, from a few short simulations, whether a proved level is a small part of the basin."""
+
+import math
+
+import numpy as np
+
+from roa_cert.core.statement.motion import motion_of
+from roa_cert.core.statement.statement import Statement
+from roa_cert.search.flights.simulation import BLOCKED, LOST, Simulator
+from roa_cert.search.landscape import Landscape
+
+_STARTS, _STEPS = 48, 24
+_ROOM, _LITTLE = 10.0, 3.5  # as multiples of the level's volume: what is tried, and what is much
+_MAX_STATES = 12  # with more, `basin` seldom proves more than the level
+
+
+def is_little(statement: Statement, land: Landscape, level: float) -> bool:
+    """Start in a larger copy of the region, and count the motions that end lower than they were."""
+    system, n, rng = statement.system, land.n, np.random.default_rng(0)
+    if system.constraints or not system.is_ideal or n > _MAX_STATES:
+        return False
+    rays = rng.normal(size=(_STARTS, n)) @ land.whitening.T
+    edge = rays * np.nan_to_num(land.exit_radii(rays, level), posinf=0)[:, None]
+    z = edge * (_ROOM * (np.arange(_STARTS)[:, None] + 0.5) / _STARTS) ** (1 / n)
+    starts, scale = np.pad(z, ((0, 0), (0, len(system.q)))), np.abs(edge).max(axis=0)
+    # A coarse scale makes for long steps. The first of them only has to be short enough.
+    simulate = Simulator(motion_of(statement), None, np.r_[30 * scale, [1.0] * len(system.q)], 0.01)
+    fates = simulate(starts, math.inf, _STEPS)
+    has_fallen = land.V(fates.end) < np.maximum(land.V(starts), level)
+    return bool(_ROOM * np.mean(has_fallen & ~np.isin(fates.kind, (BLOCKED, LOST))) > _LITTLE)
