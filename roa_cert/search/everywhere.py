@@ -71,8 +71,10 @@ def proposals(problem: Problem, field: list[fmpq_mpoly], deadline: float) -> Ite
             return
         terms = [ring.from_dict({m: 1}) for m in bases.monomials(range(n), degree, n) if sum(m) > 1]
         pairs = [(V, -sum(V.derivative(i) * p for i, p in enumerate(field)) / size) for V in terms]
+        # A sum of powers of single states is short, and the easiest to prove next to x*.
+        plain = [pair for pair in pairs if np.count_nonzero(pair[0].degrees()) == 1]
         try:
-            V = _search(pairs, deadline)
+            V = _search(plain, deadline) or _search(pairs, deadline)
         except TooLarge:
             return
         if V is not None:

@@ -17,14 +17,16 @@ from roa_cert.core.rules import shape as rule
 from roa_cert.core.rules.paving import Paving, Window
 from roa_cert.core.rules.shape import Shape
 from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.candidate import even_directions, unit
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.cells import Cells
 from roa_cert.search.flights.crew import Crew
-from roa_cert.search.landscape import Landscape, unit_directions
+from roa_cert.search.landscape import Landscape
 from roa_cert.search.sos import dense
 
 _GAP, _TRIALS = 3e-4, 30
 _GROWTH, _ROUNDS, _STARTS = 2.0, 8, 1500  # of the level, in the search for a start that fails
+_NEAR_TOP = 0.99  # of the lowest level that is seen to fail, which is itself a little too high
 _ALIKE = 0.01  # cells whose levels differ by this share are about as urgent
 
 
@@ -99,18 +101,18 @@ def inscribed(result: Result, N: Array, paving: Paving | None = None) -> Shape |
         trials = (Shape(N, _short(top * (1 - gap)), T) for gap in (0, 1e-6, 1e-3, 0.5))
         own = next(filter(None, (_checked(result, None, shape) for shape in trials)), None)
     else:
-        rays = unit_directions(system.n, 500 * system.n, np.random.default_rng(0)) @ T.T
+        rays = even_directions(system.n) @ T.T
         top = min(top, Landscape(system).exit_radii(rays, level).min() ** 2)
         own = _by_squares(result, Shape(N, top, T)) if paved < top < math.inf else None
     return max(filter(None, (found, own)), key=lambda shape: shape.level, default=None)
 
 
-def _by_squares(result: Result, unit: Shape) -> Shape | None:
-    """Step down from `unit.level` until there is a proof, and then bisect."""
-    best, high, gap = None, unit.level, _GAP
+def _by_squares(result: Result, top: Shape) -> Shape | None:
+    """Step down from `top.level` until there is a proof, and then bisect."""
+    best, high, gap = None, top.level, _GAP
     for _ in range(_TRIALS):
         level = _short((best.level + high) / 2 if best else high / (1 + gap))
-        shape = replace(unit, level=level, T=unit.T * math.sqrt(level * (1 + 1e-6)))
+        shape = replace(top, level=level, T=top.T * math.sqrt(level * (1 + 1e-6)))
         try:
             condition = rule.below_level(result.problem.system, result.proved_level or 0, shape)
         except NotProved:
@@ -135,13 +137,13 @@ class Shell:
             for _ in range(_ROUNDS):
                 self._top = min(_GROWTH * self._top, limit)
                 levels = self._top * rng.uniform(1 / _GROWTH, 1, _STARTS)
-                z = unit_directions(n, _STARTS, rng) @ axes_of(N).T * np.sqrt(levels)[:, None]
+                z = unit(rng.normal(size=(_STARTS, n))) @ axes_of(N).T * np.sqrt(levels)[:, None]
                 q = rng.choice([-1.0, 1.0], (_STARTS, len(crew.pilot.motion.parameters)))
                 has_failed = ~setting.survey(crew, np.c_[z, q], deadline).has_landed
                 if has_failed.any() or self._top == limit:
                     self._top = levels[has_failed].min(initial=self._top)
                     break
-        self.window = self._round(problem)
+        self.window, self.has_room = self._round(problem), shape.level < _NEAR_TOP * self._top
 
     def _round(self, problem: Problem) -> Window:
         reach = 1.02 * np.sqrt(self._top * np.diag(np.linalg.inv(self._shape.N)))
@@ -154,7 +156,7 @@ class Shell:
         least = rule.least_on_cells(self._shape.N, self.window, cells.centre, cells.half)
         least = np.maximum(least, self._shape.level)
         lowest = least.min(initial=math.inf)
-        if lowest >= self._top * (1 - _GAP) or np.any((least == lowest) & (cells.hope == 0)):
+        if lowest >= _NEAR_TOP * self._top or np.any((least == lowest) & (cells.hope == 0)):
             return np.zeros(len(cells))
         return np.asarray((least < self._top) / (1 + (least / lowest - 1) / _ALIKE) ** 2)
 
@@ -162,7 +164,8 @@ class Shell:
 def shell_round(result: Result, N: Array, threads: int | None, deadline: float) -> Shell | None:
     """Return the cells that may enlarge the ellipsoid in a level, if the states are few enough."""
     shape = inscribed(result, N) if len(N) <= setting.MAX_CELL_STATES else None
-    return Shell(result, shape, threads, deadline) if shape else None
+    shell = Shell(result, shape, threads, deadline) if shape else None
+    return shell if shell and shell.has_room else None
 
 
 def verdict(result: Result, shape: Shape | None, interrupted: bool) -> str:
@@ -170,9 +173,7 @@ def verdict(result: Result, shape: Shape | None, interrupted: bool) -> str:
         return "a region is proved, but no ellipsoid of this shape was shown to lie in it"
     text = "the ellipsoid of this shape lies in the proved region up to the shape level"
     if shape.level >= (1 - 10 * _GAP) * rule.level_in_domain(result.problem.statement, shape.N):
-        text += ", where it meets the edge of [domain]"
-    else:
-        text += "; the run was interrupted" if interrupted else "; a larger one may converge too"
-    return text + "; the search was for the shape, and not for [start]" * bool(
-        result.problem.statement.start
+        return text + ", where it meets the edge of [domain]"
+    return text + (
+        "; the run was interrupted" if interrupted else "; a larger one may converge too"
     )
