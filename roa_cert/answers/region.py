@@ -139,7 +139,16 @@ class Sublevel(Region):
     def volume(self) -> tuple[float, float]:
         centre, half = self._boxes()
         low, high = (centre - half).min(axis=0), (centre + half).max(axis=0)
-        return self._sampled_volume(low, high, self._T, self._seems_inside)
+        n = len(low)
+        if n <= 4 or not np.all((low < 0) & (high > 0)):
+            return self._sampled_volume(low, high, self._T, self._seems_inside)
+
+        def weighted(w: Array) -> Array:
+            """The region fills little of its box, so each sample is drawn towards x*."""
+            reach = np.maximum(w / low, w / high).max(axis=1)
+            return np.asarray(2 * reach**n * self._seems_inside(w * reach[:, None]))
+
+        return self._sampled_volume(low, high, self._T, weighted)
 
     def contains_box(self, half_widths: Array) -> bool:
         """Prove V <= level on the box, by branch and bound. Being connected, it is then inside."""
