@@ -10,7 +10,6 @@ import numpy as np
 from roa_cert.answers.result import Result
 from roa_cert.answers.windows import lattice, start_window
 from roa_cert.core.arrays import Array
-from roa_cert.core.statement.motion import motion_of
 from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search import everywhere, shapes
@@ -21,9 +20,8 @@ from roa_cert.search.enlargement.ladder import Rung
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, volume_of
 from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
-from roa_cert.search.flights import setting
 from roa_cert.search.flights.setting import MAX_CELL_STATES
-from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LOST, Simulator
+from roa_cert.search.prospect import has_a_failing_start
 
 ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a goal, and as the answer
 _TOP_DEGREES = {1: 4, 2: 12, 3: 10, 4: 6, 5: 4}  # beyond these, proofs cost more than they gain
@@ -128,13 +126,9 @@ def _search(problem: Problem, record: _Record) -> None:
         return
     aim = record.aim(start)
     suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_endless
-    if (
-        suits_squares
-        and squares.suits(problem.system, 2)
-        and _by_squares(problem, record, start, aim)
-    ):
-        return
-    ladder.climb(problem, _rungs(problem, record), record, start, aim, rng)
+    suits_squares = suits_squares and squares.suits(problem.system, 4)
+    if not (suits_squares and _by_squares(problem, record, start, aim)):
+        ladder.climb(problem, _rungs(problem, record), record, start, aim, rng)
 
 
 def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
@@ -178,7 +172,8 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
     if (field := everywhere.numerators(problem)) is None:
         return
     deadline = time.monotonic() + _GLOBAL_SHARE * record.seconds_left
-    fields = [] if problem.system.walls or _has_a_failing_start(problem, start) else [field]
+    extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(len(field))
+    fields = [] if problem.system.walls or has_a_failing_start(problem, extents) else [field]
     if start is None or not start.conditions.rate:
         fields += everywhere.truncations(field)
     for each in fields:
@@ -188,33 +183,17 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
                 return
 
 
-def _has_a_failing_start(problem: Problem, start: Start | None) -> bool:
-    """Simulate briefly from ever further out, for a motion that escapes or rests elsewhere."""
-    n, motion = len(problem.states), motion_of(problem.statement)
-    extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(n)
-    z = lattice(192, n) * extents * np.geomspace(4, 1000, 192)[:, None]
-    fates = Simulator(motion, None, *setting.scale_and_pace(motion, extents))(z, math.inf, 200)
-    # A fast mode that has died out looks like rest too, but the field is not nearly zero there.
-    is_away = np.abs(fates.end / extents).max(axis=1) > 1
-    ends = fates.end[is_away & (fates.kind == AT_REST)]
-    rates = [np.abs(problem.f(problem.equilibrium + k * ends) / extents).max(1) for k in (1, 0.9)]
-    return bool(np.isin(fates.kind, (LOST, BLOCKED)).any() or np.any(rates[0] < 0.02 * rates[1]))
-
-
 def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) -> bool:
     """Grow a V that sums of squares prove, and tell whether there was one."""
     ascent = Ascent(start.conditions, start.candidate, np.random.default_rng(0), aim)
     ascent.grow(2, min(0.1 * record.seconds_left, 3))
-    if not isinstance(aim, Inscribed):  # the best ellipsoid on samples is the shape to grow
-        aim = Inscribed(ascent.candidate.frame @ ascent.candidate.rounding)
     exact = squares.SquaresAscent(problem.system, start.conditions, ascent.candidate, aim)
     has_proved = False
     for degree in (2, 4):
-        if squares.suits(problem.system, degree):
-            for candidate in exact.grow(degree, record.deadline):
-                result = squares.proved(problem, candidate, record.deadline)
-                record.offer(result, degree)
-                has_proved |= result.evidence is not None
+        for candidate in exact.grow(degree, record.deadline):
+            result = squares.proved(problem, candidate, record.deadline)
+            record.offer(result, degree)
+            has_proved |= result.evidence is not None
     return has_proved
 
 

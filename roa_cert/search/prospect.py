@@ -1,12 +1,15 @@
-"""Guesses, from a few short simulations, whether a proved level is a small part of the basin."""
+"""Guesses, from a few short simulations, how far the basin reaches. It proves nothing."""
 
 import math
 
 import numpy as np
 
+from roa_cert.answers.windows import lattice
+from roa_cert.core.arrays import Array
 from roa_cert.core.statement.motion import motion_of
 from roa_cert.core.statement.statement import Statement
-from roa_cert.search.flights.simulation import BLOCKED, LOST, Simulator
+from roa_cert.reading.problem import Problem
+from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LOST, Simulator
 from roa_cert.search.landscape import Landscape
 
 _STARTS, _STEPS = 48, 24
@@ -17,7 +20,7 @@ _MAX_STATES = 12  # with more, `basin` seldom proves more than the level
 def is_little(statement: Statement, land: Landscape, level: float) -> bool:
     """Start in a larger copy of the region, and count the motions that end lower than they were."""
     system, n, rng = statement.system, land.n, np.random.default_rng(0)
-    if system.constraints or not system.is_ideal or n > _MAX_STATES:
+    if system.constraints or system.signals or not system.is_ideal or n > _MAX_STATES:
         return False
     rays = rng.normal(size=(_STARTS, n)) @ land.whitening.T
     edge = rays * np.nan_to_num(land.exit_radii(rays, level), posinf=0)[:, None]
@@ -28,3 +31,13 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
     fates = simulate(starts, math.inf, _STEPS)
     has_fallen = land.V(fates.end) < np.maximum(land.V(starts), level)
     return bool(_ROOM * np.mean(has_fallen & ~np.isin(fates.kind, (BLOCKED, LOST))) > _LITTLE)
+
+
+def has_a_failing_start(problem: Problem, extents: Array) -> bool:
+    """Start ever further beyond a region, and look for a motion that escapes or rests elsewhere."""
+    z = lattice(4 * _STARTS, len(extents)) * extents * np.geomspace(4, 1000, 4 * _STARTS)[:, None]
+    fates = Simulator(motion_of(problem.statement), None, extents, 1e-4)(z, math.inf, 200)
+    # A fast mode that has died out looks like rest too, but the field is not nearly zero there.
+    ends = fates.end[(np.abs(fates.end / extents).max(axis=1) > 1) & (fates.kind == AT_REST)]
+    rates = [np.abs(problem.f(problem.equilibrium + k * ends) / extents).max(1) for k in (1, 0.9)]
+    return bool(np.isin(fates.kind, (LOST, BLOCKED)).any() or np.any(rates[0] < 0.02 * rates[1]))

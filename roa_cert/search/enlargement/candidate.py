@@ -87,6 +87,11 @@ class Candidate:
         moments = self.basis.n * (self.edge.T * self.shares) @ self.edge
         return np.linalg.cholesky(moments * _coupled(self.basis.flips))
 
+    def stretch(self, edge: Array) -> Array:
+        """Differentiate the logarithm of each edge point's radius by the coefficients."""
+        slopes = radial_slope(self.along(edge), np.ones(len(edge)))
+        return np.asarray(-self.basis.values(edge) / slopes)
+
     def moved(self, change: Array) -> Candidate:
         return replace(self, coefficients=self.coefficients + change)
 

@@ -1,12 +1,13 @@
-"""Grows an ellipsoid inside a region that sums of squares can prove, for a polynomial loop.
+"""Grows a region that sums of squares can prove, for a polynomial loop.
 
 In many states boxes are too many, and a V that merely holds on samples has no proof. So V and the
 multiplier s are searched together. With E the largest ellipsoid in the present region, a step is
 
     minimise  top   such that   V,   -V' - s (1 - V),   top - V - t (1 - E),   s and t
 
-are sums of squares. The product s V is linearised, and s may change by a factor of 1 +- `trust`.
-A step with no trust is exact, so its V can be proved.
+are sums of squares. For a volume, `top` bounds a mean of V on the edge instead. The product s V is
+linearised, and s may change by a factor of 1 +- `trust`. A step with no trust is exact, so its V
+can be proved.
 """
 
 import math
@@ -23,7 +24,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.rules.squares import MAX_EXACT_BLOCK, Squares, conditions_of
 from roa_cert.core.statement.system import System
 from roa_cert.reading.problem import Problem
-from roa_cert.search.enlargement.aims import Inscribed
+from roa_cert.search.enlargement.aims import Inscribed, Volume
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate, lengths
 from roa_cert.search.enlargement.conditions import Conditions
@@ -65,7 +66,7 @@ def suits(system: System, degree: int) -> bool:
 
 class SquaresAscent:
     def __init__(
-        self, system: System, conditions: Conditions, candidate: Candidate, aim: Inscribed
+        self, system: System, conditions: Conditions, candidate: Candidate, aim: Volume
     ) -> None:
         self._flow, self._rate, self._aim = conditions.flow, conditions.rate, aim
         self._flips = np.zeros((1, system.n), dtype=int)
@@ -85,9 +86,10 @@ class SquaresAscent:
             if found := self._step(trust, deadline):
                 self.candidate, self._s = found
             gain = self._aim.size(self.candidate) - before
-            trust *= 1 if gain > 4e-3 * trust else 0.5
+            trust = min(trust * (1.1 if gain > 3e-3 * trust else 0.6), _FIRST_TRUST)
             longest, count = max(longest, time.monotonic() - started), count + 1
-            if count == due and longest > 0.2 and time.monotonic() + 12 * longest < deadline:
+            has_time = time.monotonic() + 12 * longest < deadline
+            if count == due and longest > 0.5 and has_time and trust > _LEAST_TRUST:
                 due *= 3
                 yield from self._exact(deadline)
         yield from self._exact(deadline)
@@ -98,7 +100,7 @@ class SquaresAscent:
 
     def _begin(self, deadline: float) -> bool:
         """Find a first s, for the ellipsoid or a smaller one."""
-        for _ in range(6):
+        for shrink in 1.1**2.0 ** np.arange(6):
             basis = Basis(self._extra, self._flips)
             points = dense.grid(basis.n, 1, 1 + self._extra // 2)
             values, rates = self._tables(points.y)
@@ -112,7 +114,7 @@ class SquaresAscent:
             if x is not None and x[-1] > 2 * _MARGIN:
                 self._s = Candidate(basis, self.candidate.frame, x[:-1])
                 return True
-            self.candidate = replace(self.candidate, frame=self.candidate.frame / 2)
+            self.candidate = replace(self.candidate, frame=self.candidate.frame / shrink)
         return False
 
     def _tables(self, y: Array) -> tuple[Array, Array]:
@@ -143,12 +145,15 @@ class SquaresAscent:
         rises = slopes(V.basis.values(points.y).T, 0, 0, points.y)
         identities.append(points.identity(0 * points.sizes, rises, margin=10 * _MARGIN))
 
-        points = dense.grid(n, 0, half)  # in the ellipsoid's own coordinates
-        y = self._aim.radius(V) * points.y @ (V.inverse_frame @ self._aim.T).T
-        inside = 1 - (points.y**2).sum(axis=1), 1
-        identities.append(
-            points.identity(0 * points.sizes, slopes(-V.basis.values(y).T, 1, 0, y), inside)
-        )
+        if isinstance(self._aim, Inscribed):
+            points = dense.grid(n, 0, half)  # in the ellipsoid's own coordinates
+            y = self._aim.radius(V) * points.y @ (V.inverse_frame @ self._aim.T).T
+            tops, inside = slopes(-V.basis.values(y).T, 1, 0, y), 1 - (points.y**2).sum(axis=1)
+            identities.append(points.identity(0 * points.sizes, tops, (inside, 1)))
+        else:
+            mean = -2 * (V.stretch(V.edge) @ self._aim.shares(V))[None]
+            one = np.ones((1, 1))
+            identities.append(Identity(np.zeros(1), slopes(-mean, 1, 0, one), [(one[0], one)]))
         points = dense.grid(n, 1, self._extra // 2)
         table = s.basis.values(points.y).T
         for sign in (1, -1) if trust else ():

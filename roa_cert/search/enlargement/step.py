@@ -7,7 +7,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement import quadratic_program
 from roa_cert.search.enlargement.aims import Volume
-from roa_cert.search.enlargement.candidate import Candidate, lengths, radial_slope
+from roa_cert.search.enlargement.candidate import Candidate, lengths
 from roa_cert.search.enlargement.conditions import Conditions
 
 _PENALTY = 300.0
@@ -40,7 +40,7 @@ def propose(
     """
     basis, edge = candidate.basis, candidate.edge
     size = len(basis)
-    stretch = _stretch(candidate, edge)
+    stretch = candidate.stretch(edge)
     some = slice(None, None, 1 if basis.n <= 2 else max(1, len(edge) // (600 + 8 * size)))
     s = rng.uniform(0.05, 1.1, len(edge[some]))
     inside = basis.values(edge[some] * s[:, None]) / s**2
@@ -51,7 +51,7 @@ def propose(
     least = int(len(gaps) > 0)
     cost = np.r_[-stretch @ aim.shares(candidate) @ whiten, _PENALTY, [-1] * least]
     curvature = np.r_[np.full(size, 1 / boldness), [1e-6] * (1 + least)]
-    radii = np.c_[-_stretch(candidate, contacts).T @ whiten, 0 * gaps, np.ones((len(gaps), least))]
+    radii = np.c_[-candidate.stretch(contacts).T @ whiten, 0 * gaps, np.ones((len(gaps), least))]
 
     excess = conditions.excess(candidate, sites)
     # Gradients are the costly part, so they are taken where some condition has the least room.
@@ -78,9 +78,3 @@ def propose(
             break
         rows = np.union1d(rows, near[np.argsort(-over)[:broken]])
     return Step(whiten @ x[:-1], float(np.linalg.norm(x[:-1])), sites[binding % len(sites)])
-
-
-def _stretch(candidate: Candidate, edge: Array) -> Array:
-    """Differentiate the logarithm of each edge point's radius by the coefficients."""
-    slopes = radial_slope(candidate.along(edge), np.ones(len(edge)))
-    return np.asarray(-candidate.basis.values(edge) / slopes)
