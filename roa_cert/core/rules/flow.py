@@ -177,7 +177,8 @@ class Step:
         spread = (1.25 * room + 0.5 * pattern.bound(M, room)) / h.mid
         slopes = f.A[:, 0].mid + np.where(is_proved, 2.0, 0.0) * f.A[:, 1].mid
         guess = Guess(rates / powers[:, None], slopes, spread)
-        advice = np.stack([f.error[:, 1] * h.mid, f.error[:, 2] * h.mid + defect, needed])
+        own = needed - start.slack  # a shorter step would not shrink the slack
+        advice = np.stack([f.error[:, 1] * h.mid, f.error[:, 2] * h.mid + defect, own])
         return reached, is_proved, guess, advice
 
 
