@@ -6,7 +6,6 @@ from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.statement.loop import Plant
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.tables import Spec
-from roa_cert.reading.delays import covering_inputs_in_flight
 from roa_cert.reading.locating import Locator
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.printing import expression_text
@@ -30,6 +29,8 @@ class Assembly:
         for spelling in found.spellings:
             tables = self._about(spelling.texts)
             if (timing := found.loop.timing) and timing.in_flight:
+                from roa_cert.reading.delays import covering_inputs_in_flight  # loads scipy
+
                 tables = covering_inputs_in_flight(tables, spelling.radius, timing)
                 self.notes += ["V was extended to the inputs in flight"] * (
                     "lyapunov" in spec and tables["lyapunov"] != self._tables["lyapunov"]

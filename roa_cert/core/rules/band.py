@@ -65,10 +65,10 @@ class BandTests(BoxTests):
         self._gaps = Tape(frame([s.gap for s in system.switches]), variables, arithmetic)
         self._signs = arithmetic.program(self._known_signs)
         self._signs_between = arithmetic.program(self._known_signs)
-        self._sum = arithmetic.program(forms.add)
+        self._sum, self._total = (arithmetic.program(forms.add) for _ in range(2))
         self._inside = arithmetic.program(self._elsewhere_function)
         if sampling:
-            self._hold = _hold(replace(system, inner=0.0, substeps=1))
+            self._hold = _hold(replace(system, inner=0.0, substeps=1, squares=()))
             self._sampled = Tape(frame([*system.z, *sampling.inputs]), variables, Balls)
             self._packed = Balls.program(partial(self._hold.layout.packed, is_timed=False))
             self._walls = Tape(system.state_walls, (), Balls, given=system.z[: len(sampling.rates)])
@@ -90,9 +90,11 @@ class BandTests(BoxTests):
         found, states = super().enclose(centre, half, may_rest), []
         if sampling:
             period = self._period(centre, half, found.at_origin)
-            walls = self._walls_between(states := period.states) if system.state_walls else []
+            states = period.states
+            walls = self._walls_between(states) if system.state_walls else []
             guards, walls = found.guards + period.guards, found.walls + walls
-            found = Enclosures(found.at_origin, found.V, period.change, guards, walls)
+            decrease = self._total(period.change, found.decrease)
+            found = Enclosures(found.at_origin, found.V, decrease, guards, walls)
         height = self._sum(found.V, found.decrease) if system.has_steps else found.V
         return BandEnclosures(**vars(found), height=height, gaps=gaps, states=states)
 

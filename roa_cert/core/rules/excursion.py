@@ -35,39 +35,35 @@ def excursion(system: System, cover: Cover, level: float) -> tuple[Array, Array]
     tests, offsets = BandTests(frame, Balls), Tape(frame(system.z), system.q + frame.w, Balls)
     bound = Balls.program(_tops)
 
-    def tops(centre: Array, half: Array) -> tuple[Array, Array]:
-        """Return a row of bounds for each box, and how much it needs halving along each axis."""
-        result, moves = np.full((len(centre), 2 * n), -np.inf), half.copy()
+    def tops(centre: Array, half: Array) -> Array:
+        """Return a row of bounds for each box; -inf where it lies above the level."""
+        result = np.full((len(centre), 2 * n), -np.inf)
         rows = np.flatnonzero(~(tests.heights(centre, half)[0] > level))
         for k in np.array_split(rows, 1 + len(rows) // 1024) if len(rows) else ():
             found = tests.enclose(centre[k], half[k], False)
-            z = found.states or offsets(centre[k].T, half[k].T)
-            result[k] = np.nan_to_num(
-                bound(found.V, z, np.full(1, level)).T, nan=np.inf, posinf=np.inf
-            )
-        moves[:, : tree.n_q] *= 1.5 * half[:, tree.n_q :].max(axis=1, keepdims=True)
-        return result, moves
+            z = found.states if system.sampling else offsets(centre[k].T, half[k].T)
+            result[k] = np.fmin(bound(found.V, z, np.full(1, level)).T, np.inf)
+        return result
 
     with precision(64), np.errstate(all="ignore"):
         centre, half = tree.centre[tree.code == DECREASES], tree.half[tree.code == DECREASES]
-        top, moves = tops(centre, half)
+        top = tops(centre, half)
         for _ in range(_ROUNDS):
-            is_live = top.max(axis=1) > -np.inf
-            centre, half, top, moves = (a[is_live] for a in (centre, half, top, moves))
-            worst = np.unique(np.argsort(-top, axis=0, kind="stable")[: _AT_ONCE // n + 1])
-            step = np.eye(half.shape[1])[moves[worst].argmax(axis=1)] * half[worst] / 2
-            if not can_split(centre[worst], half[worst])[step > 0].all():
+            centre, half, top = (a[top.max(axis=1) > -np.inf] for a in (centre, half, top))
+            k = np.unique(np.argsort(-top, axis=0, kind="stable")[: _AT_ONCE // n + 1])
+            widths = half[k].copy()  # a signal's counts as a share of the offset
+            widths[:, : tree.n_q] *= np.abs(centre[k, tree.n_q :]).max(axis=1, keepdims=True) / 2
+            step = np.eye(half.shape[1])[widths.argmax(axis=1)] * half[k] / 2
+            if not can_split(centre[k], half[k])[step > 0].all():
                 break
-            new = (
-                np.vstack([centre[worst] - step, centre[worst] + step]),
-                np.tile(half[worst] - step, (2, 1)),
+            halves = (
+                np.vstack([centre[k] - step, centre[k] + step]),
+                np.tile(half[k] - step, (2, 1)),
             )
-            finer, new_moves = tops(*new)
-            parts = zip(
-                (centre, half, top, moves),
-                (*new, np.minimum(finer, np.tile(top[worst], (2, 1))), new_moves),
+            new = (*halves, np.minimum(tops(*halves), np.tile(top[k], (2, 1))))
+            centre, half, top = (
+                np.vstack([np.delete(a, k, 0), b]) for a, b in zip((centre, half, top), new)
             )
-            centre, half, top, moves = (np.vstack([np.delete(a, worst, 0), b]) for a, b in parts)
     high, low = np.split(top.max(axis=0), 2)
     return membership.as_states(system, [*map(arb, (-low).tolist())], [*map(arb, high.tolist())])
 

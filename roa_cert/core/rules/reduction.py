@@ -39,7 +39,6 @@ def reduced(system: System, reduction: Reduction | None) -> System:
     """Return the system whose `decrease` is what remains to be shown negative."""
     if reduction is None:
         return system
-    require_ideal(system)
     terms, scales = reduction.terms, reduction.scales
     if terms:
         _require_semidefinite(system, terms)
@@ -56,6 +55,7 @@ def reduced(system: System, reduction: Reduction | None) -> System:
 
 
 def _require_semidefinite(system: System, terms: tuple[Term, ...]) -> None:
+    require_ideal(system)
     if system.signals:
         raise NotProved("LaSalle's principle does not hold for a loop that varies in time")
     if _has_jumps([e for w, h, _ in terms for e in (w, h)]):

@@ -91,15 +91,11 @@ class Statement:
 
     def _require_supported(self) -> None:
         full = self.full
-        if full.constraints and not full.is_ideal:
+        is_tied = full.has_signs or full.constraints
+        if full.P is None and (self.in_flight or (is_tied and full.has_steps)):
             raise ProblemError(
-                "constraints do not combine with a period, a sign, or anything that moves the "
-                "equilibrium; write the model in independent states, such as the angle itself"
-            )
-        if full.P is None and (self.in_flight or full.has_signs and full.has_steps):
-            raise ProblemError(
-                "[lyapunov]: with a delay, or with a sign in a map or a sampled loop, V must be a "
-                "quadratic form about the equilibrium"
+                "[lyapunov]: with a delay, or with a sign or constraints in a map or a sampled "
+                "loop, V must be a quadratic form about the equilibrium"
             )
 
     def _turn(self, i: int) -> Expr:
@@ -110,10 +106,9 @@ class Statement:
 
     def _require_preserved(self) -> None:
         plant = self.plant
+        f = plant.f if self.loop.timing else self.loop.f  # a held input may be any
         for g, text in zip(plant.constraints, self._tables.get("constraints", ())):
-            if not vanishes_on(
-                along(g, plant.scope.x, self.loop.f, plant.discrete), plant.constraints
-            ):
+            if not vanishes_on(along(g, plant.scope.x, f, plant.discrete), plant.constraints):
                 raise ProblemError(
                     f"constraints: the dynamics are not proved to preserve {shown(text)}"
                 )

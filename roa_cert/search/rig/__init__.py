@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -15,6 +14,8 @@ from roa_cert.core.expressions.exact import precision
 from roa_cert.core.rules.band import banded
 from roa_cert.core.rules.frame import Frame, require_setting
 from roa_cert.core.rules.hold import MAX_SUBSTEPS
+from roa_cert.core.rules.reduction import Reduction, reduced
+from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import pace
 from roa_cert.search import interval, radial
@@ -23,12 +24,15 @@ from roa_cert.search.interval import floors
 from roa_cert.search.options import Options
 from roa_cert.search.polish import submit
 from roa_cert.search.rig import wording
-from roa_cert.search.rig.terrain import Survey, Terrain
+from roa_cert.search.rig.survey import Survey
+from roa_cert.search.rig.terrain import Terrain
 
-_SLACKS = 1e-3, 1e-2, 0.04, 0.15, 0.5, 2, 10, 100  # of an inner level over the estimate, in turn
+# How far an inner level lies above the estimate, in one try after another.
+_SLACKS = 1e-3, 1e-2, 0.04, 0.04, 0.15, 0.15, 0.5, 2, 10, 100
 _SHARES = 1e-12, 1e-8, 1e-5, 1e-3, 0.03, 0.3  # of the outer one, if no state is seen to fail
 _PROBE_NODES, _PROBE_SHARE = 60_000, 0.25
 _MOST_BANDS = 4
+_LEAST_GAIN = 1.1  # for a larger weight on the constraints, which needs smaller boxes
 
 
 class Unsuited(ProblemError):
@@ -51,6 +55,8 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     except NotProved as reason:
         state.bracket.obstacles.append(str(reason))
     state.bracket.tol = bracket.tol
+    if state.was_hurried and not state.bracket.proved:
+        state.bracket.deadline = -math.inf
     return wording.outcome(problem, state.bracket, state.land, state.survey, options.method)
 
 
@@ -62,7 +68,7 @@ class _Run:
         self._fresh = replace(
             bracket, system=system, tol=bracket.tol * (0.6 if system.sampling else 1)
         )
-        self.bracket = replace(self._fresh)
+        self.bracket, self.was_hurried = replace(self._fresh), False
         self.survey: Survey | None = None
         self._steps = (
             min(math.ceil(pace(system) / 0.15) or 1, MAX_SUBSTEPS) if system.sampling else 1
@@ -72,6 +78,8 @@ class _Run:
     def prove(self) -> None:
         require_setting(self._system, 1e-300)
         interval.require_few_variables(self._system)
+        if self._system.constraints:
+            self._discount_constraints()
         self.survey = survey = Survey(self.land, self._options.seed)
         bands, asked = survey.bands(), self.bracket.asked
         if asked is not None:  # the band that holds it, or else the last one below it
@@ -80,6 +88,23 @@ class _Run:
         for inner, outer, point in islice(bands, _MOST_BANDS):
             if self._prove_band(inner, outer, point) or not self.bracket.time_left:
                 return
+
+    def _discount_constraints(self) -> None:
+        """Raise the weight on states that break the constraints while that raises the level."""
+        system, land, W = self._system, self.land, self.land.whitening
+        sizes = np.linalg.norm(slopes_at_origin(land.system, system.constraints) @ W, axis=1)
+        if not (np.isfinite(sizes).all() and sizes.all()):
+            raise NotProved("a constraint has no slope at the equilibrium")
+        scale = np.sqrt(np.abs(land.rise()).max() * np.trace(W.T @ land.hessian_of_V @ W) / land.n)
+        best = -1.0
+        for factor in 3.0 ** np.arange(1, 5):
+            weights = Reduction(tuple((2.0 ** np.round(np.log2(factor * scale / sizes))).tolist()))
+            land = Terrain(trial := reduced(system, weights))
+            outer = next(Survey(land, self._options.seed).bands(), (0.0, 0.0))[1]
+            if best > 0 and not outer > _LEAST_GAIN * best:
+                break
+            best, self._system, self.land = outer, trial, land
+            self._fresh = replace(self._fresh, system=trial, reduction=weights)
 
     def _prove_band(self, estimate: float, outer: float, point: Array | None) -> bool:
         """Tell whether there is a band, as far as floats can see."""
@@ -91,7 +116,7 @@ class _Run:
             self._look_for_ceiling(least)
             if converges or self.bracket.ceiling > 1.005 * least or not self.bracket.time_left:
                 break
-            higher, point = self.land.climb(self._lowest_failure(), outer)
+            higher, point = self.land.climb(_lowest_failure(self.bracket, self.land), outer)
             if not least < (estimate := max(higher, 1.005 * least)) < outer:
                 self.bracket = replace(self._fresh, obstacles=[])
                 return False
@@ -122,7 +147,7 @@ class _Run:
         radial.search(bracket, self.land, 3, self._options.rays, self._options.seed)
         if not system.sampling or bracket.ceiling == math.inf or bracket.ceiling < 1.005 * inner:
             return
-        point, before = self._lowest_failure(), math.inf
+        point, before = _lowest_failure(self.bracket, self.land), math.inf
         while bracket.time_left:
             rays = floors.along_rays(bracket.system, point[None])
             loss = 1 - rays.V[rays.fail_above(inner)].min(initial=math.inf) / bracket.ceiling
@@ -136,14 +161,6 @@ class _Run:
         self._offer_witness(point)
         floors.lower_to_floor(bracket, self.land, point[None])
 
-    def _lowest_failure(self) -> Array:
-        bracket, witness = self.bracket, self.bracket.witness
-        if witness and (bracket.suspect is None or bracket.upper <= bracket.ceiling * (1 + 1e-6)):
-            return np.r_[witness.state - self.land.equilibrium, witness.q]
-        if bracket.suspect is None:
-            raise NotProved("the region meets the edge of [domain] at once")
-        return bracket.suspect
-
     def _offer_witness(self, point: Array) -> None:
         """Go out along the ray until the enclosure of a period shows a failure."""
         rays, n = floors.along_rays(self.bracket.system, point[None]), self.land.n
@@ -153,35 +170,47 @@ class _Run:
             if self.land.V(row) < self.bracket.upper:
                 submit(self.bracket, self.land.equilibrium + row[:n], row[n:], ())
 
-    def _inner_levels(self, estimate: float, outer: float, point: Array | None) -> Iterator[float]:
-        if point is not None and self._system.sampling:
-            rays = floors.along_rays(self.bracket.system, point[None])
-            heights = rays.height[rays.may_rise & (math.sqrt(estimate * outer) > rays.V)]
-            estimate = float(heights[heights < outer].max(initial=estimate))
-        least = self.bracket.tol if self.bracket.tol > _SLACKS[0] else 0
-        levels = [estimate * (1 + slack) for slack in _SLACKS if slack >= min(least, 0.04)]
-        for level in levels if estimate else [share * min(outer, 1e6) for share in _SHARES]:
-            yield float(f"{level:.6g}")
-
     def _choose_inner(self, estimate: float, outer: float, point: Array | None) -> bool:
         """Take the first inner level with which a level just above it is proved at little cost."""
-        bracket, least = self.bracket, 0.0
-        top = min(outer, bracket.asked or math.inf)
-        for inner in self._inner_levels(estimate, outer, point):
-            if not (inner * 1.001 < top and bracket.time_left):
+        bracket, top = self.bracket, min(outer, self.bracket.asked or math.inf)
+        slacks = [slack for slack in _SLACKS if slack >= min(bracket.tol, 0.04)]
+        guesses = [] if estimate else [share * min(outer, 1e6) for share in _SHARES]
+        while bracket.time_left and (slacks if estimate else guesses):
+            if point is not None:  # the enclosures may need more than floats see
+                rays = floors.along_rays(bracket.system, point[None])
+                heights = rays.height[rays.may_rise & (math.sqrt(estimate * outer) > rays.V)]
+                estimate = float(heights[heights < outer].max(initial=estimate))
+            inner = float(f"{estimate * (1 + slacks.pop(0)) if estimate else guesses.pop(0):.6g}")
+            if not inner * 1.001 < top:
                 break
-            if inner < least:
-                continue
-            system, self.land.floor = banded(self._system, inner, self._steps), inner
-            deadline = time.monotonic() + _PROBE_SHARE * min(bracket.time_left, 1e9)
-            probe = Bracket(system, bracket.tol, deadline, None, bracket.threads)
-            interval.prove_level(
-                probe, self.land, min(1.2 * inner, math.sqrt(inner * top)), _PROBE_NODES
-            )
-            bracket.interrupted = probe.interrupted
-            if probe.proved > inner * 1.0005 and probe.ceiling == math.inf and probe.evidence:
-                bracket.system = system
+            probe = self._probe(inner, min(1.2 * inner, math.sqrt(inner * top)))
+            if probe.evidence and probe.ceiling == math.inf and probe.proved > 1.0005 * inner:
+                bracket.system = probe.system
                 bracket.raise_to(probe.proved, probe.evidence)
                 return True
-            least = probe.ceiling if probe.ceiling < math.inf else least
+            point = _lowest_failure(probe, self.land) if probe.ceiling < math.inf else None
+            if point is not None:
+                estimate, point = self.land.climb(point, outer)
+                estimate = max(estimate, inner)
+                if estimate > 1.1 * inner:  # it was the estimate that was wrong, not the slack
+                    slacks.insert(0, 0.01)
         return False
+
+    def _probe(self, inner: float, goal: float) -> Bracket:
+        bracket, self.land.floor = self.bracket, inner
+        deadline = time.monotonic() + _PROBE_SHARE * min(bracket.time_left, 1e9)
+        system = banded(self._system, inner, self._steps)
+        probe = Bracket(system, bracket.tol, deadline, goal, bracket.threads)
+        interval.prove_level(probe, self.land, goal, _PROBE_NODES)
+        bracket.interrupted = probe.interrupted
+        self.was_hurried |= not probe.time_left
+        return probe
+
+
+def _lowest_failure(bracket: Bracket, land: Terrain) -> Array:
+    witness = bracket.witness
+    if witness and (bracket.suspect is None or bracket.upper <= bracket.ceiling * (1 + 1e-6)):
+        return np.r_[witness.state - land.equilibrium, witness.q]
+    if bracket.suspect is None:
+        raise NotProved("the region meets the edge of [domain] at once")
+    return bracket.suspect

@@ -11,7 +11,8 @@ from roa_cert.reading.linear import growth
 from roa_cert.reading.problem import Problem
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.outcome import from_bracket, reason_of, sentence
-from roa_cert.search.rig.terrain import Survey, Terrain
+from roa_cert.search.rig.survey import Survey
+from roa_cert.search.rig.terrain import Terrain
 
 _MOVERS = {DISTURBANCE: "the disturbances", NOISE: "the noise", PARAMETER: "the ranges"}
 _EDGES = {
@@ -47,6 +48,8 @@ def outcome(
             f"every state of the region stays in it, and ends in V <= {inner:g}; " * bool(inner)
             + text
         )
+        if inner and system.rests:
+            text += "; V is not proved to fall next to the equilibrium, so convergence is left open"
         result = replace(result, inner=inner, substeps=system.substeps)
     elif inner and (result.status == "refuted" or method == "radial"):
         text += f"; that is for an inner level of about {inner:.3g}"
