@@ -70,6 +70,14 @@ def test_the_level_reaches_for_the_start():
     assert best_level(hahn, NO_LIMIT).contains([19.9, 0.0099])
 
 
+def test_a_V_of_many_terms_serves_as_a_goal():
+    V = " + ".join(["x^2 + y^2", *(f"(x + 2*y)^{k}/1e{k}" for k in range(3, 9)), "(x^2 + y^2)^4"])
+    problem = rc.Problem(
+        ["x", "y"], ["-x + x^3", "-y"], lyapunov={"V": V}, start={"x": [0, 0.1], "y": [2, 2.1]}
+    )
+    assert rc.verify(problem).status == "certified"
+
+
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
     grow = Ascent.grow
 

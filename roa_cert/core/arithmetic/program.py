@@ -141,7 +141,7 @@ def apply(op: int, *operands: Any, plan: Gather | None = None, table: Array | No
     indices = [recording.index(x) for x in operands]
     shape = indices[0].shape
     if any(index.shape != shape for index in indices):
-        shape = np.broadcast(*indices).shape
+        shape = np.broadcast_shapes(*{index.shape for index in indices})
     args = np.empty((*shape, len(indices)), dtype=np.intp)
     for k, index in enumerate(indices):
         args[..., k] = index
