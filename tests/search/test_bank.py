@@ -9,7 +9,7 @@ from roa_cert.reading.loader import example_names
 
 NO_HURRY = 600
 # SOS needs minutes on these, or has to hold all of a sublevel set in a ball that is too large.
-HARD_FOR_SOS = {"acrobot", "planar-quadrotor", "quartic-v"}
+HARD_FOR_SOS = {"acrobot", "pendulum-network", "planar-quadrotor", "quartic-v"}
 
 
 def test_every_example_has_an_answer():

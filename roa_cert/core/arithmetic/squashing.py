@@ -9,6 +9,8 @@ from roa_cert.core.arithmetic.balls import Balls, Gather
 from roa_cert.core.arithmetic.forms import Form, between
 from roa_cert.core.arrays import Array
 
+Parabola = tuple[Balls, Balls, Balls]  # a value, a slope and a bend
+
 
 @dataclass(frozen=True)
 class Chord:
@@ -61,8 +63,8 @@ def tanh(a: Form, may_blur: Array) -> Form:
     return forms.add(Form(a.terms, scaled), Form(terms, square)).with_centre(value)
 
 
-def _blurred(centre: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
-    """Return the value, slope and bend of a parabola, a chord, or a mean of the two.
+def _blurred(centre: Balls, spread: Array) -> Parabola:
+    """Return Taylor's parabola, the chord, or the bare range, whichever has the least error.
 
     Taylor's polynomial about c, the centre's middle, is in s = t + e with |e| <= its radius. For
     |s| <= r, s^3 is within r^3/4 of 3 r^2 s/4, and |tanh''''| <= min(4.09, 8 (1 - tanh^2)).
@@ -80,9 +82,15 @@ def _blurred(centre: Balls, spread: Array) -> tuple[Balls, Balls, Balls]:
     fourth = number(np.minimum((number(0.334) * (one - least * least)).upper(), 0.171))
     rest = (cubic * r * number(0.334)).swept() + (fourth * square * square).swept()
     value = value + rest + e * (slope + bend * (t + t + e))
-    line = chord.rest + number(chord.slope) * centre
-    # Any share is sound. One without a jump lets Arb repeat what doubles have proved.
-    ratio = line.radii().upper() / (value.radii().upper() + 2.0**-400)
-    share = number(np.clip(4.0 * ratio - 3.5, 0.0, 1.0))
-    other = one - share
-    return share * value + other * line, share * slope + other * number(chord.slope), share * bend
+    k, zero = number(chord.slope), number(0.0)
+    line = _tighter((chord.rest + k * centre, k, zero), (chord.values, zero, zero))
+    return _tighter((value, slope, bend), line)
+
+
+def _tighter(first: Parabola, second: Parabola) -> Parabola:
+    """Any mean of the two is sound. One without a jump lets Arb repeat what doubles proved."""
+    ratio = second[0].radii().upper() / (first[0].radii().upper() + 2.0**-400)
+    share = first[0].around(np.clip(8.0 * ratio - 8.0, 0.0, 1.0))
+    other = share.around(1.0) - share
+    value, slope, bend = (share * a + other * b for a, b in zip(first, second))
+    return value, slope, bend

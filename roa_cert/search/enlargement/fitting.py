@@ -87,7 +87,7 @@ class Fit:
             (-3 * degrees * values / scale, (0.45 * depths**2 + 0.6 * V) / scale),
             (-degrees * basis.values(u * _BEYOND * radii[:, None]), np.full(len(u), 0.6)),
             (-basis.values(u * (far * radii)[:, None]) / far, np.full(len(u), _RISE)),
-            (-3 * edge[:, radii >= _ENDLESS], np.full(np.sum(radii >= _ENDLESS), 3.0)),
+            (-3 * edge[:, radii >= _ENDLESS], np.full(np.count_nonzero(radii >= _ENDLESS), 3.0)),
         ]
         conditions[0][0][:, is_barred] = -3 * values[:, is_barred]
         conditions[0][1][is_barred] = 3.2
