@@ -91,9 +91,13 @@ def _simulate(args: argparse.Namespace) -> Run:
 
 def _prove(args: argparse.Namespace, run: Run) -> StartProof | None:
     if args.starts is not None:
+        box = checked_starts(args.starts, args.track_limit)
+        is_one_of_them = all(low <= value <= high for value, (low, high) in zip(args.x0, box))
+        if is_one_of_them and run.ending == "out_of_reach":
+            return StartProof(box, None, "the start that was simulated does not switch")
         seconds = args.time_limit or DEFAULT_SECONDS
         with progress_line(share_text) as progress:
-            return prove_starts(run.controller, args.starts, seconds, progress)
+            return prove_starts(run.controller, box, seconds, progress)
     if run.switch_index is None:
         return None
     start = run.states[0].repeat(2).reshape(4, 2)

@@ -114,7 +114,8 @@ class Parser(argparse.ArgumentParser):
         add(
             "--handoff",
             choices=HANDOFFS,
-            help="default box; recentred with --track-limit, --law free or --region enlarged",
+            help="default box; recentred with --track-limit, --period, --law free or "
+            "--region enlarged; ellipsoid with both of the first two",
         )
         add(
             "--box",

@@ -120,8 +120,8 @@ def design(
     Q, R
         The LQR's weights: the diagonal of Q, and a number.
     handoff : {"box", "ellipsoid", "recentred"}, optional
-        By default "recentred" with a track limit, the free law or the enlarged region, unless a
-        box is given. Otherwise "box".
+        By default "recentred" with a track limit, a period, the free law or the enlarged region,
+        unless a box is given. Otherwise "box".
     box : four floats, optional
         Half-widths, used as given. The default box is shrunk until it fits.
     grow_box : bool
@@ -168,7 +168,7 @@ def design(
 
     wants_box = box is not None or grow_box
     if handoff is None:
-        suits_recentring = track_limit or law == "free" or region == "enlarged"
+        suits_recentring = track_limit or period or law == "free" or region == "enlarged"
         handoff = (
             "box" if wants_box or not suits_recentring else "ellipsoid" if end else "recentred"
         )

@@ -138,9 +138,11 @@ def _guarantee(summary: dict[str, Any]) -> list[tuple[str, str]]:
             _rounded(summary[f"proved_{key}"], down=False, digits=4)
             for key in ("switch_time", "cart_travel", "force")
         )
-        switch = f"{which} switches by t = {time} s, with |x| <= {travel} m and |F| <= {force} N,"
+        switch = (
+            f"{which} switches by t = {time} s (until then |x| <= {travel} m, |F| <= {force} N)"
+        )
         if summary["starts_proved"]:
-            lines = [switch, "and then converges to [0, 0, pi, 0]", *lines]
+            lines = [switch, "and converges to [0, 0, pi, 0]", *lines]
         else:
             lines += [switch, f"but {summary['starts_obstacle']}"]
     return [*box, *zip(["Guarantee", *[""] * len(lines)], lines)]
@@ -171,6 +173,8 @@ def advice(summary: dict[str, Any]) -> str:
         return "; the force limit is too low for this start"
     if ending == "out_of_reach":
         return "; try --handoff recentred"
+    if ending == "horizon" and summary["period"] and summary["switch_time"] is None:
+        return "; try a longer --horizon, or a shorter --period"
     if ending == "horizon":
         can_recentre = summary["switch_time"] is None and summary["handoff"] != "recentred"
         return "; try a longer --horizon" + ", or --handoff recentred" * can_recentre

@@ -16,6 +16,9 @@ from swingup.plant.cart_pole import Array, track_domain
 
 # The goal is smaller than the switch's set by more than the rounding of a Cholesky factor.
 _SHRINK = 1 + 1e-6
+# The plant again, in a form that needs a third fewer flights. The core proves that it is the same.
+_CART = "(F + m*sin(theta)*(l*omega^2 + g*cos(theta)))/(M + m*sin(theta)^2)"
+_POLE = "-(a*cos(theta) + g*sin(theta))/l"
 
 
 class HandoffGoal:
@@ -69,5 +72,7 @@ def approach_to(balancing: Statement, pump: Pump, starts: Array, goal: HandoffGo
         name: [*map(number_text, ends)] for name, ends in zip(shared["states"], starts.tolist())
     }
     tables["definitions"], where = goal.spelled(offset_texts(balancing))
+    tables["definitions"]["a"] = _CART
+    tables["dynamics"] |= {"v": "a", "omega": _POLE}
     tables["goal"] = {"about": {"theta": "pi"}, "where": where}
     return Approach(tables | ({"domain": track_domain(goal.end)} if goal.end else {}))

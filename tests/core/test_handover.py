@@ -77,6 +77,13 @@ def test_the_level_set_has_to_fit_in_the_domain():
         assert "goal is not" in link(shifted, fewer, shifts=BEST, domain=track("1"))
 
 
+def test_the_plant_may_be_spelled_anew_where_it_is_defined():
+    switch, respelled = Switch(level=0.25), {"x": "v", "v": "u*(sin(x)^2 + cos(x)^2)"}
+    assert link(switch, dynamics=respelled) == "holds"
+    with_a_pole = BALANCING | {"dynamics": {"x": "v", "v": "u*(x - 5)/(x - 5)"}}
+    assert "same plant" in link(switch, balancing=with_a_pole)
+
+
 def test_a_sampled_loop_has_to_keep_to_the_domain_itself():
     period, switch = {"period": "0.01"}, Switch(level=0.25)
     balancing = BALANCING | {"controller": BALANCING["controller"] | period}

@@ -25,13 +25,14 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose, round_down, to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import as_polynomial, coefficients, factors_of
+from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.rules.arrival import Arrival, check_arrival
 from roa_cert.core.statement.approach import Approach
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.tables import TEXT_KEYS, Spec
 
 MAX_BOX_STATES = 12
-_OWN_TABLES = (*TEXT_KEYS, "equilibrium", "lyapunov", "domain", "start", "goal")
+_OWN_TABLES = (*TEXT_KEYS, "dynamics", "equilibrium", "lyapunov", "domain", "start", "goal")
 _OWN_KEYS = "law", "gain", "network", "about"
 
 # A row of R for each free state. Any R will do, if the shift R z is admissible in the goal.
@@ -95,7 +96,7 @@ def check_switch_fires(
 ) -> None:
     """The approach is about the statement's plant, and its goal lies in the switch's set."""
     system, scope, walls = statement.system, approach.plant.scope, _walls(statement, approach)
-    if not _is_within(_plant_of(statement.tables), _plant_of(approach.tables)):
+    if not _have_one_plant(statement, approach):
         raise NotProved("the two laws do not have the same plant, limits and timing")
     if any(centre is not system.centre[x.data[1]] for x, centre in approach.angles.items()):
         raise NotProved("the goal does not wrap its angles about the equilibrium")
@@ -154,13 +155,20 @@ def _plant_of(tables: Spec) -> Spec:
     return {"parameters": {}, "definitions": {}} | plant | {"controller": controller}
 
 
-def _is_within(plant: Spec, other: Spec) -> bool:
-    """The other may define more names."""
+def _have_one_plant(statement: Statement, approach: Approach) -> bool:
+    """The approach may define more names, and spell the same rates in another form."""
+    plant, other = _plant_of(statement.tables), _plant_of(approach.tables)
     names = {
         key: {name: other[key].get(name) for name in plant[key]}
         for key in ("parameters", "definitions")
     }
-    return plant == other | names
+    first, second = statement.plant, approach.plant
+    return (
+        plant == other | names
+        and first.scope.ranges == second.scope.ranges
+        and first.guards.keys() <= second.guards.keys()
+        and all(is_zero(a - b) for a, b in zip(first.f, second.f))
+    )
 
 
 def _walls(statement: Statement, approach: Approach) -> list[tuple[int, int, Fraction, Fraction]]:
