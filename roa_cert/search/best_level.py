@@ -26,8 +26,8 @@ from roa_cert.search.prospect import has_a_failing_start
 ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a goal, and as the answer
 _TOP_DEGREES = {1: 4, 2: 12, 3: 10, 4: 6, 5: 4}  # beyond these, proofs cost more than they gain
 _LEAST_GAIN = 1.01  # of one degree, for the next to be tried
-# As multiples of a degree's time: the least that the next takes, and the most for its proof.
-_DEARER, _PATIENCE = 1.5, 2.0
+_STEEPNESS = 1.3  # a degree's time grows at least with this power of its number of terms
+_PATIENCE = 2.0  # for a proof, as a multiple of the time of the degree before
 _WEAK_DAMPING, _THIN_MARGIN = 0.04, 0.25
 _OWN_SHARE, _GLOBAL_SHARE = 0.08, 0.4  # of the time
 _SAMPLES = 2**15
@@ -133,8 +133,8 @@ def _search(problem: Problem, record: _Record) -> None:
 
 def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
     """Raise the degree while that pays. Where cells will add little, then give up some margin."""
-    top, rung = _TOP_DEGREES.get(len(problem.states), 2), Rung(2)
-    is_weak = _is_weakly_damped(problem)
+    n, is_weak = len(problem.states), _is_weakly_damped(problem)
+    top, rung = _TOP_DEGREES.get(n, 2), Rung(2)
     while True:
         before, started, record.obstacle = record.best, time.monotonic(), None
         yield rung
@@ -145,7 +145,9 @@ def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
         has_paid = rung.degree == 2 or gain > _LEAST_GAIN + 2 * is_weak * (_LEAST_GAIN - 1)
         if record.obstacle == OUT_OF_TIME and gain > _LEAST_GAIN and left > seconds / 2:
             continue  # this degree has more to give
-        if has_paid and rung.degree < top and left > _DEARER * seconds:
+        terms = math.comb(n + rung.degree + 2, n) / math.comb(n + rung.degree, n)
+        needed = seconds * (terms**_STEEPNESS if rung.degree > 2 else 1)
+        if has_paid and rung.degree < top and left > needed:
             patience = max(_PATIENCE * seconds, left / 3) if rung.degree > 2 else math.inf
             rung = Rung(rung.degree + 2, 1.0, patience)
         elif is_weak and gain > 1 and left > seconds:
