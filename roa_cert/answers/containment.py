@@ -21,6 +21,7 @@ from roa_cert.answers.boxes import (
     vertex_maximum,
     widened,
 )
+from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.errors import ProblemError, shown
@@ -55,6 +56,9 @@ class BoxCheck:
         The offset from the equilibrium at which V has that maximum.
     scale : float
         The largest factor for which `scale * half_widths` fits; 0 if nothing is proved.
+    in_cells : bool
+        Whether the box is in a region that has cells, from `basin` or `verify`. The other
+        attributes are about its ellipsoid alone.
     """
 
     half_widths: Array
@@ -62,10 +66,11 @@ class BoxCheck:
     vertex: Bound
     worst_vertex: Array
     scale: float
+    in_cells: bool = False
 
     @property
     def contained(self) -> bool:
-        return self.vertex.contained
+        return self.vertex.contained or self.in_cells
 
 
 def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = None) -> BoxCheck:
@@ -94,6 +99,7 @@ def check_box(result: Result, half_widths: ArrayLike, *, level: float | None = N
         _compare(largest, limit),
         signs * widths,
         _largest_scale(largest, limit),
+        level is None and _has_cells(result) and result.contains_box(widths),
     )
 
 
@@ -130,7 +136,8 @@ def check_state(result: Result, state: ArrayLike) -> Bound:
         value = sum(exact.to_arb(p) * a * b for row, a in zip(P, z) for p, b in zip(row, z))
         bound = exact.round_up(value)
     limit = usable_level(result)
-    return Bound(bound, limit is not None and bound <= limit)
+    is_in_cells = _has_cells(result) and result.contains(values)
+    return Bound(bound, is_in_cells or (limit is not None and bound <= limit))
 
 
 def extents(result: Result, *, level: float | None = None) -> Array:
@@ -168,6 +175,7 @@ def usable_level(result: Result, level: float | None = None) -> float | None:
     """The lesser of `level` and what is proved; None if nothing is."""
     if level is not None and not (isinstance(level, Real) and level > 0):
         raise ProblemError(f"the level must be a positive number, not {shown(level)}")
+    result = result.level_alone if isinstance(result, Reached) else result
     proved = {"certified": result.proved_level, "global": math.inf}.get(result.status)
     return proved if proved is None or level is None else min(proved, float(level))
 
@@ -177,7 +185,17 @@ def required_level(result: Result, level: float | None = None) -> float:
     limit = usable_level(result, level)
     if limit is None:
         raise ProblemError(f"the result proves no region (its status is {result.status})")
+    if level is None and limit < math.inf and _has_cells(result):
+        raise ProblemError(
+            "the region holds cells beyond its ellipsoid; use result.bounds() and "
+            "result.contains_box(half_widths), or ask about the ellipsoid alone with "
+            "level=result.proved_level"
+        )
     return limit
+
+
+def _has_cells(result: Result) -> bool:
+    return isinstance(result, Reached) and bool(result.reach and len(result.reach.paving.ranks))
 
 
 def _compare(value: Fraction, limit: float | None) -> Bound:

@@ -16,14 +16,16 @@ from roa_cert.answers.windows import cut_at_faces, lattice, start_window
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Certificate, Evidence
-from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.exact import round_down
+from roa_cert.core.expressions.expr import ZERO, Expr
 from roa_cert.core.rules import membership
 from roa_cert.core.rules.paving import PROVED
-from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.core.rules.shape import Shape
 from roa_cert.core.statement.motion import start_faces
 
 _SAMPLES = 2**16
+_NEARLY_ONE = 1 - 2.0**-53  # a thin open cell must not be rounded away
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +57,7 @@ class Reached(Result):
         """Extend the proof of a level. Its upper bound says nothing about the larger region."""
         kept: dict[str, Any] = {f.name: getattr(level, f.name) for f in fields(Result)}
         kept |= dict.fromkeys(("upper_bound", "failing_point", "worst_parameters", "limited_by"))
-        kept |= {"method": "flowpipes", "reach": reach}
+        kept |= {"method": "flowpipes" if reach else level.method, "reach": reach}
         return cls(**kept | changes)
 
     @cached_property
@@ -63,6 +65,14 @@ class Reached(Result):
         if self.evidence is None:
             return None
         return region_of(self.problem.statement, self.proved_level or math.inf, self.evidence)
+
+    @cached_property
+    def level_alone(self) -> Result:
+        """The level's region, without the cells."""
+        if self.evidence is None:
+            return Result(self.problem, "inconclusive")
+        kept: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(Result)}
+        return Result(**kept | {"status": "certified" if self.proved_level else "global"})
 
     @property
     def shape_level(self) -> float | None:
@@ -88,6 +98,9 @@ class Reached(Result):
         ends = np.minimum(flown[0], self.window[:, 0]), np.maximum(flown[1], self.window[:, 1])
         # A flight may end whole turns away. 6.284 and 6.283 lie on either side of one.
         least, most = self.problem.turns(ends[0] - 1e-6), self.problem.turns(ends[1] + 1e-6)
+        for i, turn in self.problem.statement.turns.items():
+            if system.discrete and turn is ZERO:  # such a map takes the turns off again
+                least[i], most[i] = min(least[i], 0), max(most[i], 0)
         low, high = (
             low + np.minimum(least * 6.283, least * 6.284),
             high + np.maximum(most * 6.283, most * 6.284),
@@ -111,16 +124,49 @@ class Reached(Result):
         return membership.as_states(self.problem.system, *([*map(arb, e.tolist())] for e in ends))
 
     @cached_property
+    def _cell_share(self) -> float:
+        """Of the window. A cell says nothing of its states beyond a face of [domain]."""
+        assert self.reach is not None
+        window, tree = self.reach.paving.window, self.reach.paving.tree
+        centre, half = (part[tree.code == PROVED] for part in (tree.centre, tree.half))
+        low, high = centre - half, centre + half
+        if not (self._is_about_start and is_inside_domain(self.problem.statement)):
+            for i, side, offset, _ in membership.faces(self.problem.system, self._faces):
+                end = (side * round_down(offset) - window.mid[i]) / window.half[i]
+                cut, ends = (np.minimum, high) if side > 0 else (np.maximum, low)
+                ends[:, i] = cut(ends[:, i], end)
+        share = float(np.maximum((high - low) / 2, 0).prod(axis=1).sum())
+        return min(share, 1.0 if self.reach.paving.is_whole else _NEARLY_ONE)
+
+    @cached_property
+    def _is_about_start(self) -> bool:
+        start = start_window(self.problem)
+        if start is None or self.reach is None:
+            return False
+        window = self.reach.paving.window
+        apart = np.abs(start.mid - window.mid) + np.abs(start.half - window.half)
+        return bool(np.all(apart <= 1e-12 * start.half))
+
+    def _in_cells(self, z: Balls) -> Array:
+        assert self.reach is not None
+        is_behind = membership.behind_fences(self.problem.system, z, walls=self._faces)
+        return np.asarray(is_behind & self.reach.paving.holds(z))
+
+    @cached_property
     def _level_beyond_cells(self) -> tuple[float, float]:
         """Estimate the share of the window that only the level covers, and four standard errors."""
         assert self.reach is not None and self._region is not None
         paving = self.reach.paving
         if paving.is_whole:
             return 0.0, 0.0
-        z = paving.window.mid + paving.window.half * lattice(_SAMPLES, len(paving.window.mid))
-        states = (z + self.equilibrium)[~paving.holds(Balls.around(z.T))]
-        count = int(self._region.holds(states, self.problem.turns(states)).sum())
-        return count / _SAMPLES, 4 * math.sqrt(count * (1 - count / _SAMPLES)) / _SAMPLES
+        for size in (_SAMPLES, 4 * _SAMPLES):  # more, if the error would hide much of a small share
+            z = paving.window.mid + paving.window.half * lattice(size, len(paving.window.mid))
+            states = (z + self.equilibrium)[~paving.holds(Balls.around(z.T))]
+            count = int(self._region.holds(states, self.problem.turns(states)).sum())
+            error = 4 * math.sqrt(count * (1 - count / size) + 1) / size
+            if error < 0.015 * (self.reach.share + count / size):
+                break
+        return count / size, error
 
     @cached_property
     def window_share(self) -> float | None:
@@ -128,17 +174,19 @@ class Reached(Result):
         if self.reach is None or self._region is None:
             return None
         share, error = self._level_beyond_cells
-        return self.reach.share + max(share - error, 0.0)
+        most = 1.0 if self.reach.paving.is_whole else _NEARLY_ONE
+        return min(self._cell_share + max(share - error, 0.0), most)
 
     @property
     def start_share(self) -> float | None:
-        start = start_window(self.problem)
-        if start is None or self.reach is None:
+        if self._is_about_start:
+            return self.window_share
+        if self.shape is None or (start := start_window(self.problem)) is None:
             return None
-        is_start = all(
-            map(np.allclose, vars(start).values(), vars(self.reach.paving.window).values())
-        )
-        return self.window_share if is_start else None
+        # The cells went to the shape, so all of this share is sampled.
+        z = start.mid + start.half * lattice(_SAMPLES, len(start.mid))
+        share = float(self.contains(z + self.equilibrium).mean())
+        return max(share - 4 * math.sqrt((share * (1 - share) + 1 / _SAMPLES) / _SAMPLES), 0.0)
 
     @cached_property
     def _volume(self) -> tuple[float | None, float | None]:
@@ -153,13 +201,13 @@ class Reached(Result):
             return volume, error
         paving = self.reach.paving
         z = paving.window.mid + paving.window.half * lattice(_SAMPLES, len(paving.window.mid))
-        states = (z + self.equilibrium)[paving.holds(Balls.around(z.T))]
+        states = (z + self.equilibrium)[self._in_cells(Balls.around(z.T))]
         count = int(self._region.holds(states, np.zeros(states.shape)).sum())
         whole, spread = (
             float(np.prod(2 * paving.window.half)),
             math.sqrt(count * (1 - count / _SAMPLES)),
         )
-        cells = max(self.reach.share - count / _SAMPLES, 0.0)
+        cells = max(self._cell_share - count / _SAMPLES, 0.0)
         return volume + whole * cells, error + whole * 4 * spread / _SAMPLES
 
     @property
@@ -170,25 +218,21 @@ class Reached(Result):
         inside = np.zeros(len(states), dtype=bool)
         if self.reach is not None:
             problem, paving = self.problem, self.reach.paving
-            own = problem.turns(states - paving.window.mid) if turns.any() else turns
-            z = membership.offsets(problem.system, states, own)
-            inside = membership.behind_fences(problem.system, z, states, own, self._faces)
-            is_near, z = membership.near_constraints(problem.system, states, z)
-            inside &= is_near & paving.holds(z)
+            own = problem.turns(states - paving.window.mid)
+            for each in (own, 0 * own) if own.any() else (own,):
+                z = membership.offsets(problem.system, states, each)
+                is_behind = membership.behind_fences(problem.system, z, states, each, self._faces)
+                is_near, z = membership.near_constraints(problem.system, states, z)
+                inside |= is_behind & is_near & paving.holds(z)
         inside[~inside] = super()._holds(states[~inside], turns[~inside])
         return inside
 
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box lies wholly in the level's region, or wholly in the cells."""
-        if super().contains_box(half_widths) or self.reach is None:
-            return super().contains_box(half_widths)
-        z = Balls.around(0.0, box_widths(self.problem, half_widths)[:, None] * (1 + 2.0**-50))
-        return bool(
-            (
-                self.reach.paving.holds(z)
-                & membership.behind_fences(self.problem.system, z, walls=self._faces)
-            )[0]
-        )
+        if (is_in_level := self.level_alone.contains_box(half_widths)) or self.reach is None:
+            return is_in_level
+        widths = box_widths(self.problem, half_widths)[:, None] * (1 + 2.0**-50)
+        return bool(self._in_cells(Balls.around(0 * widths, widths))[0])
 
     def bounds(self) -> tuple[Array, Array]:
         low, high = super().bounds()

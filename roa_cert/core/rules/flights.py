@@ -15,6 +15,7 @@ from functools import reduce
 import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.forms import between
 from roa_cert.core.arithmetic.jet_functions import constants
 from roa_cert.core.arithmetic.jet_tape import enclose_on
 from roa_cert.core.arithmetic.jets import Jet, Tube, added, mix, multiply, number, root
@@ -130,6 +131,14 @@ class Flights:
             applies &= holds if motion.discrete else holds | (faces[count + k] < 0.0)
         if motion.discrete:
             sets, errors = image(self._pattern, flight.sets, jets)
+            # No later step sees the last state, which may lie whole turns away.
+            for i in range(len(motion.states)):
+                now, later = ranges[i], jets[i].values()
+                ends = (
+                    np.minimum(now.lower(), later.lower()),
+                    np.maximum(now.upper(), later.upper()),
+                )
+                ranges[i] = between(now, *ends)
             moved, guess, advice = applies, flight.guess, np.stack([errors, 0 * errors, 0 * errors])
         else:
             if self._timed:

@@ -19,7 +19,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import as_expression, as_polynomial
 from roa_cert.core.rules import membership
 from roa_cert.core.rules.cover import Cover
-from roa_cert.core.statement.motion import Motion, with_wrapped
+from roa_cert.core.statement.motion import Motion, fenced_angles, with_wrapped
 from roa_cert.core.statement.statement import Statement
 
 
@@ -46,13 +46,18 @@ def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:
     return e if expanded is None else as_expression(expanded, back)
 
 
+def _turning(statement: Statement) -> list[Expr]:
+    angles = (statement.system.z[i] for i in statement.turns)
+    return [z for z in angles if z not in fenced_angles(statement)]
+
+
 def region_goal(statement: Statement, level: float, evidence: object, T: Array) -> Goal:
     """The region that `evidence` proves, with each periodic angle wrapped."""
     system, full = statement.system, statement.full
     V = ex.ZERO if level == math.inf and system.P is None else whitened(system.V, system.z, T)
     if sent := full.z[system.n :]:
         V += substitute([full.V - system.V], dict(zip(sent, ex.variables("sent", len(sent)))))[0]
-    (V,) = with_wrapped([V], [system.z[i] for i in statement.turns])
+    (V,) = with_wrapped([V], _turning(statement))
     if system.P is None and isinstance(evidence, Cover):
         return Goal((V,), level, (statement, evidence))
     return Goal((V,), level)
@@ -63,8 +68,7 @@ class Landing:
         self._motion, self.goal, self._places = motion, goal, list[Expr]()
         if goal.part:
             statement, cover = goal.part
-            z = statement.system.z
-            self._places = with_wrapped(list(z), [z[i] for i in statement.turns])
+            self._places = with_wrapped(list(statement.system.z), _turning(statement))
             self._tree = cover.tree(statement.full)
             self._heights = membership.Heights(statement.system)
         self._enclose = Balls.program(self._top_and_centre)
@@ -73,12 +77,19 @@ class Landing:
         count, motion = len(self.goal.heights), self._motion
         jets = enclose_on(sets.tube(), [*self.goal.heights, *self._places], motion.variables)
         top = np.maximum.reduce(np.stack([jet.values().upper() for jet in jets[:count]]))
-        return top, [jet.poly for jet in jets[count:]]
+        is_flat = not (self.goal.part and self.goal.part[0].system.constraints)
+        places = []
+        for e, jet in zip(self._places, jets[count:]):
+            if e.op == "wrap":  # math.pi is below pi
+                top = np.where(jet.values().sizes() < math.pi, top, np.inf)
+            places.append(jet.poly if is_flat else jet.values()[None])
+        return top, places
 
     def __call__(self, sets: Sets) -> tuple[Array, Array]:
         """Tell which sets lie in the goal, and bound their heights.
 
         A set is convex. So if it is below the level, it lies in the same part as its centre.
+        That fails if a seam cuts it in two, and on constraints, where all of it is tested.
         """
         top, places = self._enclose(sets)
         inside = (top <= self.goal.level) & np.isfinite(top)

@@ -32,15 +32,18 @@ class Reach:
     def text(self, statement: Statement) -> list[str]:
         if self.course:
             unit = "steps" if statement.system.discrete else "units of time"
+            where = "[start]" + " on the constraints" * bool(statement.system.constraints)
             return [
-                f"Every state of [start] reaches that region within {self.course.time!r} {unit},",
+                f"Every state of {where} reaches that region within {self.course.time!r} {unit},",
                 "staying in any [domain], and so the same holds for it.",
             ]
+        held = " on the constraints" * bool(statement.system.constraints)
         window, centre = self.paving.window, map(approximate, statement.system.centre)
         ends = zip(statement.plant.states, centre, window.mid, window.half)
         box = ", ".join(f"{name} in [{c + m - h:.6g}, {c + m + h:.6g}]" for name, c, m, h in ends)
         return [
-            f"So does every state of any [domain] in {len(self.paving.ranks):,} cells, which fill "
+            f"So does every state of any [domain]{held} in {len(self.paving.ranks):,} cells, "
+            "which fill "
             f"{np.floor(1e4 * self.share) / 100:g}%",
             f"of the box {box}.",
         ]

@@ -97,6 +97,12 @@ def start_faces(statement: Statement) -> list[Expr]:
     return [*flat, *system.fences]
 
 
+def fenced_angles(statement: Statement) -> list[Expr]:
+    """A turn carries an angle round its fence, so flights keep these within half a turn."""
+    fenced = frozenset().union(*(fence.variables for fence in statement.system.fences))
+    return [z for i in statement.turns if (z := statement.system.z[i]).data in fenced]
+
+
 def margins(statement: Statement, of_inputs: bool = True) -> list[Expr]:
     """The rest of [domain], as what must not be negative. The law itself wraps at a seam."""
     system, faces = statement.system, start_faces(statement)
@@ -116,6 +122,7 @@ def motion_of(statement: Statement, has_domain: bool = True) -> Motion:
     q = tuple(v for v in system.q if v not in system.signals)
     guards = _as_seen(statement, [g.value for g in system.guards if g.kind != "switch"])
     clear = (*guards, *(margins(statement) if has_domain else ()))
+    clear += tuple(ex.PI + a * s for a in fenced_angles(statement) if has_domain for s in (-1, 1))
     faces = [wall for wall in start_faces(statement) if has_domain and wall not in system.fences]
     if sampling:
         between = [g.value for g in sampling.guards] + margins(statement, False) * has_domain

@@ -43,7 +43,8 @@ def refute(
     if statement.system.constraints:  # no float lies on them
         return None
     motion, order = motion_of(statement, has_domain=False), np.argsort(fates.time, kind="stable")
-    walls = [*margins(statement), *(-face for face in start_faces(statement))]
+    angles = [statement.system.z[i] for i in statement.turns]
+    walls = [*margins(statement), *with_wrapped([-f for f in start_faces(statement)], angles)]
     signals = {signal.data for signal in motion.signals}
     walls = [wall for wall in walls if not wall.variables & signals]
 
