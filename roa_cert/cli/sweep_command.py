@@ -9,6 +9,7 @@ from typing import Any
 
 import roa_cert as rc
 from roa_cert.core.errors import ProblemError, shown
+from roa_cert.rounding import rounded
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,6 +95,9 @@ def _summary(report: dict[str, Any]) -> str:
     lines = {"points": f"{len(rows)}: {tally}{kept}"}
     if best := max((r for r in rows if r["volume"]), key=lambda r: r["volume"], default=None):
         lines["largest"] = f"volume {best['volume']:.6g} at {place(best)}"
+    if (most := max(rows, key=lambda r: r.get("start_share") or 0)).get("start_share"):
+        proved = rounded(100 * most["start_share"], up=False, digits=4)
+        lines["most proved"] = f"{proved}% of [start] at {place(most)}"
     if failed := next((row for row in rows if row["status"] == "error"), None):
         lines["first error"] = f"at {place(failed)}: {failed['message']}"
     lines |= {"table": report["table"], "heat map": report["plot"]}

@@ -17,8 +17,9 @@ from roa_cert.core.rules.reach import Reach
 from roa_cert.reading.problem import Problem
 from roa_cert.search import shapes
 from roa_cert.search.best_level import ROUGH, best_level, share_of_time
+from roa_cert.search.cluster import Cluster, cluster_at
 from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import reason_of, sentence, with_ending
@@ -35,6 +36,7 @@ def basin(
     time_limit: float = 60.0,
     *,
     threads: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Reached:
     """Prove as much of the region of attraction as the time allows.
@@ -51,6 +53,8 @@ def basin(
         In seconds. When it runs out, or at Ctrl-C, the region so far is returned.
     threads : int, optional
         By default, one per core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then fly the cells.
     progress : callable, optional
         Is called now and then with the share of the window that cells have proved.
 
@@ -75,8 +79,9 @@ def basin(
             "basin fills a volume, and states on constraints have none; use certify or verify"
         )
     N = None if shape is None else shapes.read_shape(problem, shape)
-    run = _Run(problem, N, min(time_limit, 1e9))
-    with np.errstate(all="ignore"), threadpool_limits(1):
+    with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
+        run = _Run(problem, N, min(time_limit, 1e9))
+        run.cluster = cluster
         try:
             run.grow(threads, progress)
         except KeyboardInterrupt:
@@ -85,6 +90,8 @@ def basin(
 
 
 class _Run:
+    cluster: Cluster | None = None
+
     def __init__(self, problem: Problem, N: Array | None, seconds: float) -> None:
         self._N = N
         self._problem, self._started, self._seconds = problem, time.monotonic(), seconds
@@ -107,11 +114,15 @@ class _Run:
                 return
         window = window or _chosen_window(level, threads, deadline)
         pilot, self._T = setting.pilot_for(level, window)
-        with Crew(pilot, threads) as crew:
+        with Crew(pilot, threads, self.cluster and Remote(self.cluster, level, self._T)) as crew:
             points = setting.spread(window, len(pilot.motion.parameters), _SAMPLES, False)
             seen = setting.survey(crew, points, deadline)
             if time.monotonic() < deadline:
                 self._simulated = float(seen.has_landed.mean())
+            if shell and (start := start_window(self._problem)):
+                points = setting.spread(start, len(pilot.motion.parameters), _SAMPLES, False)
+                share = float(setting.survey(crew, points, deadline).has_landed.mean())
+                self._simulated = share if time.monotonic() < deadline else None
             least = 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
             horizon = 2.5 * seen.longest + 2 * least
             self._paver = paver = Paver(
@@ -137,9 +148,12 @@ class _Run:
                 level.problem.system.fences
             )
         elif N is not None:
-            text = shapes.verdict(level, shape, self.interrupted)
+            text = shapes.verdict(level, N, shape, self.interrupted)
         elif reach and reach.paving.is_whole:
-            text = "all of the box converges; states beyond it may converge too"
+            text = "all of the box converges" + " that is in [domain]" * (
+                "domain" in level.problem.spec
+            )
+            text += "; states beyond it may converge too"
         elif paver and paver.hope < _NEARLY_ALL * paver.share:
             text = "the rest of the box fails in simulation, but for a thin edge"
         else:
@@ -148,6 +162,7 @@ class _Run:
                 f"more may converge: {why or 'a higher time limit proves more'}",
                 "budget",
             )
+        text = self.cluster.note(text) if self.cluster else text
         return Reached.of(
             level,
             reach,

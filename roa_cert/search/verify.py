@@ -6,19 +6,22 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from flint import arb
 from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.answers.windows import start_window
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.reading.problem import Problem
 from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
+from roa_cert.search.cluster import Cluster, cluster_at
 from roa_cert.search.flights import escape, setting
-from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
@@ -36,6 +39,7 @@ def verify(
     time_limit: float = 60.0,
     *,
     threads: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Reached:
     """Prove that every state of [start] converges, staying in [domain], and say by when.
@@ -48,6 +52,8 @@ def verify(
         In seconds. When it runs out, or at Ctrl-C, the share that is proved is returned.
     threads : int, optional
         By default, one per core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then fly the cells.
     progress : callable, optional
         Is called now and then with the share that is proved.
 
@@ -75,8 +81,10 @@ def verify(
             f"[start] with {problem.states[0]} = [low, high], "
             "or ask `roa-cert basin` for all that converge"
         )
-    run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
-    with np.errstate(all="ignore"), threadpool_limits(1):
+    _require_starts_on_constraints(problem, window)
+    with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
+        run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
+        run.cluster = cluster
         try:
             run.prove()
         except KeyboardInterrupt:
@@ -84,7 +92,20 @@ def verify(
         return run.outcome()
 
 
+def _require_starts_on_constraints(problem: Problem, window: Window) -> None:
+    """Otherwise the claim would be about no state at all."""
+    system = problem.system
+    box = dict(zip(system.z, map(arb, window.mid.tolist(), window.half.tolist())))
+    if any(value > 0 or value < 0 for value in enclose(system.constraints, box)):
+        raise ProblemError(
+            "[start]: none of its states satisfies the constraints; "
+            "a state that it leaves out is at the equilibrium, so give that one a range too"
+        )
+
+
 class _Run:
+    cluster: Cluster | None = None
+
     def __init__(
         self,
         problem: Problem,
@@ -129,14 +150,17 @@ class _Run:
     def _pave(self, level: Result, deadline: float, may_go_on: bool = False) -> bool:
         """Tell whether the question is settled, or the time is up."""
         (pilot, T), problem = setting.pilot_for(level, self._window), self._problem
+        # Earlier cells hold for their own goal and clocks, so their paver keeps both.
+        if earlier := self._best if self._best and self._best[1].problem is level.problem else None:
+            pilot, level, T = earlier[0].crew.pilot, *earlier[1:]
         points = setting.spread(self._window, len(pilot.motion.parameters), 400, with_corners=True)
-        with Crew(pilot, self._threads) as crew:
+        with Crew(pilot, self._threads, self.cluster and Remote(self.cluster, level, T)) as crew:
             seen = setting.survey(crew, points, deadline)
             patience = 0.5 * seen.longest + 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
             paver = Paver(crew, self._window, patience, math.inf)
             paver.max_steps = seen.max_steps
-            if self._best and self._best[1].problem is level.problem:
-                paver = self._best[0]
+            if earlier:
+                paver = earlier[0]
                 paver.crew = crew
             suspects, fates, tried, goes_on = points, seen.fates, 0, True
             while True:
@@ -189,13 +213,13 @@ class _Run:
             if reach.paving.is_whole and is_inside_domain(problem.statement):
                 reach = replace(reach, course=paver.course)
                 changes |= {"status": "certified", "limited_by": None}
-                text = "every start converges" + ", staying in [domain]" * (
-                    "domain" in problem.spec
-                )
+                text = "every start" + " on the constraints" * bool(problem.system.constraints)
+                text += " converges" + ", staying in [domain]" * ("domain" in problem.spec)
                 text += "; the V is not the problem's own" * (level.problem is not problem)
             else:
                 text = self._why_short(paver)
         seconds = time.monotonic() - self._started
+        text = self.cluster.note(text) if self.cluster else text
         return Reached.of(
             level,
             reach,

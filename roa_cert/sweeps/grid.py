@@ -19,7 +19,7 @@ from roa_cert.core.statement.scope import Scope, located
 from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.notation import respell
 from roa_cert.reading.spec import plain
-from roa_cert.sweeps.table import COLUMNS, INNER
+from roa_cert.sweeps.table import COLUMNS, INNER, SHARES
 
 MAX_POINTS = 100_000
 _WEIGHT = re.compile(r"(?:lqr\.)?([QR])(?:\.(.+)|\[(.+)\])?")
@@ -107,7 +107,11 @@ def _of_the_rig(spec: Spec, name: str) -> tuple[str, str, bool, None, str] | Non
         return None
     for key in spec.get("disturbances", {}):
         if name_key(key) == name.removeprefix("disturbances."):
-            column = f"disturbances.{key}" if key in (*COLUMNS, INNER, "period", "delay") else key
+            column = (
+                f"disturbances.{key}"
+                if key in (*COLUMNS, *SHARES, INNER, "period", "delay")
+                else key
+            )
             return column, key, False, None, "disturbances"
     key = name.removeprefix("controller.")
     noisy = next((state for state in spec["states"] if key == f"noise.{name_key(state)}"), None)
@@ -127,7 +131,7 @@ def _of_the_rig(spec: Spec, name: str) -> tuple[str, str, bool, None, str] | Non
 def _target(spec: Spec, name: str) -> tuple[str, str, bool, int | None]:
     parameters = {name_key(key): key for key in spec.get("parameters", {})}
     if key := parameters.get(name.removeprefix("parameters.")):
-        return f"parameters.{key}" if key in (*COLUMNS, INNER) else key, key, False, None
+        return f"parameters.{key}" if key in (*COLUMNS, *SHARES, INNER) else key, key, False, None
     has_lqr = "lqr" in spec.get("controller", {})
     if match := _WEIGHT.fullmatch(name):
         if not has_lqr:

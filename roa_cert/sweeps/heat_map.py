@@ -9,9 +9,10 @@ from matplotlib.lines import Line2D
 from roa_cert.core.arrays import Array
 from roa_cert.plotting.pictures import VERBATIM, label
 from roa_cert.sweeps.grid import Axis
-from roa_cert.sweeps.table import Row
+from roa_cert.sweeps.table import SHARES, Row
 
 _MAX_TICKS = 10
+_TITLES = dict(zip(SHARES, ("proved share of [start]", "simulated share (an estimate)")))
 _MARKS = {"x": "nothing proved, or an error", "o": "every level is proved"}
 
 
@@ -20,7 +21,9 @@ def heat_map(rows: list[Row], axes: list[Axis], name: str | None, is_radial: boo
     axes = sorted(axes, key=lambda axis: len(axis.values) == 1)
     shown, others = axes[:2], [axis.column for axis in axes[2:] if len(axis.values) > 1]
     columns = ["upper_bound"] if is_radial else ["proved_level", "volume"]
-    if any(row["proved_level"] for row in rows) and not any(row["volume"] for row in rows):
+    if "proved_level" not in rows[0]:  # a sweep of basins
+        columns = [*SHARES * any(row[SHARES[0]] is not None for row in rows), "volume"]
+    elif any(row["proved_level"] for row in rows) and not any(row["volume"] for row in rows):
         columns = columns[:1]  # states on constraints have no volume
     columns += ["inner_level"] * any(row.get("inner_level") for row in rows)
     size = (5.6 * len(columns), 4.8 if len(shown) == 2 else 2.8)
@@ -28,7 +31,8 @@ def heat_map(rows: list[Row], axes: list[Axis], name: str | None, is_radial: boo
     marks: set[str] = set()
     for ax, column in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns):
         marks |= _draw(ax, _cells(rows, shown, column), shown)
-        ax.set_title(column.replace("_", " ") + " (not proved)" * is_radial, fontsize="medium")
+        text = _TITLES.get(column, column.replace("_", " "))
+        ax.set_title(text + " (not proved)" * is_radial, fontsize="medium")
     title = [name] * bool(name) + [f"the largest over {', '.join(others)}"] * bool(others)
     figure.suptitle(label(": ".join(map(str, title)), 80), **VERBATIM)
     if marks:
@@ -47,9 +51,8 @@ def _cells(rows: list[Row], shown: list[Axis], column: str) -> Array:
     cells = np.full([len(place) for place in places], np.nan)
     for row in rows:
         at = tuple(place[row[axis.column]] for place, axis in zip(places, shown))
-        cells[at] = np.fmax(
-            cells[at], np.inf if row["status"] == "global" else row[column] or np.nan
-        )
+        value = np.inf if row["status"] == "global" else row[column] or np.nan
+        cells[at] = np.fmax(cells[at], row[column] or value if column in SHARES else value)
     return np.atleast_2d(cells.T)
 
 

@@ -10,14 +10,12 @@ from typing import Any
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from roa_cert.core.errors import ProblemError, shown
+from roa_cert.core.errors import ProblemError
+from roa_cert.search.cluster import cluster_at, cluster_fault
 from roa_cert.search.warming import warm_up
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import Table
 from roa_cert.sweeps.worker import failure, follow_parent
-
-CONNECT_SECONDS = 10.0
-WORKER_SECONDS = 60.0
 
 Task = Callable[[Point], Any]  # gives what `joblib.delayed` gives
 
@@ -66,26 +64,14 @@ def local_pool(jobs: int | None, points: int) -> Iterator[Pool]:
 
 @contextmanager
 def dask_pool(address: str) -> Iterator[Pool]:
-    try:
-        import distributed
-    except ImportError:
-        raise ProblemError("a scheduler needs Dask: pip install 'roa-cert[dask]'") from None
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except Exception as error:
-        raise ProblemError(
-            f"cannot reach a Dask scheduler at {shown(address)}: {shown(str(error), 120)}"
-        ) from None
-    try:
-        client.wait_for_workers(1, timeout=WORKER_SECONDS)
-        with joblib.parallel_config("dask", n_jobs=-1, client=client):
-            yield Pool(sum(client.nthreads().values()), distributed.KilledWorker)
-    except ProblemError:
-        raise
-    except Exception as error:  # no point raises, so this is the cluster's fault
-        raise ProblemError(
-            f"the Dask cluster at {shown(address)} failed with {type(error).__name__}: "
-            f"{shown(str(error), 120)}; it needs running workers, each with roa-cert installed"
-        ) from error
-    finally:
-        client.close()
+    with cluster_at(address) as cluster:
+        from distributed import KilledWorker
+
+        assert cluster is not None
+        try:
+            with joblib.parallel_config("dask", n_jobs=-1, client=cluster.client):
+                yield Pool(sum(cluster.client.nthreads().values()), KilledWorker)
+        except ProblemError:
+            raise
+        except Exception as error:  # no point raises, so this is the cluster's fault
+            raise cluster_fault(address, error) from error

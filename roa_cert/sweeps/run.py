@@ -13,6 +13,7 @@ from joblib import delayed
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.problem import Problem
+from roa_cert.search.cluster import require_address
 from roa_cert.search.options import Options
 from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
 from roa_cert.sweeps.pool import dask_pool, local_pool
@@ -20,6 +21,7 @@ from roa_cert.sweeps.table import Row, Table
 from roa_cert.sweeps.worker import certify_point
 
 _CREATOR = "roa-cert sweep"  # in a picture's metadata, so that a later sweep may replace it
+_TOL = 1e-4
 _MAX_PICTURE_BYTES = 100_000_000
 
 
@@ -30,7 +32,7 @@ def sweep(
     *,
     plot: PathLike | None = None,
     method: str = "auto",
-    tol: float = 1e-4,
+    tol: float = _TOL,
     time_limit: float = 60.0,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -51,7 +53,7 @@ def sweep(
     plot : path, optional
         The heat map: .png, .svg or .pdf.
     method, tol, time_limit
-        As for `certify`, at each point.
+        As for `certify`, at each point. The method "basin" runs `basin`, which takes no `tol`.
     jobs : int, optional
         How many local cores to use; by default all.
     scheduler : str, optional
@@ -81,8 +83,7 @@ def sweep(
         raise ProblemError(f"a sweep needs a problem, as `load` gives, not {shown(problem)}")
     if jobs is not None and not (isinstance(jobs, numbers.Integral) and jobs >= 1):
         raise ProblemError(f"jobs must be a whole number, 1 or more, not {shown(jobs)}")
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise ProblemError(f"scheduler must be an address, not {shown(scheduler)}")
+    require_address(scheduler)
     if scheduler and jobs:
         raise ProblemError("jobs counts local cores; with a scheduler, the cluster sets the number")
     spec, options = problem.spec, _options(method, tol, time_limit)
@@ -92,7 +93,9 @@ def sweep(
     described = json.dumps([spec, [(a.column, a.values) for a in axes], options], sort_keys=True)
     identity = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
     has_inner = not problem.system.is_ideal or "disturbances" in spec or any(a.table for a in axes)
-    table = Table([axis.column for axis in axes], points_of(axes), identity, has_inner)
+    table = Table(
+        [axis.column for axis in axes], points_of(axes), identity, has_inner, method == "basin"
+    )
 
     def task(point: Point) -> Any:
         return delayed(certify_point)(point, spec_at(spec, axes, point), options)
@@ -118,7 +121,9 @@ def sweep(
 
 def _options(method: str, tol: float, time_limit: float) -> dict[str, Any]:
     """Refuse now what would otherwise fail at every point."""
-    Options(method, tol, time_limit)
+    Options("auto" if method == "basin" else method, tol, time_limit)
+    if method == "basin" and tol != _TOL:
+        raise ProblemError("the method basin takes no tol: it runs until its time limit")
     return {"method": method, "tol": float(tol), "time_limit": float(time_limit)}
 
 

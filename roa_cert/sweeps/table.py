@@ -16,6 +16,7 @@ NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")
 # row was written to its end.
 COLUMNS = ("status", *NUMBERS[:-1], "limited_by", "method", "seconds", "message", "sweep")
 INNER = "inner_level"  # a column after proved_level, unless the loop is ideal
+SHARES = ("start_share", "simulated_share")  # of `basin`, in place of the bracket
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _MAX_BYTES = 200_000_000
 
@@ -31,9 +32,11 @@ class Table:
         points: Sequence[tuple[float, ...]],
         identity: str,
         has_inner: bool = False,
+        is_basin: bool = False,
     ) -> None:
         self.varied, self.points, self.identity = varied, points, identity
-        self.header = [*varied, *COLUMNS[:2], *[INNER] * has_inner, *COLUMNS[2:]]
+        first, second = (SHARES, ()) if is_basin else (COLUMNS[1:2], COLUMNS[2:4])
+        self.header = [*varied, "status", *first, *[INNER] * has_inner, *second, *COLUMNS[4:]]
         self._rows: dict[tuple[float, ...], Row] = {}
         self._file: IO[bytes] | None = None
 
@@ -49,7 +52,7 @@ class Table:
         return [point for point in self.points if point not in self._rows]
 
     def add(self, point: tuple[float, ...], outcome: Row) -> None:
-        row = dict.fromkeys(self.header) | dict(zip(self.varied, point)) | outcome
+        row = dict.fromkeys(self.header) | outcome | dict(zip(self.varied, point))
         row = {name: row[name] for name in self.header} | {"sweep": self.identity}
         self._append([row.values()])
         self._rows[point] = row
@@ -83,7 +86,7 @@ class Table:
         file.seek(0)
         lines = file.read().splitlines(keepends=True) if size <= _MAX_BYTES else [b""]
         if (header := _cells(lines[0])) != self.header:
-            is_sweep = tuple(name for name in header if name != INNER)[-len(COLUMNS) :] == COLUMNS
+            is_sweep = tuple(header[4 - len(COLUMNS) :]) == COLUMNS[4:]
             cause = "holds a sweep of other names" if is_sweep else "is not a sweep's table"
             raise ProblemError(refusal.format(cause))
         last = _cells(lines[-1])
@@ -112,7 +115,7 @@ class Table:
         if str(row["message"]).startswith(tuple("'" + sign for sign in _FORMULA_STARTS)):
             row["message"] = row["message"][1:]
         try:
-            keys = row.keys() & {*self.varied, *NUMBERS, INNER}
+            keys = row.keys() & {*self.varied, *NUMBERS, *SHARES, INNER}
             return row | {key: row[key] and float(row[key]) for key in keys}
         except ValueError:
             return {}

@@ -6,24 +6,28 @@ import threading
 import time
 from typing import Any
 
+from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, SolverError
 from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.problem import from_spec
+from roa_cert.search.cluster import ONE_AT_A_TIME
 from roa_cert.sweeps.grid import Point
-from roa_cert.sweeps.table import COLUMNS, INNER, Row
-
-# Arb's precision and the table of expression nodes belong to the whole process, and a Dask
-# worker may have several threads.
-_ONE_AT_A_TIME = threading.Lock()
+from roa_cert.sweeps.table import COLUMNS, INNER, SHARES, Row
 
 
 def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Point, Row]:
-    from roa_cert.search.certify import certify  # slow to import, and only workers need it
+    from roa_cert.search.basin import basin  # slow to import, and only workers need them
+    from roa_cert.search.certify import certify
 
     try:
-        with _ONE_AT_A_TIME:
-            result = certify(from_spec(spec), threads=1, **options)
-            outcome = {column: getattr(result, column) for column in (*COLUMNS[:-1], INNER)}
+        with ONE_AT_A_TIME:
+            problem, columns = from_spec(spec), [*COLUMNS[:-1], INNER]
+            if options["method"] == "basin":
+                result: Result = basin(problem, time_limit=options["time_limit"], threads=1)
+                columns += SHARES * ("start" in spec)  # without it, each has a window of its own
+            else:
+                result = certify(problem, threads=1, **options)
+            outcome = {column: getattr(result, column) for column in columns}
     except (ProblemError, SolverError) as error:
         return point, failure(str(error))
     except Exception as error:

@@ -8,6 +8,7 @@ import joblib
 import pytest
 
 import roa_cert as rc
+from roa_cert.search import cluster as clusters
 from roa_cert.sweeps import pool
 from roa_cert.sweeps.table import Table
 
@@ -65,7 +66,7 @@ def test_a_dask_cluster_gives_the_same_rows(cubic, tmp_path, monkeypatch):
     ) as cluster:
         address = cluster.scheduler_address
         with monkeypatch.context() as patch, pytest.raises(rc.ProblemError, match="needs running"):
-            patch.setattr(pool, "WORKER_SECONDS", 0.1)
+            patch.setattr(clusters, "WORKER_SECONDS", 0.1)
             rc.sweep(cubic, VARY, scheduler=address)
         cluster.scale(1)
         rows = rc.sweep(cubic, VARY, tmp_path / "t.csv", scheduler=address)
@@ -82,7 +83,7 @@ def test_a_dask_cluster_gives_the_same_rows(cubic, tmp_path, monkeypatch):
 
 def test_a_scheduler_that_is_not_there(cubic, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(pool, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 0.2)
     with socket.socket() as closed, pytest.raises(rc.ProblemError, match="cannot reach a Dask"):
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -1,17 +1,24 @@
-"""Shares simulations and flights among the cores."""
+"""Shares simulations and flights among the cores, or among the workers of a cluster."""
 
 import math
+import pickle
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
+from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.cores import core_count
+from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Ground
+from roa_cert.core.statement.motion import motion_of
+from roa_cert.search.cluster import ONE_AT_A_TIME, Cluster
 from roa_cert.search.flights.pilot import Log, Pilot
 from roa_cert.search.flights.simulation import Fates
 
@@ -19,16 +26,60 @@ from roa_cert.search.flights.simulation import Fates
 _POINTS, _BOXES = (1000, 8192), (48, 2048)
 
 
-class Crew:
-    """Use it in a `with`. Each box is flown by itself, so the answers do not depend on the jobs."""
+@dataclass(frozen=True)
+class Remote:
+    """A cluster, and the level and the coordinates of the goal that its workers fly to."""
 
-    def __init__(self, pilot: Pilot, threads: int | None = None) -> None:
-        self.pilot, self.scale, self._workers = (
-            pilot,
-            pilot.simulator.scale,
-            threads or core_count(),
-        )
-        self._pool, self._is_stopped = ThreadPoolExecutor(self._workers), False
+    cluster: Cluster
+    level: Result
+    T: Array
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A call of a pilot's `simulator` or `fly`, but for the ground and the deadline."""
+
+    name: str
+    arguments: tuple[Any, ...]
+
+    def __call__(
+        self, pilot: Pilot, ground: Ground | None, goes_on: Callable[[], bool]
+    ) -> list[Array]:
+        with np.errstate(all="ignore"):
+            done = getattr(pilot, self.name)(*self.arguments, ground=ground, goes_on=goes_on)
+        return [*vars(done).values()]
+
+
+@lru_cache(maxsize=4)
+def _pilot_from(recipe: bytes, has_clocks: bool) -> Pilot:
+    """Expression nodes belong to one process, so each worker builds its own pilot."""
+    statement, level, evidence, T, scale, pace = pickle.loads(recipe)
+    goal = region_goal(statement, level, evidence, T)
+    return Pilot(motion_of(statement), goal, scale, pace, has_clocks)
+
+
+def _on_a_worker(common: tuple[bytes, bool, Ground | None], job: _Job, seconds: float) -> Any:
+    deadline = time.monotonic() + seconds
+    with ONE_AT_A_TIME:
+        return job(_pilot_from(*common[:2]), common[2], lambda: time.monotonic() < deadline)
+
+
+class Crew:
+    """Use it in a `with`. Each box is flown by itself, so the answers do not depend on the jobs.
+
+    A cluster's answers are trusted as the local cores' are. What it loses is done here.
+    """
+
+    def __init__(
+        self, pilot: Pilot, threads: int | None = None, remote: Remote | None = None
+    ) -> None:
+        self.pilot, self.scale = pilot, pilot.simulator.scale
+        self._threads, self._cluster = threads or core_count(), remote.cluster if remote else None
+        self._pool, self._is_stopped = ThreadPoolExecutor(self._threads), False
+        if remote:
+            level = remote.level
+            goal = level.problem.statement, level.proved_level or math.inf, level.evidence, remote.T
+            self._recipe = pickle.dumps((*goal, self.scale, pilot.simulator.pace))
 
     def __enter__(self) -> Self:
         return self
@@ -37,21 +88,31 @@ class Crew:
         self._is_stopped = True
         self._pool.shutdown(cancel_futures=True)
 
-    def _parts(self, count: int, sizes: tuple[int, int]) -> list[slice]:
-        jobs = self._workers * math.ceil(count / sizes[1] / self._workers)
-        ends = np.linspace(0, count, max(min(jobs, count // sizes[0]), 1) + 1).astype(int).tolist()
-        return [slice(*pair) for pair in zip(ends, ends[1:])]
+    def _shared_out(
+        self,
+        job_for: Callable[[slice], _Job],
+        count: int,
+        sizes: tuple[int, int],
+        ground: Ground | None,
+        deadline: float,
+    ) -> list[Array]:
+        def here(job: _Job) -> list[Array]:
+            return job(
+                self.pilot, ground, lambda: time.monotonic() < deadline and not self._is_stopped
+            )
 
-    def _joined(self, work: Callable[[slice], Any], parts: list[slice]) -> list[Array]:
-        def quietly(part: slice) -> Any:
-            with np.errstate(all="ignore"):
-                return vars(work(part)).values()
-
-        done = (self._pool.map if len(parts) > 1 else map)(quietly, parts)
-        return [*map(np.concatenate, zip(*done))]
-
-    def _until(self, deadline: float) -> Callable[[], bool]:
-        return lambda: time.monotonic() < deadline and not self._is_stopped
+        cluster = self._cluster if count >= 2 * sizes[0] else None  # one job is not worth the trip
+        workers = cluster.size() if cluster else 0
+        jobs = [*map(job_for, _parts(count, sizes, workers or self._threads))]
+        done: list[Any] = [None] * len(jobs)
+        if cluster and workers:
+            common = self._recipe, self.pilot.has_clocks, ground
+            done = cluster.results(_on_a_worker, common, jobs, deadline)
+        elif cluster:
+            cluster.lost += len(jobs)
+        left = [job for job, answer in zip(jobs, done) if answer is None]
+        made = (self._pool.map if len(left) > 1 else map)(here, left)
+        return [*map(np.concatenate, zip(*(answer or next(made) for answer in done)))]
 
     def simulate(
         self,
@@ -63,19 +124,21 @@ class Crew:
     ) -> Fates:
         """Return how the motion from each row (z, q) ends, and when."""
 
-        def work(part: slice) -> Fates:
-            return self.pilot.simulator(
-                points[part], horizon, max_steps, self._until(deadline), ground=ground
-            )
+        def job_for(part: slice) -> _Job:
+            return _Job("simulator", (points[part], horizon, max_steps))
 
-        return Fates(*self._joined(work, self._parts(len(points), _POINTS)))
+        return Fates(*self._shared_out(job_for, len(points), _POINTS, ground, deadline))
 
     def fly(
         self, centre: Balls, half: Array, limit: Array, ground: Ground | None, deadline: float
     ) -> Log:
-        def work(part: slice) -> Log:
-            return self.pilot.fly(
-                centre[:, part], half[:, part], limit[part], ground, self._until(deadline)
-            )
+        def job_for(part: slice) -> _Job:
+            return _Job("fly", (centre[:, part], half[:, part], limit[part]))
 
-        return Log(*self._joined(work, self._parts(len(limit), _BOXES)))
+        return Log(*self._shared_out(job_for, len(limit), _BOXES, ground, deadline))
+
+
+def _parts(count: int, sizes: tuple[int, int], workers: int) -> list[slice]:
+    jobs = workers * math.ceil(count / sizes[1] / workers)
+    ends = np.linspace(0, count, max(min(jobs, count // sizes[0]), 1) + 1).astype(int).tolist()
+    return [slice(*pair) for pair in zip(ends, ends[1:])]
