@@ -75,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     sweep = add("sweep", "certify a grid of parameters or LQR weights")
     _problem(sweep)
-    _method(sweep)
+    _method(sweep, "basin")
     sweep_command.add_arguments(sweep)
     sweep.set_defaults(run=sweep_command.run)
 
@@ -93,10 +93,10 @@ def _out(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", metavar="CERT", help="write a certificate file")
 
 
-def _method(command: argparse.ArgumentParser) -> None:
+def _method(command: argparse.ArgumentParser, *more: str) -> None:
     command.add_argument(
         "--method",
-        choices=("auto", "radial", "sos", "interval"),
+        choices=("auto", "radial", "sos", "interval", *more),
         default="auto",
         help="radial proves nothing (default auto)",
     )
@@ -119,6 +119,8 @@ def _problem(
 def _flowpipes(command: argparse.ArgumentParser) -> None:
     _problem(command, has_tolerance=False)
     _out(command)
+    command.add_argument("--plot", metavar="PICTURE", help="draw the result: .png, .svg or .pdf")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="fly cells on this Dask cluster")
     command.add_argument("--threads", type=int, metavar="N", help="default: one per core")
 
 
@@ -150,5 +152,7 @@ def _plot(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--states", nargs="+", metavar="NAME", help="the states to pair up (default: all)"
     )
-    command.add_argument("--kind", choices=("slice", "projection"), default="slice")
+    command.add_argument(
+        "--kind", choices=("slice", "projection"), help="default: slice, but for verify"
+    )
     command.add_argument("--trajectories", type=int, metavar="N", help="how many to draw")

@@ -4,7 +4,9 @@ import os
 import sys
 import tomllib
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING
 
 import roa_cert as rc
@@ -50,19 +52,33 @@ def enlarge(args: Namespace) -> int:
 
 
 def basin(args: Namespace) -> int:
-    problem = _load_for(args)
-    with progress_line(share_text) as progress:
-        result = rc.basin(
-            problem, args.shape, args.time_limit, threads=args.threads, progress=progress
-        )
-    return _finish(args, result, report.result_text(result))
+    return _with_flowpipes(args, partial(rc.basin, shape=args.shape))
 
 
 def verify(args: Namespace) -> int:
+    return _with_flowpipes(args, rc.verify)
+
+
+def _with_flowpipes(args: Namespace, run: Callable[..., "Result"]) -> int:
     problem = _load_for(args)
+    if args.plot is not None:
+        from roa_cert.plotting import require_picture, save_plot
+        from roa_cert.plotting.request import require_drawable
+
+        require_picture(args.plot)
+        require_drawable(problem)
+        _require_separate(args.problem, args.plot)
+        if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.plot):
+            raise ProblemError(f"{args.plot} cannot be both the certificate and the picture")
     with progress_line(share_text) as progress:
-        result = rc.verify(problem, args.time_limit, threads=args.threads, progress=progress)
-    return _finish(args, result, report.result_text(result))
+        options = {key: getattr(args, key) for key in ("time_limit", "threads", "scheduler")}
+        result = run(problem, progress=progress, **options)
+    status = _finish(args, result, report.result_text(result))  # before the picture, which is slow
+    if args.plot is not None:
+        sys.stdout.flush()
+        save_plot(result, args.plot)
+        print(f"Wrote {args.plot}.", file=sys.stderr if args.json else sys.stdout)
+    return status
 
 
 def check(args: Namespace) -> int:

@@ -8,14 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
+from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike
 from roa_cert.plotting import request
+from roa_cert.plotting.basin_panel import draw_basin
 from roa_cert.plotting.panel import Panel, legend_entries
 from roa_cert.plotting.pictures import VERBATIM, label, require_picture, write_picture
+from roa_cert.plotting.reached_figure import basin_title, draw_course
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import section_of
+from roa_cert.plotting.survey import Survey
 from roa_cert.plotting.trajectories import simulate, spread_starts
 from roa_cert.rounding import rounded
 
@@ -24,12 +29,15 @@ def plot(
     result: Result,
     ax: Any = None,
     states: Any = None,
-    kind: str = "slice",
+    kind: str | None = None,
     trajectories: Any = None,
     *,
     limits: Mapping[str, Any] | None = None,
 ) -> Any:
     """Draw the proved region, the set where V does not decrease, the witness and trajectories.
+
+    For `basin`, draw the region over the simulated basin. For `verify`, draw the flowpipe of each
+    state over time, then in planes; one Axes gets the plane of two states, or one state over time.
 
     Parameters
     ----------
@@ -41,6 +49,7 @@ def plot(
         states (the first ten), or the first two if `ax` is one Axes.
     kind : {"slice", "projection"}
         A slice holds the other states at the equilibrium. A projection is the region's shadow.
+        By default a slice, but for `verify`.
     trajectories : int or array of shape (count, n), optional
         How many to start from the region's edge in each panel, or the states to start from.
     limits : dict, optional
@@ -65,7 +74,7 @@ def save_plot(
     result: Result,
     path: PathLike,
     states: Any = None,
-    kind: str = "slice",
+    kind: str | None = None,
     trajectories: Any = None,
     *,
     limits: Mapping[str, Any] | None = None,
@@ -91,13 +100,16 @@ def _draw(
     result: Result,
     ax: Any,
     states: Any,
-    kind: str,
+    kind: str | None,
     trajectories: Any,
     limits: Mapping[str, Any] | None,
     new_figure: Callable[..., Figure],
 ) -> list[Any]:
     if not isinstance(result, Result):
         raise ProblemError(f"a plot needs a result, as `certify` gives, not {shown(result)}")
+    survey = Survey(result) if isinstance(result, Reached) else None
+    is_course = survey is not None and _is_of_verify(survey.result)
+    kind = ("projection" if is_course else "slice") if kind is None else kind
     if kind not in request.KINDS:
         raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
     problem, panels = result.problem, [] if ax is None else list(np.ravel(ax))
@@ -106,25 +118,30 @@ def _draw(
     if states is None and len(panels) == 1:
         chosen = chosen[:2]
     pairs = [list(pair) for pair in combinations(chosen, 2)] or [chosen]
-    if ax is not None and [isinstance(a, Axes) for a in panels] != [True] * len(pairs):
-        raise ProblemError(f"ax must be {len(pairs)} matplotlib Axes, one for each pair of states")
+    wanted = max(len(panels), 1) if is_course else len(pairs)
+    if ax is not None and [isinstance(a, Axes) for a in panels] != [True] * wanted:
+        raise ProblemError(f"ax must be {wanted} matplotlib Axes, one for each pair of states")
     count, starts = request.chosen_starts(problem, trajectories, len(pairs))
     window = request.chosen_limits(problem, limits)
-    panels = panels or _triangle(new_figure, max(len(chosen) - 1, 1))
-    scene = Scene(result)
-    marks = starts if scene.witness is None else np.vstack([starts, scene.witness])
-    points = 2001 if len(chosen) == 1 else 301 if len(pairs) == 1 else 181
+    n = len(problem.states)
+    is_partial = n > len(pairs[0])
     with np.errstate(all="ignore"):
-        given = [simulate(scene, start) for start in starts]
-        for panel, pair in zip(panels, pairs):
-            section = section_of(scene, pair, kind, marks, window, points)
-            paths = [simulate(scene, start) for start in spread_starts(scene, section, count)]
-            Panel(panel, scene, section).draw(given + paths)
-    is_partial = scene.n > len(pairs[0])
-    entries, title = legend_entries(panels, is_partial), _title(result, kind, is_partial)
+        if survey and is_course:
+            own = 6 if trajectories is None else count, starts
+            panels, title = draw_course(panels, chosen, survey, kind, own, window, new_figure)
+        else:
+            panels = panels or _triangle(new_figure, max(len(chosen) - 1, 1))
+            if survey and survey.scene.is_proved:
+                own = 0 if trajectories is None else count, starts
+                draw_basin(panels, pairs, survey, kind, own, window)
+                title = basin_title(survey, kind, is_partial)
+            else:
+                _draw_level(panels, pairs, Scene(result), kind, (count, starts), window)
+                title = _title(result, kind, is_partial)
+    entries = legend_entries(panels, is_partial)
     if ax is None:
-        if states is None and len(chosen) < scene.n:
-            title += f"; the first {len(chosen)} of {scene.n} states"
+        if states is None and len(chosen) < n:
+            title += f"; the first {len(chosen)} of {n} states"
         figure = panels[0].figure
         figure.suptitle(title, fontsize="medium", **VERBATIM)
         figure.legend(handles=entries, loc="outside lower center", ncols=3, fontsize="small")
@@ -132,6 +149,28 @@ def _draw(
         panels[0].set_title(title, fontsize="medium", **VERBATIM)
         panels[0].legend(handles=entries, loc="upper right", fontsize="x-small")
     return panels
+
+
+def _is_of_verify(result: Reached) -> bool:
+    return result.reach.verb == "verify" if result.reach else result.status == "refuted"
+
+
+def _draw_level(
+    panels: list[Axes],
+    pairs: list[list[int]],
+    scene: Scene,
+    kind: str,
+    starts: tuple[int, Array],
+    limits: Array,
+) -> None:
+    count, own = starts
+    marks = own if scene.witness is None else np.vstack([own, scene.witness])
+    points = 2001 if len(pairs[0]) == 1 else 301 if len(pairs) == 1 else 181
+    given = [simulate(scene, start) for start in own]
+    for panel, pair in zip(panels, pairs):
+        section = section_of(scene, pair, kind, marks, limits, points)
+        paths = [simulate(scene, start) for start in spread_starts(scene, section, count)]
+        Panel(panel, scene, section).draw(given + paths)
 
 
 def _triangle(new_figure: Callable[..., Figure], side: int) -> list[Axes]:

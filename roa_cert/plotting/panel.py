@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
@@ -17,6 +18,10 @@ from roa_cert.plotting.section import Section
 # The legend's text, the fill and the outline.
 _AREAS = {
     "region": ("proved region", "#bcd9f0", "#0b5fa5"),
+    "level": ("its part in V's level", "#86b8e0", "#0b5fa5"),
+    "flowpipe": ("flowpipe", "#7fc8a9", "#7fc8a9"),
+    "open": ("starts that are not proved", "#f0a05a", "#d55e00"),
+    "simulated": ("converges in simulation (an estimate)", "#fbeeb8", "#c9a227"),
     "no-decrease": ("V does not decrease", "#f9d5b8", "#d55e00"),
     "excluded": ("outside the domain, or past a singularity", "#dddddd", "#777777"),
 }
@@ -25,6 +30,10 @@ _LINES: dict[str, dict[str, Any]] = {
     "V": {"label": "V", "color": "#0b5fa5"},
     "inner-level": {"label": "where the motion ends", "color": "#00795a", "lw": 1.4, "zorder": 5},
     "upper-bound": {"label": "upper bound (not proved)", "color": "#444444", "ls": "--", "lw": 1},
+    "start": {"label": "[start]", "color": "black", "ls": "--", "lw": 1, "zorder": 5},
+    "window": {"label": "window", "color": "black", "ls": "--", "lw": 1, "zorder": 5},
+    "arrival": {"label": "arrival time", "color": "#0b5fa5", "ls": ":", "lw": 1.2, "zorder": 5},
+    "witness-motion": {"label": "the witness's motion", "color": "#b0003a", "zorder": 5},
     "trajectory": {"label": "trajectory", "color": "#333333", "lw": 0.7, "zorder": 4},
     "equilibrium": {"label": "equilibrium", "marker": "+", "ms": 9, "ls": "", "color": "black"},
     "witness": {"label": "witness", **_WITNESS},
@@ -44,33 +53,65 @@ def legend_entries(panels: list[Axes], is_projected: bool) -> list[Artist]:
     return [entry for layer, entry in entries.items() if layer in drawn]
 
 
+def draw_line(ax: Axes, layer: str, points: Any, **changes: Any) -> None:
+    style: dict[str, Any] = _LINES[layer] | {"label": f"_{layer}", "gid": layer} | changes
+    ax.plot(*points, **style)
+
+
+def draw_box(ax: Axes, layer: str, corners: Array) -> None:
+    """Outline a box, given as a row of lows and a row of highs."""
+    if corners.shape[1] == 2:
+        draw_line(ax, layer, [corners[[0, 1, 1, 0, 0], 0], corners[[0, 0, 1, 1, 0], 1]])
+        return
+    for x in corners[:, 0]:
+        draw_line(ax, layer, [[x, x], [0, 1]], transform=ax.get_xaxis_transform())
+
+
+def draw_shapes(ax: Axes, layer: str, polygons: Any) -> None:
+    if len(polygons):
+        _, fill, edge = _AREAS[layer]
+        shapes = PolyCollection(polygons, facecolors=fill, edgecolors=edge, linewidths=0.5)
+        shapes.set(gid=layer, zorder=1 + (layer in ("flowpipe", "open")))
+        shapes.set_rasterized(len(polygons) > 2000)
+        ax.add_collection(shapes)
+
+
 class Panel:
     """Two states against each other, or V against one state."""
 
-    def __init__(self, ax: Axes, scene: Scene, section: Section) -> None:
+    def __init__(self, ax: Axes, scene: Scene, section: Section, shift: Any = 0.0) -> None:
         self.ax, self.scene, self.section = ax, scene, section
         self.is_planar = len(section.shown) == 2
-        self.centre = scene.problem.equilibrium[section.shown]
+        self.centre = scene.problem.equilibrium[section.shown] + shift
         self.grid = np.moveaxis(section.coordinates + self.centre, -1, 0)
 
     def draw(self, paths: list[Array]) -> None:
-        ax, scene, section = self.ax, self.scene, self.section
+        scene, section = self.scene, self.section
         trespass = scene.trespass(section.z)
         decrease = np.where(trespass < 0, scene.decrease(section.z), np.nan)
         decrease[~section.z.any(axis=-1)] = -1e-300  # V' = 0 at the equilibrium is no failure
-        self._area("no-decrease", decrease)
-        self._area("excluded", trespass)
-        if self.is_planar and section.ellipse is not None and scene.level is not None:
-            _, fill, edge = _AREAS["region"]
-            ax.fill(*self._ellipse(scene.level), fc=fill, ec=edge, gid="region", zorder=1.5)
-        else:
-            self._area("region", section.depth)
+        self.area("no-decrease", decrease)
+        self.area("excluded", trespass)
+        self.region()
         if not self.is_planar:
             self._line("V", self._place(section.z))
         if scene.upper is not None:
             self._outline("upper-bound", scene.upper)
         if scene.inner is not None:
             self._outline("inner-level", scene.inner)
+        self.finish(paths)
+
+    def region(self) -> None:
+        if self.is_planar and self.section.ellipse is not None and self.scene.level is not None:
+            _, fill, edge = _AREAS["region"]
+            outline = self._ellipse(self.scene.level)
+            self.ax.fill(*outline, fc=fill, ec=edge, gid="region", zorder=1.5)
+        else:
+            self.area("region", self.section.depth)
+
+    def finish(self, paths: list[Array]) -> None:
+        """Draw the motions and the marks, and set the axes."""
+        ax, scene, section = self.ax, self.scene, self.section
         for path in paths:
             self._trajectory(path)
         self._line("equilibrium", self._place(np.zeros((1, scene.n))))
@@ -91,10 +132,9 @@ class Panel:
         return shown if self.is_planar else np.vstack([shown, self.scene.V(z)])
 
     def _line(self, layer: str, points: Array, **changes: Any) -> None:
-        style: dict[str, Any] = _LINES[layer] | {"label": f"_{layer}", "gid": layer} | changes
-        self.ax.plot(*points, **style)
+        draw_line(self.ax, layer, points, **changes)
 
-    def _area(self, layer: str, measure: Array) -> None:
+    def area(self, layer: str, measure: Array) -> None:
         """Fill where `measure` is not negative. The outline shows a set that has no width."""
         _, fill, edge = _AREAS[layer]
         is_in = measure >= 0

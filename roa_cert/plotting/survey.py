@@ -1,0 +1,83 @@
+"""What the pictures of `verify` and `basin` share: boxes, walls and simulated motions."""
+
+import time
+from functools import cached_property
+
+import numpy as np
+
+from roa_cert.answers.reached import Reached
+from roa_cert.answers.windows import start_window, window_between
+from roa_cert.core.arrays import Array
+from roa_cert.core.statement.motion import motion_of, start_faces
+from roa_cert.plotting.scene import Scene
+from roa_cert.reading.numeric import Evaluator, nominal_q
+from roa_cert.search.flights import setting
+from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.pilot import Pilot
+from roa_cert.search.flights.simulation import Simulator
+
+_MAX_STEPS = 3000
+
+
+class Survey:
+    """A result with cells, in floats. States are offsets z, and `scene` is its level alone."""
+
+    def __init__(self, result: Reached) -> None:
+        self.result, self.problem, self.n = result, result.problem, len(result.problem.states)
+        self.scene, self.motion = Scene(result.level_alone), motion_of(self.problem.statement)
+        window = result.reach.paving.window if result.reach else start_window(self.problem)
+        self.window = window or window_between(*self.scene.box)
+        self.box = self.window.mid + np.outer([-1, 1], self.window.half)
+        is_start = result.reach is None or result.start_share is not None
+        self.box_layer = "start" if is_start else "window"
+        system = self.problem.system
+        self.q = nominal_q(system)[[system.q.index(q) for q in self.motion.parameters]]
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return setting.pilot_for(self.scene.result, self.window)[0]
+
+    def cells(self, code: int) -> tuple[Array, Array]:
+        """Return the lowest and the highest corners of the proved, or the open, cells."""
+        assert self.result.reach is not None
+        tree, window = self.result.reach.paving.tree, self.window
+        centre, half = (part[tree.code == code] * window.half for part in (tree.centre, tree.half))
+        return window.mid + centre - half, window.mid + centre + half
+
+    def trespass(self, z: Array, known: list[int] | None = None) -> Array:
+        """Return a number that is positive beyond a wall, of those on the `known` states alone."""
+        motion = self.motion
+        walls = [*motion.law.clear, *(-face for face in start_faces(self.problem.statement))]
+        walls += [wall for law, _ in motion.cycle for wall in law.clear]
+        if known is not None:
+            walls = [e for e in walls if e.variables <= {motion.states[i].data for i in known}]
+        rest = np.r_[np.zeros(len(motion.held)), self.q, np.zeros(len(motion.signals))]
+        points = np.concatenate([z, np.broadcast_to(rest, (*z.shape[:-1], len(rest)))], axis=-1)
+        values = -Evaluator(walls, motion.variables + motion.signals)(points) - 1e-300
+        return np.where(np.isnan(values), 1.0, values).max(axis=-1, initial=-np.inf)
+
+    def converges(self, z: Array, seconds: float) -> Array:
+        """Tell which rows are seen to reach the level within about that much work."""
+        if not len(z):
+            return np.zeros(0, dtype=bool)
+        with Crew(self.pilot) as crew:
+            points = np.hstack([z, np.tile(self.q, (len(z), 1))])
+            return setting.survey(crew, points, time.monotonic() + seconds).has_landed
+
+    def motions(self, z: Array, horizon: float, q: Array | None = None) -> list[Array]:
+        """Return rows (t, z) for each start, until it fails or rests, or up to the horizon."""
+        if not len(z):
+            return []
+        sizes = np.maximum(np.abs(np.vstack([self.box, z])).max(axis=0), 1e-3 * np.abs(z).max())
+        scale, pace = setting.scale_and_pace(self.motion, np.where(sizes > 1e-90, sizes, 1.0))
+        seen: list[Array] = []
+        points = np.hstack([z, np.tile(self.q if q is None else q, (len(z), 1))])
+        Simulator(self.motion, None, 0.02 * scale, pace)(
+            points,
+            horizon,
+            _MAX_STEPS,
+            record=lambda rows, t, x: seen.append(np.column_stack([rows, t, x[: self.n].T])),
+        )
+        table = np.vstack(seen)
+        table = table[np.isfinite(table).all(axis=1)]
+        return [table[table[:, 0] == k, 1:] for k in range(len(z))]
