@@ -168,11 +168,13 @@ def shell_round(result: Result, N: Array, threads: int | None, deadline: float) 
     return shell if shell and shell.has_room else None
 
 
-def verdict(result: Result, shape: Shape | None, interrupted: bool) -> str:
+def verdict(result: Result, N: Array, shape: Shape | None, interrupted: bool) -> str:
+    if not (top := rule.level_in_domain(result.problem.statement, N)):
+        return "no ellipsoid fits in the region: the equilibrium is on the edge of [domain]"
     if shape is None:
         return "a region is proved, but no ellipsoid of this shape was shown to lie in it"
     text = "the ellipsoid of this shape lies in the proved region up to the shape level"
-    if shape.level >= (1 - 10 * _GAP) * rule.level_in_domain(result.problem.statement, shape.N):
+    if shape.level >= (1 - 10 * _GAP) * top:
         return text + ", where it meets the edge of [domain]"
     return text + (
         "; the run was interrupted" if interrupted else "; a larger one may converge too"
