@@ -1,6 +1,7 @@
 """The loops of data/deployed: their references, and simulation of the true hybrid loop."""
 
 import json
+import tomllib
 
 import numpy as np
 import pytest
@@ -95,3 +96,9 @@ def test_where_there_is_no_band_the_message_says_why(name, reason):
     result = rc.certify(load(name))
     assert (result.status, result.proved_level, result.inner_level) == ("inconclusive", None, None)
     assert reason in result.message
+
+
+def test_the_tutorial_describes_the_rig():
+    page = (DATA.parents[1] / "docs/rig-tutorial.md").read_text("utf-8")
+    typed = rc.Problem(**tomllib.loads(page.split("```toml\n")[1].split("```")[0]))
+    assert typed.statement.full == load("cart-pole-rig").statement.full
