@@ -74,7 +74,8 @@ def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
         return [["arrival time", time], *_box_rows("for all time", result, result.state_bounds)]
     rows = [] if result.start_share is not None else _box_rows("window", result, result.window)
     where = "the window" if rows else "[start]"
-    rows.append(["proved", f"{rounded(100 * (result.window_share or 0), False, 4)}% of {where}"])
+    share = result.window_share if rows else result.start_share
+    rows.append(["proved", f"{rounded(100 * (share or 0), False, 4)}% of {where}"])
     if result.simulated_share is not None:
         verb = "reaches the region" if result.inner_level else "converges"
         rows.append(["simulated", f"{100 * result.simulated_share:.1f}% {verb} (an estimate)"])
