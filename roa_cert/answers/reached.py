@@ -72,7 +72,8 @@ class Reached(Result):
         if self.evidence is None:
             return Result(self.problem, "inconclusive")
         kept: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(Result)}
-        return Result(**kept | {"status": "certified" if self.proved_level else "global"})
+        kept["status"] = "certified" if self.proved_level else "global"
+        return Result(**kept)
 
     @property
     def shape_level(self) -> float | None:
@@ -80,7 +81,10 @@ class Reached(Result):
 
     @property
     def arrival_time(self) -> float | None:
-        return self.reach.course.time if self.reach and self.reach.course else None
+        if not (self.reach and self.reach.course):
+            return None
+        time = self.reach.course.time
+        return float(math.floor(time)) if self.problem.discrete else time  # steps are whole
 
     @cached_property
     def state_bounds(self) -> Array | None:

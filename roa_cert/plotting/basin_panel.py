@@ -56,7 +56,7 @@ def draw_basin(
             is_proved = (in_level | _shadow(survey, z, pair)) & (trespass < 0)
         panel.area("excluded", trespass)
         panel.area("region", is_proved - 0.5)
-        if (in_level != is_proved).any():
+        if survey.result.reach:
             panel.area("level", in_level - 0.5)
         if survey.result.reach:
             draw_box(ax, survey.box_layer, survey.box[:, pair] + panel.centre)

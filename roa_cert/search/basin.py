@@ -114,7 +114,8 @@ class _Run:
                 return
         window = window or _chosen_window(level, threads, deadline)
         pilot, self._T = setting.pilot_for(level, window)
-        with Crew(pilot, threads, self.cluster and Remote(self.cluster, level, self._T)) as crew:
+        remote = Remote(self.cluster, level, self._T) if self.cluster else None
+        with Crew(pilot, threads, remote) as crew:
             points = setting.spread(window, len(pilot.motion.parameters), _SAMPLES, False)
             seen = setting.survey(crew, points, deadline)
             if time.monotonic() < deadline:

@@ -154,7 +154,8 @@ class _Run:
         if earlier := self._best if self._best and self._best[1].problem is level.problem else None:
             pilot, level, T = earlier[0].crew.pilot, *earlier[1:]
         points = setting.spread(self._window, len(pilot.motion.parameters), 400, with_corners=True)
-        with Crew(pilot, self._threads, self.cluster and Remote(self.cluster, level, T)) as crew:
+        remote = Remote(self.cluster, level, T) if self.cluster else None
+        with Crew(pilot, self._threads, remote) as crew:
             seen = setting.survey(crew, points, deadline)
             patience = 0.5 * seen.longest + 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
             paver = Paver(crew, self._window, patience, math.inf)
