@@ -143,6 +143,7 @@ def draw(found: Study, panel: Axes, side: int) -> None:
         panel.imshow(mask, shades, vmin=0, vmax=1, aspect="auto", origin="lower", extent=extent)
     if (own := found.own.contains(fine)).any():
         panel.contour(*np.moveaxis(fine, -1, 0), own, [0.5], colors=OWN, linewidths=1.2)
+    panel.ticklabel_format(scilimits=(-3, 4))
     title = f"{found.name}: {found.cells[3]}"
     panel.set(title=title, xlabel=problem.states[0], ylabel=problem.states[1])
 

@@ -30,6 +30,7 @@ _STEEPNESS = 1.3  # a degree's time grows at least with this power of its number
 _PATIENCE = 2.0  # for a proof, as a multiple of the time of the degree before
 _WEAK_DAMPING, _THIN_MARGIN = 0.04, 0.25
 _OWN_SHARE, _GLOBAL_SHARE = 0.08, 0.4  # of the time
+_GLOBAL_SECONDS = 5.0  # at least, as loading the solver takes one; a success ends the whole run
 _SAMPLES = 2**15
 
 
@@ -50,12 +51,12 @@ def best_level(
     the largest volume. While nothing is proved, the search goes on until `last_call`.
     """
     ladder.warm_up_search_for_V()
-    record = _Record(problem, N, max(deadline - time.monotonic(), 0.01))
+    record = _Record(problem, N, max(deadline - time.monotonic(), 0.01), last_call)
     if not record.is_over:
         with ladder.keeping(record):
             _search(problem, record)
     if record.best.evidence is None and not record.is_over:
-        record.deadline = max(deadline, last_call)
+        record.deadline = record.last_call
         with ladder.keeping(record):
             _anything(problem, record)
     if not record.is_over and (
@@ -67,13 +68,14 @@ def best_level(
 
 
 class _Record(Record):
-    def __init__(self, problem: Problem, N: Array | None, seconds: float) -> None:
+    def __init__(self, problem: Problem, N: Array | None, seconds: float, last_call: float) -> None:
         self.N, self.window = N, start_window(problem)
         self._worths: dict[Result, float] = {}
         self.is_whole = False  # whether a level seems to hold all of [start]
         own_seconds = max(_OWN_SHARE * seconds, min(seconds, 1.0))
         tol = _FINE if share_of_time(problem, N is not None) > 0.5 else ROUGH
         super().__init__(problem, 2, tol, seconds, own_seconds)
+        self.last_call = max(self.deadline, last_call)
 
     @property
     def is_over(self) -> bool:
@@ -173,7 +175,8 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
     """Look for a global V; and for a local one by the same means, if no mode sets a rate."""
     if (field := everywhere.numerators(problem)) is None:
         return
-    deadline = time.monotonic() + _GLOBAL_SHARE * record.seconds_left
+    seconds = max(_GLOBAL_SHARE * record.seconds_left, _GLOBAL_SECONDS)
+    deadline = min(time.monotonic() + seconds, record.last_call)
     extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(len(field))
     fields = [] if problem.system.walls or has_a_failing_start(problem, extents) else [field]
     if start is None or not start.conditions.rate:
