@@ -23,7 +23,8 @@ COLOURS = "#999999", "#e69f00", "#56b4e9", "#009e73", "#0072b2", "#cc79a7", "#d5
 
 def stages() -> Iterator[tuple[str, rc.Problem]]:
     """Each stage keeps all that came before it."""
-    spec = rc.load(DEPLOYED / "cart-pole-pushed.toml").spec | {"disturbances": {"d": [0, 0]}}
+    spec = rc.load(DEPLOYED / "cart-pole-pushed.toml").spec
+    spec["disturbances"] = {"d": [0, 0]}
     controller = spec["controller"]
     yield "the ideal loop", rc.Problem(**spec)
     for name, keys in [

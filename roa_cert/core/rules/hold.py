@@ -109,6 +109,8 @@ class Hold:
                 start, watched, guess = self._substep(given, is_first)
                 low, high = np.minimum(low, watched.lower()), np.maximum(high, watched.upper())
                 is_first = False
+                if not np.isfinite(start.rad).all(axis=(0, 1)).any():  # no later substep can hold
+                    break
         after = _joined([start, whole[:, n + m :]])
         hulls = self.layout.unpacked(forms.between(q, low, high), False)
         change, k = self._change(whole[:, : self._system.n], after), n + len(self._sampling.guards)

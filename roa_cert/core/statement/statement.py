@@ -5,11 +5,10 @@ what is reported cannot differ.
 """
 
 import copy
-import json
 from dataclasses import replace
 from typing import Any
 
-from roa_cert.core.errors import ProblemError, printable, shown
+from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import limited_effort
@@ -25,7 +24,8 @@ from roa_cert.core.statement.norms import require_centred_norms, with_norms
 from roa_cert.core.statement.regular import signs_in, with_switches
 from roa_cert.core.statement.rig import in_both_views, with_hold
 from roa_cert.core.statement.system import System
-from roa_cert.core.statement.tables import LIST_KEYS, TABLES, Spec, validated
+from roa_cert.core.statement.tables import Spec, validated
+from roa_cert.core.statement.text import rig_lines, table_lines
 
 
 class Statement:
@@ -213,13 +213,7 @@ class Statement:
 
     def text(self) -> str:
         """Spell the statement as a problem file."""
-        tables: Spec = {"time": "continuous"} | self._tables
-        keys = [key for key in ("name", *LIST_KEYS, "constraints", "time") if key in tables]
-        lines = [f"{key} = {_toml(tables[key])}" for key in keys]
-        for key in TABLES:
-            if key in tables:
-                lines += ["", f"[{key}]"]
-                lines += [f"{_key(name)} = {_toml(value)}" for name, value in tables[key].items()]
+        lines = table_lines(self._tables)
         return "\n".join([*lines, "", *(f"# {line}" for line in self._meaning())])
 
     def _meaning(self) -> list[str]:
@@ -236,7 +230,7 @@ class Statement:
             lines += [
                 f"The inputs are u0 - gain (x - x0), with x0 and u0 from {where}, then clipped."
             ]
-        lines += self._meaning_of_the_rig()
+        lines += rig_lines(self.loop, self.in_flight, self.system.has_signs)
         if "network" in self._tables.get("controller", {}):
             lines += ["Each layer gives activation(scale * (weights @ values) + bias), unrounded."]
         if angles := ", ".join(self._tables.get("angles", ())):
@@ -248,21 +242,6 @@ class Statement:
             lines += ["A quotient such as sin(a)/a that is 0/0 at the equilibrium means its limit."]
         V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")
         return lines + [f"V = {V}"] * (len(V) < 90)
-
-    def _meaning_of_the_rig(self) -> list[str]:
-        lines = ["The controller sees each state with any error up to its noise."]
-        lines *= bool(self.plant.scope.noise)
-        if self.loop.timing:
-            lines += ["The state is sampled every period. Each input is held until the next one."]
-        if self.in_flight:
-            lines += [
-                "An input takes effect a delay after its sample. So V is also a function of the",
-                f"clipped inputs of the last samples, {', '.join(self.in_flight)}, whose rows come "
-                "last in P.",
-            ]
-        if self.system.has_signs:
-            lines += ["Where its argument is 0, a sign takes any value in [-1, 1] (Filippov)."]
-        return lines
 
 
 def in_offsets(loop: Loop, centre: list[Expr], is_lipschitz: bool = False) -> System:
@@ -283,17 +262,3 @@ def in_offsets(loop: Loop, centre: list[Expr], is_lipschitz: bool = False) -> Sy
     system = replace(system, has_network=loop.has_network)
     own = [*loop.f, *loop.laws, *(g.value for g in loop.guards)]
     return replace(system, has_signs=bool(signs_in(own + loop.plant.f * bool(loop.timing))))
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() else _toml(name)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list) and len(value) > 1 and isinstance(value[0], list | dict):
-        return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(printable(value), ensure_ascii=False)

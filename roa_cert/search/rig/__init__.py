@@ -22,6 +22,7 @@ from roa_cert.search import interval, radial
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval import floors
 from roa_cert.search.options import Options
+from roa_cert.search.outcome import sentence
 from roa_cert.search.polish import submit
 from roa_cert.search.rig import wording
 from roa_cert.search.rig.survey import Survey
@@ -32,6 +33,7 @@ _SLACKS = 1e-3, 1e-2, 0.04, 0.04, 0.15, 0.15, 0.5, 2, 10, 100
 _SHARES = 1e-12, 1e-8, 1e-5, 1e-3, 0.03, 0.3  # of the outer one, if no state is seen to fail
 _PROBE_NODES, _PROBE_SHARE = 60_000, 0.25
 _MOST_BANDS = 4
+_MOST_PACE = MAX_SUBSTEPS // 4
 _LEAST_GAIN = 1.1  # for a larger weight on the constraints, which needs smaller boxes
 
 
@@ -45,6 +47,18 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         what = "the paper's plain search" if options.plain else "the method sos"
         raise Unsuited(
             f"{what} cannot handle {wording.cause(problem)}; leave the method out, or use interval"
+        )
+    if problem.period and (constants := pace(problem.statement.full)) > _MOST_PACE:
+        text = (
+            f"no level was proved: the period spans {constants:.3g} of the plant's fastest time "
+            f"constant, above the limit of {_MOST_PACE}; shorten it, or leave the fast mode out"
+        )
+        return Result(
+            problem,
+            "inconclusive",
+            limited_by="budget",
+            method=options.method,
+            message=sentence(problem, text),
         )
     state = _Run(problem, bracket, options)
     try:
@@ -151,7 +165,7 @@ class _Run:
         while bracket.time_left:
             rays = floors.along_rays(bracket.system, point[None])
             loss = 1 - rays.V[rays.fail_above(inner)].min(initial=math.inf) / bracket.ceiling
-            is_futile = 0.5 * before < loss < 0.3
+            is_futile = (0.5 if loss < 0.01 else 0.85) * before < loss < 0.3
             most = self._most_steps if loss < 0.01 else min(8 * self._most_steps, MAX_SUBSTEPS)
             if loss < 0.3 * bracket.tol or is_futile or 2 * self._steps > most:
                 break
