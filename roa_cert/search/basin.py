@@ -173,7 +173,7 @@ class _Run:
             simulated_share=self._simulated,
             interrupted=self.interrupted,
             seconds=time.monotonic() - self._started,
-            message=sentence(self._problem, with_ending(text, level)),
+            message=sentence(level.problem, with_ending(text, level)),
         )
 
 
