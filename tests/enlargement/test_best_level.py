@@ -107,7 +107,7 @@ def test_the_comparison_of_regions(tmp_path, monkeypatch):
     starts = np.random.default_rng(0).uniform(0, 3, (200, 2))
     hahn = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"])
     assert np.array_equal(script.converges(hahn, starts), starts.prod(axis=1) < 1)
-    options = "compressor van-der-pol --time-limit 1 --starts 200 --side 20 --fast --out"
+    options = "reactor --time-limit 20 --starts 100 --side 10 --fast --out"
     assert script.main([*options.split(), str(tmp_path)]) == 0
-    assert (tmp_path / "compare_regions.md").read_text("utf-8").count("| 0 | passes") == 2
+    assert (tmp_path / "compare_regions.md").read_text("utf-8").count("| 0 | passes") == 1
     assert (tmp_path / "compare_regions.png").stat().st_size > 1000

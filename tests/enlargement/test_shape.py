@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_limits
 
 import roa_cert as rc
 from roa_cert.answers.reached import Reached
@@ -27,6 +28,12 @@ from roa_cert.search.flights.paver import Paver
 # The basin is x y < 1, so the largest disc in it has x^2 + y^2 = 2.
 HAHN = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"])
 DECAY = rc.Problem(["x", "y"], ["-x", "-y"])
+
+
+@pytest.fixture(autouse=True)
+def on_one_thread():
+    with threadpool_limits(1):  # as in `basin`; small matrices are far slower on several
+        yield
 
 
 def level_of(V):
