@@ -34,7 +34,7 @@ ROWS: dict[str, tuple[dict[str, Any], Box]] = {
     "recentred": (RECENTRED, HIGH),
     "8N": (RECENTRED | {"force_limit": 8}, HIGH),
     "sampled": (RECENTRED | {"force_limit": 8, "period": 0.01}, HIGH),
-    "track": (TRACK, about(0.01, 5e-4, 5e-4, 5e-4, 5e-4)),
+    "track": (TRACK, about(0.01, 4e-4, 4e-4, 4e-4, 4e-4)),
     "track-angle": (TRACK, about(0.01, 0, 0, 0.005, 0)),
 }
 
@@ -74,7 +74,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
     parser.add_argument("--time-limit", type=float, default=110, metavar="SECONDS")
-    parser.add_argument("--samples", type=int, default=50, help="simulated besides the corners")
+    parser.add_argument("--samples", type=int, default=200, help="simulated besides the corners")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)
     rows = [measure(name, args.time_limit, max(args.samples, 0)) for name in args.rows]
