@@ -144,8 +144,9 @@ def test_a_limit_moves_the_equilibrium_only_if_its_range_reaches_the_input_there
     spec = line(f"clip(x^2, -p, p) - {load} - (x - 1)*3", equilibrium=[1], lyapunov={"P": [[1]]})
     assert rc.Problem(**spec, **p_in(2, 3)).equilibrium == pytest.approx([1], abs=0.01)
     assert rc.certify(rc.Problem(**spec, **p_in(2, 3)), level=0.01).inner_level == 0
-    # With p = 0.9 the loop rests at 1 - (load - 0.9)/3.
-    assert rc.certify(rc.Problem(**spec, **p_in(0.9, 3)), level=0.01).inner_level > (0.1 / 3) ** 2
+    moved = rc.certify(rc.Problem(**spec, **p_in(0.9, 3)), level=0.01)
+    rest = 1 - ((1 if load == "1" else 1.01**0.5) - 0.9) / 3  # with p = 0.9
+    assert 1 <= moved.inner_level / (rest - moved.equilibrium[0]) ** 2 < 1.01
 
 
 def test_another_part_of_the_sublevel_set_is_not_in_the_region():

@@ -45,7 +45,12 @@ def axes_of(spec: Spec, vary: Any) -> list[Axis]:
     for name, given in vary.items():
         with located(f"vary {shown(name)}"), limited_effort():
             key = name_key(str(name)).strip()
-            axis = Axis(*(_of_the_rig(spec, key) or (*_target(spec, key), None)), _values(given))
+            place = _of_the_rig(spec, key)
+            axis = (
+                Axis(*place, _values(given))
+                if place
+                else Axis(*_target(spec, key), None, _values(given))
+            )
             if axis.table and min(axis.values) < 0:
                 raise ProblemError("it cannot be negative")
             for other in axes:

@@ -161,15 +161,16 @@ class _Run:
         radial.search(bracket, self.land, 3, self._options.rays, self._options.seed)
         if not system.sampling or bracket.ceiling == math.inf or bracket.ceiling < 1.005 * inner:
             return
-        point, before = _lowest_failure(self.bracket, self.land), math.inf
+        point, losses = _lowest_failure(self.bracket, self.land), [math.inf] * 2
         while bracket.time_left:
             rays = floors.along_rays(bracket.system, point[None])
             loss = 1 - rays.V[rays.fail_above(inner)].min(initial=math.inf) / bracket.ceiling
-            is_futile = (0.5 if loss < 0.01 else 0.85) * before < loss < 0.3
+            # A large loss is only known roughly, so it gets two doublings to show a gain.
+            is_futile = (0.5 * losses[-1] if loss < 0.01 else 0.7 * losses[-2]) < loss < 0.3
             most = self._most_steps if loss < 0.01 else min(8 * self._most_steps, MAX_SUBSTEPS)
             if loss < 0.3 * bracket.tol or is_futile or 2 * self._steps > most:
                 break
-            self._steps, before = 2 * self._steps, loss
+            self._steps, losses = 2 * self._steps, [*losses, loss]
             bracket.system = banded(self._system, inner, self._steps)
         bracket.upper, bracket.witness, bracket.failure = math.inf, None, None
         self._offer_witness(point)
