@@ -84,7 +84,10 @@ PLANT = {"inputs": ["u"], "dynamics": ["y", "x + u"]}
         ({"lyapunov": {"time": "discrete"}}, "belongs at the top"),
         ({"controller": {"gain": [1, 1]}}, "needs inputs"),
         (PLANT, r"needs a \[controller\]"),
-        (PLANT | {"controller": {"gain": [2, 1], "law": "-x"}}, "one of lqr, gain, law and network"),
+        (
+            PLANT | {"controller": {"gain": [2, 1], "law": "-x"}},
+            "one of lqr, gain, law and network",
+        ),
         (PLANT | {"controller": {"gain": [1, 2, 3]}}, "must be 1 x 2"),
         (PLANT | {"controller": {"law": {"u": "-u"}}}, "cannot depend on an input"),
         (PLANT | {"controller": {"lqr": {"Q": 1}}}, "both Q and R"),

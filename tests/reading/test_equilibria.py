@@ -98,7 +98,6 @@ def test_a_gain_acts_about_a_rough_point_as_typed():
         (["-(x - 1)*(x - 1.1)"], {"equilibrium": [1.05]}, "give more digits"),
         (["1 + y - x", "x - y - 1"], {"equilibrium": [2, 1.01]}, r'\["x \+ y = 3.01"\]'),
         (["1 + y - x", "x - y - 1"], {}, r"conserve x \+ y"),
-        (["a - x"], {"parameters": {"a": {"min": 1, "max": 2}}}, "range of a moves"),
         (
             PENDULUM,
             {
@@ -153,3 +152,8 @@ def test_a_missing_identity_is_named(dynamics, tables, identities):
     model = plant(dynamics, **tables)
     clause = missing_identity(model, model.point(dict(zip(model.states, "123")), "the point"))
     assert (clause and clause.split("add constraints = ")[1]) == identities
+
+
+def test_a_range_that_moves_the_equilibrium_leaves_the_nominal_one():
+    problem = rc.Problem(["x"], ["a - x"], parameters={"a": {"min": 1, "max": 2}})
+    assert (problem.equilibrium.tolist(), problem.system.rests) == ([1.5], False)
