@@ -95,7 +95,12 @@ class Search:
         self.bracket.report(self.best[0])
         level, size = self.best
         is_stalled = self.growth.size > 2 * size + 2000 and 0.99 * self.target < level < self.target
-        if is_stalled and self.frame.system.sampling and self.bracket.asked is None and self.bracket.ceiling < math.inf:
+        if (
+            is_stalled
+            and self.frame.system.sampling
+            and self.bracket.asked is None
+            and self.bracket.ceiling < math.inf
+        ):
             # What is left is the error in the enclosure of a period, which no splitting removes.
             self.bracket.ceiling = min(self.bracket.ceiling, level * (1 + 0.9 * self.bracket.tol))
             return self.open[:0]
@@ -113,6 +118,8 @@ class Search:
             if not len(nodes):
                 return self.next_nodes()
         most = self.chunk * _CHUNKS_PER_BATCH // 2
+        if self.frame.system.has_network:  # its chunks are small beside a look at all leaves
+            most = max(most, min(self.growth.size // 16, 8192))
         if len(nodes) > most // 8:  # settle low levels first, in case the time runs out
             stages = self.target * _STAGES
             nodes = nodes[safe[nodes] < stages[np.argmax(stages > safe[nodes].min())]]
