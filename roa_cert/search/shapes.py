@@ -1,6 +1,7 @@
 """Reads the N of `basin --shape`, and finds its largest ellipsoid in a proved region."""
 
 import math
+import time
 from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from numbers import Real
@@ -132,6 +133,7 @@ class Shell:
     def __init__(self, result: Result, shape: Shape, threads: int | None, deadline: float) -> None:
         problem, N, n = result.problem, shape.N, len(shape.N)
         self._shape, self._top = shape, shape.level
+        self._review = 0.7 * time.monotonic() + 0.3 * deadline
         limit, rng = rule.level_in_domain(problem.statement, N), np.random.default_rng(0)
         with Crew(setting.pilot_for(result, self._round(problem))[0], threads) as crew:
             for _ in range(_ROUNDS):
@@ -154,6 +156,9 @@ class Shell:
     def worth(self, cells: Cells) -> Array:
         """The lowest cells come first. None is worth anything once the ellipsoid cannot grow."""
         least = rule.least_on_cells(self._shape.N, self.window, cells.centre, cells.half)
+        # Cells count only once they fill the level's ellipsoid too, and they slow down outwards.
+        if time.monotonic() > self._review and np.any(least < self._shape.level / 3):
+            return np.zeros(len(cells))
         least = np.maximum(least, self._shape.level)
         lowest = least.min(initial=math.inf)
         if lowest >= _NEAR_TOP * self._top or np.any((least == lowest) & (cells.hope == 0)):
