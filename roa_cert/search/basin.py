@@ -200,5 +200,5 @@ def _chosen_window(level: Result, threads: int | None, deadline: float) -> Windo
             is_tight = np.array([u.min(axis=0, initial=0) < -0.88, u.max(axis=0, initial=0) > 0.88])
             if not is_tight.any():
                 break
-            ends = allowed(ends + is_tight * np.array([[-0.4], [0.4]]) * window.half)
+            ends = allowed(ends + is_tight * np.array([[-0.25], [0.25]]) * window.half)
     return window_between(ends[0], ends[1], problem.equilibrium)

@@ -117,6 +117,11 @@ def maximum(tube: Tube, a: Jet, b: Jet) -> Jet:
     gap = mix(tube, number(np.array([[1.0], [-1.0]])), [a, b])
     low, high = gap.values().lower(), gap.values().upper()
     k = np.clip(high / (high - low), 0.0, 1.0)
+    # Where a side is mostly error, as past a seam, the other side alone gives less than the chord.
+    chord = k * a.error[0] + (1.0 - k) * (b.error[0] + 0.5 * high)
+    only_a, only_b = a.error[0] - 0.5 * low, b.error[0] + 0.5 * high
+    is_flat = (low < 0.0) & (high > 0.0) & (np.minimum(only_a, only_b) < chord)
+    k = np.where(is_flat, only_a < only_b, k)
     share, other = number(k), number(1.0) - number(k)
     ends = (other * number(high)).upper(), (share * number(-low)).upper()
     is_plain = (high <= 0.0) | (low >= 0.0)

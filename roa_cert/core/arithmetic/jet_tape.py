@@ -13,7 +13,7 @@ from roa_cert.core.arithmetic.jets import Jet, Tube, added, mix, multiply, numbe
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.expr import Expr
 
-_ROUGH = ("max", "sign", "tanh", "wrap")  # their errors can be as large as their slopes' terms
+_ROUGH = ("max", "sign", "tanh")  # their errors can be as large as their slopes' terms
 
 
 def enclose_on(

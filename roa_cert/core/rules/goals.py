@@ -19,7 +19,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import as_expression, as_polynomial
 from roa_cert.core.rules import membership
 from roa_cert.core.rules.cover import Cover
-from roa_cert.core.statement.motion import Motion, fenced_angles, with_wrapped
+from roa_cert.core.statement.motion import Motion, turning_angles, with_wrapped
 from roa_cert.core.statement.statement import Statement
 
 
@@ -47,8 +47,7 @@ def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:
 
 
 def _turning(statement: Statement) -> list[Expr]:
-    angles = (statement.system.z[i] for i in statement.turns)
-    return [z for z in angles if z not in fenced_angles(statement)]
+    return [statement.system.z[i] for i in turning_angles(statement)]
 
 
 def region_goal(statement: Statement, level: float, evidence: object, T: Array) -> Goal:

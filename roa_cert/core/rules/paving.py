@@ -112,8 +112,9 @@ def pieces(centre: Array, half: Array, depths: Array) -> tuple[Array, Array, Arr
 class Ground:
     """Tells quickly whether a box meets none of some open cells, by sums over a grid."""
 
-    def __init__(self, window: Window, centre: Array, half: Array) -> None:
+    def __init__(self, motion: Motion, window: Window, centre: Array, half: Array) -> None:
         self._window, n = window, len(window.mid)
+        self._turning = np.isin(range(n), motion.turning)[:, None]
         self._size = 2 ** min(21 // n, 16)
         self._sums = np.zeros((self._size + 1,) * n, dtype=np.int32)
         for sign, corner in self._corners(centre - half, centre + half):
@@ -143,16 +144,25 @@ class Ground:
             for sides in itertools.product((0, 1), repeat=low.shape[1])
         ]
 
+    def _turns(self, centre: Array) -> Array:
+        """The whole turns that bring each angle nearest to the window."""
+        away = centre[: len(self._turning)] - self._window.mid[:, None]
+        return np.where(self._turning, np.rint(away / (2 * np.pi)), 0.0)
+
     def may_hold(self, centre: Array) -> Array:
         """A quick look at the centres alone, which proves nothing."""
         mid, half = self._window.mid[:, None], self._window.half[:, None]
-        place = (centre[: len(mid)] - (mid - half)) * (0.5 * self._size / half)
+        z = centre[: len(mid)] - (2 * np.pi * self._turns(centre) if self._turning.any() else 0)
+        place = (z - (mid - half)) * (0.5 * self._size / half)
         inside = np.all((place >= 0) & (place < self._size), axis=0)
         return inside & ~self._is_open[tuple(np.where(inside, place, 0).astype(np.intp))]
 
     def holds(self, centre: Array, hull: Array) -> Array:
         n = len(self._window.mid)
-        low, high = self._window.places(Balls.around(centre[:n], hull[:n]))
+        z = Balls.around(centre[:n], hull[:n])
+        if self._turning.any():  # 2 pi lies within 1e-15 of its float
+            z = z - z.around(2 * np.pi, 1e-15) * z.around(self._turns(centre))
+        low, high = self._window.places(z)
         inside = np.all((low >= -1) & (high <= 1) & (low < high), axis=1)
         corners = self._corners(low[inside], high[inside])
         inside[inside] = sum(sign * self._sums[corner] for sign, corner in corners) == 0
@@ -206,7 +216,7 @@ def check_paving(motion: Motion, goal: Goal, paving: Paving) -> Course:
             if r <= 1 or not Ground.suits(motion):
                 raise NotProved("a flight does not end in the goal")
             later, k = leaves[rank[leaves] >= r], ranks == r
-            ground = Ground(paving.window, tree.centre[later], tree.half[later])
+            ground = Ground(motion, paving.window, tree.centre[later], tree.half[later])
             if not ground.holds(centres[:, k], hulls[:, k]).all():
                 raise NotProved("a flight does not end in what is proved before it")
     return reduce(Course.__or__, courses)

@@ -43,6 +43,7 @@ class Motion:
     cycle: tuple[tuple[Law, Expr], ...] = ()
     remembers: bool = False  # whether a held input outlasts the cycle's first jump
     shear: tuple[tuple[int, int, float], ...] = ()  # (i, j, s): a start y means y_i + s y_j for x_i
+    turning: tuple[int, ...] = ()  # the states in which a whole turn changes nothing
 
     @property
     def variables(self) -> tuple[Expr, ...]:
@@ -103,6 +104,12 @@ def fenced_angles(statement: Statement) -> list[Expr]:
     return [z for i in statement.turns if (z := statement.system.z[i]).data in fenced]
 
 
+def turning_angles(statement: Statement) -> tuple[int, ...]:
+    return tuple(
+        i for i in statement.turns if statement.system.z[i] not in fenced_angles(statement)
+    )
+
+
 def margins(statement: Statement, of_inputs: bool = True) -> list[Expr]:
     """The rest of [domain], as what must not be negative. The law itself wraps at a seam."""
     system, faces = statement.system, start_faces(statement)
@@ -124,17 +131,19 @@ def motion_of(statement: Statement, has_domain: bool = True) -> Motion:
     clear = (*guards, *(margins(statement) if has_domain else ()))
     clear += tuple(ex.PI + a * s for a in fenced_angles(statement) if has_domain for s in (-1, 1))
     faces = [wall for wall in start_faces(statement) if has_domain and wall not in system.fences]
+    turning = turning_angles(statement)
     if sampling:
         between = [g.value for g in sampling.guards] + margins(statement, False) * has_domain
         plant = Motion(z, Law(sampling.rates, tuple(between)), False, q, system.signals, (*faces,))
         law = Law(tuple(_as_seen(statement, sampling.inputs)), clear)
-        return with_hold(plant, sampling.held, law, sampling.timing)
+        return with_hold(replace(plant, turning=turning), sampling.held, law, sampling.timing)
     f = _as_seen(statement, system.f)
     for i in statement.seams:  # a map that turns with its angle gets the turns back
         f[i] += ex.ZERO if statement.turns[i] is ex.ZERO else z[i] - _as_seen(statement, [z[i]])[0]
     still = q if system.discrete else (ex.ZERO,) * len(q)
     crossable = tuple(e for e in faces if statement.seams or not _is_never_crossed(system, e))
-    return Motion(z, Law((*f, *still), clear), system.discrete, q, system.signals, crossable)
+    law = Law((*f, *still), clear)
+    return Motion(z, law, system.discrete, q, system.signals, crossable, turning=turning)
 
 
 def _is_never_crossed(system: System, face: Expr) -> bool:

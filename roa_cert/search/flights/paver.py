@@ -122,7 +122,7 @@ class Paver:
         centre, half, cell = pieces(cells.centre, cells.half, cells.depths)
         (boxes, widths), ground, steps = self.window.boxes(centre, half), None, self.max_steps
         if self._builds and self.share and len(cell) > _SMALL_ROUND:
-            ground = Ground(self.window, self.open.centre, self.open.half)
+            ground = Ground(self.crew.pilot.motion, self.window, self.open.centre, self.open.half)
             steps = int(min(steps, self._recent_steps))
         fates = self.crew.simulate(boxes.mid.T, self.horizon, steps, deadline, ground)
         self.last_seen, has_landed = (boxes.mid.T, fates), fates.kind == LANDED

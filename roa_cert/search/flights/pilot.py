@@ -86,7 +86,9 @@ class Pilot:
         # With ground to land on, a short flight of a smaller box is cheaper than hoping on.
         is_eager = (helm[4] > 0.0) & (not self.motion.signals)
         is_wide = errors > 3.0 * largest + (20.0 if self.motion.signals else 1.0)
-        is_wide |= is_eager & ((errors > 1.5 * largest + 0.05) | (size > 0.15) & (errors > linear))
+        is_wide |= is_eager & (
+            (errors > 1.5 * largest + 0.05) | (size > 0.15) & (errors > linear + 0.03)
+        )
         is_lost = is_stuck | (moved & is_wide)
         wanted = np.where(moved, helm[0] * factor, h * retry)
         helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear, helm[4]])
