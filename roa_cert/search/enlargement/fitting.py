@@ -6,7 +6,6 @@ drawn into the layer, and each asks that V' <= -decay V, which is linear in V's 
 """
 
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +15,9 @@ from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
 from roa_cert.search.enlargement.conditions import Conditions
 from roa_cert.search.enlargement.scouting import ENDLESS, Scout
 
-_DECAY = 0.4  # as a share of the slowest mode's rate. It is the margin that the proof lives on
+# The decay, as a share of the slowest mode's rate, is the margin that the proof lives on. With more
+# states the proof needs more of it, and at a higher degree that costs little volume.
+_DECAY_PER_DEGREE, _LEAST_DECAY, _MOST_DECAY = 0.15, 0.25, 0.9
 _RELIEF = 10.0  # how fast the decrease is let off beyond the edge
 _BEYOND = 1.3  # times the way to the edge: V still rises there
 _RISE = 1.0  # the least V further out, over its multiple of the way to the edge
@@ -55,11 +56,16 @@ class Fit:
             is_slow = len(sizes) > _WINDOW and sizes[-1] < sizes[-_WINDOW] + _LEAST_PROGRESS
             is_done = is_slow or len(sizes) == _MAX_STEPS
         excesses = [np.inf]
-        while len(excesses) < _CALM_STEPS and max(excesses[-4:]) > _DECAY / 2:
+        while len(excesses) < _CALM_STEPS and max(excesses[-4:]) > self._decay / 2:
             if len(excesses) > 3 and time.monotonic() > started + seconds:
                 break
             excesses.append(self._step(boldness, pull=0.0))
         return is_done
+
+    @property
+    def _decay(self) -> float:
+        wanted = _DECAY_PER_DEGREE * self.candidate.basis.degree * self._effort
+        return min(max(wanted, _LEAST_DECAY), _MOST_DECAY)
 
     def avoid(self, z: Array, q: Array) -> None:
         self._pool = np.vstack([np.tile(np.r_[z, q], (20, 1)), self._pool])
@@ -91,7 +97,7 @@ class Fit:
         motion[is_barred] = 0.0
         rates = basis.values(y + motion) - values if self._flow.discrete else basis.rates(y, motion)
         rates /= self.conditions.rate
-        decay = _DECAY if pull else 0.8 * _DECAY  # so that the last steps have room, and are short
+        decay = self._decay * (1.0 if pull else 0.8)  # the last steps need room, to be short
         is_out = (V > 1) & (c @ rates + decay * V > 0)  # the others may come in as they are
         # Each condition is: coefficients @ column + constant <= 0.
         conditions = [
