@@ -225,7 +225,7 @@ class _Run:
             level,
             reach,
             seconds=seconds,
-            message=sentence(problem, with_ending(text, level)),
+            message=sentence(level.problem, with_ending(text, level)),
             **changes,
         )
 

@@ -75,3 +75,15 @@ def test_an_unstable_loop_has_no_basin():
     result = rc.basin(rc.Problem(["x"], ["x"], start={"x": [-1, 1]}), time_limit=5)
     assert result.status in ("refuted", "inconclusive") and "unstable" in result.message
     assert not result.contains([0.1]) and result.start_share is None
+
+
+def test_flights_land_in_cells_a_whole_turn_away(tmp_path):
+    problem = rc.load("pendulum").replace(start={"theta": [0, "2*pi"], "omega": [-20, 20]})
+    paved(problem, 22, 2).save(tmp_path / "turns.json")
+    result, rng = rc.load_result(tmp_path / "turns.json"), np.random.default_rng(0)
+    x = rng.uniform([0, -20], [2 * np.pi, 20], (2000, 2))
+    inside = result.contains(x)
+    for _ in range(3000):
+        x = x + 0.002 * problem.f(x + 0.001 * problem.f(x))
+    converges = np.abs(problem.offset(x)).max(axis=1) < 0.01
+    assert converges[inside].all() and inside.sum() > 0.7 * converges.sum()

@@ -67,13 +67,18 @@ class Ledger:
         self.share += float(cells.half.prod(axis=1).sum())
         self.steps += len(steps)
 
-    def split(self, cells: Cells) -> Cells:
-        """Halve each cell, or the pieces of a parameter's range, along the axis most to blame."""
+    def split(self, cells: Cells, aspect: float = np.inf) -> Cells:
+        """Halve each cell, or the pieces of a parameter's range, along the axis most to blame.
+
+        A side that is `aspect` times as long as another is halved first.
+        """
         n = len(self._window.mid)
         may_halve = np.repeat(cells.flights[:, None] < 2**MAX_PIECES_LOG, self._n_q, axis=1)
         allowed = np.hstack([(cells.half > _THINNEST) & self._is_wide, may_halve])
         cells.hope = cells.hope * allowed.any(axis=1)
-        axis = np.where(allowed, relative(cells.blame) + 1e-9, 0).argmax(axis=1)
+        need = relative(cells.blame) + 1e-9
+        need[:, :n] += cells.half / cells.half.min(axis=1, keepdims=True) / aspect
+        axis = np.where(allowed, need, 0).argmax(axis=1)
         cells.blame[np.arange(len(cells)), axis] *= 0.45
         cells.is_tried[:], may_split = False, cells.hope > 0
         is_state, is_range = (axis < n) & may_split, (axis >= n) & may_split

@@ -17,6 +17,7 @@ from roa_cert.search.flights.simulation import LANDED, Fates
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
+_ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _PROBES, _SIZES = 6, 11
 
 
@@ -84,7 +85,7 @@ class Paver:
             due, fresh = due + fresh[fresh.hope == 1], fresh[fresh.hope < 1]
         # A small round costs as much as a fair one, so a few cells are split several times.
         for _ in range(int(np.clip(math.log2(_SMALL_ROUND / (len(due) + len(others) + 1)), 1, 3))):
-            due = ledger.split(due)
+            due = ledger.split(due, _ASPECT if self._builds else math.inf)
         self.open = others + fresh + due
         return bool(len(self.open))
 
