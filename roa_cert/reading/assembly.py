@@ -19,7 +19,7 @@ class Assembly:
 
     def __init__(self, spec: Spec, as_version_1: bool = False) -> None:
         self.notes: list[str] = []
-        with limited_effort():
+        with limited_effort("network" in spec.get("controller", {})):
             self._tables = tables = respelled(spec, self.notes)
             self._plant = plant = Plant(tables)
             self._keep_periodic_angles()

@@ -15,8 +15,10 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.squashing import chord_of_tanh
 from roa_cert.core.arithmetic.tape import Tape
+from roa_cert.core.expressions.calculus import derivative
 from roa_cert.core.statement.network import network_laws
 from roa_cert.core.statement.scope import Scope
+from roa_cert.reading.numeric import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 KINDS = pytest.mark.parametrize("kind", [Balls, ArbBalls])
@@ -110,3 +112,19 @@ def test_a_chord_encloses_tanh(kind, middle, radius):
             x = mpmath.mpf(middle) + mpmath.mpf(radius) * share
             value, rest = mpmath.tanh(x), mpmath.tanh(x) - x * chord.slope[0]
             assert holds(chord.values, 0, exactly(value)) and holds(chord.rest, 0, exactly(rest))
+
+
+@pytest.mark.parametrize("leak", [0, 0.25, -2])
+def test_the_slope_of_a_wide_relu_network_is_that_of_backpropagation(leak):
+    rng = np.random.default_rng(0)
+    matrices = [rng.integers(1, 99, shape) - 49.5 for shape in ((40, 2), (3, 40), (1, 3))]
+    layers = [{"weights": m.astype(str).tolist()} for m in matrices]
+    layers[:2] = [layer | {"activation": f"max(a, {leak}*a)"} for layer in layers[:2]]
+    law = network_laws(layers, Scope({"states": ["x", "y"], "inputs": ["u"]}), {})
+    slope = Evaluator(derivative(law, XY[0]), XY)
+    for x in rng.normal(size=(10, 2)):
+        values, rates = x, np.array([1.0, 0.0])
+        for matrix in matrices[:2]:
+            gains = np.where(matrix @ values > 0, 1, leak)
+            values, rates = gains * (matrix @ values), gains * (matrix @ rates)
+        assert slope(x) == pytest.approx(matrices[2] @ rates, abs=1e-6)

@@ -10,6 +10,8 @@ from roa_cert.core.expressions import quotients
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import ONE, ZERO, Expr
 
+_WIDE = 24  # terms
+
 
 def rebuild(e: Expr, args: Sequence[Expr]) -> Expr:
     """Return the operation of `e` applied to other arguments."""
@@ -112,11 +114,20 @@ def rates_along(roots: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> list[Expr
                     parts.append((e.data[i], ex.product([*lowered, (r, 1)])))
             rate[e] = ex.linear(parts)
         elif e.op == "max":
-            side = ex.sign(e.args[0] - e.args[1])
-            rate[e] = (rates[0] + rates[1] + side * (rates[0] - rates[1])) * Fraction(1, 2)
+            rate[e] = _rate_of_maximum(ex.sign(e.args[0] - e.args[1]), *rates)
         else:
             rate[e] = _slope(e) * rates[0]
     return [rate[root] for root in roots]
+
+
+def _rate_of_maximum(side: Expr, first: Expr, second: Expr) -> Expr:
+    # For a network's unit it is a product, so that its long sum is not copied into the next layer.
+    for wide, other, way in ((first, second, side), (second, first, -side)):
+        if wide.op == "sum" and len(wide.args) > _WIDE:
+            ratio = next((c for c, _ in ex.terms(other)[1]), 0) / wide.data[1][0]
+            if other is wide * ratio:
+                return wide * ((way * (1 - ratio) + 1 + ratio) / 2)
+    return (first + second + side * (first - second)) * Fraction(1, 2)
 
 
 def jacobian(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[list[Expr]]:

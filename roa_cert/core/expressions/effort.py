@@ -13,14 +13,16 @@ from contextvars import ContextVar
 from roa_cert.core.errors import NotProved, ProblemError
 
 MAX_EFFORT = 2_000_000  # a step is about one visit to one node
+_FOR_NETWORKS = 10  # times as many, since each derivative visits every weight
 
 _LEFT: ContextVar[list[int] | None] = ContextVar("effort", default=None)
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
 @contextmanager
-def limited_effort() -> Iterator[None]:
-    token = _LEFT.set([MAX_EFFORT])
+def limited_effort(has_network: bool = False) -> Iterator[None]:
+    limit = MAX_EFFORT * (_FOR_NETWORKS if has_network else 1)
+    token = _LEFT.set([limit, limit])
     try:
         yield
     finally:
@@ -45,5 +47,5 @@ def spend(steps: int) -> None:
         left[0] -= steps
         if left[0] < 0:
             raise ProblemError(
-                f"expanding the expressions takes more steps than the limit of {MAX_EFFORT:,}"
+                f"expanding the expressions takes more steps than the limit of {left[1]:,}"
             )

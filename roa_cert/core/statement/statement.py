@@ -56,7 +56,7 @@ class Statement:
     def __init__(self, tables: Spec, radius: float | None = None) -> None:
         self._tables = tables = copy.deepcopy(validated(tables))
         self.radius, self.V_follows_centre = radius, False
-        with limited_effort():
+        with limited_effort("network" in tables.get("controller", {})):
             self.plant = plant = Plant(tables)
             point = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
             self.loop = Loop(plant, tables.get("controller", {}), point)
