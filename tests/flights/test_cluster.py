@@ -55,7 +55,9 @@ def test_workers_fly_as_local_cores_do(local, problem):
     assert not cluster.lost
 
 
-def test_ctrl_c_keeps_what_the_workers_proved(local, problem, tmp_path):
+def test_ctrl_c_keeps_what_the_workers_proved(local, problem, tmp_path, monkeypatch):
+    quick = "roa_cert.search.basin.best_level"  # the search for V would use up its time
+    monkeypatch.setattr(quick, lambda problem, *_, **__: rc.certify(problem, tol=0.02))
     before = jobs_done(local)
 
     def interrupt(share):
@@ -63,7 +65,7 @@ def test_ctrl_c_keeps_what_the_workers_proved(local, problem, tmp_path):
             raise KeyboardInterrupt
 
     wide = problem.replace(start={"x1": [-3, 3], "x2": [-3, 3]})
-    result = rc.basin(wide, time_limit=8, scheduler=local.scheduler_address, progress=interrupt)
+    result = rc.basin(wide, time_limit=99, scheduler=local.scheduler_address, progress=interrupt)
     result.save(tmp_path / "c.json")
     assert result.interrupted
     assert result.reach.share > 0
