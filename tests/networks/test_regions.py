@@ -117,3 +117,4 @@ def test_a_disturbance_covers_single_precision():
     problem = example.replace(dynamics=dynamics, disturbances={"e": [-1e-5, 1e-5]})
     result = rc.certify(problem, tol=0.05, time_limit=NO_HURRY)
     assert 0 < result.inner_level < 1e-6 * result.proved_level
+    assert rc.enlarge(problem, 2, NO_HURRY, tol=0.05).volume > 10 * result.volume

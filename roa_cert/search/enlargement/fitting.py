@@ -44,11 +44,8 @@ class Fit:
     def grow(self, degree: int, seconds: float) -> bool:
         """Return whether the time sufficed."""
         started, sizes = time.monotonic(), list[float]()
-        is_done, self._has_failed = (
-            self._has_failed and degree == self.candidate.basis.degree,
-            False,
-        )
-        self.candidate = self.candidate.with_degree(degree)
+        is_done = self._has_failed and degree == self.candidate.basis.degree
+        self.candidate, self._has_failed = self.candidate.with_degree(degree), False
         boldness = _BOLDNESS / (self._flow.n * degree**1.5)
         while not is_done and time.monotonic() < started + 0.6 * seconds:
             self._step(boldness)
@@ -80,11 +77,8 @@ class Fit:
             raise TimeoutError
         self._keep_round()
         old, basis, n = self.candidate, self.candidate.basis, self._flow.n
-        c, degrees, scout = (
-            old.coefficients,
-            basis.degrees[:, None],
-            Scout(self.conditions, old, self._rng),
-        )
+        c, degrees = old.coefficients, basis.degrees[:, None]
+        scout = Scout(self.conditions, old, self._rng)
         u = self._rays(int(_RAYS * self._effort))
         radii = scout.radii(u)
         edge = basis.values(u * radii[:, None])
@@ -113,6 +107,7 @@ class Fit:
         moves = edge / np.maximum((c * basis.degrees) @ edge, 0.3)  # of the edge, per coefficient
         inner = (values / scale)[:, :: max(len(y) // 1000, 1)]
         metric = moves @ moves.T / len(u) + 0.2 * inner @ inner.T / inner.shape[1]
+        metric += 1e-10 * np.diag(np.diag(metric))
         change = _newton(metric / boldness, pull * self._slope(), columns, c @ columns + constants)
         change *= min(1.0, 0.5 / (np.abs(change @ values / scale).max() + 1e-300))
         # The sites to remember are those that the least change of V would make fail.

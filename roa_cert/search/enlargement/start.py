@@ -68,7 +68,8 @@ def find_start(
 def _hole(problem: Problem, own: Result | None) -> float:
     """Return the share of the way to the region's edge within which V need not decrease."""
     if own and own.inner_level and own.proved_level:  # it may grow a little more than the region
-        return min(1.5 * (own.inner_level / own.proved_level) ** 0.5, 0.8)
+        least = 0.05 if problem.system.has_network else 0.0  # `Fit` asks for V' < 0 there too
+        return min(max(1.5 * (own.inner_level / own.proved_level) ** 0.5, least), 0.8)
     return 0.0 if problem.system.rests else 0.7
 
 

@@ -119,7 +119,7 @@ class Search:
                 return self.next_nodes()
         most = self.chunk * _CHUNKS_PER_BATCH // 2
         if self.frame.system.has_network:  # its chunks are small beside a look at all leaves
-            most = max(most, min(self.growth.size // 16, 8192))
+            most = max(most, min(self.growth.size // 16, 4096))
         if len(nodes) > most // 8:  # settle low levels first, in case the time runs out
             stages = self.target * _STAGES
             nodes = nodes[safe[nodes] < stages[np.argmax(stages > safe[nodes].min())]]
