@@ -18,6 +18,7 @@ from roa_cert.reading.problem import Problem
 from roa_cert.search import shapes
 from roa_cert.search.best_level import ROUGH, best_level, share_of_time
 from roa_cert.search.cluster import Cluster, cluster_at
+from roa_cert.search.enlargement.ladder import warm_up_search_for_V
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
@@ -80,6 +81,7 @@ def basin(
         )
     N = None if shape is None else shapes.read_shape(problem, shape)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
+        warm_up_search_for_V()
         run = _Run(problem, N, min(time_limit, 1e9))
         run.cluster = cluster
         try:

@@ -26,6 +26,7 @@ from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import reason_of, sentence, with_ending
+from roa_cert.search.warming import warm_up
 
 _SEEN = {
     BLOCKED: "leaves [domain], or the domain of the dynamics",
@@ -83,6 +84,7 @@ def verify(
         )
     _require_starts_on_constraints(problem, window)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
+        warm_up()
         run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
         run.cluster = cluster
         try:

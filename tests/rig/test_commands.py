@@ -11,6 +11,7 @@ import pytest
 
 import roa_cert as rc
 from roa_cert.cli import main
+from roa_cert.cli.report import comparison_text
 from roa_cert.search.compare import compare_methods
 
 SPEC = {
@@ -86,6 +87,9 @@ def test_a_method_that_cannot_handle_a_key_says_so():
         "inconclusive",
     ]
     assert 0.81 <= results["radial"].upper_bound < 0.82
+    head, _, _, proved, *_ = comparison_text(results).splitlines()
+    assert head.endswith("inner level")
+    assert float(proved.split()[-1]) >= 0.05**2  # where a constant push holds it
 
 
 def test_the_command_prints_both_levels_and_the_plot_shows_them(tmp_path, capsys):
@@ -112,6 +116,19 @@ def test_verify_flies_the_delayed_loop_into_the_band(tmp_path):
     result.save(tmp_path / "proof.json")
     assert rc.check(tmp_path / "proof.json")
     assert rc.verify(rig(start={"x": [0.6, 0.91]}), time_limit=1).status != "certified"
+
+
+def test_starts_beyond_the_level_are_flown_with_a_delay_between_two_samples(tmp_path):
+    late = {"gain": 1, "limits": {"u": [-1, 1]}, "period": 0.2, "delay": 0.1}
+    problem = rc.Problem(
+        ["x"], ["u"], inputs=["u"], controller=late, domain={"x": [-1, 9]}, start={"x": [3, 3.01]}
+    )
+    result = rc.verify(problem, time_limit=40)
+    assert (result.status, "input in flight" in result.message) == ("certified", True)
+    assert result.arrival_time >= 0.1 + 2  # it waits for the first input, and falls at 1 to x = 1
+    result.save(tmp_path / "proof.json")
+    verdict = rc.check(tmp_path / "proof.json")
+    assert verdict and "with the equilibrium's input in flight" in verdict.claim
 
 
 def test_enlarge_finds_a_V_that_suits_the_hold():
@@ -153,3 +170,11 @@ def test_the_adapters_pass_a_disturbance_like_a_parameter_or_an_input():
     )
     with pytest.raises(rc.ProblemError, match="disturbances: the model does not depend on 'd'"):
         rc.from_function(lambda x, u: x + u, ["x"], inputs=["u"], **tables)
+
+
+def test_a_tiny_disturbance_does_not_stop_the_search_for_V():
+    ideal = rc.Problem(["x", "y"], ["-y", "x + (x^2 - 1)*y"])
+    pushed = ideal.replace(
+        dynamics=["-y", "x + (x^2 - 1)*y + d"], disturbances={"d": [-1e-3, 1e-3]}
+    )
+    assert rc.enlarge(pushed, tol=0.01).volume > 1.005 * rc.certify(ideal).volume

@@ -24,6 +24,7 @@ _AMPLE_ANGLE = 0.1
 _REACH = 1000  # times the first ellipsoid's extents
 _SCALES = 4.0 ** np.arange(-30, 26)
 _FINE_SCALES = 2.0 ** np.arange(-20, 30, 0.125)
+_LEAST_HOLE = 0.05  # a smaller one would be taken for none, and samples in it would fail
 _SDP_ENTRIES = 300_000  # of the constraint matrix; a few seconds' work at most
 
 
@@ -68,8 +69,7 @@ def find_start(
 def _hole(problem: Problem, own: Result | None) -> float:
     """Return the share of the way to the region's edge within which V need not decrease."""
     if own and own.inner_level and own.proved_level:  # it may grow a little more than the region
-        least = 0.05 if problem.system.has_network else 0.0  # `Fit` asks for V' < 0 there too
-        return min(max(1.5 * (own.inner_level / own.proved_level) ** 0.5, least), 0.8)
+        return min(max(1.5 * (own.inner_level / own.proved_level) ** 0.5, _LEAST_HOLE), 0.8)
     return 0.0 if problem.system.rests else 0.7
 
 
