@@ -81,7 +81,8 @@ def offer(bracket: Bracket, land: Landscape, point: Array, path: Sequence[Array]
                 submit(bracket, state, q, route)
     # A reduced problem can fail where the true one does not.
     is_shown &= not land.system.squares
-    if not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling and _touches(land, point):
+    is_lower = not is_shown and level * (1 + 0.1 * bracket.tol) < bracket.ceiling
+    if is_lower and _touches(land, point, bracket.system.inner):
         bracket.ceiling, bracket.suspect = level, point
 
 
@@ -132,12 +133,14 @@ def _may_fail(land: Landscape, point: Array) -> bool:
     return not np.all(here < -1e-9 * np.abs(inside))
 
 
-def _touches(land: Landscape, point: Array) -> bool:
+def _touches(land: Landscape, point: Array, inner: float) -> bool:
     """Whether a failure measure comes to zero here, as far as floats can tell."""
     points = np.tile(point, (2, 1))
     points[1, : land.n] *= 0.9
     here, inside = land.beyond_noise(points, side=-1)[1]
-    return bool(np.any((here >= 1e-11 * inside) & (inside < 0)))
+    touches = (here >= 1e-11 * inside) & (inside < 0)
+    touches[0] &= here[0] >= 0 or land.V(point) > inner  # in the inner level, V may stand still
+    return bool(touches.any())
 
 
 def _short_decimals(centre: Array, z: Array) -> Iterator[Array]:

@@ -98,6 +98,21 @@ def test_levels_known_in_closed_form(name, tmp_path):
         )
 
 
+@pytest.mark.parametrize(
+    ("problem", "inner"),
+    [
+        (line("d - x", disturbances={"d": [-1, 1]}), 1),
+        (line("1e-6*(d - x)", disturbances={"d": [-1, 1]}), 1),
+        (line("d + x/2", time="discrete", disturbances={"d": [-1, 1]}), 4),
+        (line("d - x", disturbances={"d": [0, 1]}, domain={"x": [0, 3]}), 1),
+    ],
+    ids=["flow", "slow flow", "map", "on a face"],
+)
+def test_a_band_that_no_failing_state_ends(problem, inner):
+    result = rc.certify(problem, tol=0.01)
+    assert inner <= result.inner_level <= 1.02 * inner and result.proved_level >= 9
+
+
 def test_a_relay_ends_as_near_as_one_likes():
     result = rc.certify(line("x^3 - sign(x)"))
     assert 0.999 < result.proved_level < 1

@@ -23,7 +23,8 @@ class Survey:
         directions[-100:] = land.weakest() * rng.choice([-1, 1], (100, 1))
         radii = _RADII * 2 ** rng.uniform(0, 0.5, (_RAYS, 1))
         q = np.repeat(land.parameter_samples(_RAYS, rng)[:, None], len(_RADII), axis=1)
-        points = land.clipped(np.concatenate([radii[..., None] * directions[:, None], q], axis=2))
+        rays = np.concatenate([radii[..., None] * directions[:, None], q], axis=2)
+        points = land.clipped(rays)
         V, measures = Landscape.beyond_noise(land, points)
         in_view = np.logical_and.accumulate(0.99 * np.fmax.accumulate(V, axis=1) <= V, axis=1) & (
             V > 0
@@ -31,7 +32,9 @@ class Survey:
         is_blocked = in_view & np.any(measures[..., 1:] > 0, axis=2)
         self.wall = float(V[is_blocked].min(initial=math.inf))
         rises = in_view & (measures[..., 0] > 0) & (self.wall > V)
-        self.top = min(self.wall, float(np.where(in_view & np.isfinite(V), V, 0).max(axis=1).min()))
+        peaks = np.where(in_view & np.isfinite(V), V, 0).max(axis=1)
+        is_free = np.all(points[:, -1] == rays[:, -1], axis=1)  # a fence ends a ray, not the region
+        self.top = min(self.wall, float(peaks[is_free].min(initial=peaks.max())))
         self.is_calm_at_rest = not rises[:, :16].any()
         order = np.argsort(V[rises], kind="stable")
         self._points, self._levels = points[rises][order], V[rises][order]
