@@ -99,6 +99,9 @@ def comparison_text(results: Mapping[str, "Result"]) -> str:
         gap = f"{1 - r.proved_level / upper:.1e}" if r.proved_level and upper else "none"
         ends = rounded(r.proved_level, up=False), rounded(r.upper_bound, up=True)
         rows.append([name, r.status, *ends, gap, f"{r.seconds:.2f}"])
+    if any(r.inner_level for r in results.values()):  # then "certified" is not convergence
+        inner = (rounded(r.inner_level, up=True) for r in results.values())
+        rows = [[*row, cell] for row, cell in zip(rows, ["inner level", *inner])]
     short = ("refuted", "inconclusive")
     notes = {r.message: name for name, r in results.items() if r.status in short}
     return "\n".join([table(rows), *(f"{name}: {message}" for message, name in notes.items())])

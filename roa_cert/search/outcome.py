@@ -34,7 +34,9 @@ def sentence(problem: Problem, text: str) -> str:
 
 
 def with_ending(text: str, level: Result) -> str:
-    """With an inner level, the motions end in it, which is less than converging."""
+    """Say where a claim about starts is less than that they converge, whatever is in flight."""
+    if level.evidence is not None and level.problem.statement.in_flight:
+        text += "; a start has the equilibrium's input in flight"
     return (
         re.sub(r"\bconverge(s?)\b", rf"end\1 in V <= {level.inner:g}", text)
         if level.inner

@@ -65,6 +65,9 @@ class Certificate:
             lines.append(f"No level of this V above {self.upper_bound!r} holds{own}.")
         lines += self.reach.text(self.statement) if self.reach else []
         lines += self.shape.text() if self.shape else []
+        if system.sampling and (self.reach or self.shape):
+            sent = ", with the equilibrium's input in flight" * bool(self.statement.in_flight)
+            lines += [f"Those states are starts at a sampling instant{sent}."]
         lines += self.handover.text(self.statement) if self.handover else []
         return "\n# ".join([self.statement.text(), *lines])
 

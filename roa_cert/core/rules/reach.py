@@ -42,10 +42,10 @@ class Reach:
         ends = zip(statement.plant.states, centre, window.mid, window.half)
         box = ", ".join(f"{name} in [{c + m - h:.6g}, {c + m + h:.6g}]" for name, c, m, h in ends)
         return [
-            f"So does every state of any [domain]{held} in {len(self.paving.ranks):,} cells, "
-            "which fill "
+            f"Every state of any [domain]{held} in {len(self.paving.ranks):,} cells, which fill "
             f"{np.floor(1e4 * self.share) / 100:g}%",
-            f"of the box {box}.",
+            f"of the box {box},",
+            "reaches that region, staying in any [domain], and so the same holds for it.",
         ]
 
 

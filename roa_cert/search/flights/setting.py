@@ -59,7 +59,7 @@ def scale_and_pace(
     points = np.zeros((33, len(names)))
     points[:, :n] = near + np.vstack([np.zeros(n), 0.3 * extents * lattice(32, n)])
     scale = np.r_[extents, np.ones(len(motion.variables) - n)]
-    for law, _ in motion.cycle:
+    for law, _ in motion.cycle[:1]:  # it takes the sample; a later jump only moves the queue
         sizes = np.abs(Evaluator(law.values[n : n + len(motion.held)], names)(points))
         scale[n : n + len(motion.held)] = np.maximum(3 * np.nanmax(sizes), 1e-9)
     entries = [entry for row in jacobian(motion.law.values[:n], motion.states) for entry in row]
