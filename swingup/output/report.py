@@ -128,7 +128,8 @@ def _guarantee(summary: dict[str, Any]) -> list[tuple[str, str]]:
     which, box = _which_starts(summary), []
     if not _is_own_start(summary):
         ends = zip(("x", "v", "theta", "omega"), summary["starts"])
-        box = [("Starts", ", ".join(f"{name} in [{a:g}, {b:g}]" for name, (a, b) in ends))]
+        sides = (f"{name} in [{a:.15g}, {b:.15g}]" for name, (a, b) in ends)
+        box = [("Starts", ", ".join(sides))]
     if summary["proved_switch_time"] is None:
         share = f"; {rounded(100 * summary['start_share'], False, 3)}% of the box switches"
         lines += [f"not proved for {which}: {summary['starts_obstacle']}"]

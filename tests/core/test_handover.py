@@ -63,6 +63,10 @@ def test_a_level_about_any_position():
     assert "not inside the proved region" in link(switch, level=0.4999)
 
 
+def test_a_shift_needs_room_to_move():
+    assert "no interior" in link(Switch(level=0.0, free=(0,)), ["v^2 <= 0"], shifts=BEST)
+
+
 def test_the_level_set_has_to_fit_in_the_domain():
     """V <= 1/4 reaches |x| = 1/2."""
     assert link(Switch(level=0.25), domain=track("0.5")) == "holds"

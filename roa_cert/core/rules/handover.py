@@ -5,6 +5,7 @@ for a state if V(z - r) is at most the switch's level, and the level set through
 the approach's [domain]. The plant is the same about every such shift, so while r is held the loop
 about r converges, stays in that level set, and keeps r admissible. If r is moved at fixed intervals
 to the admissible value nearest 0, speeds first, each hold makes room for a move, and r reaches 0.
+With a period, all of that is about the sampling instants.
 
 Let the switch fire only at states with an admissible r, and at every state of the approach's goal.
 Then each start switches no later than it would arrive, and converges inside [domain].
@@ -78,6 +79,8 @@ class Handover:
             *self.arrival.text(),
             "By then it has switched for good to the loop above, which it does as soon as",
             *self.switch.text(statement.plant.states),
+            *["The start, the switch and any move of a shift are at sampling instants."]
+            * bool(statement.system.sampling),
             "So every state of that [start] converges to the equilibrium"
             + ", staying in that [domain]" * ("domain" in own)
             + ".",
@@ -124,6 +127,8 @@ def check_switch_is_safe(
         corners = itertools.product(*((-Fraction(d), Fraction(d)) for d in switch.box))
         rows = (rational_matrix([corner]) for corner in corners)
         top = max(to_fraction((z * P * z.transpose())[0, 0]) for z in rows)
+    if not top > 0:  # a shift would have no room to move
+        raise NotProved("the handoff set has no interior")
     if top > level:
         raise NotProved("the handoff set is not inside the proved region")
     if switch.free and not _is_symmetry(statement, switch.free, may_move=not approach.domain):
