@@ -81,7 +81,7 @@ class Course:
         survey, scene, centre = self._survey, self._survey.scene, self._centre[i]
         end, values = _AFTER * self._end, np.linspace(self._frame[0, i], self._frame[1, i], 2001)
         is_out = survey.trespass(np.outer(values, np.eye(survey.n)[i]), [i]) > 0
-        edges = np.flatnonzero(np.diff(np.r_[False, is_out, False])).reshape(-1, 2) - [0, 1]
+        edges: Array = np.flatnonzero(np.diff(np.r_[False, is_out, False])).reshape(-1, 2) - [0, 1]
 
         def bands(layer: str, since: float, ends: Array) -> None:
             corners = (np.insert(ends[:, [k]], 0, t, axis=1) for k, t in enumerate((since, end)))
