@@ -185,9 +185,10 @@ class Reached(Result):
     def start_share(self) -> float | None:
         if self._is_about_start:
             return self.window_share
-        if self.shape is None or (start := start_window(self.problem)) is None:
+        start = start_window(self.problem)
+        if start is None or self._region is None or (self.reach and self.shape is None):
             return None
-        # The cells went to the shape, so all of this share is sampled.
+        # There are no cells yet, or they went to the shape, so all of this share is sampled.
         z = start.mid + start.half * lattice(_SAMPLES, len(start.mid))
         share = float(self.contains(z + self.equilibrium).mean())
         return max(share - 4 * math.sqrt((share * (1 - share) + 1 / _SAMPLES) / _SAMPLES), 0.0)

@@ -67,7 +67,7 @@ def result_text(result: "Result") -> str:
 def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
     from roa_cert.answers.reached import Reached
 
-    if not isinstance(result, Reached) or result.reach is None:
+    if not isinstance(result, Reached) or (result.reach is None and result.start_share is None):
         return []
     if result.state_bounds is not None:
         time = rounded(result.arrival_time, True, 4) + " steps" * result.problem.discrete

@@ -87,3 +87,8 @@ def test_flights_land_in_cells_a_whole_turn_away(tmp_path):
         x = x + 0.002 * problem.f(x + 0.001 * problem.f(x))
     converges = np.abs(problem.offset(x)).max(axis=1) < 0.01
     assert converges[inside].all() and inside.sum() > 0.7 * converges.sum()
+
+
+def test_a_level_without_cells_has_its_share_of_the_starts():
+    level = rc.certify(rc.load("cubic").replace(start={"x": [0, 4]}))
+    assert 0.48 < Reached.of(level, None).start_share <= 0.5  # the basin is from 1 to 3
