@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from roa_cert.answers.boxes import vertex_maximum
+from roa_cert.answers.windows import even_steps
 from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
@@ -55,10 +56,8 @@ class Region(ABC):
         self, low: Array, high: Array, T: Array, is_inside: Callable[[Array], Array]
     ) -> tuple[float, float]:
         """Estimate the volume on randomly shifted lattices; the error is four standard errors."""
-        n, ratio = len(low), 2.0
-        for _ in range(50):  # Roberts's generalised golden ratio spreads the points evenly
-            ratio = (1 + ratio) ** (1 / (n + 1))
-        lattice = np.arange(_SAMPLES)[:, None] * ratio ** -np.arange(1.0, n + 1)
+        n = len(low)
+        lattice = np.arange(_SAMPLES)[:, None] * even_steps(n)
         shares = [
             is_inside(low + (high - low) * ((lattice + shift) % 1)).mean()
             for shift in np.random.default_rng(0).random((_REPLICATES, n))
