@@ -14,7 +14,7 @@ import roa_cert as rc
 PACKAGE = Path(rc.__file__).parent
 # Each may import those before it.
 LAYERS = [
-    *("core", "files", "rounding", "reading", "answers", "containment"),
+    *("core", "numerics", "files", "rounding", "reading", "answers", "containment"),
     *("search", "plotting", "sweeps", "cli", "__main__"),
 ]
 MODULES = {

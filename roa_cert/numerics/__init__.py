@@ -1,0 +1,1 @@
+"""Untrusted tools that all finders share."""
