@@ -37,6 +37,10 @@ class Budget:
     def interrupted(self) -> bool:
         return self._whole._interrupted
 
+    def use_up(self) -> None:
+        """End this part now, as when what is left is too little for another step."""
+        self.seconds = 0.0
+
     def interrupt(self) -> None:
         self._whole._interrupted = True
 

@@ -14,6 +14,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search import shapes
 from roa_cert.search.best_level import ROUGH, best_level, share_of_time
@@ -104,7 +105,8 @@ class _Run:
     def grow(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
         deadline = self._started + _WORK_SHARE * self._seconds
         share = share_of_time(self._problem, self._N is not None)
-        level = best_level(self._problem, self._started + share * self._seconds, self._N, deadline)
+        work = Budget(_WORK_SHARE * self._seconds)
+        level = best_level(self._problem, work.at_most(share * self._seconds), self._N, work)
         self._level, self.interrupted = level, level.interrupted
         window = start_window(self._problem)
         if level.evidence is None or level.interrupted or (level.status == "global" and not window):

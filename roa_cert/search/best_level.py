@@ -1,7 +1,6 @@
 """Searches for the V whose level is the best goal for flights, with nothing to tune."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ import numpy as np
 from roa_cert.answers.result import Result
 from roa_cert.answers.windows import lattice, start_window
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search import everywhere, shapes
@@ -43,20 +43,19 @@ def share_of_time(problem: Problem, has_shape: bool) -> float:
 
 
 def best_level(
-    problem: Problem, deadline: float, N: Array | None = None, last_call: float = 0.0
+    problem: Problem, budget: Budget, N: Array | None = None, last_call: Budget | None = None
 ) -> Result:
-    """Return the best level that is proved by the deadline, or by Ctrl-C.
+    """Return the best level that is proved within the budget, or by Ctrl-C.
 
     The best is a global one; else the one with the largest ellipsoid of N, the most of [start], or
-    the largest volume. While nothing is proved, the search goes on until `last_call`.
+    the largest volume. While nothing is proved, the search goes on to the end of `last_call`.
     """
-    ladder.warm_up_search_for_V()
-    record = _Record(problem, N, max(deadline - time.monotonic(), 0.01), last_call)
+    record = _Record(problem, N, budget, last_call or budget)
     if not record.is_over:
         with ladder.keeping(record):
             _search(problem, record)
     if record.best.evidence is None and not record.is_over:
-        record.deadline = record.last_call
+        record.budget = record.last_call
         with ladder.keeping(record):
             _anything(problem, record)
     if not record.is_over and (
@@ -68,14 +67,16 @@ def best_level(
 
 
 class _Record(Record):
-    def __init__(self, problem: Problem, N: Array | None, seconds: float, last_call: float) -> None:
+    def __init__(
+        self, problem: Problem, N: Array | None, budget: Budget, last_call: Budget
+    ) -> None:
         self.N, self.window = N, start_window(problem)
         self._worths: dict[Result, float] = {}
         self.is_whole = False  # whether a level seems to hold all of [start]
-        own_seconds = max(_OWN_SHARE * seconds, min(seconds, 1.0))
+        own_seconds = max(_OWN_SHARE * budget.seconds, min(budget.seconds, 1.0))
         tol = _FINE if share_of_time(problem, N is not None) > 0.5 else ROUGH
-        super().__init__(problem, 2, tol, seconds, own_seconds)
-        self.last_call = max(self.deadline, last_call)
+        super().__init__(problem, 2, tol, budget, own_seconds)
+        self.last_call = last_call
 
     @property
     def is_over(self) -> bool:
@@ -120,7 +121,7 @@ class _Record(Record):
 
 def _search(problem: Problem, record: _Record) -> None:
     n, rng = len(problem.states), np.random.default_rng(0)
-    start = find_start(problem, rng, record.deadline, record.own)
+    start = find_start(problem, rng, record.budget, record.own)
     if start is None and record.own.status == "refuted" and _modes(problem).real.max() > 1e-6:
         return  # a mode that grows rules every V out
     _try_exact_V(problem, record, start)
@@ -138,9 +139,9 @@ def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
     n, is_weak = len(problem.states), _is_weakly_damped(problem)
     top, rung = _TOP_DEGREES.get(n, 2), Rung(2)
     while True:
-        before, started, record.obstacle = record.best, time.monotonic(), None
+        before, started, record.obstacle = record.best, record.budget.spent, None
         yield rung
-        seconds, left = time.monotonic() - started, record.seconds_left
+        seconds, left = record.budget.spent - started, record.seconds_left
         gain = record.worth(record.best) / max(record.worth(before), 1e-300)
         if record.is_whole or rung.margin < 1:
             return
@@ -176,14 +177,14 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
     if (field := everywhere.numerators(problem)) is None:
         return
     seconds = max(_GLOBAL_SHARE * record.seconds_left, _GLOBAL_SECONDS)
-    deadline = min(time.monotonic() + seconds, record.last_call)
+    budget = record.last_call.at_most(seconds)
     extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(len(field))
     fields = [] if problem.system.walls or has_a_failing_start(problem, extents) else [field]
     if start is None or not start.conditions.rate:
         fields += everywhere.truncations(field)
     for each in fields:
-        for trial in everywhere.proposals(problem, each, deadline):
-            result = record.prove(trial, 2, (deadline - time.monotonic()) / 2)
+        for trial in everywhere.proposals(problem, each, budget):
+            result = record.prove(trial, 2, budget.left / 2)
             if record.is_over or (result.evidence and each is not field):
                 return
 
@@ -195,8 +196,8 @@ def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) ->
     exact = squares.SquaresAscent(problem.system, start.conditions, ascent.candidate, aim)
     has_proved = False
     for degree in (2, 4):
-        for candidate in exact.grow(degree, record.deadline):
-            result = squares.proved(problem, candidate, record.deadline)
+        for candidate in exact.grow(degree, record.budget):
+            result = squares.proved(problem, candidate, record.budget)
             record.offer(result, degree)
             has_proved |= result.evidence is not None
     return has_proved
@@ -204,7 +205,7 @@ def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) ->
 
 def _anything(problem: Problem, record: _Record) -> None:
     """The first ellipsoid has the widest margin, and so the cheapest proof."""
-    if start := find_start(problem, np.random.default_rng(0), record.deadline, record.own):
+    if start := find_start(problem, np.random.default_rng(0), record.budget, record.own):
         margin = start.conditions.margin * start.conditions.angle
         trial = problem.replace(lyapunov=lyapunov_table(problem, start.candidate, margin))
         record.prove(trial, 2, record.seconds_left / 3)

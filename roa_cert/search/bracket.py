@@ -1,7 +1,6 @@
 """What a run knows so far, and what it may still spend. All methods work on one bracket."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ from roa_cert.core.certificate.claim import Evidence
 from roa_cert.core.rules.reduction import Reduction
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.system import System
+from roa_cert.numerics.budget import Budget
 
 Progress = Callable[[float | None, float | None], None]
 
@@ -18,7 +18,7 @@ Progress = Callable[[float | None, float | None], None]
 class Bracket:
     system: System
     tol: float
-    deadline: float  # on the clock of time.monotonic
+    budget: Budget
     asked: float | None = None  # the one level to decide, if the user gave one
     threads: int = 1
     progress: Progress | None = None
@@ -34,7 +34,6 @@ class Bracket:
     suspect: Array | None = None  # the point (z, q) that set the ceiling
     reduction: Reduction | None = None  # what `system` came from, if it is not the problem's own
     whole_domain: float = math.inf  # a level whose region is all of a fenced domain
-    interrupted: bool = False
     obstacles: list[str] = field(default_factory=list)  # why methods stopped short
 
     @property
@@ -61,7 +60,11 @@ class Bracket:
 
     @property
     def time_left(self) -> float:
-        return 0.0 if self.interrupted else max(self.deadline - time.monotonic(), 0.0)
+        return self.budget.left
+
+    @property
+    def interrupted(self) -> bool:
+        return self.budget.interrupted
 
     def raise_to(self, level: float, evidence: Evidence) -> None:
         """Record a level for which the core has accepted the evidence."""

@@ -1,6 +1,5 @@
 """The main verb: checks its arguments, and sets up the bracket that the methods work on."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 from roa_cert.answers.result import Result
 from roa_cert.core.cores import core_count
 from roa_cert.core.errors import ProblemError
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search import rig, schedule
 from roa_cert.search.bracket import Bracket, Progress
@@ -87,16 +87,9 @@ def certify(
 
         options = replace(options, solver=known_solver("SCS" if solver is None else solver))
     warm_up()
-    start = time.monotonic()
+    budget = Budget(time_limit)
     asked = None if level is None else float(level)
-    bracket = Bracket(
-        problem.system,
-        float(tol),
-        start + float(time_limit),
-        asked,
-        threads or core_count(),
-        progress,
-    )
+    bracket = Bracket(problem.system, float(tol), budget, asked, threads or core_count(), progress)
     with np.errstate(all="ignore"), _BLAS.limit(limits=1):
         result = (schedule if problem.system.is_ideal else rig).run(problem, bracket, options)
-    return replace(result, seconds=time.monotonic() - start)
+    return replace(result, seconds=budget.spent)

@@ -1,13 +1,15 @@
 """Every method on one problem."""
 
-import time
 from typing import Any
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import SolverError
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search import rig
 from roa_cert.search.certify import certify
+from roa_cert.search.options import Options
+from roa_cert.search.warming import warm_up
 
 _RUNS: dict[str, dict[str, Any]] = {
     "radial-plain": {"method": "radial", "plain": True},
@@ -19,9 +21,11 @@ _RUNS: dict[str, dict[str, Any]] = {
 
 def compare_methods(problem: Problem, tol: float, time_limit: float) -> dict[str, Result]:
     """The methods share `time_limit`: each gets an equal part of what is left."""
-    start, results = time.monotonic(), {}
+    Options("auto", tol, time_limit)
+    warm_up()
+    budget, results = Budget(time_limit), {}
     for done, (name, options) in enumerate(_RUNS.items()):
-        left = max(time_limit - (time.monotonic() - start), 0.01) if done else time_limit
+        left = max(budget.left, 0.01)
         try:
             result = certify(problem, tol=tol, time_limit=left / (len(_RUNS) - done), **options)
         except (SolverError, rig.Unsuited) as error:

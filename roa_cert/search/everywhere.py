@@ -8,7 +8,6 @@ V's coefficients, and those are solved in rationals. V is only a proposal; `cert
 """
 
 import math
-import time
 import warnings
 from collections.abc import Iterator
 from fractions import Fraction
@@ -24,6 +23,7 @@ from roa_cert.core.expressions.calculus import over_common_denominator
 from roa_cert.core.expressions.exact import to_fmpq, to_fraction
 from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients
 from roa_cert.core.rules.squares import MAX_EXACT_BLOCK
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.spelling import monomial_text
@@ -59,7 +59,7 @@ def truncations(field: list[fmpq_mpoly]) -> Iterator[list[fmpq_mpoly]]:
         yield [ring.from_dict({m: c for m, c in p.items() if sum(m) <= top}) for p in terms]
 
 
-def proposals(problem: Problem, field: list[fmpq_mpoly], deadline: float) -> Iterator[Problem]:
+def proposals(problem: Problem, field: list[fmpq_mpoly], budget: Budget) -> Iterator[Problem]:
     """Yield the problem with each V that is found, from the lowest degree up."""
     n, ring = len(field), field[0].context()
     units, names = _units(field), offset_texts(problem.statement)
@@ -74,7 +74,7 @@ def proposals(problem: Problem, field: list[fmpq_mpoly], deadline: float) -> Ite
         # A sum of powers of single states is short, and the easiest to prove next to x*.
         plain = [pair for pair in pairs if np.count_nonzero(pair[0].degrees()) == 1]
         try:
-            V = _search(plain, deadline) or _search(pairs, deadline)
+            V = _search(plain, budget) or _search(pairs, budget)
         except TooLarge:
             return
         if V is not None:
@@ -94,11 +94,11 @@ def _units(field: list[fmpq_mpoly]) -> list[fmpq]:
     return [fmpq(10) ** round(k) for k in logs.tolist()]
 
 
-def _search(pairs: list[Pair], deadline: float) -> fmpq_mpoly | None:
+def _search(pairs: list[Pair], budget: Budget) -> fmpq_mpoly | None:
     n = pairs[0][0].context().nvars()
     halves = [max(int(p.total_degree()) for p in side) // 2 for side in zip(*pairs)]
     both = [[tuple(m for m in bases.monomials(range(n), max(k, 1), n) if any(m))] for k in halves]
-    while time.monotonic() < deadline:
+    while budget.left:
         both = [_pruned(basis, side) for basis, side in zip(both, zip(*pairs))]
         # Without a power of each state, a sum of squares is zero along an axis.
         axes = [{m.index(max(m)) for b in own for m in b if max(m) == sum(m)} for own in both]
@@ -110,7 +110,7 @@ def _search(pairs: list[Pair], deadline: float) -> fmpq_mpoly | None:
             continue
         if max(len(b) for basis in both for b in basis) > MAX_EXACT_BLOCK:
             raise TooLarge("the exact check would be too slow")
-        found = _solve(pairs, both, deadline - time.monotonic())
+        found = _solve(pairs, both, budget.left)
         if found is None or found[0] < -10 * _NO_MARGIN:
             return None
         margin, weights, diagonals = found

@@ -66,7 +66,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         if diagnosis.status and is_open and bracket.reduction is None:
             return outcome.from_diagnosis(problem, diagnosis, method)
     except KeyboardInterrupt:
-        bracket.interrupted = True
+        bracket.budget.interrupt()
     except NotProved as reason:
         bracket.obstacles.append(str(reason))
     return outcome.from_bracket(problem, bracket, method, land)
@@ -191,7 +191,7 @@ def _stage(bracket: Bracket, has_fallback: bool = False) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        bracket.interrupted = True
+        bracket.budget.interrupt()
     except (NotProved, SolverError) as reason:
         if isinstance(reason, SolverError) and not has_fallback and not bracket.proved:
             raise

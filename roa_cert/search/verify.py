@@ -16,17 +16,18 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
 from roa_cert.search.cluster import Cluster, cluster_at
+from roa_cert.search.enlargement.ladder import warm_up_search_for_V
 from roa_cert.search.flights import escape, setting
 from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import reason_of, sentence, with_ending
-from roa_cert.search.warming import warm_up
 
 _SEEN = {
     BLOCKED: "leaves [domain], or the domain of the dynamics",
@@ -84,7 +85,7 @@ def verify(
         )
     _require_starts_on_constraints(problem, window)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
-        warm_up()
+        warm_up_search_for_V()
         run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
         run.cluster = cluster
         try:
@@ -145,7 +146,9 @@ class _Run:
             return
         if not self._problem.system.constraints and own.status != "global":
             seconds = min(self._seconds / 5, 30)
-            self._adopt(best_level(self._problem, min(time.monotonic() + seconds, self._by(1))))
+            self._adopt(
+                best_level(self._problem, Budget(min(seconds, self._by(1) - time.monotonic())))
+            )
         if self._level.evidence is not None:
             self._pave(self._level, self._by(1))
 

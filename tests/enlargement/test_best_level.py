@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
+from roa_cert.numerics.budget import Budget
 from roa_cert.search import everywhere
 from roa_cert.search.best_level import best_level
 from roa_cert.search.enlargement.aims import Inscribed, WithinBox
@@ -15,7 +16,6 @@ from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.candidate import Candidate
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
-NO_LIMIT = 1e15
 
 
 @pytest.mark.parametrize("name", ["models/sostools-demo", "basins/compressor", "basins/degenerate"])
@@ -30,7 +30,7 @@ def test_terms_cancel_exactly_in_any_units():
     problem = rc.Problem(
         ["x", "y"], ["1000*y^3 - 2e-6*(x - 7)^3", "-0.003*(x - 7) - y^3"], equilibrium={"x": 7}
     )
-    found = next(everywhere.proposals(problem, everywhere.numerators(problem), math.inf))
+    found = next(everywhere.proposals(problem, everywhere.numerators(problem), Budget()))
     x = np.random.default_rng(0).normal(size=(500, 2)) * np.geomspace(0.01, 100, 500)[:, None]
     states = x * [1000, 1] + [7, 0]
     assert np.all(found.V(states) > 0) and np.all(found.decrease(states) < 0)
@@ -38,19 +38,19 @@ def test_terms_cancel_exactly_in_any_units():
 
 def test_no_global_V_is_proposed_for_a_bounded_basin():
     problem = rc.load("van-der-pol")
-    assert not list(everywhere.proposals(problem, everywhere.numerators(problem), math.inf))
+    assert not list(everywhere.proposals(problem, everywhere.numerators(problem), Budget()))
 
 
 @pytest.mark.parametrize("dynamics", ["-x + x^3", "-x*(1 - x)*(2 - x)"], ids=["escapes", "rests"])
 def test_a_start_that_fails_spares_the_global_search(dynamics, monkeypatch):
     monkeypatch.setattr(everywhere, "proposals", lambda *_: pytest.fail("an SDP was posed"))
-    assert best_level(rc.Problem(["x"], [dynamics]), NO_LIMIT).contains([0.95])
+    assert best_level(rc.Problem(["x"], [dynamics]), Budget()).contains([0.95])
 
 
 def test_a_loop_with_no_quadratic_V_gets_a_local_one():
     problem = rc.Problem(["x", "y"], ["y^3 - 2*x^3 + x^5", "-3*x - y^3"], start={"x": [0, 0.01]})
     assert rc.certify(problem, time_limit=20).status == "refuted"
-    result = best_level(problem, NO_LIMIT)
+    result = best_level(problem, Budget())
     assert result.status == "certified" and result.contains([0.1, 0.1])
 
 
@@ -67,7 +67,7 @@ def test_the_sizes_of_an_ellipse():
 def test_the_level_reaches_for_the_start():
     # The basin is x y < 1, so there is room along either axis, but not along both.
     hahn = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"], start={"x": [0, 20], "y": [0, 0.01]})
-    assert best_level(hahn, NO_LIMIT).contains([19.9, 0.0099])
+    assert best_level(hahn, Budget()).contains([19.9, 0.0099])
 
 
 def test_a_V_of_many_terms_serves_as_a_goal():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement import quadratic_program
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.conditions import DECREASE
@@ -23,7 +24,7 @@ def bent(candidate, rng):
 @pytest.mark.parametrize("name", ["two-machine", "van-der-pol-discrete", "uncertain-cubic"])
 def test_the_conditions_gradients_match_differences(name):
     rng = np.random.default_rng(0)
-    conditions, ellipsoid, _ = find_start(rc.load(name), rng, math.inf)
+    conditions, ellipsoid, _ = find_start(rc.load(name), rng, Budget())
     candidate, sites = bent(ellipsoid, rng), conditions.draw(50, rng)
     sites = sites[sites[:, conditions.flow.n] > 0.01]
     # A margin for each site makes the decrease bind there.
@@ -64,7 +65,7 @@ def test_sign_symmetries_are_found(name, flips):
 def test_the_quadratic_program_projects_onto_a_half_plane():
     # The point of x + y <= 1 that is nearest to (2, 1) is (1, 0), with the multiplier 1.
     A, b = np.array([[1.0, 1], [-1, 0]]), np.array([1.0, 5])
-    x, dual = quadratic_program.solve(np.ones(2), np.array([-2.0, -1]), A, b, math.inf)
+    x, dual = quadratic_program.solve(np.ones(2), np.array([-2.0, -1]), A, b, Budget())
     assert [*x, *dual] == pytest.approx([1, 0, 1, 0], abs=1e-4)
 
 

@@ -17,6 +17,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.rules import shape as rule
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach
+from roa_cert.numerics.budget import Budget
 from roa_cert.search import shapes
 from roa_cert.search.enlargement import squares
 from roa_cert.search.enlargement.aims import Inscribed
@@ -107,11 +108,11 @@ def test_a_global_proof_holds_every_ellipsoid_behind_the_fences(tmp_path):
 
 def test_sums_of_squares_grow_a_V_with_its_multiplier():
     problem, N = rc.Problem(["x", "y"], ["-x + x^3", "x - y"]), np.diag([1, 1 / 9])
-    start = find_start(problem, np.random.default_rng(0), math.inf)
+    start = find_start(problem, np.random.default_rng(0), Budget())
     aim = Inscribed(shapes.axes_of(N))
     ascent = squares.SquaresAscent(problem.system, start.conditions, start.candidate, aim)
-    *_, candidate = ascent.grow(2, math.inf)
-    result = squares.proved(problem, candidate, math.inf)
+    *_, candidate = ascent.grow(2, Budget())
+    result = squares.proved(problem, candidate, Budget())
     assert 0.97 < shapes.inscribed(result, N).level < 1  # the basin is |x| < 1
 
 

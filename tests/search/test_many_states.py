@@ -2,7 +2,6 @@
 
 import json
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from roa_cert.core.rules.slopes import Slopes, check_slopes
 from roa_cert.core.rules.squares import check_squares
 from roa_cert.core.rules.tree import OUTSIDE, UNREACHED
 from roa_cert.core.rules.units import units_of
+from roa_cert.numerics.budget import Budget
 from roa_cert.search import slices, slopes
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape
@@ -38,7 +38,7 @@ def plane(x, y, V, **tables):
 def by(method, problem, level=None):
     """Run one finder with no witness to hold it back, so that only its rule can refuse."""
     system = problem.system
-    bracket = Bracket(system, 1e-4, time.monotonic() + 600, level)
+    bracket = Bracket(system, 1e-4, Budget(), level)
     land, structure = Landscape(system), structure_of(system)
     with np.errstate(all="ignore"):
         if method == "slopes":
@@ -127,7 +127,7 @@ def test_slices_serve_a_limited_loop_of_six_states():
     names = ["x", *(f"y{i}" for i in range(5))]
     rates = ["x + clip(-2*x, -1, 1)", *(f"-{y} + {y}*sin(x)/2" for y in names[1:])]
     system = rc.Problem(names, rates, lyapunov={"V": "+".join(f"{x}^2" for x in names)}).system
-    bracket, structure = Bracket(system, 0.05, math.inf, ceiling=1.0), structure_of(system)
+    bracket, structure = Bracket(system, 0.05, Budget(), ceiling=1.0), structure_of(system)
     assert slices.suits(bracket, structure)
     slices.prove(bracket, Landscape(system), structure)
     assert 0.95 <= bracket.proved < 1

@@ -1,10 +1,9 @@
 """Grows a region by sequential quadratic programming, with counterexamples fed back."""
 
-import time
-
 import numpy as np
 
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, unit
 from roa_cert.search.enlargement.conditions import Conditions
@@ -35,17 +34,17 @@ class Ascent:
         on them would make the steps tiny. The tolerance falls as the size stops growing, or as
         the time runs out, until it is less than the margin. Return whether the time sufficed.
         """
-        started = time.monotonic()
+        budget = self.conditions.budget.at_most(seconds)
         self.candidate = fallback = self.candidate.with_degree(degree)
         least = 0.4 * self.conditions.margin
         boldness, tolerance = 0.05, _FIRST_TOLERANCE
         sizes: list[float] = []
         for count in range(_MAX_STEPS):
-            spent = max((time.monotonic() - started) / seconds, count / _MAX_STEPS)
+            spent = max(budget.spent / budget.seconds if budget.left else 1, count / _MAX_STEPS)
             if spent >= 1:
                 break
             tolerance = max(least, min(tolerance, least * 10 ** (6 * (0.85 - spent))))
-            excess, length, is_taken = self._try_step(boldness, tolerance, started + seconds)
+            excess, length, is_taken = self._try_step(boldness, tolerance, budget)
             if excess < tolerance / 2:
                 boldness = min(boldness * min(2, 0.2 / (length + 1e-9)), 10)
             elif not is_taken:
@@ -66,7 +65,7 @@ class Ascent:
             earlier = self._shrunk_to_fit(fallback.in_frame(self.candidate.frame))
             last = max(filter(None, (last, earlier)), key=self._aim.size, default=fallback)
         self.candidate = last
-        return time.monotonic() - started < 0.7 * seconds
+        return budget.spent < 0.7 * seconds
 
     def avoid(self, z: Array, q: Array) -> None:
         """Retreat from a state at which the prover found that the candidate fails."""
@@ -77,13 +76,13 @@ class Ascent:
         self.candidate = self._shrunk_to_fit(self.candidate) or self.candidate
 
     def _try_step(
-        self, boldness: float, tolerance: float, deadline: float
+        self, boldness: float, tolerance: float, budget: Budget
     ) -> tuple[float, float, bool]:
         """Return the largest excess after a step, the step's length, and whether it was taken."""
         conditions = self.conditions
         self._keep_round()
         sites = np.vstack([self._pool, conditions.draw(_SAMPLES, self._rng)])
-        step = propose(conditions, self._aim, self.candidate, sites, boldness, self._rng, deadline)
+        step = propose(conditions, self._aim, self.candidate, sites, boldness, self._rng, budget)
         trial = self.candidate.moved(step.change)
         if not np.isfinite(trial.log_volume):
             return np.inf, step.length, False

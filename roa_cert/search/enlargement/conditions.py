@@ -10,12 +10,12 @@ under the parameters q. Each condition is a number that must not be positive the
 - limits: the state is clear of the walls and the singularities, and within reach.
 """
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement.candidate import (
     Candidate,
     first_crossing,
@@ -40,7 +40,7 @@ class Conditions:
     rate: float  # of the slowest mode; it keeps the region off other equilibria
     reach: Array  # the largest |z_i|; without one, a search in an endless basin would not end
     nearest: float  # the least s; there the decrease is the linearisation's Lyapunov inequality
-    deadline: float  # on the monotonic clock; any evaluation after it raises TimeoutError
+    budget: Budget  # any evaluation after its end raises TimeoutError
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw sites: a third on the edge, some at every scale, and the rest between."""
@@ -59,7 +59,7 @@ class Conditions:
         return np.fmin(excess, np.inf).T
 
     def _excess(self, candidate: Candidate, sites: Array) -> list[Array]:
-        if time.monotonic() > self.deadline:
+        if not self.budget.left:
             raise TimeoutError
         u, s, q = self._split(sites)
         polynomials = candidate.along(u)

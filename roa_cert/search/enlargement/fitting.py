@@ -5,8 +5,6 @@ fall, and `Ascent` measures V' against a speed that the saturated input makes hu
 drawn into the layer, and each asks that V' <= -decay V, which is linear in V's coefficients.
 """
 
-import time
-
 import numpy as np
 
 from roa_cert.core.arrays import Array
@@ -43,18 +41,18 @@ class Fit:
 
     def grow(self, degree: int, seconds: float) -> bool:
         """Return whether the time sufficed."""
-        started, sizes = time.monotonic(), list[float]()
+        budget, sizes = self.conditions.budget.at_most(seconds), list[float]()
         is_done = self._has_failed and degree == self.candidate.basis.degree
         self.candidate, self._has_failed = self.candidate.with_degree(degree), False
         boldness = _BOLDNESS / (self._flow.n * degree**1.5)
-        while not is_done and time.monotonic() < started + 0.6 * seconds:
+        while not is_done and budget.left > 0.4 * budget.seconds:
             self._step(boldness)
             sizes.append(self._aim.size(self.candidate))
             is_slow = len(sizes) > _WINDOW and sizes[-1] < sizes[-_WINDOW] + _LEAST_PROGRESS
             is_done = is_slow or len(sizes) == _MAX_STEPS
         excesses = [np.inf]
         while len(excesses) < _CALM_STEPS and max(excesses[-4:]) > self._decay / 2:
-            if len(excesses) > 3 and time.monotonic() > started + seconds:
+            if len(excesses) > 3 and not budget.left:
                 break
             excesses.append(self._step(boldness, pull=0.0))
         return is_done
@@ -73,7 +71,7 @@ class Fit:
 
         Return the largest excess of the decrease before the step.
         """
-        if time.monotonic() > self.conditions.deadline:
+        if not self.conditions.budget.left:
             raise TimeoutError
         self._keep_round()
         old, basis, n = self.candidate, self.candidate.basis, self._flow.n

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, shown
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.numeric import floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.aims import Volume
@@ -26,7 +27,6 @@ from roa_cert.search.warming import warm_up
 
 MAX_DEGREE = 20
 MAX_COEFFICIENTS = 500
-_FOR_EVER = 1e9  # seconds
 _ATTEMPTS = 3
 # Shares of the time that is left. After a proof, writing and measuring its region take a little.
 _SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
@@ -78,12 +78,12 @@ def enlarge(
     """
     _validate(problem, degree, time_limit)
     warm_up_search_for_V()
-    record = Record(problem, int(degree), tol, min(time_limit, _FOR_EVER))
+    record = Record(problem, int(degree), tol, Budget(time_limit))
     if record.own.status == "global" or record.interrupted:
         return record.outcome()
     with keeping(record):
         rng = np.random.default_rng(0)
-        if start := find_start(problem, rng, record.deadline, record.own):
+        if start := find_start(problem, rng, record.budget, record.own):
             climb(problem, map(Rung, range(2, degree + 1, 2)), record, start, Volume(), rng)
     if not record.interrupted:
         with keeping(record):
@@ -95,14 +95,12 @@ def enlarge(
 def keeping(record: Record) -> Iterator[None]:
     """Whatever stops a search, the record keeps what has been proved."""
     try:
-        with np.errstate(all="ignore"), threadpool_limits(1):
+        with np.errstate(all="ignore"), threadpool_limits(1), record.budget.until_interrupted():
             yield
     except TimeoutError:
         record.obstacle = OUT_OF_TIME
     except (np.linalg.LinAlgError, ProblemError) as error:  # a flat region, or too long a V
         record.obstacle = f"the search stopped early: {error}"
-    except KeyboardInterrupt:
-        record.interrupted = True
 
 
 def warm_up_search_for_V() -> None:

@@ -4,20 +4,17 @@ The rows are dense and far outnumber the unknowns. Normal equations by BLAS suit
 general sparse solvers do not.
 """
 
-import time
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 
 
-def solve(
-    curvature: Array, cost: Array, A: Array, b: Array, deadline: float
-) -> tuple[Array, Array]:
+def solve(curvature: Array, cost: Array, A: Array, b: Array, budget: Budget) -> tuple[Array, Array]:
     """Minimise sum(curvature x^2)/2 + cost . x with A x <= b; return x and the multipliers.
 
-    Mehrotra's predictor and corrector. On a breakdown or at the deadline, the last iterate is
+    Mehrotra's predictor and corrector. On a breakdown or when the time is up, the last iterate is
     returned: the caller judges a step by trying it.
     """
     x = np.zeros(len(cost))
@@ -28,7 +25,7 @@ def solve(
         gap = slack @ dual
         if max(gap, np.abs(excess).max(), np.abs(unbalanced).max()) < 1e-5:
             break
-        if time.monotonic() > deadline:
+        if not budget.left:
             break
         weighted = A * np.sqrt(dual / slack)[:, None]
         try:

@@ -1,11 +1,11 @@
 """The largest region proved so far, and the clock that the proofs run against."""
 
 import math
-import time
 from dataclasses import replace
 
 from roa_cert.answers.region import Ellipsoid
 from roa_cert.answers.result import Result
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search.certify import certify
 from roa_cert.search.outcome import sentence
@@ -28,25 +28,33 @@ class Record:
     """Starts from the problem's own V, and changes only for a larger proved region."""
 
     def __init__(
-        self, problem: Problem, degree: int, tol: float, time_limit: float, own_seconds: float = 0.0
+        self, problem: Problem, degree: int, tol: float, budget: Budget, own_seconds: float = 0.0
     ) -> None:
-        self._tol, self._started = tol, time.monotonic()
-        self.deadline = self._started + time_limit
+        self._tol, self.budget = tol, budget
         self._own_seconds = own_seconds or max(
-            _OWN_SHARE * time_limit, min(_OWN_SECONDS, time_limit)
+            _OWN_SHARE * budget.seconds, min(_OWN_SECONDS, budget.seconds)
         )
-        self.own = self.best = certify(problem, tol=tol, time_limit=self._own_seconds)
+        self.own = self.best = self._certify(problem, self._own_seconds)
         self._degree, self._top_degree = 2, degree  # of the best new V, and the most allowed
-        self.interrupted = self.own.interrupted
         self.obstacle: str | None = None  # why a larger region may have been missed
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.budget.left
+
+    @property
+    def interrupted(self) -> bool:
+        return self.budget.interrupted
+
+    def _certify(self, problem: Problem, seconds: float) -> Result:
+        result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
+        if result.interrupted:
+            self.budget.interrupt()
+        return result
 
     def prove(self, problem: Problem, degree: int, seconds: float) -> Result:
         """Certify a new V, and keep the result if it is the best. Ctrl-C is passed on."""
-        result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
+        result = self._certify(problem, seconds)
         if result.seconds >= seconds:
             self.obstacle = OUT_OF_TIME
         self.offer(result, degree)
@@ -72,8 +80,7 @@ class Record:
             at_most = Ellipsoid(own.problem.system, own.upper_bound).volume()[0]
             if at_most <= volume_of(self.best):
                 return
-        again = certify(own.problem, tol=self._tol, time_limit=self.seconds_left)
-        self.interrupted = again.interrupted
+        again = self._certify(own.problem, self.seconds_left)
         if volume_of(again) >= volume_of(own):
             self.own = again
             if self.best is own or self.is_better(again):
@@ -82,7 +89,7 @@ class Record:
     def outcome(self) -> Result:
         return replace(
             self.best,
-            seconds=time.monotonic() - self._started,
+            seconds=self.budget.spent,
             message=sentence(self.best.problem, f"{self._finding()}{self._advice()}"),
             interrupted=self.interrupted,
         )

@@ -11,7 +11,6 @@ can be proved.
 """
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -23,6 +22,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.rules.squares import MAX_EXACT_BLOCK, Squares, conditions_of
 from roa_cert.core.statement.system import System
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.aims import Inscribed, Volume
 from roa_cert.search.enlargement.basis import Basis
@@ -74,31 +74,31 @@ class SquaresAscent:
         self._extra = 2 * max(int(_degree_of(system)) // 2, 1)  # the degree of s
         self._s: Candidate | None = None
 
-    def grow(self, degree: int, deadline: float) -> Iterator[Candidate]:
+    def grow(self, degree: int, budget: Budget) -> Iterator[Candidate]:
         """Yield ever better candidates that can be proved, the last in time for its proof."""
-        if self._s is None and not self._begin(deadline):
+        if self._s is None and not self._begin(budget):
             return
         self.candidate = self.candidate.with_degree(degree)
         trust, due, longest, count = _FIRST_TRUST, _FIRST_PROOF, 0.0, 0
-        while trust > _LEAST_TRUST and time.monotonic() + 4 * longest < deadline:
-            started, before = time.monotonic(), self._aim.size(self.candidate)
+        while trust > _LEAST_TRUST and budget.left > 4 * longest:
+            started, before = budget.spent, self._aim.size(self.candidate)
             self._keep_round()
-            if found := self._step(trust, deadline):
+            if found := self._step(trust, budget):
                 self.candidate, self._s = found
             gain = self._aim.size(self.candidate) - before
             trust = min(trust * (1.1 if gain > 3e-3 * trust else 0.6), _FIRST_TRUST)
-            longest, count = max(longest, time.monotonic() - started), count + 1
-            has_time = time.monotonic() + 12 * longest < deadline
+            longest, count = max(longest, budget.spent - started), count + 1
+            has_time = budget.left > 12 * longest
             if count == due and longest > 0.5 and has_time and trust > _LEAST_TRUST:
                 due *= 3
-                yield from self._exact(deadline)
-        yield from self._exact(deadline)
+                yield from self._exact(budget)
+        yield from self._exact(budget)
 
-    def _exact(self, deadline: float) -> Iterator[Candidate]:
-        if found := self._step(0.0, deadline):
+    def _exact(self, budget: Budget) -> Iterator[Candidate]:
+        if found := self._step(0.0, budget):
             yield found[0]
 
-    def _begin(self, deadline: float) -> bool:
+    def _begin(self, budget: Budget) -> bool:
         """Find a first s, for the ellipsoid or a smaller one."""
         for shrink in 1.1**2.0 ** np.arange(6):
             basis = Basis(self._extra, self._flips)
@@ -110,7 +110,7 @@ class SquaresAscent:
             own = dense.grid(basis.n, 1, self._extra // 2)
             positive = own.identity(0 * own.sizes, np.c_[basis.values(own.y).T, -own.sizes])
             cost = np.r_[np.zeros(len(basis)), -1]
-            x = _solved([falls, positive], cost, 1e-3, deadline)
+            x = _solved([falls, positive], cost, 1e-3, budget)
             if x is not None and x[-1] > 2 * _MARGIN:
                 self._s = Candidate(basis, self.candidate.frame, x[:-1])
                 return True
@@ -123,7 +123,7 @@ class SquaresAscent:
         motion = self._flow.motion(y @ V.frame.T, y[:, :0]) @ V.inverse_frame.T / self._rate
         return V.basis.values(y).T, V.basis.rates(y, motion).T
 
-    def _step(self, trust: float, deadline: float) -> tuple[Candidate, Candidate] | None:
+    def _step(self, trust: float, budget: Budget) -> tuple[Candidate, Candidate] | None:
         """The unknowns are V's coefficients, `top`, and the change of s over `trust`."""
         V, s, n = self.candidate, self._s, self._flow.n
         assert s is not None
@@ -159,7 +159,7 @@ class SquaresAscent:
         for sign in (1, -1) if trust else ():
             changes = slopes(0, 0, sign * table, points.y)
             identities.append(points.identity(table @ s.coefficients, changes))
-        x = _solved(identities, np.eye(count)[size], 5e-3 * trust + 3e-4, deadline)
+        x = _solved(identities, np.eye(count)[size], 5e-3 * trust + 3e-4, budget)
         if x is None or not np.isfinite((V := replace(V, coefficients=x[:size])).log_volume):
             return None
         return V, s.moved(trust * x[size + 1 :]) if trust else s
@@ -175,16 +175,16 @@ def _matrix_of(ellipsoid: Candidate) -> Array:
     return np.linalg.inv(T @ T.T)
 
 
-def _solved(identities: list[Identity], cost: Array, gap: float, deadline: float) -> Array | None:
+def _solved(identities: list[Identity], cost: Array, gap: float, budget: Budget) -> Array | None:
     best = None
-    for iterate in iterates(identities, cost, deadline):
+    for iterate in iterates(identities, cost, budget):
         best = iterate.x if iterate.error < 1e-6 else None
         if best is not None and iterate.gap < gap:
             break
     return best
 
 
-def proved(problem: Problem, candidate: Candidate, deadline: float) -> Result:
+def proved(problem: Problem, candidate: Candidate, budget: Budget) -> Result:
     """Write V out, and prove its level 1 with squares as dense as the search's."""
     trial = problem.replace(lyapunov=lyapunov_table(problem, candidate, 1e-3 * _MARGIN))
     for room in (1.1, 1.5, 3):
@@ -192,7 +192,7 @@ def proved(problem: Problem, candidate: Candidate, deadline: float) -> Result:
         T = radius * candidate.frame
         try:
             for condition in conditions_of(trial.system, 1.0, T, 0, 1):
-                if (proof := dense.decompose(condition, radius, deadline)) is None:
+                if (proof := dense.decompose(condition, radius, budget)) is None:
                     raise NotProved("no sum of squares was found")
                 proofs.append(proof)
         except NotProved:

@@ -1,6 +1,5 @@
 """The ellipsoid that the search starts from, and a margin that it can keep."""
 
-import time
 import warnings
 from dataclasses import replace
 from itertools import dropwhile, takewhile
@@ -11,6 +10,7 @@ from scipy.linalg import matrix_balance
 
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading import linear
 from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
@@ -35,7 +35,7 @@ class Start(NamedTuple):
 
 
 def find_start(
-    problem: Problem, rng: np.random.Generator, deadline: float, own: Result | None = None
+    problem: Problem, rng: np.random.Generator, budget: Budget, own: Result | None = None
 ) -> Start | None:
     """Try the problem's own V, the Lyapunov equation's, and one for all the parameters.
 
@@ -50,14 +50,13 @@ def find_start(
     rate = -linear.growth(np.linalg.eigvals(slopes), flow.discrete).max() if is_stable else 0.0
     # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
     nearest = max(1e-6 if is_stable else 1e-2, _hole(problem, own))
-    bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, deadline)
+    bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, budget)
 
     given = slopes_at_origin(system, system.gradient) / 2
     generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
     starts = [start for P in (given, generic) if (start := _sized(bare, P, rng))]
     if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
-        seconds = max(deadline - time.monotonic(), 0) / 3
-        common = _common_lyapunov(slopes, generic, flow.discrete, seconds)
+        common = _common_lyapunov(slopes, generic, flow.discrete, budget.left / 3)
         starts += filter(None, [_sized(bare, common, rng)])
     return max(
         starts,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement import quadratic_program
 from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, lengths
@@ -27,7 +28,7 @@ def propose(
     sites: Array,
     boldness: float,
     rng: np.random.Generator,
-    deadline: float,
+    budget: Budget,
 ) -> Step:
     """Solve, for the change x of the coefficients and an excess e >= 0 that keeps it feasible,
 
@@ -68,7 +69,7 @@ def propose(
         posed = np.block([[A[rows], -np.ones((len(rows), 1))], [np.zeros(size), -1]])
         posed = np.vstack([np.pad(posed, ((0, 0), (0, least))), radii])
         x, dual = quadratic_program.solve(
-            curvature, cost, posed, np.r_[room[rows], 0, gaps], deadline
+            curvature, cost, posed, np.r_[room[rows], 0, gaps], budget
         )
         x, dual = x[: size + 1], dual[: len(rows) + 1]
         binding = rows[np.argsort(-dual[:-1])[: np.sum(dual[:-1] > 1e-4)]]

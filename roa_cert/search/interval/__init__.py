@@ -93,7 +93,7 @@ class _Attempts:
                 if widening > 64:
                     raise
             except KeyboardInterrupt:
-                bracket.interrupted = True
+                bracket.budget.interrupt()
             finally:
                 search.finish()
 

@@ -1,7 +1,5 @@
 """The search for a V that is not quadratic, whose sublevel set may have other parts as well."""
 
-import time
-
 import numpy as np
 
 from roa_cert.core.arrays import Array
@@ -133,13 +131,13 @@ class ComponentSearch(Search):
         self._cleared_at = 2 * self.growth.size
 
     def _note_level(self) -> Contacts:
-        start, verdicts, size = time.monotonic(), self.growth.verdicts, self.growth.size
+        before, verdicts, size = self.bracket.budget.spent, self.growth.verdicts, self.growth.size
         contacts = Contacts(self.growth.tree(), verdicts.low, self.target)
         self._surveyed_at, self._noted_at = size, max(size, self._noted_at)
         level = contacts.best_level(verdicts.safe, self.target)
         if level > self.best[0]:
             self.best, self._reached = (level, size), contacts.reached(level)
-        self._seconds_per_node = (time.monotonic() - start) / max(size, 10_000)
+        self._seconds_per_node = (self.bracket.budget.spent - before) / max(size, 10_000)
         self.bracket.report(self.best[0])
         return contacts
 

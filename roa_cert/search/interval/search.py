@@ -74,7 +74,7 @@ class Search:
         """Split until the goal is proved or the budget is spent. Tell if there is no going on."""
         while len(nodes := self.next_nodes()) and not self.bracket.is_settled:
             if self.bracket.time_left <= self.closing_seconds():
-                self.bracket.deadline = -math.inf
+                self.bracket.budget.use_up()
                 break
             if self.growth.size > self.max_nodes:
                 self.bracket.obstacles.append(f"the limit of {self.max_nodes:,} boxes was reached")

@@ -1,7 +1,6 @@
 """Brackets a level of a loop that is not ideal, and finds the inner level that goes with it."""
 
 import math
-import time
 from dataclasses import replace
 from itertools import islice
 
@@ -65,12 +64,12 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         with precision(64):
             state.prove()
     except KeyboardInterrupt:
-        state.bracket.interrupted = True
+        bracket.budget.interrupt()
     except NotProved as reason:
         state.bracket.obstacles.append(str(reason))
     state.bracket.tol = bracket.tol
     if state.was_hurried and not state.bracket.proved:
-        state.bracket.deadline = -math.inf
+        bracket.budget.use_up()
     return wording.outcome(problem, state.bracket, state.land, state.survey, options.method)
 
 
@@ -213,11 +212,11 @@ class _Run:
 
     def _probe(self, inner: float, goal: float) -> Bracket:
         bracket, self.land.floor = self.bracket, inner
-        deadline = time.monotonic() + _PROBE_SHARE * min(bracket.time_left, 1e9)
         system = banded(self._system, inner, self._steps)
-        probe = Bracket(system, bracket.tol, deadline, goal, bracket.threads)
+        probe = Bracket(
+            system, bracket.tol, bracket.budget.share(_PROBE_SHARE), goal, bracket.threads
+        )
         interval.prove_level(probe, self.land, goal, _PROBE_NODES)
-        bracket.interrupted = probe.interrupted
         self.was_hurried |= not probe.time_left
         return probe
 

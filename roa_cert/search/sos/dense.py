@@ -12,6 +12,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.polynomial import coefficients
 from roa_cert.core.rules.conditions import Condition
 from roa_cert.core.rules.squares import MAX_BLOCK, Square, proves
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.sos.interior import Identity, iterates
 
 MAX_POINTS = 3100
@@ -72,7 +73,7 @@ class Grid:
 grid = lru_cache(maxsize=16)(Grid)
 
 
-def decompose(condition: Condition, radius: float, deadline: float) -> tuple[Square, ...] | None:
+def decompose(condition: Condition, radius: float, budget: Budget) -> tuple[Square, ...] | None:
     """Return a proof that the core accepts, if one is found. What matters is at |w| = 1/radius."""
     p, n = condition.polynomial, condition.polynomial.context().nvars()
     halves = [(int(g.total_degree()) + 1) // 2 for g in condition.constraints]
@@ -92,7 +93,7 @@ def decompose(condition: Condition, radius: float, deadline: float) -> tuple[Squ
     sides = [scaled(g, reach**half) for g, half in zip(condition.constraints, halves)]
     factors = [(side[0], half) for side, half in zip(sides, halves)]
     identity = points.identity(values, -points.sizes[:, None], *factors)
-    for (margin,), grams, gap, error in iterates([identity], -np.ones(1), deadline):
+    for (margin,), grams, gap, error in iterates([identity], -np.ones(1), budget):
         if error < 1e-6 and margin + gap < 1e-9:
             break
         if error > 1e-7 or margin < gap / 2:

@@ -7,7 +7,6 @@ Each equation has rank one in G, so Newton's matrix is the entrywise square of a
 A dense program of 1,700 equations then takes about two seconds. The answer is only a suggestion.
 """
 
-import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dsyrk
 
 from roa_cert.core.arrays import Array
+from roa_cert.numerics.budget import Budget
 
 _MAX_STEPS = 60
 _FIRST = 100.0  # G starts at this times I, and Z at its inverse
@@ -105,13 +105,13 @@ class _Newton:
         self._duals = [dZ + b.adjoint(dy) for b, dZ in zip(self.blocks, self._duals)]
 
 
-def iterates(identities: Sequence[Identity], cost: Array, deadline: float) -> Iterator[Iterate]:
+def iterates(identities: Sequence[Identity], cost: Array, budget: Budget) -> Iterator[Iterate]:
     """Take Mehrotra's steps until the caller has enough, floats give out or the time is up."""
     parts, x = [*map(_Newton, identities)], np.zeros(len(cost))
     blocks = [block for part in parts for block in part.blocks]
     size, errors = sum(block.size for block in blocks), np.ones(2)
     for _ in range(_MAX_STEPS):
-        if time.monotonic() > deadline:
+        if not budget.left:
             return
         gap = sum(block.d @ block.d for block in blocks)
         try:
