@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.claim import Evidence
+from roa_cert.core.errors import NotProved
 from roa_cert.core.rules.reduction import Reduction
-from roa_cert.core.rules.witness import Witness
+from roa_cert.core.rules.witness import Witness, check_witness
 from roa_cert.core.statement.system import System
 from roa_cert.numerics.budget import Budget
 
@@ -45,8 +46,12 @@ class Bracket:
     def is_refuted(self) -> bool:
         if self.asked is None:
             return False
-        # A region may touch a wall, but it may not hold any other kind of witness.
-        return self.upper < self.asked or (self.upper == self.asked and self.failure != "domain")
+        if self.upper != self.asked or self.witness is None:
+            return self.upper < self.asked
+        try:  # a region may touch a wall, or the edge of a root's domain
+            return check_witness(self.system, self.witness, may_touch=False)[0] <= self.asked
+        except NotProved:
+            return False
 
     @property
     def is_settled(self) -> bool:

@@ -31,6 +31,8 @@ class Goal:
     level: float = 0.0
     # If given, only the part that is connected to this statement's equilibrium counts.
     part: tuple[Statement, Cover] | None = None
+    # The claim is about motions that keep each of these at 0. A set that misses one holds none.
+    constraints: tuple[Expr, ...] = ()
 
 
 def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:
@@ -57,9 +59,8 @@ def region_goal(statement: Statement, level: float, evidence: object, T: Array) 
     if sent := full.z[system.n :]:
         V += substitute([full.V - system.V], dict(zip(sent, ex.variables("sent", len(sent)))))[0]
     (V,) = with_wrapped([V], _turning(statement))
-    if system.P is None and isinstance(evidence, Cover):
-        return Goal((V,), level, (statement, evidence))
-    return Goal((V,), level)
+    part = (statement, evidence) if system.P is None and isinstance(evidence, Cover) else None
+    return Goal((V,), level, part, system.constraints)
 
 
 class Landing:
@@ -71,6 +72,17 @@ class Landing:
             self._tree = cover.tree(statement.full)
             self._heights = membership.Heights(statement.system)
         self._enclose = Balls.program(self._top_and_centre)
+        self._ranges = Balls.program(self._ranges_of_constraints)
+
+    def _ranges_of_constraints(self, sets: Sets) -> list[Balls]:
+        jets = enclose_on(sets.tube(), self.goal.constraints, self._motion.variables)
+        return [jet.values() for jet in jets]
+
+    def _misses_constraints(self, sets: Sets) -> Array:
+        misses = np.zeros(sets.centre.shape[1], dtype=bool)
+        for values in self._ranges(sets) if self.goal.constraints else ():
+            misses |= (values.lower() > 0) | (values.upper() < 0)
+        return misses
 
     def _top_and_centre(self, sets: Sets) -> tuple[Array, list[Balls]]:
         count, motion = len(self.goal.heights), self._motion
@@ -98,4 +110,5 @@ class Landing:
             if system.discrete or not system.is_ideal:
                 is_joined &= self._heights.stay_below(z.around(0 * z.mid), z, self.goal.level)
             inside[inside] = is_joined & membership.behind_fences(system, z)
-        return inside, top
+        is_empty = ~inside & self._misses_constraints(sets)
+        return inside | is_empty, np.where(is_empty, 0.0, top)

@@ -79,19 +79,27 @@ def cut_at_fences(system: System, low: Array, high: Array) -> tuple[Array, Array
     return low, high
 
 
-def near_constraints(system: System, states: Array, z: Balls) -> tuple[Array, Balls]:
+def near_constraints(
+    system: System, states: Array, z: Balls, movable: Array | bool = True
+) -> tuple[Array, Balls]:
     """Floats cannot lie on constraints, so one that nearly does stands for its neighbours.
 
-    Return which do, and balls that hold those neighbours.
+    Return which do, and balls that hold those neighbours. Each entry has its own allowance, so
+    that a large one does not excuse the others. The neighbours differ in `movable` states only.
     """
     near = np.ones(len(states), dtype=bool)
     if not system.constraints:
         return near, z
-    reach = z.rad + _ROUNDING * np.abs(states).max(axis=1)
+    tied = frozenset().union(*(g.variables for g in system.constraints))
+    is_tied = (np.array([v.data in tied for v in system.z]) & movable)[:, None]
+    sizes = np.abs(states.T)
+    unit = np.maximum([[abs(float(ball.mid()))] for ball in enclose(system.centre)], 1)
+    floor = np.minimum((sizes * is_tied).max(axis=0), 1)
+    reach = z.rad + is_tied * (_ROUNDING * np.minimum(sizes, unit) + 2.0**-48 * (sizes + floor))
     with precision(64), np.errstate(all="ignore"):
         for g in Tape(system.constraints, system.z, Balls)(z.mid, reach):
             near &= np.abs(g.centre.mid[0]) <= np.nan_to_num(g.spread()[0], posinf=-1)
-    return near, Balls(z.mid, 16 * reach)
+    return near, Balls(z.mid, np.where(is_tied, 16 * reach, z.rad))
 
 
 class Heights:

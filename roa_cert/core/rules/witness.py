@@ -14,10 +14,11 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import jacobian, substitute
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose, precision, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.band import enclose_points
+from roa_cert.core.rules.crossing import is_positive_nearby
 from roa_cert.core.statement.constraints import pivots
 from roa_cert.core.statement.equilibrium import enclose_zero
 from roa_cert.core.statement.regular import vanishes_at
@@ -35,18 +36,19 @@ class Witness:
     path: tuple[tuple[float, ...], ...] = ()  # offsets to pass on the way from x* to the state
 
 
-def check_witness(system: System, witness: Witness) -> tuple[float, str]:
+def check_witness(system: System, witness: Witness, may_touch: bool = True) -> tuple[float, str]:
     """Return (upper bound, what fails), or raise NotProved.
 
     A level above the largest V on a path from x* to the state has the state in its region. With
-    an inner level, the bound is on the levels that hold with it.
+    an inner level, the bound is on the levels that hold with it. A state that only touches an edge
+    rules out the levels above the bound; one that needs no `may_touch` rules out the bound too.
     """
     if not all(abs(q) <= 1 for q in witness.q):
         raise NotProved("the witness's parameters are outside their ranges")
     q = dict(zip(system.q, map(ex.const, witness.q)))
-    z = _on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
+    z = on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
     failure = (_failure if system.is_ideal else _failure_of_band)(
-        system, dict(zip(system.z, z)) | q
+        system, dict(zip(system.z, z)) | q, may_touch
     )
     if failure is None and system.is_semidefinite:
         # Where V' may be 0, a second equilibrium is what ends the region.
@@ -57,7 +59,7 @@ def check_witness(system: System, witness: Witness) -> tuple[float, str]:
                 raise NotProved("nothing is shown to fail at the witness")
             z = _zero_next_to(residual, system.z, z)
     if failure is None:
-        raise NotProved("nothing is shown to fail at the witness")
+        raise NotProved("nothing is shown to fail at the witness, or next to it in [domain]")
     if all(ball.contains(0) for ball in enclose(z)):
         raise NotProved("the witness is the equilibrium")
     point = dict(zip(system.z, z)) | q
@@ -89,18 +91,21 @@ def _zero_next_to(equations: Sequence[Expr], x: Sequence[Expr], near: list[Expr]
     return zero
 
 
-def _on_constraints(system: System, z: list[Expr]) -> list[Expr]:
-    """Few floats lie on the constraints, so the witness may be a point next to them that does."""
+def on_constraints(system: System, z: list[Expr], among: Sequence[int] | None = None) -> list[Expr]:
+    """Few floats lie on the constraints, so the witness may be a point next to them that does.
+
+    The states that move are `among` these.
+    """
     if _all_vanish(system.constraints, system, z):
         return z
-    chosen = pivots(system.constraints, system.z, z)
+    chosen = pivots(system.constraints, system.z, z, among)
     tied = dict(zip(chosen, system.constraints))
     if len(tied) < len(chosen):
         raise NotProved("the constraints are not independent at the witness")
     return _zero_next_to([tied.get(i, v - z[i]) for i, v in enumerate(system.z)], system.z, z)
 
 
-def _failure_of_band(system: System, point: dict[Expr, Expr]) -> str | None:
+def _failure_of_band(system: System, point: dict[Expr, Expr], may_touch: bool) -> str | None:
     """The signals are held at the witness's values, and each sign takes its own."""
     signed = dict(point)
     for switch in system.switches:
@@ -111,7 +116,7 @@ def _failure_of_band(system: System, point: dict[Expr, Expr]) -> str | None:
     # A guard that holds a sign can jump past 0, so it shows nothing.
     signs = {switch.variable.data for switch in system.switches}
     guards = tuple(g for g in system.guards if not g.value.variables & signs)
-    if failure := _failure(replace(system, guards=guards), signed, with_decrease=False):
+    if failure := _failure(replace(system, guards=guards), signed, may_touch, with_decrease=False):
         return failure
     z = Balls.column(enclose(point[v] for v in system.z))
     q = np.array([float(point[v].data) for v in system.q]).reshape(-1, 1)
@@ -123,7 +128,9 @@ def _failure_of_band(system: System, point: dict[Expr, Expr]) -> str | None:
     return "decrease" if fails[0] else None
 
 
-def _failure(system: System, point: dict[Expr, Expr], with_decrease: bool = True) -> str | None:
+def _failure(
+    system: System, point: dict[Expr, Expr], may_touch: bool, with_decrease: bool = True
+) -> str | None:
     balls = dict(zip(point, enclose(point.values())))
 
     def value(e: Expr) -> arb:
@@ -133,9 +140,8 @@ def _failure(system: System, point: dict[Expr, Expr], with_decrease: bool = True
         except ProblemError:
             return arb.nan()
 
-    def changes_sign(e: Expr) -> bool:
-        slopes = enclose(jacobian([e], system.z)[0], balls)
-        return any(slope > 0 or slope < 0 for slope in slopes)
+    def is_crossed(e: Expr) -> bool:
+        return may_touch and is_positive_nearby(system, e, point)
 
     # A guard is positive at x*. If it is not here, then f fails somewhere on the way.
     for guard in system.guards:
@@ -143,11 +149,11 @@ def _failure(system: System, point: dict[Expr, Expr], with_decrease: bool = True
         if (
             guard.kind != "weight"
             and ball <= 0
-            and (ball < 0 or fails_at_zero or changes_sign(guard.value))
+            and (ball < 0 or fails_at_zero or is_crossed(-guard.value))
         ):
             return "singularity"
     for wall in system.walls:  # every higher level goes past the wall
-        if (ball := value(wall)) > 0 or (ball >= 0 and changes_sign(wall)):
+        if (ball := value(wall)) > 0 or (ball >= 0 and is_crossed(wall)):
             return "domain"
     if not with_decrease:
         return None

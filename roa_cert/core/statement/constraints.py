@@ -44,8 +44,14 @@ def remainder(e: Expr, constraints: Sequence[Expr]) -> Expr:
     return as_expression(rest, atoms) / ex.product(below.items())
 
 
-def pivots(constraints: Sequence[Expr], x: Sequence[Expr], near: Sequence[Expr]) -> list[int]:
+def pivots(
+    constraints: Sequence[Expr],
+    x: Sequence[Expr],
+    near: Sequence[Expr],
+    among: Sequence[int] | None = None,
+) -> list[int]:
     """Choose a state for each constraint to determine."""
+    among = range(len(x)) if among is None else among
     at = dict(zip(x, enclose(near)))
     rows = np.array(
         [[float(b.mid()) for b in enclose(row, at)] for row in jacobian(constraints, x)]
@@ -53,7 +59,7 @@ def pivots(constraints: Sequence[Expr], x: Sequence[Expr], near: Sequence[Expr])
     chosen = []
     with np.errstate(all="ignore"):
         for k in range(len(rows)):
-            chosen.append(i := int(np.nan_to_num(np.abs(rows[k])).argmax()))
+            chosen.append(i := among[np.nan_to_num(np.abs(rows[k, among])).argmax()])
             rows = rows - np.outer(rows[:, i], rows[k] / rows[k, i])
     return chosen
 

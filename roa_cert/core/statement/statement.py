@@ -16,6 +16,7 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.statement.angles import implied_walls
 from roa_cert.core.statement.constraints import along, vanishes_on
 from roa_cert.core.statement.edges import cannot_cross
 from roa_cert.core.statement.equilibrium import proved_equilibrium
@@ -118,9 +119,12 @@ class Statement:
         shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
         values = substitute([*scope.x, *self.loop.laws], shift)
         walls, walls_of_inputs, faces, edges = [], [], {}, dict[Expr, str]()
+        half_turns: list[Expr] = []
         for name, pair in self._tables.get("domain", {}).items():
-            i = names.index(name)
-            for side, bound in zip((-1, 1), scope.bounds(pair, f"[domain] {name}", {}, "")):
+            i, bounds = names.index(name), scope.bounds(pair, f"[domain] {name}", {}, "")
+            if i in self.turns:
+                half_turns += implied_walls(bounds, system.centre[i], system.z[i])
+            for side, bound in zip((-1, 1), bounds):
                 if bound is None:
                     continue
                 walls.append(wall := (values[i] - bound) * side)
@@ -143,10 +147,11 @@ class Statement:
                 f"[domain] {crossed[0]}: the equilibrium is not inside it, but on a face that the "
                 "flow is not proved to stay behind; move that bound outwards"
             )
+        seams = dict.fromkeys([*self.seam_walls(), *half_turns])
         return replace(
             in_offsets(self.loop, list(system.centre), is_lipschitz=True) if fences else system,
-            walls=(*(wall for wall in walls if wall not in fences), *self.seam_walls()),
-            state_walls=tuple(wall for wall in faces if wall not in fences),
+            walls=(*(wall for wall in walls if wall not in fences), *seams),
+            state_walls=(*(wall for wall in faces if wall not in fences), *half_turns),
             fences=tuple((system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in fences),
             constraints=tuple(substitute(self.plant.constraints, shift)),
         )
