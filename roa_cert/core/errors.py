@@ -17,6 +17,13 @@ class NotProved(Exception):
     """Evidence does not establish the claim that it was offered for."""
 
 
+class ExpressionError(ProblemError, NotProved):
+    """An expression has no value, or is too large.
+
+    In the user's text that is bad input. In one that a search builds, it only ends that attempt.
+    """
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return "; did you mean ...?" if `word` is a likely slip for a known word, or nothing."""
     by_lower, word = {name.lower(): name for name in known}, word.lower()

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
+from roa_cert.core.errors import ExpressionError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate, enclose, to_fmpq
@@ -240,8 +241,11 @@ def _both_ways(vector: Sequence[float] | Array) -> Iterator[list[Fraction]]:
 def flat_directions(system: System, of_V: bool = False) -> list[list[int]]:
     """Return an integer basis of the null space of the decrease's Hessian, if that is rational."""
     gradient = system.gradient if of_V else jacobian([system.decrease], system.z)[0]
-    entries = system.at_origin([entry for row in jacobian(gradient, system.z) for entry in row])
-    entries = substitute(entries, {r.variable: r.nominal for r in system.ranges})
+    try:
+        entries = system.at_origin([entry for row in jacobian(gradient, system.z) for entry in row])
+        entries = substitute(entries, {r.variable: r.nominal for r in system.ranges})
+    except ExpressionError:  # a root has no second derivative at 0
+        return []
     if any(entry.op != "const" for entry in entries):
         return []
     hessian = fmpq_mat(system.n, system.n, [to_fmpq(entry.data) for entry in entries])

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
-from roa_cert.core.errors import ProblemError
+from roa_cert.core.errors import ExpressionError
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.quotients import at_zero
 
@@ -86,7 +86,7 @@ def _encode(data: Any) -> str:
     if type(data) is Fraction:
         above, below = data.as_integer_ratio()
         if above.bit_length() > MAX_BITS or below.bit_length() > MAX_BITS:
-            raise ProblemError(f"a constant is larger than the limit of {MAX_BITS:,} bits")
+            raise ExpressionError(f"a constant is larger than the limit of {MAX_BITS:,} bits")
         return f"{above:x}/{below:x}"
     return str(data)
 
@@ -180,7 +180,7 @@ def product(factors: Iterable[tuple[Expr, int]]) -> Expr:
             powers[base] = powers.get(base, 0) + own * power
     for base, power in powers.items():
         if power > MAX_POWER:
-            raise ProblemError(f"a power of {power} is above the limit of {MAX_POWER}")
+            raise ExpressionError(f"a power of {power} is above the limit of {MAX_POWER}")
         if base.op == "sqrt" and base.args[0].op == "const":
             scale *= base.args[0].data ** (power // 2)
             powers[base] = power % 2
@@ -254,7 +254,7 @@ def _reciprocal(a: Expr) -> Expr:
     offset, inner = terms(a)
     if not inner:
         if offset == 0:
-            raise ProblemError("division by zero")
+            raise ExpressionError("division by zero")
         return const(1 / offset)
     if inner[0][0] != 1:
         return _reciprocal(monic(a)) * (1 / inner[0][0])
