@@ -46,6 +46,8 @@ def _derivative(name: str, j: int, t: arb) -> arb:
 
 def enclose_quotient(op: str, t: arb) -> arb:
     name, k = parts(op)
+    if name == "log" and not t.lower() > -1:  # past the pole, the derivatives are finite again
+        return arb.nan()
 
     def mean(order: int, end: arb) -> arb:
         if name == "log":  # monotone, and a ball round [0, end] could reach the pole

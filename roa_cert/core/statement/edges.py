@@ -58,8 +58,19 @@ def _factored(e: Expr) -> Expr:
 
 
 def _times(a: Range, b: Range) -> Range:
-    ends = [x * y if x and y else Fraction(0) for x in a for y in b]
+    ends = [_product(x, y) if x and y else Fraction(0) for x in a for y in b]
     return min(ends), max(ends)
+
+
+def _product(x: End, y: End) -> End:
+    """Python would round a Fraction that meets a float, perhaps to 0, and 0 * inf is NaN."""
+    if isinstance(x, float) or isinstance(y, float):
+        return math.inf if (x > 0) == (y > 0) else -math.inf
+    return x * y
+
+
+def _total(ends: Sequence[End]) -> End:
+    return next((end for end in ends if isinstance(end, float)), None) or sum(ends, Fraction(0))
 
 
 def _ends(ball: arb) -> Range:
@@ -76,7 +87,8 @@ def _range(root: Expr, box: Mapping[Expr, Range]) -> Range:
         if e.op in ("const", "sum"):
             offset, parts = ex.terms(e)
             scaled = [_times((c, c), a) for (c, _), a in zip(parts, args)]
-            known[e] = sum((a[0] for a in scaled), offset), sum((a[1] for a in scaled), offset)
+            lows, highs = zip((offset, offset), *scaled)
+            known[e] = _total(lows), _total(highs)
         elif not e.variables:
             known[e] = _ends(enclose([e])[0])
         elif e.op == "mul":
