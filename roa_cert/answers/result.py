@@ -83,6 +83,7 @@ class Result:
     handover: Handover | None = field(default=None)
     inner: float = field(default=0.0)
     substeps: int = field(default=1)
+    clauses: tuple[str, ...] = field(default=())  # what `message` was worded from
 
     def __repr__(self) -> str:
         return (

@@ -36,7 +36,8 @@ def _assignments(values: Mapping[str, float]) -> str:
 def result_text(result: "Result") -> str:
     problem, gap = result.problem, result.gap
     digits = 8 if not gap else int(min(max(8, 3 - math.log10(gap)), 15))
-    rows = [["status", f"{result.status} ({result.method}, {result.seconds:.2f} s)"]]
+    how = ", ".join(filter(None, [result.method, f"{result.seconds:.2f} s"]))
+    rows = [["status", f"{result.status} ({how})"]]
     if result.proved_level is not None:
         rows.append(["proved level", rounded(result.proved_level, False, digits)])
     if result.unproved_level is not None:

@@ -35,7 +35,7 @@ class Bracket:
     suspect: Array | None = None  # the point (z, q) that set the ceiling
     reduction: Reduction | None = None  # what `system` came from, if it is not the problem's own
     whole_domain: float = math.inf  # a level whose region is all of a fenced domain
-    obstacles: list[str] = field(default_factory=list)  # why methods stopped short
+    obstacles: list[str] = field(default_factory=list)  # clauses on why methods stopped short
 
     @property
     def target(self) -> float:

@@ -24,10 +24,11 @@ from roa_cert.reading.linear import complex_text, growth
 from roa_cert.reading.numeric import evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.tangent import tangent_plane
+from roa_cert.search.advice import Advice
 from roa_cert.search.cycles import settles_on
 from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
 
-_DEFAULT_V = "leave out [lyapunov] to use the default V"
+_NEW_V = Advice.OTHER_V, Advice.DEFAULT_V
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Diagnosis:
     q: Array | None = None
     failure: str = "decrease"
     is_hopeless: bool = False  # there is no point in trying that
+    advice: tuple[str, ...] = ()
 
 
 def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
@@ -58,9 +60,7 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
         if (eigenvalue := _unstable_eigenvalue(system, As[k], corners[k])) is not None:
             # Behind a fence, the unstable direction may be out of reach.
             status = "inconclusive" if system.fences else "refuted"
-            return Diagnosis(
-                False, status, _unstable(problem, eigenvalue), corners[k], is_hopeless=True
-            )
+            return _unstable(problem, status, eigenvalue, corners[k])
     if doubtful and system.V_is_centred and (identity := _missing_identity(problem, As[0])):
         return Diagnosis(False, "inconclusive", identity, is_hopeless=True)
     if not system.V_is_centred:
@@ -69,13 +69,13 @@ def diagnose(problem: Problem, land: Landscape) -> Diagnosis:
         return Diagnosis(is_regular=not doubtful)
     if system.P is not None:
         if not is_semidefinite(rational_matrix(system.P), strictly=True):
-            return Diagnosis(False, "refuted", f"V is not positive definite; {_DEFAULT_V}")
+            return Diagnosis(False, "refuted", "V is not positive definite", advice=_NEW_V)
     elif not _is_clearly_definite(H):
         for direction in _directions(land, -H, corners[0], of_V=True):
             if sign_along(system, system.V, direction, corners[0]) in (0, -1):
                 where = _line_text(problem, direction)
-                reason = f"V is not positive definite: it is not positive {where}; {_DEFAULT_V}"
-                return Diagnosis(False, "refuted", reason)
+                reason = f"V is not positive definite: it is not positive {where}"
+                return Diagnosis(False, "refuted", reason, advice=_NEW_V)
     # At a kink the slopes above are averages, which can hide a side on which V rises.
     suspects = doubtful or [0] * land.has_kink_at_origin
     for k in sorted(suspects, key=lambda k: -np.linalg.eigvalsh(np.nan_to_num(rises[k]))[-1])[:3]:
@@ -90,12 +90,13 @@ def is_definite_at_origin(land: Landscape) -> bool:
     return _is_clearly_definite(-hessian)
 
 
-def _unstable(problem: Problem, eigenvalue: complex) -> str:
-    advice = settles_on(problem) or "check the signs, the controller and [equilibrium]"
-    return (
+def _unstable(problem: Problem, status: str, eigenvalue: complex, q: Array | None) -> Diagnosis:
+    reason = (
         "the equilibrium is unstable, so no V can prove a region: its linearisation has the "
-        f"eigenvalue {complex_text(eigenvalue)}; {advice}"
+        f"eigenvalue {complex_text(eigenvalue)}"
     )
+    advice = settles_on(problem) or Advice.CHECK_THE_MODEL
+    return Diagnosis(False, status, reason, q, is_hopeless=True, advice=(advice,))
 
 
 def _missing_identity(problem: Problem, A: Array) -> str | None:
@@ -116,12 +117,14 @@ def _on_constraints(problem: Problem, A: Array) -> Diagnosis:
     eigenvalues = np.linalg.eigvals(plane.T @ A @ plane)
     rates = growth(eigenvalues, system.discrete)
     if rates.max() > 1e-7 * np.abs(eigenvalues).max():
-        reason = _unstable(problem, eigenvalues[rates.argmax()])
-        return Diagnosis(False, "inconclusive", reason, is_hopeless=True)
-    reason = _missing_identity(problem, plane.T @ A @ plane) or (
-        f"V is not shown to fall on the constraints next to the equilibrium; {_DEFAULT_V}"
+        return _unstable(problem, "inconclusive", eigenvalues[rates.argmax()], None)
+    identity = _missing_identity(problem, plane.T @ A @ plane)
+    return Diagnosis(
+        status="inconclusive",
+        reason=identity or "V is not shown to fall on the constraints next to the equilibrium",
+        is_hopeless=not system.V_is_centred,
+        advice=() if identity else _NEW_V,
     )
-    return Diagnosis(False, "inconclusive", reason, is_hopeless=not system.V_is_centred)
 
 
 def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
@@ -132,8 +135,11 @@ def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
     k, j = np.argwhere(values <= 0)[0]
     guard, point = system.guards[j], dict(zip(system.z + system.q, map(arb, points[k].tolist())))
     status = "refuted" if enclose([guard.value], point)[0] < 0 else "inconclusive"
-    reason = f"at the equilibrium {FAILURES[guard.kind]}, here or within the ranges; narrow them"
-    return Diagnosis(False, status, reason, points[k, system.n :], "singularity", True)
+    reason = f"at the equilibrium {FAILURES[guard.kind]}" + ", here or within the ranges" * bool(
+        system.q
+    )
+    q, advice = points[k, system.n :], (Advice.NARROWER_RANGES,)
+    return Diagnosis(False, status, reason, q, "singularity", True, advice)
 
 
 def _is_clearly_definite(matrix: Array) -> bool:
@@ -188,12 +194,6 @@ def _off_centre(problem: Problem, hessian: Array) -> Diagnosis:
 
 def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> Diagnosis | None:
     name = "V(f(x)) - V(x)" if land.system.discrete else "V'"
-    if "lyapunov" in problem.spec:
-        advice = f"try another V, or {_DEFAULT_V}"
-    else:
-        advice = (
-            "give a V in [lyapunov], or let `roa-cert basin` or `roa-cert enlarge` search for one"
-        )
     system, flat = land.system, None
     for direction in _directions(land, rise, q, of_V=False):
         sign, where = (
@@ -207,14 +207,16 @@ def _rising_line(problem: Problem, land: Landscape, rise: Array, q: Array) -> Di
         else:
             flat = flat or (where if sign == 0 else None)
             continue
-        return Diagnosis(False, "refuted", f"{reason}, so no level of this V holds; {advice}", q)
+        return Diagnosis(
+            False, "refuted", f"{reason}, so no level of this V holds", q, advice=_NEW_V
+        )
     if flat is None:
         return None
     reason = (
         f"{name} is 0 {flat}, and LaSalle's argument was not found: that needs {name} to be minus "
-        f"a sum of squares, and no motion, such as an undamped mode, to keep it at 0; {advice}"
+        "a sum of squares, and no motion, such as an undamped mode, to keep it at 0"
     )
-    return Diagnosis(False, "inconclusive", reason)
+    return Diagnosis(False, "inconclusive", reason, advice=_NEW_V)
 
 
 def _directions(land: Landscape, form: Array, q: Array, of_V: bool) -> Iterator[list[Fraction]]:

@@ -1,4 +1,4 @@
-"""The arguments of `certify`, checked."""
+"""The arguments of a search, checked."""
 
 import math
 import numbers
@@ -12,6 +12,16 @@ METHODS = ("auto", "radial", "sos", "interval")
 MIN_TOL = 1e-12
 MAX_RAYS = 100_000_000
 MAX_THREADS = 1024
+MAX_DEGREE, MAX_COEFFICIENTS = 20, 500  # of a V that is searched for
+
+
+def coefficient_count(n: int, degree: int) -> int:
+    return math.comb(n + degree, n) - n - 1
+
+
+def fits(n: int, degree: int) -> bool:
+    """Whether a V of this degree in n states can be searched for."""
+    return degree <= MAX_DEGREE and coefficient_count(n, degree) <= MAX_COEFFICIENTS
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     except KeyboardInterrupt:
         bracket.budget.interrupt()
     except NotProved as reason:
-        bracket.obstacles.append(str(reason))
+        bracket.obstacles += reason.args
     return outcome.from_bracket(problem, bracket, method, land)
 
 
@@ -195,4 +195,4 @@ def _stage(bracket: Bracket, has_fallback: bool = False) -> Iterator[None]:
     except (NotProved, SolverError) as reason:
         if isinstance(reason, SolverError) and not has_fallback and not bracket.proved:
             raise
-        bracket.obstacles.append(str(reason))
+        bracket.obstacles += reason.args

@@ -62,7 +62,7 @@ def test_a_globally_stable_system_is_proved_so(method, tmp_path):
 
 def test_boxes_alone_prove_a_large_level_of_a_globally_stable_system():
     result = rc.certify(rc.load("globally-stable"), method="interval", time_limit=NO_HURRY)
-    assert (result.status, result.upper_bound, result.limited_by) == ("certified", None, "budget")
+    assert (result.status, result.upper_bound, result.limited_by) == ("certified", None, None)
     assert result.proved_level > 1e6
 
 

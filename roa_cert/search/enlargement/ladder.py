@@ -20,13 +20,12 @@ from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.fitting import Fit
-from roa_cert.search.enlargement.record import OUT_OF_TIME, Record
+from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, needs_quadratic
 from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
+from roa_cert.search.options import MAX_COEFFICIENTS, MAX_DEGREE, coefficient_count, fits
 from roa_cert.search.warming import warm_up
 
-MAX_DEGREE = 20
-MAX_COEFFICIENTS = 500
 _ATTEMPTS = 3
 # Shares of the time that is left. After a proof, writing and measuring its region take a little.
 _SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
@@ -109,14 +108,6 @@ def warm_up_search_for_V() -> None:
     Candidate(Basis(4, np.zeros((1, 1), dtype=int)), np.eye(1), np.ones(3)).radii(np.ones((1, 1)))
 
 
-def _coefficients(n: int, degree: int) -> int:
-    return math.comb(n + degree, n) - n - 1
-
-
-def fits(n: int, degree: int) -> bool:
-    return _coefficients(n, degree) <= MAX_COEFFICIENTS
-
-
 def _validate(problem: Problem, degree: int, time_limit: float) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError("enlarge takes a Problem; `roa_cert.load` reads one from a file")
@@ -131,11 +122,12 @@ def _validate(problem: Problem, degree: int, time_limit: float) -> None:
     if not isinstance(time_limit, Real) or not time_limit > 0:
         raise ProblemError(f"the time limit must be positive, not {shown(time_limit)}")
     n = len(problem.states)
-    if (count := _coefficients(n, degree)) > MAX_COEFFICIENTS:
+    if (count := coefficient_count(n, degree)) > MAX_COEFFICIENTS:
         fitting = [d for d in range(2, degree, 2) if fits(n, d)]
         raise ProblemError(
             f"a V of degree {degree} in {n} states has {count:,} coefficients, and the limit is "
-            f"{MAX_COEFFICIENTS}" + (f"; use degree {fitting[-1]} or less" if fitting else "")
+            f"{MAX_COEFFICIENTS}"
+            + (f"; use degree {fitting[-1]} or less" if fitting else "; use certify")
         )
 
 
@@ -153,7 +145,6 @@ def climb(
     one that is out of reach still leaves what a lower one would have given.
     """
     conditions, candidate, system = start.conditions, start.candidate, problem.statement.full
-    needs_quadratic = problem.statement.in_flight or (system.has_signs and system.has_steps)
 
     def prove(candidate: Candidate, seconds: float) -> Result:
         table = lyapunov_table(problem, candidate, conditions.margin * conditions.angle)
@@ -172,7 +163,7 @@ def climb(
     enough = _MOST if is_steep else _NEARLY_ALL
     proved_size = -math.inf
     for degree, margin, proof_seconds in rungs:
-        if degree > 2 and needs_quadratic:
+        if degree > 2 and needs_quadratic(problem):
             record.obstacle = "this loop needs a quadratic V, so no higher degree was tried"
             return
         ascent.conditions = conditions = replace(

@@ -1,4 +1,4 @@
-"""The largest region proved so far, and the clock that the proofs run against."""
+"""The largest region proved so far, and the budget that the proofs draw on."""
 
 import math
 from dataclasses import replace
@@ -7,8 +7,9 @@ from roa_cert.answers.region import Ellipsoid
 from roa_cert.answers.result import Result
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
+from roa_cert.search.advice import worded
 from roa_cert.search.certify import certify
-from roa_cert.search.outcome import sentence
+from roa_cert.search.options import fits
 
 OUT_OF_TIME = "time was short, so a higher time limit may prove more"
 _LEAST_SECONDS = 0.05
@@ -22,6 +23,11 @@ def volume_of(result: Result, errors: float = 0.0) -> float:
     if result.volume is None:
         return math.inf
     return result.volume + errors * (result.volume_error or 0.0)
+
+
+def needs_quadratic(problem: Problem) -> bool:
+    system = problem.statement.full
+    return bool(problem.statement.in_flight or (system.has_signs and system.has_steps))
 
 
 class Record:
@@ -87,12 +93,8 @@ class Record:
                 self.best = again
 
     def outcome(self) -> Result:
-        return replace(
-            self.best,
-            seconds=self.budget.spent,
-            message=sentence(self.best.problem, f"{self._finding()}{self._advice()}"),
-            interrupted=self.interrupted,
-        )
+        result = replace(self.best, seconds=self.budget.spent, interrupted=self.interrupted)
+        return worded(result, self._finding(), self._advice(), command="enlarge")
 
     def _finding(self) -> str:
         own, best = self.own, self.best
@@ -100,7 +102,7 @@ class Record:
             if own.status == "inconclusive" and self.obstacle == OUT_OF_TIME:
                 return "no level of any V was proved"
             if volume_of(own) == 0 or own.status == "global":
-                verdict = own.message.split("; ")[0].rstrip(".")
+                verdict = own.clauses[0]
                 return verdict + ("" if volume_of(own) else "; no other V was proved to hold")
             return "no V was proved to have a larger region, so this is the problem's own"
         new = f"this V of degree {self._degree}"
@@ -114,13 +116,18 @@ class Record:
 
     def _advice(self) -> str:
         if self.interrupted:
-            return "; the run was interrupted"
+            return "the run was interrupted"
         if self.best.status == "global":
             return ""
         if self.obstacle:
-            return f"; {self.obstacle}"
+            return self.obstacle
         if not self.best.proved_level:
             return ""
         if self.best.upper_bound is None:
-            return "; no failing state is known, so higher levels may hold too"
-        return "; a higher degree may prove more" if self._degree == self._top_degree else ""
+            return "no failing state is known, so higher levels may hold too"
+        may_rise = self._degree == self._top_degree and fits(
+            len(self.best.problem.states), self._degree + 2
+        )
+        return "a higher degree may prove more" * (
+            may_rise and not needs_quadratic(self.own.problem)
+        )

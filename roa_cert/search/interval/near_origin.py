@@ -21,6 +21,7 @@ from roa_cert.core.rules.singular import (
     orthants,
 )
 from roa_cert.reading.numeric import at_nominal
+from roa_cert.search.advice import Advice
 from roa_cert.search.diagnosis import flat_directions
 from roa_cert.search.interval.kernel import MARGIN
 from roa_cert.search.landscape import Landscape
@@ -50,8 +51,9 @@ def find(
                 if order > 4 or _has_squares(terms, land.n):
                     break
     raise NotProved(
-        "V' has no negative definite leading part at the equilibrium, so no proof reaches it; "
-        "try a V whose derivative has a negative term in each state, or `roa-cert enlarge`"
+        "V' has no negative definite leading part at the equilibrium, so no proof reaches it",
+        "it needs a negative term in each state",
+        Advice.OTHER_V,
     )
 
 

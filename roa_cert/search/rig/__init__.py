@@ -18,10 +18,10 @@ from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import pace
 from roa_cert.search import interval, radial
+from roa_cert.search.advice import worded
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval import floors
 from roa_cert.search.options import Options
-from roa_cert.search.outcome import sentence
 from roa_cert.search.polish import submit
 from roa_cert.search.rig import wording
 from roa_cert.search.rig.survey import Survey
@@ -37,7 +37,10 @@ _LEAST_GAIN = 1.1  # for a larger weight on the constraints, which needs smaller
 
 
 class Unsuited(ProblemError):
-    """The method that was asked for only handles ideal loops."""
+    """The method that was asked for only handles ideal loops. The arguments are clauses."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
 
 
 def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
@@ -45,20 +48,15 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     if options.method == "sos" or options.plain or options.solver:
         what = "the paper's plain search" if options.plain else "the method sos"
         raise Unsuited(
-            f"{what} cannot handle {wording.cause(problem)}; leave the method out, or use interval"
+            f"{what} cannot handle {wording.cause(problem)}",
+            "leave out the method and its options",
         )
     if problem.period and (constants := pace(problem.statement.full)) > _MOST_PACE:
         text = (
             f"no level was proved: the period spans {constants:.3g} of the plant's fastest time "
             f"constant, above the limit of {_MOST_PACE}; shorten it, or leave the fast mode out"
         )
-        return Result(
-            problem,
-            "inconclusive",
-            limited_by="budget",
-            method=options.method,
-            message=sentence(problem, text),
-        )
+        return worded(Result(problem, "inconclusive", method=options.method), text)
     state = _Run(problem, bracket, options)
     try:
         with precision(64):
@@ -66,7 +64,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     except KeyboardInterrupt:
         bracket.budget.interrupt()
     except NotProved as reason:
-        state.bracket.obstacles.append(str(reason))
+        state.bracket.obstacles += reason.args
     state.bracket.tol = bracket.tol
     if state.was_hurried and not state.bracket.proved:
         bracket.budget.use_up()
