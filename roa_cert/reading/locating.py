@@ -17,7 +17,7 @@ from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.nearest import allowance, nearest
 from roa_cert.reading.numeric import floats
 from roa_cert.reading.spelling import Spelling, enclosed, is_exact, spellings, where_V_is_flat
-from roa_cert.reading.survey import Found, Survey, listed, zeros_of
+from roa_cert.reading.survey import Found, Survey, box_of, listed, zeros_of
 from roa_cert.reading.trim import plant_residual, trim
 
 _MAX_TRIES = 4  # of the equilibria found in floats, for one that the core accepts
@@ -59,9 +59,22 @@ class Locator:
             self._failure = error
         else:
             if self._refine(rough=False, say=True):
+                if not (self._table or self._has_gain or as_version_1):
+                    self._move_into_domain()
                 return
         if as_version_1 or not self._search():
             self._refuse()
+
+    def _move_into_domain(self) -> None:
+        """The origin is only a default, so one that [domain] rules out gives way to a search."""
+        plant = self._plant
+        low, high = box_of(plant, self._tables.get("domain", {}), "[domain] ", plant.states)
+        is_outside = np.any((low > 0) | (high < 0))
+        if is_outside and not self._take_one_of(self._candidates(), "the equilibrium"):
+            raise ProblemError(
+                "[domain]: the origin is not inside it, and a search found no equilibrium that "
+                "is; widen it to hold 0, or name one in [equilibrium]"
+            )
 
     def _close(self, values: dict[Expr, float]) -> None:
         """Close the loop at the typed point, with some of its entries replaced."""
@@ -139,7 +152,7 @@ class Locator:
             self._candidates(), "the plant's equilibrium"
         ):
             return True
-        if values := trim(plant, self._typed, self._given, allowed):
+        if values := trim(self._tables, plant, self._typed, self._given, allowed):
             self._close(values)
             named = [(name, v) for name, v in self._variables.items() if v in values]
             text = ", ".join(f"{name} = {values[v] + 0.0:.10g}" for name, v in named)
@@ -149,8 +162,8 @@ class Locator:
             )
             if not np.array_equal(laws, inputs):
                 raise ProblemError(
-                    f"{self._drift or '[equilibrium]'}; to rest there the plant needs {text}, "
-                    "which is beyond [controller] limits"
+                    f"{self._drift}; " * bool(self._drift)
+                    + f"to rest there the plant needs {text}, which is beyond [controller] limits"
                 )
             if self._refine(rough=False):
                 self._notes.append(

@@ -11,9 +11,9 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.loop import Plant
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.statement.tables import Spec, require_keys
 from roa_cert.reading import linear
-from roa_cert.reading.equilibria import Zeros, by_distance, point_text
+from roa_cert.reading.equilibria import Zeros, by_distance, inverses, point_text
 from roa_cert.reading.numeric import Evaluator
 
 _MAX_LISTED = 4
@@ -38,6 +38,16 @@ def zeros_of(plant: Plant, residual: Sequence[Expr], unknowns: Sequence[Expr]) -
     return Zeros(substitute([*residual, *plant.constraints], plant.scope.nominal), unknowns)
 
 
+def box_of(plant: Plant, table: Spec, place: str, names: Sequence[str]) -> Array:
+    """Return the lowest and the highest values that a table of bounds allows, as two rows."""
+    box, scope = np.array([[-np.inf], [np.inf]]).repeat(len(names), axis=1), plant.scope
+    for name, pair in require_keys(table, plant.states + plant.inputs, place.strip(" .")).items():
+        for ends, bound in zip(box, scope.bounds(pair, place + name, {}, "q")):
+            if bound is not None and name in names:
+                ends[names.index(name)] = approximate(substitute([bound], scope.nominal)[0])
+    return box
+
+
 class Survey:
     """The zeros of `residual` in a problem's domain, from seeded starts of every size and sign."""
 
@@ -45,13 +55,8 @@ class Survey:
         self._plant, self._zeros = plant, zeros_of(plant, residual, plant.scope.x)
         powers = [e.args[0] for e in ex.in_order(self._zeros.residual) if e.op == "exp"]
         self._exponents = Evaluator(powers, plant.scope.x)
-        self._rng, n = np.random.default_rng(0), len(plant.states)
-        self._low, self._high = np.full(n, -np.inf), np.full(n, np.inf)
-        for i, name in enumerate(plant.states):
-            if pair := tables.get("domain", {}).get(name):
-                bounds = plant.scope.bounds(pair, f"[domain] {name}", {}, "")
-                for ends, bound in zip((self._low, self._high), bounds):
-                    ends[i] = ends[i] if bound is None else approximate(bound)
+        self._rng = np.random.default_rng(0)
+        self._low, self._high = box_of(plant, tables.get("domain", {}), "[domain] ", plant.states)
         self._is_angle = np.isin(plant.states, tables.get("angles", []))
         self._is_angle &= np.isinf(self._low) & np.isinf(self._high)
 
@@ -75,6 +80,20 @@ class Survey:
             if len(points) == len(found) or not found[0].is_simple:
                 break
         return self._described(points, typed)
+
+    def with_those_next_to(self, found: list[Found], starts: Array, typed: Array) -> list[Found]:
+        """Add the zeros that Newton's method reaches from `starts`."""
+        more = self._from(starts, typed, np.full(len(typed), np.inf))
+        points = np.vstack([*(each.point for each in found), more])
+        return self._described(by_distance(points, typed), typed)
+
+    def onto_constraints(self, points: Array) -> Array:
+        """Move each point to one nearby that satisfies the constraints, by Gauss and Newton."""
+        n = self._zeros.n
+        for _ in range(10 * bool(self._plant.constraints)):
+            J = np.nan_to_num(self._zeros.slopes(points)[:, n:], posinf=0, neginf=0)
+            points = points - np.einsum("bij,bj->bi", inverses(J), self._zeros.f(points)[:, n:])
+        return points
 
     def _starts(self, typed: Array) -> Array:
         rng, shape = self._rng, (self._zeros.count, len(typed))

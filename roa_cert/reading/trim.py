@@ -7,9 +7,10 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.loop import Plant, Point
+from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.reading.numeric import floats
-from roa_cert.reading.survey import zeros_of
+from roa_cert.reading.survey import box_of, zeros_of
 
 
 def plant_residual(plant: Plant, fixed: Point) -> list[Expr]:
@@ -18,12 +19,18 @@ def plant_residual(plant: Plant, fixed: Point) -> list[Expr]:
     return substitute(residual, fixed)
 
 
-def trim(plant: Plant, typed: Point, given: set[Expr], allowed: Array) -> dict[Expr, float] | None:
+def trim(
+    tables: Spec, plant: Plant, typed: Point, given: set[Expr], allowed: Array
+) -> dict[Expr, float] | None:
     """Return values that put the plant at rest, changing as little as possible of `typed`.
 
     First only the inputs that were not given change, then also such states, and at last the given
-    states too, by no more than `allowed`.
+    states too, by no more than `allowed`. Values within the limits and [domain] come before others.
     """
+    names = plant.states + plant.inputs
+    limits = box_of(plant, tables["controller"].get("limits", {}), "[controller] limits.", names)
+    domain = box_of(plant, tables.get("domain", {}), "[domain] ", names)
+    box = np.array([np.maximum(limits[0], domain[0]), np.minimum(limits[1], domain[1])])
     x, rng = plant.scope.x, np.random.default_rng(0)
     inputs = [u for u in plant.scope.u if u not in given]
     limit = {v: most for v, most in zip(x, allowed) if v in given}
@@ -38,9 +45,21 @@ def trim(plant: Plant, typed: Point, given: set[Expr], allowed: Array) -> dict[E
         start = floats([[typed[v] for v in zeros.x]])[0]
         most = np.array([limit.get(v, np.inf) for v in zeros.x])
         sizes = np.geomspace(1e-2, 1e4, 60)[:, None] * rng.uniform(-0.5, 1, (60, len(start)))
-        for starts in (start[None], start + np.where(np.isfinite(most), 0, sizes)):
+        low, high = box[:, [list(typed).index(v) for v in zeros.x]]
+        with np.errstate(invalid="ignore"):
+            within = low + (high - low) * np.random.default_rng(0).random(sizes.shape)
+        beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
+        within = np.where(np.isfinite(within), within, beside)
+        within = np.where(np.isfinite(within), within, start + sizes)
+        beyond = None
+        for starts in (start[None], start + sizes, within):
+            starts = np.where(np.isfinite(most), start, starts)
             found = by_distance(zeros.from_starts(starts), start)
             found = found[np.all(np.abs(found - start) <= most, axis=1)]
-            if len(found):
-                return dict(zip(zeros.x, found[0].tolist()))
+            if len(inside := found[np.all((low <= found) & (found <= high), axis=1)]):
+                return dict(zip(zeros.x, inside[0].tolist()))
+            if len(found) and beyond is None:
+                beyond = dict(zip(zeros.x, found[0].tolist()))
+        if beyond:
+            return beyond
     return None
