@@ -38,6 +38,8 @@ class Assembly:
             self.statement = Statement(tables, spelling.radius)
             if self.statement.system.V_is_centred:
                 break
+        if found.loop.timing and "lyapunov" not in spec:
+            self.statement = found.design.for_the_hold(self.statement)
         if self.statement.V_follows_centre:
             self.notes.append("V is centred on that equilibrium, not on its rounded digits")
 

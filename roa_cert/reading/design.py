@@ -13,13 +13,16 @@ from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.statement.loop import Loop, Plant, Point, oriented
 from roa_cert.core.statement.regular import regular_at
 from roa_cert.core.statement.scope import located
-from roa_cert.core.statement.statement import in_offsets
+from roa_cert.core.statement.statement import Statement, in_offsets
 from roa_cert.core.statement.tables import Spec, require_keys
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin
+from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin, to_float
 from roa_cert.reading.printing import expression_text
+from roa_cert.reading.stepping import sampled_slopes
+
+_NO_V = "the linearisation gives no V, so V = |x - x*|^2 was used"
 
 
 def linearisation(plant: Plant, point: Point) -> tuple[Array, Array]:
@@ -121,5 +124,25 @@ class Design:
             and np.isfinite(P := linear.lyapunov(A, system.discrete)).all()
         ):
             return tangent.extended(P, N)
-        self._notes.append("the linearisation gives no V, so V = |x - x*|^2 was used")
+        self._notes.append(_NO_V)
         return np.eye(system.n)
+
+    def for_the_hold(self, statement: Statement) -> Statement:
+        """Where the default V does not fall from one sample to the next, take one that does."""
+        with np.errstate(all="ignore"):
+            step, plane = sampled_slopes(statement)
+        if not (np.isfinite(step).all() and linear.is_stable(step, discrete=True)):
+            return statement
+        P = plane.T @ np.array([[*map(to_float, row)] for row in statement.full.P or ()]) @ plane
+        if not np.isfinite(P).all() or np.linalg.eigvalsh(P - step.T @ P @ step)[0] > 0:
+            return statement
+        # With Q = I and mixed units, V falls by a tiny share of itself in some direction, and that
+        # is slow to prove. With that first solution as Q, it falls evenly.
+        P = np.eye(len(step))
+        for _ in range(2):
+            if not np.isfinite(P := linear.lyapunov(step, True, P)).all():
+                return statement
+        P = tangent.extended(P, plane)
+        self._notes[:] = [note for note in self._notes if note != _NO_V]
+        self._notes.append("V solves the discrete Lyapunov equation of the sampled loop")
+        return Statement(statement.tables | {"lyapunov": {"P": _texts(P)}}, statement.radius)

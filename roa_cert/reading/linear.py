@@ -74,12 +74,12 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, discrete: bool) -> tuple[Array, 
     )
 
 
-def lyapunov(A: Array, discrete: bool) -> Array:
-    """Solve A'P + PA = -I, or A'PA - P = -I in discrete time."""
+def lyapunov(A: Array, discrete: bool, Q: Array | None = None) -> Array:
+    """Solve A'P + PA = -Q, or A'PA - P = -Q in discrete time. Q is I by default."""
     from scipy import linalg
 
-    identity = np.eye(len(A))
+    Q = np.eye(len(A)) if Q is None else Q
     with warnings.catch_warnings(action="ignore"):
         if discrete:
-            return _tidy(linalg.solve_discrete_lyapunov(A.T, identity))
-        return _tidy(linalg.solve_continuous_lyapunov(A.T, -identity))
+            return _tidy(linalg.solve_discrete_lyapunov(A.T, Q))
+        return _tidy(linalg.solve_continuous_lyapunov(A.T, -Q))

@@ -13,8 +13,10 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import SWITCH, Guard
+from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import Switch, System
-from roa_cert.reading.numeric import Evaluator, nominal_q
+from roa_cert.reading.numeric import Evaluator, nominal_q, slopes_at_origin
+from roa_cert.reading.tangent import tangent_plane
 
 _MOST_STEPS = 200
 
@@ -67,6 +69,18 @@ def linear_period(system: System, K: Array) -> Array:
     for k, phase in enumerate(sampling.timing.phases):
         state = expm(slopes * approximate(phase))[:n] @ np.vstack([state, queue[k * m :][:m]])
     return np.vstack([state, queue[m:]])
+
+
+def sampled_slopes(statement: Statement) -> tuple[Array, Array]:
+    """Return that map for the loop's own law in the constraints' tangent plane, and the plane."""
+    from scipy.linalg import block_diag
+
+    system = statement.system
+    assert system.sampling is not None
+    step = linear_period(system, -np.nan_to_num(slopes_at_origin(system, system.sampling.inputs)))
+    plane = tangent_plane(statement.plant, list(system.centre))
+    plane = block_diag(plane, np.eye(len(step) - system.n))
+    return plane.T @ step @ plane, plane
 
 
 @dataclass(frozen=True)
