@@ -71,6 +71,8 @@ class Problem:
     -0.375
     """
 
+    choice = ""  # a note on how [equilibrium] was chosen, where the user gave none
+
     def __init__(
         self,
         states: Any,
@@ -184,7 +186,10 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         """Return the problem with some of its top-level keys or tables replaced."""
-        return from_spec(self._spec | changes)
+        problem = from_spec(self._spec | changes)
+        if self.choice and changes.keys() <= {"lyapunov"}:
+            problem.choice, problem.notes = self.choice, (self.choice, *problem.notes)
+        return problem
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_statement, (self.statement, self._spec, self.notes)

@@ -15,6 +15,7 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach
 from roa_cert.numerics.budget import Budget
+from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.search import shapes
 from roa_cert.search.best_level import ROUGH, best_level, share_of_time
@@ -80,6 +81,7 @@ def basin(
         raise ProblemError(
             "basin fills a volume, and states on constraints have none; use certify or verify"
         )
+    problem = with_stable_equilibrium(problem)
     N = None if shape is None else shapes.read_shape(problem, shape)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
         warm_up_search_for_V()

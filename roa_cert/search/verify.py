@@ -17,6 +17,7 @@ from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.numerics.budget import Budget
+from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
@@ -77,6 +78,7 @@ def verify(
     if not isinstance(problem, Problem):
         raise ProblemError("verify takes a Problem; `roa_cert.load` reads one from a file")
     Options("auto", ROUGH, time_limit, threads=threads)
+    problem = with_stable_equilibrium(problem)
     if (window := start_window(problem)) is None:
         raise ProblemError(
             "verify needs the states to start from; add a table such as "
