@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from roa_cert.answers.boxes import box_widths
 from roa_cert.answers.region import Ellipsoid, Region, region_of
 from roa_cert.answers.result import Result
+from roa_cert.answers.starts import is_wide, sample_starts
 from roa_cert.answers.windows import cut_at_faces, lattice, start_window
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
@@ -19,7 +20,7 @@ from roa_cert.core.certificate.claim import Certificate, Evidence
 from roa_cert.core.expressions.exact import round_down
 from roa_cert.core.expressions.expr import ZERO, Expr
 from roa_cert.core.rules import membership
-from roa_cert.core.rules.paving import PROVED
+from roa_cert.core.rules.paving import PROVED, Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.core.rules.shape import Shape
 from roa_cert.core.statement.motion import start_faces
@@ -39,7 +40,7 @@ class Reached(Result):
     state_bounds : ndarray or None
         A row (low, high) for each state, over all of [start] and all time.
     start_share : float or None
-        The proved share of [start].
+        The proved share of [start]; with constraints, of its states that satisfy them.
     simulated_share : float or None
         The share of the window that converges in simulation: an estimate.
     shape_level : float or None
@@ -177,6 +178,10 @@ class Reached(Result):
         """The cells' share is exact. What the level adds is sampled, less four standard errors."""
         if self.reach is None or self._region is None:
             return None
+        if self.problem.system.constraints:
+            is_inside = self._is_about_start and is_inside_domain(self.problem.statement)
+            is_all = self.reach.paving.is_whole and (is_inside or not self._faces)
+            return 1.0 if is_all else self._sampled_share(self.reach.paving.window)
         share, error = self._level_beyond_cells
         most = 1.0 if self.reach.paving.is_whole else _NEARLY_ONE
         return min(self._cell_share + max(share - error, 0.0), most)
@@ -189,9 +194,14 @@ class Reached(Result):
         if start is None or self._region is None or (self.reach and self.shape is None):
             return None
         # There are no cells yet, or they went to the shape, so all of this share is sampled.
-        z = start.mid + start.half * lattice(_SAMPLES, len(start.mid))
+        return self._sampled_share(start)
+
+    def _sampled_share(self, window: Window) -> float:
+        """Of the starts in the window, less four standard errors."""
+        if not (count := len(z := sample_starts(self.problem, window, _SAMPLES))):
+            return 0.0
         share = float(self.contains(z + self.equilibrium).mean())
-        return max(share - 4 * math.sqrt((share * (1 - share) + 1 / _SAMPLES) / _SAMPLES), 0.0)
+        return max(share - 4 * math.sqrt((share * (1 - share) + 1 / count) / count), 0.0)
 
     @cached_property
     def _volume(self) -> tuple[float | None, float | None]:
@@ -223,11 +233,14 @@ class Reached(Result):
         inside = np.zeros(len(states), dtype=bool)
         if self.reach is not None:
             problem, paving = self.problem, self.reach.paving
-            own = problem.turns(states - paving.window.mid)
+            own, movable = (
+                problem.turns(states - paving.window.mid),
+                is_wide(problem, paving.window),
+            )
             for each in (own, 0 * own) if own.any() else (own,):
                 z = membership.offsets(problem.system, states, each)
                 is_behind = membership.behind_fences(problem.system, z, states, each, self._faces)
-                is_near, z = membership.near_constraints(problem.system, states, z)
+                is_near, z = membership.near_constraints(problem.system, states, z, movable)
                 inside |= is_behind & is_near & paving.holds(z)
         inside[~inside] = super()._holds(states[~inside], turns[~inside])
         return inside

@@ -13,6 +13,7 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.reading.numeric import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search import everywhere, shapes
+from roa_cert.search.certify import certify
 from roa_cert.search.enlargement import ladder, squares
 from roa_cert.search.enlargement.aims import Inscribed, Volume, WithinBox
 from roa_cert.search.enlargement.ascent import Ascent
@@ -50,6 +51,8 @@ def best_level(
     The best is a global one; else the one with the largest ellipsoid of N, the most of [start], or
     the largest volume. While nothing is proved, the search goes on to the end of `last_call`.
     """
+    if problem.system.constraints:  # the search for V compares volumes, and they have none
+        return certify(problem, tol=ROUGH, time_limit=max(budget.left, 0.01))
     record = _Record(problem, N, budget, last_call or budget)
     if not record.is_over:
         with ladder.keeping(record):

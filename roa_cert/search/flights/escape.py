@@ -6,15 +6,17 @@ from functools import reduce
 
 import numpy as np
 
-from roa_cert.answers.windows import start_window
+from roa_cert.answers.starts import is_behind_faces, sample_starts
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
-from roa_cert.core.expressions.exact import enclose, round_down, round_up
-from roa_cert.core.rules import membership
+from roa_cert.core.expressions.exact import approximate, enclose
+from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.goals import Goal
+from roa_cert.core.rules.paving import Window
+from roa_cert.core.rules.reach import is_inside_domain
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.motion import Motion, margins, motion_of, start_faces, with_wrapped
 from roa_cert.reading.numbers import exact_text
@@ -23,6 +25,7 @@ from roa_cert.reading.problem import Problem, from_spec
 from roa_cert.search.certify import certify
 from roa_cert.search.flights.pilot import Pilot
 from roa_cert.search.flights.simulation import AT_REST, BLOCKED, Fates
+from roa_cert.search.flights.single import exact_starts
 
 _TRIES = 16
 _BEYOND = -1e-100  # a margin that low is strictly beyond its wall
@@ -35,13 +38,32 @@ class Escape:
     text: str
 
 
+def start_outside(problem: Problem, window: Window) -> Escape | None:
+    """Look for a start beyond a bound on a state. It fails at once, wherever it goes from there."""
+    system, sides = problem.system, np.diag(window.half)
+    if is_inside_domain(problem.statement):
+        return None
+    points = np.vstack([window.mid + sides, window.mid - sides])
+    if system.constraints:
+        points = sample_starts(problem, window, 1024)
+        points = points[~is_behind_faces(problem, points)][:_TRIES]
+    for _, z in exact_starts(problem, points):
+        # An angle that is half a turn away may come round into the domain.
+        turned = {
+            system.z[i].data for i in problem.statement.turns if abs(approximate(z[i])) > 3.14
+        }
+        faces = [face for face in start_faces(problem.statement) if not face.variables & turned]
+        if any(gap > 0 for gap in enclose(substitute(faces, dict(zip(system.z, z))))):
+            witness = _witness(problem, z, [0.0] * len(problem.ranges))
+            return Escape(witness, "domain", "the witness is in [start], but not in [domain]")
+    return None
+
+
 def refute(
     problem: Problem, pilot: Pilot, points: Array, fates: Fates, deadline: float
 ) -> Escape | None:
     """Try rows (z, q) that failed in simulation, the quickest to fail first."""
     statement = problem.statement
-    if statement.system.constraints:  # no float lies on them
-        return None
     motion, order = motion_of(statement, has_domain=False), np.argsort(fates.time, kind="stable")
     angles = [statement.system.z[i] for i in statement.turns]
     walls = [*margins(statement), *with_wrapped([-f for f in start_faces(statement)], angles)]
@@ -81,22 +103,22 @@ def refute(
 def _first_to_land(
     problem: Problem, pilot: Pilot, points: Array, limit: Array, deadline: float
 ) -> Witness | None:
-    """Move each point to a float in [start], and fly it."""
-    system, window, n = problem.system, start_window(problem), problem.system.n
-    assert problem.statement.start is not None and window is not None
-    ends = [(a + c, b + c) for (a, b), c in zip(problem.statement.start, system.centre)]
-    lows, highs = map(enclose, zip(*ends))
-    low, high = np.array([*map(round_up, lows)]), np.array([*map(round_down, highs)])
-    states = np.where(low <= high, np.clip(points[:, :n] + problem.equilibrium, low, high), low)
-    z = membership.offsets(system, states, np.zeros(states.shape))
-    # Where no float lies in [start], the flight is of the float next to it and of [start] itself.
-    z = z + z.around(0.0, np.where(low <= high, 0.0, 4 * window.half)[:, None])
-    boxes = Balls.stack([z, z.around(np.clip(points[:, n:], -1, 1).T)])
-    log = pilot.fly(boxes, 0 * boxes.mid, limit, None, lambda: time.monotonic() < deadline)
+    """Move each point to a start, and fly it."""
+    if not (starts := dict(exact_starts(problem, points))):
+        return None
+    rows, n = list(starts), problem.system.n
+    z = Balls.column(enclose(e for start in starts.values() for e in start))
+    z = Balls.around(z.mid.reshape(-1, n).T, z.rad.reshape(-1, n).T)
+    boxes = Balls.stack([z, z.around(np.clip(points[rows, n:], -1, 1).T)])
+    log = pilot.fly(boxes, 0 * boxes.mid, limit[rows], None, lambda: time.monotonic() < deadline)
     if not log.landed.any():
         return None
     k = int(log.landed.argmax())
-    return Witness(tuple(states[k].tolist()), tuple(boxes.mid[n:, k].tolist()), ())
+    return _witness(problem, starts[rows[k]], boxes.mid[n:, k].tolist())
+
+
+def _witness(problem: Problem, z: list[Expr], q: list[float]) -> Witness:
+    return Witness(tuple(approximate(e + c) for e, c in zip(z, problem.system.centre)), tuple(q))
 
 
 def _other_region(

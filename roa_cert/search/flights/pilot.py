@@ -12,6 +12,7 @@ from roa_cert.core.rules.flights import LENGTHS, Flights
 from roa_cert.core.rules.goals import Goal, Landing
 from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import Motion
+from roa_cert.reading.projection import Projection
 from roa_cert.search.flights.blame import Blame
 from roa_cert.search.flights.simulation import Simulator
 
@@ -53,6 +54,18 @@ class Pilot:
     def with_clocks(self) -> "Pilot":
         scale, pace = self.simulator.scale, self.simulator.pace
         return Pilot(self.motion, self.landing.goal, scale, pace, has_clocks=True)
+
+    def starts_in(self, boxes: Balls, half: Array) -> Array:
+        """Return a row (z, q) to simulate for each box: its centre, moved onto any constraints.
+
+        A box that seems to hold no start gets the equilibrium, so that it is flown at once.
+        """
+        points, n = boxes.mid.T.copy(), len(self.motion.states)
+        if constraints := self.landing.goal.constraints:
+            z, half = points[:, :n], half.T[:, :n]
+            z, is_on = Projection(constraints, self.motion.states)(z, half, (z - half, z + half))
+            points[:, :n] = z * is_on[:, None]
+        return points
 
     def _steered_step(self, table: Array, h: Array, helm: Array) -> tuple[Array, ...]:
         """Return the table, the helm, whose step counts, who may land, the hulls, and who is lost.
@@ -107,6 +120,7 @@ class Pilot:
         if ground and len(near := np.flatnonzero(rows & ground.may_hold(centre))):
             has_landed[near] = ground.holds(centre[:, near], hull[:, near])
         is_near = self.simulator.heights(centre, rest).max(axis=0) <= self.landing.goal.level
+        is_near |= bool(self.landing.goal.constraints)  # a set may miss them anywhere
         if len(near := np.flatnonzero(rows & is_near & ~has_landed)):
             has_landed[near], top[near] = self.landing(self.flights.read(table.take(near, 1)).sets)
         return has_landed, top

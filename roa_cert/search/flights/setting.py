@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.answers.result import Result
+from roa_cert.answers.starts import sample_starts
 from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
@@ -13,6 +14,7 @@ from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.motion import Motion, motion_of
 from roa_cert.reading.numeric import Evaluator, slopes_at_origin
+from roa_cert.reading.problem import Problem
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
 from roa_cert.search.flights.simulation import LANDED, UNDECIDED, Fates
@@ -92,6 +94,15 @@ def spread(window: Window, n_q: int, count: int, with_corners: bool) -> Array:
             [np.unique(np.where(lattice(min(count, 8 * 2**m), m) < 0, -1.0, 1.0), axis=0), u]
         )
     return np.pad(window.mid, (0, n_q)) + np.pad(window.half, (0, n_q), constant_values=1) * u
+
+
+def starts(problem: Problem, window: Window, count: int, with_corners: bool = False) -> Array:
+    """Return rows (z, q) in the window, and on any constraints."""
+    n_q = len(problem.ranges)
+    if not problem.system.constraints:
+        return spread(window, n_q, count, with_corners)
+    z = sample_starts(problem, window, count)
+    return np.hstack([z, np.random.default_rng(0).uniform(-1, 1, (len(z), n_q))])
 
 
 def survey(crew: Crew, points: Array, deadline: float, horizon: float = math.inf) -> Survey:
