@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from roa_cert.cli.arguments import build_parser
 from roa_cert.cli.progress import compile_notice
 from roa_cert.core.errors import ProblemError, SolverError, printable
+from roa_cert.numerics import stopping
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,8 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # numba leaves a great many objects, and walking through them is a fifth of a short run.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    notice = contextlib.nullcontext() if args.command == "examples" else compile_notice("roa-cert")
     try:
-        with contextlib.nullcontext() if args.command == "examples" else compile_notice("roa-cert"):
+        with stopping.on_signals(), notice:
             status = args.run(args)
         sys.stdout.flush()
         return int(status)
@@ -31,7 +33,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SolverError as error:
         return _fail(error, 1)
     except MemoryError:
-        return _fail("there is not enough memory; lower the time limit or raise the tolerance", 1)
+        return _fail(
+            "there is not enough memory" + "; lower the time limit" * ("time_limit" in args), 1
+        )
+    except stopping.Overdue:
+        return _fail("the time ran out while the problem was read; raise the time limit", 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     except BrokenPipeError:  # the reader has gone, as with `| head`

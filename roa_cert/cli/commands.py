@@ -5,13 +5,14 @@ import sys
 import tomllib
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import roa_cert as rc
-from roa_cert.cli import report
-from roa_cert.cli.progress import progress_line, share_text
+from roa_cert.cli import report, time_limit
+from roa_cert.cli.progress import bracket_text, progress_line, share_text
 from roa_cert.core.errors import ProblemError
 from roa_cert.files import require_certificate_path
 
@@ -20,35 +21,19 @@ if TYPE_CHECKING:
 
 
 def certify(args: Namespace) -> int:
-    problem = _load_for(args)
     if args.out is not None and (args.method == "radial" or args.no_remainder):
         raise ProblemError("--out needs a proof, and this run only gives an estimate")
-    with progress_line() as progress:
-        result = rc.certify(
-            problem,
-            args.method,
-            args.tol,
-            args.time_limit,
-            args.level,
-            order=args.order,
-            remainder=not args.no_remainder,
-            solver=args.solver,
-            plain=args.plain,
-            rays=args.rays,
-            seed=args.seed,
-            threads=args.threads,
-            progress=progress,
-        )
-    return _finish(args, result, report.result_text(result))
+    keys = "method", "tol", "level", "order", "solver", "plain", "rays", "seed", "threads"
+    options = {key: getattr(args, key) for key in keys}
+    search = partial(rc.certify, remainder=not args.no_remainder, **options)
+    return _exit_status(_prove(args, search, bracket_text))
 
 
 def enlarge(args: Namespace) -> int:
-    problem = _load_for(args)
-    result = rc.enlarge(problem, degree=args.degree, time_limit=args.time_limit, tol=args.tol)
-    text = report.result_text(result)
-    if result.status in ("certified", "global"):
-        text += f'\n\n[lyapunov]\nV = "{result.V}"'
-    return _finish(args, result, text)
+    result = _prove(args, partial(rc.enlarge, degree=args.degree, tol=args.tol))
+    if result.evidence is not None and not args.json:
+        print(f'\n[lyapunov]\nV = "{result.V}"')
+    return _exit_status(result)
 
 
 def basin(args: Namespace) -> int:
@@ -59,26 +44,22 @@ def verify(args: Namespace) -> int:
     return _with_flowpipes(args, rc.verify)
 
 
-def _with_flowpipes(args: Namespace, run: Callable[..., "Result"]) -> int:
-    problem = _load_for(args)
-    if args.plot is not None:
-        from roa_cert.plotting import require_picture, save_plot
-        from roa_cert.plotting.request import require_drawable
+def _with_flowpipes(args: Namespace, verb: Callable[..., "Result"]) -> int:
+    def search(problem: "rc.Problem", **options: Any) -> "Result":
+        if args.plot is not None:
+            _require_picture(args.problem, args.plot, problem)
+            if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.plot):
+                raise ProblemError(f"{args.plot} cannot be both the certificate and the picture")
+        return verb(problem, threads=args.threads, scheduler=args.scheduler, **options)
 
-        require_picture(args.plot)
-        require_drawable(problem)
-        _require_separate(args.problem, args.plot)
-        if args.out is not None and os.path.realpath(args.out) == os.path.realpath(args.plot):
-            raise ProblemError(f"{args.plot} cannot be both the certificate and the picture")
-    with progress_line(share_text) as progress:
-        options = {key: getattr(args, key) for key in ("time_limit", "threads", "scheduler")}
-        result = run(problem, progress=progress, **options)
-    status = _finish(args, result, report.result_text(result))  # before the picture, which is slow
+    result = _prove(args, search, share_text)
     if args.plot is not None:
+        from roa_cert.plotting import save_plot
+
         sys.stdout.flush()
         save_plot(result, args.plot)
         print(f"Wrote {args.plot}.", file=sys.stderr if args.json else sys.stdout)
-    return status
+    return _exit_status(result)
 
 
 def check(args: Namespace) -> int:
@@ -92,7 +73,8 @@ def check(args: Namespace) -> int:
 def compare(args: Namespace) -> int:
     from roa_cert.search.compare import compare_methods
 
-    results = compare_methods(rc.load(args.problem), args.tol, args.time_limit)
+    with time_limit.kept(args.time_limit) as seconds_left:
+        results = compare_methods(rc.load(args.problem), args.tol, seconds_left())
     if args.json:
         print(report.as_json({name: result.to_dict() for name, result in results.items()}))
     else:
@@ -101,19 +83,17 @@ def compare(args: Namespace) -> int:
 
 
 def plot(args: Namespace) -> int:
-    from roa_cert.plotting import require_picture, save_plot
-    from roa_cert.plotting.request import require_drawable
+    from roa_cert.plotting import save_plot
+    from roa_cert.search.advice import worded
 
-    require_picture(args.out)
-    _require_separate(args.problem, args.out)
+    _require_picture(args.problem, args.out)
     if _is_certificate(args.problem):
         result = rc.load_result(args.problem)
     else:
-        with progress_line() as progress:
-            require_drawable(problem := rc.load(args.problem))
-            result = rc.certify(
-                problem, tol=args.tol, time_limit=args.time_limit, progress=progress
-            )
+        with time_limit.kept(args.time_limit) as seconds_left, progress_line() as progress:
+            _require_picture(args.problem, args.out, problem := rc.load(args.problem))
+            result = rc.certify(problem, tol=args.tol, time_limit=seconds_left(), progress=progress)
+        result = worded(result, command="plot")
     save_plot(result, args.out, args.states, args.kind, args.trajectories)
     text = f"{report.result_text(result)}\nWrote {args.out}."
     print(report.as_json(result.to_dict()) if args.json else text)
@@ -132,12 +112,43 @@ def examples(args: Namespace) -> int:
     return 0
 
 
-def _load_for(args: Namespace) -> "rc.Problem":
-    problem = rc.load(args.problem)
-    if args.out is not None:
-        _require_separate(args.problem, args.out)
-        require_certificate_path(args.out)
-    return problem
+def _prove(
+    args: Namespace, search: Callable[..., "Result"], shown: Callable[..., str] | None = None
+) -> "Result":
+    """Read the problem, search, write the certificate, and only then sum up and print."""
+    result, notes = None, []
+    try:
+        with time_limit.kept(args.time_limit) as seconds_left:
+            problem = rc.load(args.problem)
+            if args.out is not None:
+                _require_separate(args.problem, args.out)
+                require_certificate_path(args.out)
+            with progress_line(shown) if shown else nullcontext() as progress:
+                options = {"progress": progress} if shown else {}
+                result = search(problem, time_limit=seconds_left(), **options)
+            if args.out is not None and result.evidence is not None:
+                result.save(args.out)
+                notes.append(f"Wrote {args.out}.")
+            elif args.out is not None:
+                print(
+                    "roa-cert: nothing was proved, so no certificate was written", file=sys.stderr
+                )
+    finally:  # a full disk must not cost the user the answer
+        if result is not None and args.json:
+            print(report.as_json(result.to_dict()))
+        elif result is not None:
+            print(report.result_text(result), *notes, sep="\n")
+    return result
+
+
+def _require_picture(source: str, picture: str, problem: "rc.Problem | None" = None) -> None:
+    from roa_cert.plotting import require_picture
+    from roa_cert.plotting.request import require_drawable
+
+    require_picture(picture)
+    if problem is not None:
+        require_drawable(problem)
+    _require_separate(source, picture)
 
 
 def _require_separate(source: str, target: str) -> None:
@@ -150,18 +161,6 @@ def _is_certificate(path: str) -> bool:
         return False
     with open(path, "rb") as file:
         return file.read(256).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
-
-
-def _finish(args: Namespace, result: "Result", text: str) -> int:
-    try:
-        if args.out is not None and result.evidence is not None:
-            result.save(args.out)
-            text = text.replace(result.message, f"{result.message}\nWrote {args.out}.")
-        elif args.out is not None:
-            print("roa-cert: nothing was proved, so no certificate was written", file=sys.stderr)
-    finally:  # a full disk must not cost the user the answer
-        print(report.as_json(result.to_dict()) if args.json else text)
-    return _exit_status(result)
 
 
 def _exit_status(result: "Result") -> int:

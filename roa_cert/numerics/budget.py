@@ -4,6 +4,8 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+from roa_cert.numerics import stopping
+
 _LONGEST = 1e9  # seconds; an infinite limit would have no shares
 
 
@@ -31,11 +33,12 @@ class Budget:
     @property
     def left(self) -> float:
         """The seconds that are left: 0 once the time is up, or after an interruption."""
-        return 0.0 if self.interrupted else max(self.seconds - self.spent, 0.0)
+        is_stopped = self.interrupted or stopping.state.is_overdue
+        return 0.0 if is_stopped else max(self.seconds - self.spent, 0.0)
 
     @property
     def interrupted(self) -> bool:
-        return self._whole._interrupted
+        return self._whole._interrupted or stopping.state.is_signalled
 
     def use_up(self) -> None:
         """End this part now, as when what is left is too little for another step."""
@@ -46,9 +49,12 @@ class Budget:
 
     @contextlib.contextmanager
     def until_interrupted(self) -> Iterator[None]:
-        """Let Ctrl-C end the block and the budget, so that the caller returns what it has."""
+        """Let a stop end the block and the budget, so that the caller returns what it has."""
         try:
-            yield
+            with stopping.searching():
+                yield
+        except stopping.Overdue:
+            self.use_up()
         except KeyboardInterrupt:
             self.interrupt()
 

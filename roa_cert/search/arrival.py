@@ -15,6 +15,7 @@ from roa_cert.core.rules.arrival import Arrival, Shear, covers, miss_the_starts,
 from roa_cert.core.rules.goals import Goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.approach import Approach
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
@@ -45,11 +46,9 @@ def find_arrival(
 ) -> Attempt:
     """`sizes` are about the goal's half-widths. Ctrl-C ends the search as the time limit does."""
     search = _Search(approach, min(seconds, 1e9), progress)
-    with np.errstate(all="ignore"), threadpool_limits(1):
-        try:
-            return search.run(sizes)
-        except KeyboardInterrupt:
-            return Attempt(None, search.share, "the proof was interrupted")
+    with np.errstate(all="ignore"), threadpool_limits(1), Budget().until_interrupted():
+        return search.run(sizes)
+    return Attempt(None, search.share, "the proof was interrupted")
 
 
 class _Search:

@@ -87,10 +87,9 @@ def basin(
         warm_up_search_for_V()
         run = _Run(problem, N, min(time_limit, 1e9))
         run.cluster = cluster
-        try:
+        with (budget := Budget()).until_interrupted():
             run.grow(threads, progress)
-        except KeyboardInterrupt:
-            run.interrupted = True
+        run.interrupted |= budget.interrupted
         return run.outcome()
 
 

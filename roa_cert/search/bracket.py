@@ -71,6 +71,12 @@ class Bracket:
     def interrupted(self) -> bool:
         return self.budget.interrupted
 
+    def restart(self, system: System, reduction: Reduction | None) -> None:
+        """Forget what fails, and keep what is proved."""
+        self.system, self.reduction, self.obstacles = system, reduction, []
+        self.upper = self.ceiling = math.inf
+        self.witness = self.failure = self.suspect = None
+
     def raise_to(self, level: float, evidence: Evidence) -> None:
         """Record a level for which the core has accepted the evidence."""
         if level > self.proved:

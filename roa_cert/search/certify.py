@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 from roa_cert.answers.result import Result
 from roa_cert.core.cores import core_count
 from roa_cert.core.errors import ProblemError
+from roa_cert.numerics import stopping
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search import rig, schedule
@@ -90,6 +91,6 @@ def certify(
     budget = Budget(time_limit)
     asked = None if level is None else float(level)
     bracket = Bracket(problem.system, float(tol), budget, asked, threads or core_count(), progress)
-    with np.errstate(all="ignore"), _BLAS.limit(limits=1):
+    with np.errstate(all="ignore"), _BLAS.limit(limits=1), stopping.held():
         result = (schedule if problem.system.is_ideal else rig).run(problem, bracket, options)
-    return replace(result, seconds=budget.spent)
+        return replace(result, seconds=budget.spent)

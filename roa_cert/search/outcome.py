@@ -71,8 +71,9 @@ def from_bracket(
     if bracket.system.is_semidefinite and bracket.proved:
         clauses += ("V' is only semidefinite, so the proof is by LaSalle's principle",)
     is_largest = status == "certified" and bracket.asked is None and not bracket.interrupted
-    if land and is_largest and is_little(problem.statement, land, bracket.proved):
-        clauses += (Advice.BASIN,)
+    with bracket.budget.until_interrupted():
+        if land and is_largest and is_little(problem.statement, land, bracket.proved):
+            clauses += (Advice.BASIN,)
     evidence = bracket.evidence if status in ("certified", "global") else None
     level = bracket.proved if bracket.asked is None else bracket.asked
     result = Result(

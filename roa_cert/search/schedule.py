@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import NotProved, ProblemError, SolverError
@@ -29,27 +28,20 @@ _FEW_STATES = 4  # with more, boxes may use up the time before they have a first
 
 def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     """Tighten the bracket as far as the time allows, and word the outcome."""
-    land, method = Landscape(problem.system), options.method
-    try:
-        may_use_slopes = method in ("auto", "interval") and not problem.system.constraints
-        if may_use_slopes and land.n > MANY_STATES:
+    system, method, land = problem.system, options.method, None
+    with _stage(bracket):
+        may_use_slopes = method in ("auto", "interval") and not system.constraints
+        if may_use_slopes and system.n > MANY_STATES:
             slopes.prove(bracket)
+            if bracket.proved and not bracket.time_left:
+                return outcome.from_bracket(problem, bracket, method)
+        land = Landscape(system)
         diagnosis = Diagnosis(is_regular=True) if bracket.proved else diagnose(problem, land)
         if diagnosis.status == "refuted":
             return outcome.from_diagnosis(problem, diagnosis, method)
         for reduction, is_regular in _arguments(bracket, land, diagnosis):
             # Each argument has its own idea of what fails, so it starts from a clean bracket.
-            bracket = replace(
-                bracket,
-                system=reduced(problem.system, reduction),
-                reduction=reduction,
-                upper=math.inf,
-                witness=None,
-                failure=None,
-                ceiling=math.inf,
-                suspect=None,
-                obstacles=[],
-            )
+            bracket.restart(reduced(system, reduction), reduction)
             own = land if reduction is None else Landscape(bracket.system)
             with _stage(bracket):
                 if result := _prove(problem, bracket, own, is_regular, options):
@@ -65,10 +57,6 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
         if diagnosis.status and is_open and bracket.reduction is None:
             return outcome.from_diagnosis(problem, diagnosis, method)
-    except KeyboardInterrupt:
-        bracket.budget.interrupt()
-    except NotProved as reason:
-        bracket.obstacles += reason.args
     return outcome.from_bracket(problem, bracket, method, land)
 
 
@@ -189,9 +177,8 @@ def _combine(bracket: Bracket, land: Landscape, is_regular: bool, solver: str) -
 def _stage(bracket: Bracket, has_fallback: bool = False) -> Iterator[None]:
     """Whatever stops a method, the bracket keeps what has been proved."""
     try:
-        yield
-    except KeyboardInterrupt:
-        bracket.budget.interrupt()
+        with bracket.budget.until_interrupted():
+            yield
     except (NotProved, SolverError) as reason:
         if isinstance(reason, SolverError) and not has_fallback and not bracket.proved:
             raise

@@ -90,10 +90,9 @@ def verify(
         warm_up_search_for_V()
         run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
         run.cluster = cluster
-        try:
+        with (budget := Budget()).until_interrupted():
             run.prove()
-        except KeyboardInterrupt:
-            run.interrupted = True
+        run.interrupted = budget.interrupted
         return run.outcome()
 
 

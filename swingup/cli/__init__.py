@@ -11,6 +11,7 @@ from pathlib import Path
 from roa_cert import ProblemError, SolverError
 from roa_cert.cli.progress import compile_notice, progress_line, share_text
 from roa_cert.files import require_writable, write_atomically
+from roa_cert.numerics import stopping
 from roa_cert.search.arrival import OUT_OF_TIME
 from swingup.cli.options import PICTURES, Parser
 from swingup.controller.design import Controller, design
@@ -120,13 +121,14 @@ def _run(args: argparse.Namespace) -> int:
     if args.horizon is not None:
         positive("the horizon", args.horizon)
     run = _simulate(args)
-    proof = _prove(args, run)
+    with stopping.held():
+        proof = _prove(args, run)
+        if args.out and proof and proof.result:
+            proof.result.save(args.out)
+        elif args.out:
+            run.controller.result.save(args.out)
+            print("swingup: the certificate holds the balancing phase only", file=sys.stderr)
     summary = summarise(run, proof)
-    if args.out and proof and proof.result:
-        proof.result.save(args.out)
-    elif args.out:
-        run.controller.result.save(args.out)
-        print("swingup: the certificate holds the balancing phase only", file=sys.stderr)
     if args.csv:
         write_atomically(args.csv, report.table(run))
     if args.plot:
@@ -148,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
         args = Parser().parse_args(argv)
-        with compile_notice("swingup"):
+        with stopping.on_signals(), compile_notice("swingup"):
             return _run(args)
     except (ProblemError, SolverError, NoProof) as error:
         print(f"swingup: error: {error}", file=sys.stderr)

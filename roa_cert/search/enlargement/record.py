@@ -101,9 +101,9 @@ class Record:
         if best is own:
             if own.status == "inconclusive" and self.obstacle == OUT_OF_TIME:
                 return "no level of any V was proved"
-            if volume_of(own) == 0 or own.status == "global":
+            if own.evidence is None or own.status == "global":
                 verdict = own.clauses[0]
-                return verdict + ("" if volume_of(own) else "; no other V was proved to hold")
+                return verdict + ("" if own.evidence else "; no other V was proved to hold")
             return "no V was proved to have a larger region, so this is the problem's own"
         new = f"this V of degree {self._degree}"
         if best.status == "global":
@@ -119,8 +119,8 @@ class Record:
             return "the run was interrupted"
         if self.best.status == "global":
             return ""
-        if self.obstacle:
-            return self.obstacle
+        if self.obstacle or not self.budget.left:
+            return self.obstacle or OUT_OF_TIME
         if not self.best.proved_level:
             return ""
         if self.best.upper_bound is None:

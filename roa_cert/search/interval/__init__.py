@@ -92,8 +92,6 @@ class _Attempts:
                 widening *= 4
                 if widening > 64:
                     raise
-            except KeyboardInterrupt:
-                bracket.budget.interrupt()
             finally:
                 search.finish()
 

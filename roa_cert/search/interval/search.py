@@ -11,6 +11,7 @@ from roa_cert.core.rules.cover import Cover, can_mirror, check_layout, touches_e
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
+from roa_cert.numerics import stopping
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval.band_kernel import BandKernel
 from roa_cert.search.interval.floors import SCALES, lower_to_floor
@@ -172,6 +173,7 @@ class Search:
         codes = np.where(verdicts.low[:size] >= level, OUTSIDE, verdicts.code[:size])
         return np.where(tree.code == MIRRORED, MIRRORED, codes)
 
+    @stopping.held()
     def finish(self) -> None:
         """Write out the best tree, have the core check its layout, and raise the bracket."""
         level, size = self.best

@@ -59,10 +59,8 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
         return worded(Result(problem, "inconclusive", method=options.method), text)
     state = _Run(problem, bracket, options)
     try:
-        with precision(64):
+        with precision(64), bracket.budget.until_interrupted():
             state.prove()
-    except KeyboardInterrupt:
-        bracket.budget.interrupt()
     except NotProved as reason:
         state.bracket.obstacles += reason.args
     state.bracket.tol = bracket.tol
