@@ -16,11 +16,11 @@ from roa_cert.core.rules.goals import Goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.approach import Approach
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.simulation import BLOCKED, LANDED, Simulator
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.pilot import Pilot
-from roa_cert.search.flights.simulation import BLOCKED, LANDED, Simulator
 
 OUT_OF_TIME = "the time ran out"
 # Flights may last this many times the latest arrival in simulation: in the first half of the time

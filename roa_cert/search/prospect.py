@@ -8,8 +8,8 @@ from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
 from roa_cert.core.statement.motion import motion_of
 from roa_cert.core.statement.statement import Statement
+from roa_cert.numerics.simulation import AT_REST, BLOCKED, LOST, Simulator
 from roa_cert.reading.problem import Problem
-from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LOST, Simulator
 from roa_cert.search.landscape import Landscape
 
 _STARTS, _STEPS = 48, 24
@@ -34,10 +34,8 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
 
 
 def has_a_failing_start(problem: Problem, extents: Array) -> bool:
-    """Start ever further beyond a region, and look for a motion that escapes or rests elsewhere."""
+    """Start ever further beyond a region, and look for a motion that is seen to end elsewhere."""
     z = lattice(4 * _STARTS, len(extents)) * extents * np.geomspace(4, 1000, 4 * _STARTS)[:, None]
-    fates = Simulator(motion_of(problem.statement), None, extents, 1e-4)(z, math.inf, 200)
-    # A fast mode that has died out looks like rest too, but the field is not nearly zero there.
-    ends = fates.end[(np.abs(fates.end / extents).max(axis=1) > 1) & (fates.kind == AT_REST)]
-    rates = [np.abs(problem.f(problem.equilibrium + k * ends) / extents).max(1) for k in (1, 0.9)]
-    return bool(np.isin(fates.kind, (LOST, BLOCKED)).any() or np.any(rates[0] < 0.02 * rates[1]))
+    fates = Simulator(motion_of(problem.statement), None, extents, 1e-4)(z, math.inf, 250)
+    is_home = (fates.kind == AT_REST) & (np.abs(fates.end / extents).max(axis=1) < 1)
+    return bool(np.any(fates.has_failed & ~is_home))

@@ -17,6 +17,7 @@ from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.search.best_level import ROUGH, best_level
@@ -26,7 +27,6 @@ from roa_cert.search.enlargement.ladder import warm_up_search_for_V
 from roa_cert.search.flights import escape, setting
 from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import reason_of, sentence, with_ending
 

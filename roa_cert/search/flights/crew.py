@@ -18,9 +18,9 @@ from roa_cert.core.cores import core_count
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import motion_of
+from roa_cert.numerics.simulation import Fates
 from roa_cert.search.cluster import ONE_AT_A_TIME, Cluster
 from roa_cert.search.flights.pilot import Log, Pilot
-from roa_cert.search.flights.simulation import Fates
 
 # The least and the most in one job. Below the least, Python's own work outweighs the kernel's.
 _POINTS, _BOXES = (1000, 8192), (48, 2048)

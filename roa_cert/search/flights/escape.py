@@ -19,12 +19,12 @@ from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import is_inside_domain
 from roa_cert.core.rules.witness import Witness
 from roa_cert.core.statement.motion import Motion, margins, motion_of, start_faces, with_wrapped
+from roa_cert.numerics.simulation import AT_REST, BLOCKED, Fates
 from roa_cert.reading.numbers import exact_text
 from roa_cert.reading.printing import expression_text
 from roa_cert.reading.problem import Problem, from_spec
 from roa_cert.search.certify import certify
 from roa_cert.search.flights.pilot import Pilot
-from roa_cert.search.flights.simulation import AT_REST, BLOCKED, Fates
 from roa_cert.search.flights.single import exact_starts
 
 _TRIES = 16

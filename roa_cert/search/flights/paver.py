@@ -11,9 +11,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.certificate.paving_format import MAX_RANK
 from roa_cert.core.rules.paving import Course, Ground, Paving, Window, pieces
 from roa_cert.core.rules.tree import MAX_NODES
+from roa_cert.numerics.simulation import LANDED, Fates
 from roa_cert.search.flights.cells import Cells, Ledger, relative, runs
 from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.simulation import LANDED, Fates
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
@@ -43,7 +43,7 @@ class Paver:
         self.max_steps = 20_000  # of a simulation
         self._recent_steps = math.inf  # that were enough of late
         self.course: Course | None = None
-        self.last_seen = np.zeros((0, n + n_q)), Fates(*np.zeros((4, 0)))  # rows (z, q), simulated
+        self.last_seen = np.zeros((0, n + n_q)), Fates(*np.zeros((5, 0)))  # rows (z, q), simulated
         self.obstacle = ""
         self.worth: Callable[[Cells], Array] = _gain_for_cost  # a cell that is worth 0 stays open
 

@@ -12,9 +12,9 @@ from roa_cert.core.rules.flights import LENGTHS, Flights
 from roa_cert.core.rules.goals import Goal, Landing
 from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import Motion
+from roa_cert.numerics.simulation import Simulator
 from roa_cert.reading.projection import Projection
 from roa_cert.search.flights.blame import Blame
-from roa_cert.search.flights.simulation import Simulator
 
 MAX_STEPS = 100_000
 # Flights multiply with the n-th power of their errors, for n axes. The work is least when a step's

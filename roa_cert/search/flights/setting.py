@@ -13,11 +13,11 @@ from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.motion import Motion, motion_of
+from roa_cert.numerics.simulation import LANDED, UNDECIDED, Fates
 from roa_cert.reading.numeric import Evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
-from roa_cert.search.flights.simulation import LANDED, UNDECIDED, Fates
 
 MAX_CELL_STATES = 5  # with more, cells add little to a level
 _MOST_STEPS = 30_000
