@@ -197,12 +197,15 @@ def unit(a: Form, square: Form) -> Form:
 def power_down_to_zero(smooth: Form, a: Form, p: Balls) -> Form:
     """Enclose a^p, for a >= 0 and p > 0. `smooth` does where `a` keeps clear of zero.
 
-    Elsewhere a^p = c^p + s (a - c), with c = a(centre) and 0 <= s <= max(c^(p-1), p high^(p-1)).
+    Elsewhere a^p = c^p + s (a - c), with c = a(centre). The slope s is not negative. It is at most
+    p high^(p-1) if p > 1, and at most c^(p-1) if not.
     """
     c, number = a.centre, a.balls.around
-    high = number((c + number(a.spread())).upper())
-    value, top = ((p * b.function("log")).function("exp") for b in (c, high))
-    most = np.maximum((value * c.reciprocal()).upper(), (p * top * high.reciprocal()).upper())
+    above, high = (number(np.maximum(b.upper(), 2.0**-400)) for b in (c, c + number(a.spread())))
+    value, peak, top = ((p * b.function("log")).function("exp") for b in (c, above, high))
+    most = (p * top * high.reciprocal()).upper()
+    most = np.where(p.lower() > 1, most, np.maximum((value * c.reciprocal()).upper(), most))
+    value = c.where(c.lower() > 0, value, between(c, np.zeros(most.shape), peak.upper()))
     secant = a.times(between(c, np.zeros(most.shape), most)).with_centre(value)
     return _choose(np.isfinite(smooth.spread()[0]), smooth, secant)
 

@@ -126,9 +126,11 @@ class TaylorAlgebra:
 
     def __call__(self, roots: Sequence[Expr]) -> list[Model]:
         models = self._models
-        for e in ex.in_order(roots, leaves=models):
+        order = ex.in_order(roots, leaves=models)
+        powers = {e: found for e in order if (found := ex.as_smooth_power(e))}
+        for e in ex.in_order(roots, leaves=[*models, *powers]) if powers else order:
             if e not in models:
-                models[e] = self._model(e, models)
+                models[e] = self._power(e, *powers[e]) if e in powers else self._model(e, models)
         return [models[root] for root in roots]
 
     def _model(self, e: Expr, models: Mapping[Expr, Model]) -> Model:
@@ -151,6 +153,15 @@ class TaylorAlgebra:
             low, high = self.range(args[0]) if self.box else (-1, 1)
             return self.between(1 if low > 0 else -1, -1 if high < 0 else 1)
         return self._compose(e.op, args[0])
+
+    def _power(self, e: Expr, base: Expr, p: Fraction) -> Model:
+        """Where the base starts from 0, a^p is a whole power of a times a bounded root of it."""
+        a, whole = self([base])[0], math.ceil(p) - 1
+        if self.box is None or any(a.constant()):
+            return self._compose("exp", self(e.args)[0])
+        top = ex.real_power(ex.const(to_fraction(self.range(a)[1])), p - whole)
+        root = self.between(0, _ends(enclose([top])[0])[1])
+        return reduce(lambda a, b: self.truncate(a * b), [a] * whole, root)
 
     def _number(self, e: Expr) -> Model:
         if e.op == "const":

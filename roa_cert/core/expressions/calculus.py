@@ -115,6 +115,9 @@ def rates_along(roots: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> list[Expr
             rate[e] = ex.linear(parts)
         elif e.op == "max":
             rate[e] = _rate_of_maximum(ex.sign(e.args[0] - e.args[1]), *rates)
+        elif found := ex.as_smooth_power(e):
+            base, p = found
+            rate[e] = ex.real_power(base, p - 1) * rate[base] * p
         else:
             rate[e] = _slope(e) * rates[0]
     return [rate[root] for root in roots]

@@ -89,7 +89,18 @@ def enclose(
         for e in ex.in_order(roots, leaves=ball):
             if e not in ball:
                 ball[e] = _enclose_node(e, [ball[arg] for arg in e.args])
+                if e.op == "exp" and not ball[e].is_finite():
+                    ball[e] = _power_down_to_zero(e, ball)
     return [ball[root] for root in roots]
+
+
+def _power_down_to_zero(e: Expr, ball: Mapping[Expr, arb]) -> arb:
+    """A positive power of what is never negative has a value where its logarithm has none."""
+    found = ex.as_power(e)
+    if not (found and found[0] in ball and ex.is_never_negative(found[0])):
+        return arb.nan()
+    top = ball[found[0]].upper()
+    return top if top.is_zero() else (ball_function("log", top) * to_arb(found[1])).exp().union(0)
 
 
 def _enclose_node(e: Expr, args: list[arb]) -> arb:

@@ -228,6 +228,8 @@ def apply(op: str, a: Expr) -> Expr:
         return _reciprocal(a)
     if op == "log" and a is ONE:
         return ZERO
+    if op == "exp" and (found := as_power(node(op, (a,)))) and found[0] is ZERO:
+        return ZERO
     if a.op == "const" and op == "sqrt" and a.data >= 0:
         root = Fraction(math.isqrt(a.data.numerator), math.isqrt(a.data.denominator))
         if root * root == a.data:
@@ -292,6 +294,17 @@ def as_power(e: Expr) -> tuple[Expr, Fraction] | None:
     if not offset and len(parts) == 1 and parts[0][0] > 0 and parts[0][1].op == "log":
         return parts[0][1].args[0], parts[0][0]
     return None
+
+
+def as_smooth_power(e: Expr) -> tuple[Expr, Fraction] | None:
+    """The same for |a|^p or max(a, 0)^p with p > 1, whose slope is continuous even at a = 0."""
+    found = as_power(e)
+    is_smooth = found and found[1] > 1 and found[0].op == "max" and is_never_negative(found[0])
+    return found if is_smooth else None
+
+
+def real_power(a: Expr, p: Fraction) -> Expr:
+    return apply("exp", apply("log", a) * p)
 
 
 def in_order(roots: Iterable[Expr], leaves: Iterable[Expr] = ()) -> list[Expr]:

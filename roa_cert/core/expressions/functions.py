@@ -43,6 +43,7 @@ FAILURES = {
     "weight": "a factor of V' changes its sign",
     "base": "the base of a power that varies is not positive",
     "root": "the argument of sqrt, asin, acos or a power is at or beyond the edge of its domain",
+    "edge": "the base of a fractional power is 0, and may be negative next to it",
 }
 
 

@@ -142,7 +142,9 @@ class Conditions:
         self, roots: list[Expr], gaps: list[Expr]
     ) -> Iterator[tuple[list[Expr], list[Expr]]]:
         """Yield the roots without kinks, each time with what is not negative where they apply."""
-        kink = next((e for e in ex.in_order(roots) if e.op == "max" and e.variables), None)
+        # A power's model needs the kink that keeps its base from being negative.
+        nodes = ex.in_order(roots, leaves=filter(ex.as_smooth_power, ex.in_order(roots)))
+        kink = next((e for e in nodes if e.op == "max" and e.variables), None)
         if kink is None:
             yield roots, gaps
             return

@@ -2,8 +2,9 @@
 
 Along a motion V is Lipschitz, and almost always its rate is `decrease` with each sign of 0 lying
 in [-1, 1] (Clarke). Write w_i = r^(p_i) s_i, with s on the surface of the unit cube. Each
-subexpression is r^L times a function of s, up to errors that are bounded for r <= radius; a maximum
-and a sign keep that form. It remains to show that the decrease's function is negative on the faces.
+subexpression is r^L times a function of s, up to errors that are bounded for r <= radius; a
+maximum, a sign and a fractional power keep that form. It remains to show that the decrease's
+function is negative on the faces.
 """
 
 import math
@@ -26,7 +27,7 @@ from roa_cert.core.rules.singular import (
 )
 from roa_cert.core.statement.regular import vanishes_at
 
-Leading = tuple[float, Expr]  # L and the function of s; L is infinite for zero
+Leading = tuple[Fraction | float, Expr]  # L and the function of s; L is infinite for zero
 
 
 def require_decrease_at_kinks(
@@ -59,6 +60,9 @@ class _BlowUp:
                 if vanishes_at(gap, self._origin):
                     order, values = self._aligned([leading(arg) for arg in e.args])
                     kinked[e] = order if e.op == "max" else 0, rebuild(e, values)
+            elif (found := ex.as_smooth_power(e)) and found[0] in kinked:
+                (order, base), p = kinked[found[0]], found[1]
+                kinked[e] = order * p, ex.real_power(ex.maximum(base, ex.ZERO), p)
             elif e.op == "mul" and not kinked.keys().isdisjoint(e.args):
                 orders, factors = zip(*map(leading, e.args))
                 kinked[e] = sum(a * p for a, p in zip(orders, e.data)), rebuild(e, factors)
@@ -78,12 +82,12 @@ class _BlowUp:
         self._balls += 1
         return ex.node("ball", data=(f"error {self._balls}", centre, radius)) if radius else ex.ZERO
 
-    def _aligned(self, parts: list[Leading]) -> tuple[float, list[Expr]]:
+    def _aligned(self, parts: list[Leading]) -> tuple[Fraction | float, list[Expr]]:
         """Bring all to the lowest order: the rest of r^L is at most a power of the radius."""
         lowest, values = min(order for order, _ in parts), []
         for order, value in parts:
             if lowest < order < math.inf:
-                half = Fraction(1, 2 ** (self._near.halvings * int(order - lowest) + 1))
+                half = Fraction(1, 2 ** (int(self._near.halvings * (order - lowest)) + 1))
                 value *= self._ball(half, half)
             values.append(value)
         return lowest, values

@@ -6,6 +6,7 @@ outwards. For a map, the whole box has to land on the inner side of the face.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 from flint import arb
@@ -15,6 +16,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator, substitute
 from roa_cert.core.expressions.exact import ball_function, enclose, round_down, round_up, to_arb
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.functions import FAILURES
 from roa_cert.core.expressions.polynomial import as_expression, in_atoms
 from roa_cert.core.statement.regular import with_factors
 from roa_cert.core.statement.system import System
@@ -30,13 +32,39 @@ _RANGES: dict[str, Range] = {
 }
 
 
-def cannot_cross(system: System, face: Face, faces: Sequence[Face]) -> bool:
-    i, side, offset = face
+def without_edges(system: System) -> System:
+    """Drop the guards a >= 0 of `powers`, which have to hold on all states behind the fences."""
+    between = system.sampling.guards if system.sampling else ()
+    if not (edges := [g for g in (*system.guards, *between) if g.kind == "edge"]):
+        return system
+    faces = [
+        (i, side, -distance * side)
+        for fence, distance in zip(system.fences, system.at_origin(system.fences))
+        for i, z in enumerate(system.z)
+        for side in (-1, 1)
+        if fence - distance is z * side
+    ]
+    box = _box(system, faces)
+    if system.sampling or not all(_range(g.value, box)[0] >= 0 for g in edges):
+        advice = "" if system.sampling else ", or bound it in [domain], as in x = [0, inf]"
+        raise ProblemError(
+            f"the closed loop: at the equilibrium, {FAILURES['edge']}; write it as abs(x) or "
+            f"max(x, 0){'' if system.has_signs else advice}"
+        )
+    return replace(system, guards=tuple(g for g in system.guards if g not in edges))
+
+
+def _box(system: System, faces: Sequence[Face]) -> dict[Expr, Range]:
     box: dict[Expr, Range] = dict.fromkeys(system.z, _ALL)
     box |= dict.fromkeys(system.q, (Fraction(-1), Fraction(1)))
     for j, sense, end in faces:
         (low, high), (least, most) = box[system.z[j]], _range(end, {})
         box[system.z[j]] = (low, most) if sense > 0 else (least, high)
+    return box
+
+
+def cannot_cross(system: System, face: Face, faces: Sequence[Face]) -> bool:
+    (i, side, offset), box = face, _box(system, faces)
     try:
         outwards = (system.f[i] - offset) * side
         if not system.discrete:

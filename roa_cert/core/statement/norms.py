@@ -13,18 +13,35 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FAILURES, Guard, Guards, root_of_square
 from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.statement.powers import with_powers
 from roa_cert.core.statement.system import System
 
 
 def with_norms(
     roots: list[Expr], guards: Guards, point: Mapping[Expr, Expr]
 ) -> tuple[list[Expr], Guards]:
-    """Rewrite each norm that is zero at `point`, and drop its guard."""
-    # asin has the same kind of guard, and no slope at its edge that a unit could stand for.
-    # Nor has a power that is written with a logarithm.
+    """Rewrite each norm that is zero at `point`, and each such power, and drop their guards."""
+    roots, guards = _with_units(roots, guards, point)
     nodes = ex.in_order([*roots, *(g.value for g in guards)])
-    edges = {1 + e.args[0] * side for e in nodes if e.op == "asin" for side in (-1, 1)}
-    edges |= {e.args[0] for e in nodes if e.op == "log"}
+    bases = {g.value for g in guards if g.kind == "root"} - _edges_of_asin(nodes)
+    if not (bases := {base for base in bases if base.variables and _vanishes(base, point)}):
+        return roots, guards
+    # A base may have been simplified where its guard was not.
+    bases |= {found[0] for found in map(ex.as_power, nodes) if found and _vanishes(found[0], point)}
+    return with_powers(roots, guards, {base for base in bases if base.variables})
+
+
+def _edges_of_asin(nodes: list[Expr]) -> set[Expr]:
+    """asin has the same kind of guard as a root, and no slope at its edge."""
+    return {1 + e.args[0] * side for e in nodes if e.op == "asin" for side in (-1, 1)}
+
+
+def _with_units(
+    roots: list[Expr], guards: Guards, point: Mapping[Expr, Expr]
+) -> tuple[list[Expr], Guards]:
+    nodes = ex.in_order([*roots, *(g.value for g in guards)])
+    # A power that is written with a logarithm still needs its guard.
+    edges = _edges_of_asin(nodes) | {e.args[0] for e in nodes if e.op == "log"}
     guard_of = {
         ex.apply("sqrt", g.value): g for g in guards if g.kind == "root" and g.value not in edges
     }

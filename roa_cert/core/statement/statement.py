@@ -18,7 +18,7 @@ from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.statement.angles import implied_walls
 from roa_cert.core.statement.constraints import along, vanishes_on
-from roa_cert.core.statement.edges import cannot_cross
+from roa_cert.core.statement.edges import cannot_cross, without_edges
 from roa_cert.core.statement.equilibrium import proved_equilibrium
 from roa_cert.core.statement.loop import Loop, Plant, oriented, require_small, substituted
 from roa_cert.core.statement.norms import require_centred_norms, with_norms
@@ -69,7 +69,7 @@ class Statement:
             self._require_preserved()
             system = in_offsets(self.loop, proved_equilibrium(self.loop, written, radius))
             self.in_flight = self._name_inputs_in_flight()
-            system = self._with_V(with_hold(self.loop, self._with_domain(system)))
+            system = self._with_V(without_edges(with_hold(self.loop, self._with_domain(system))))
             self.system, self.full = in_both_views(system)
             self._require_supported()
             if self.system.constraints and plant.discrete and self.system.P is None:
@@ -117,7 +117,8 @@ class Statement:
     def _with_domain(self, system: System) -> System:
         scope, names = self.plant.scope, self.plant.states + self.plant.inputs
         shift = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
-        values = substitute([*scope.x, *self.loop.laws], shift)
+        laws = with_norms(self.loop.laws, self.loop.guards, dict(zip(scope.x, system.centre)))[0]
+        values = substitute([*scope.x, *laws], shift)
         walls, walls_of_inputs, faces, edges = [], [], {}, dict[Expr, str]()
         half_turns: list[Expr] = []
         for name, pair in self._tables.get("domain", {}).items():

@@ -11,6 +11,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.taylor import MAX_ORDER
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.polynomial import Monomial
 from roa_cert.core.rules.cover import check_neighbourhood
 from roa_cert.core.rules.frame import Frame
@@ -20,7 +21,7 @@ from roa_cert.core.rules.singular import (
     decrease_terms,
     orthants,
 )
-from roa_cert.reading.numeric import at_nominal
+from roa_cert.reading.numeric import at_nominal, evaluator
 from roa_cert.search.advice import Advice
 from roa_cert.search.diagnosis import flat_directions
 from roa_cert.search.interval.kernel import MARGIN
@@ -34,7 +35,8 @@ def find(
     land: Landscape, level: float, widening: float, has_time: Callable[[], bool]
 ) -> tuple[Frame, Neighbourhood]:
     """Return coordinates that hold the region, and a neighbourhood proved in them."""
-    if land.V_is_kinked and (found := _at_kinks(land, level, widening, has_time)):
+    has_powers = any(map(ex.as_smooth_power, ex.in_order([land.system.decrease])))
+    if (land.V_is_kinked or has_powers) and (found := _at_kinks(land, level, widening, has_time)):
         return found
     for T in _coordinates(land, level) if land.system.V_is_centred else ():
         frame = Frame(land.system, T * widening)
@@ -67,19 +69,25 @@ def exists(land: Landscape, has_time: Callable[[], bool]) -> bool:
 def _at_kinks(
     land: Landscape, level: float, widening: float, has_time: Callable[[], bool]
 ) -> tuple[Frame, Neighbourhood] | None:
-    """Weigh the axes alike, or so that V grows as fast along each."""
+    """Weigh the axes alike, or so that V, or else its decrease, grows as fast along each."""
     extents = 1.3 * np.abs(outline(land, level)).max(axis=0)
     frame = Frame(land.system, np.diag(2.0 ** np.ceil(np.log2(extents))) * widening)
-    V = land.V(at_nominal(land.system, np.array([2e-4, 1e-4])[:, None, None] * frame.T))
-    degrees = np.clip(np.nan_to_num(np.round(np.log2(V[0] / V[1])), nan=1), 1, 6).astype(int)
-    for weights in dict.fromkeys(
-        [tuple((np.lcm.reduce(degrees) // degrees).tolist()), (1,) * land.n]
-    ):
+    points = at_nominal(land.system, np.array([2e-4, 1e-4])[:, None, None] * frame.T)
+    changes = evaluator(land.system, [land.system.decrease])(points)[..., 0]
+    choices = _balanced(land.V(points), 1), (1,) * land.n, _balanced(changes, 4)
+    for weights in dict.fromkeys(w for w in choices if max(w) <= MAX_WEIGHT):
         for halvings in _HALVINGS[1::2]:
             near = Neighbourhood(weights, halvings, 4, kinked=True)
             if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
                 return frame, near
     return None
+
+
+def _balanced(values: Array, parts: int) -> tuple[int, ...]:
+    """Weigh each axis against its degree, read to 1/parts from two values on it."""
+    slopes = np.nan_to_num(np.log2(values[0] / values[1]), nan=1)
+    degrees = np.round(parts * np.clip(slopes, 1, 6)).astype(int)
+    return tuple((np.lcm.reduce(degrees) // degrees).tolist())
 
 
 def _holds(frame: Frame, near: Neighbourhood) -> bool:
