@@ -9,6 +9,7 @@ from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.locating import Locator
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.printing import expression_text
+from roa_cert.reading.short_forms import written_out
 
 
 class Assembly:
@@ -40,6 +41,8 @@ class Assembly:
                 break
         if found.loop.timing and "lyapunov" not in spec:
             self.statement = found.design.for_the_hold(self.statement)
+        if not as_version_1:
+            self.statement = written_out(self.statement, self.notes)
         if self.statement.V_follows_centre:
             self.notes.append("V is centred on that equilibrium, not on its rounded digits")
 

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
+from roa_cert.answers.starts import is_behind_faces, require_starts
 from roa_cert.answers.windows import cut_at_faces, start_window, window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
@@ -77,10 +78,10 @@ def basin(
     if not isinstance(problem, Problem):
         raise ProblemError("basin takes a Problem; `roa_cert.load` reads one from a file")
     Options("auto", ROUGH, time_limit, threads=threads)
-    if problem.system.constraints:
-        raise ProblemError(
-            "basin fills a volume, and states on constraints have none; use certify or verify"
-        )
+    if problem.system.constraints and shape is not None:
+        raise ProblemError("an ellipsoid cannot keep to the constraints; leave the shape out")
+    if window := start_window(problem):
+        require_starts(problem, window)
     problem = with_stable_equilibrium(problem)
     N = None if shape is None else shapes.read_shape(problem, shape)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
@@ -121,13 +122,16 @@ class _Run:
         pilot, self._T = setting.pilot_for(level, window)
         remote = Remote(self.cluster, level, self._T) if self.cluster else None
         with Crew(pilot, threads, remote) as crew:
-            points = setting.spread(window, len(pilot.motion.parameters), _SAMPLES, False)
+            points = setting.starts(self._problem, window, _SAMPLES)
             seen = setting.survey(crew, points, deadline)
             if time.monotonic() < deadline:
-                self._simulated = float(seen.has_landed.mean())
+                self._simulated = float(
+                    np.mean(seen.has_landed & is_behind_faces(self._problem, points))
+                )
             if shell and (start := start_window(self._problem)):
-                points = setting.spread(start, len(pilot.motion.parameters), _SAMPLES, False)
-                share = float(setting.survey(crew, points, deadline).has_landed.mean())
+                points = setting.starts(self._problem, start, _SAMPLES)
+                has_landed = setting.survey(crew, points, deadline).has_landed
+                share = float(np.mean(has_landed & is_behind_faces(self._problem, points)))
                 self._simulated = share if time.monotonic() < deadline else None
             least = 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
             horizon = 2.5 * seen.longest + 2 * least
@@ -139,28 +143,33 @@ class _Run:
             while time.monotonic() < deadline and paver.advance(deadline):
                 if progress:
                     progress(paver.share)
-                if paver.hope < _NEARLY_ALL * paver.share and not shell:
+                if self._is_nearly_done(paver) and not shell:
                     break
+
+    def _is_nearly_done(self, paver: Paver) -> bool:
+        """The cells along each constraint are thin, and so is their volume."""
+        return paver.hope < _NEARLY_ALL ** (1 + len(self._problem.system.constraints)) * paver.share
 
     def outcome(self) -> Reached:
         level, paver = self._level, self._paver
         reach = Reach("basin", self._T, paver.paving()) if paver else None
         limited_by, N = None, self._N
+        tied = " on the constraints" * bool(level.problem.system.constraints)
         shape = None if N is None else shapes.inscribed(level, N, reach.paving if reach else None)
         if level.evidence is None:
             text = f"no region was proved: {reason_of(level)}"
         elif level.status == "global":
-            text = "every state converges" + " that is in [domain]" * bool(
+            text = f"every state{tied} converges" + " that is in [domain]" * bool(
                 level.problem.system.fences
             )
         elif N is not None:
             text = shapes.verdict(level, N, shape, self.interrupted)
         elif reach and reach.paving.is_whole:
-            text = "all of the box converges" + " that is in [domain]" * (
+            text = f"all of the box{tied} converges" + " that is in [domain]" * (
                 "domain" in level.problem.spec
             )
             text += "; states beyond it may converge too"
-        elif paver and paver.hope < _NEARLY_ALL * paver.share:
+        elif paver and self._is_nearly_done(paver):
             text = "the rest of the box fails in simulation, but for a thin edge"
         else:
             why = "the run was interrupted" if self.interrupted else paver and paver.obstacle
@@ -199,7 +208,7 @@ def _chosen_window(level: Result, threads: int | None, deadline: float) -> Windo
     with Crew(setting.pilot_for(level, window_between(*ends))[0], threads) as crew:
         for _ in range(_WIDENINGS):
             window = window_between(*ends)
-            points = setting.spread(window, len(crew.pilot.motion.parameters), 600, False)
+            points = setting.starts(problem, window, 600)
             seen = setting.survey(crew, points, deadline)
             u = (points[seen.has_landed, : len(window.mid)] - window.mid) / window.half
             is_tight = np.array([u.min(axis=0, initial=0) < -0.88, u.max(axis=0, initial=0) > 0.88])

@@ -163,7 +163,8 @@ def _verdict(problem: Problem, bracket: Bracket, method: str) -> tuple[str, str 
     if failure and bracket.proved >= bracket.upper * (1 - bracket.tol):
         return "certified", failure, (found, *advice)
     if bracket.covers_domain:
-        return "certified", "domain", ("the region is all of [domain], which no motion leaves",)
+        where = "[domain]" + " on the constraints" * bool(system.constraints)
+        return "certified", "domain", (f"the region is all of {where}, which no motion leaves",)
     if bracket.is_settled and system.squares:
         text = "the proof's argument ends just above this level, though a higher one may hold"
         return "certified", "decrease", (text,)

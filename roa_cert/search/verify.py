@@ -6,14 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from flint import arb
 from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result, parameters_at
+from roa_cert.answers.starts import require_starts
 from roa_cert.answers.windows import start_window
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.rules.reach import Reach, is_inside_domain
 from roa_cert.numerics.budget import Budget
@@ -85,7 +84,7 @@ def verify(
             f"[start] with {problem.states[0]} = [low, high], "
             "or ask `roa-cert basin` for all that converge"
         )
-    _require_starts_on_constraints(problem, window)
+    require_starts(problem, window)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
         warm_up_search_for_V()
         run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
@@ -94,17 +93,6 @@ def verify(
             run.prove()
         run.interrupted = budget.interrupted
         return run.outcome()
-
-
-def _require_starts_on_constraints(problem: Problem, window: Window) -> None:
-    """Otherwise the claim would be about no state at all."""
-    system = problem.system
-    box = dict(zip(system.z, map(arb, window.mid.tolist(), window.half.tolist())))
-    if any(value > 0 or value < 0 for value in enclose(system.constraints, box)):
-        raise ProblemError(
-            "[start]: none of its states satisfies the constraints; "
-            "a state that it leaves out is at the equilibrium, so give that one a range too"
-        )
 
 
 class _Run:
@@ -142,6 +130,9 @@ class _Run:
 
     def prove(self) -> None:
         """The problem's own V comes first. If that is slow, a larger goal shortens the flights."""
+        self._escape = escape.start_outside(self._problem, self._window)
+        if self._escape:
+            return
         own = certify(self._problem, tol=ROUGH, time_limit=self._seconds / 4, threads=self._threads)
         if self._adopt(own) and self._pave(own, self._by(0.3), may_go_on=True):
             return
@@ -159,7 +150,7 @@ class _Run:
         # Earlier cells hold for their own goal and clocks, so their paver keeps both.
         if earlier := self._best if self._best and self._best[1].problem is level.problem else None:
             pilot, level, T = earlier[0].crew.pilot, *earlier[1:]
-        points = setting.spread(self._window, len(pilot.motion.parameters), 400, with_corners=True)
+        points = setting.starts(problem, self._window, 400, with_corners=True)
         remote = Remote(self.cluster, level, T) if self.cluster else None
         with Crew(pilot, self._threads, remote) as crew:
             seen = setting.survey(crew, points, deadline)

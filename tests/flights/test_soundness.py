@@ -82,7 +82,7 @@ def test_a_claim_on_constraints_says_so(tmp_path):
 
 def test_starts_that_miss_the_constraints_are_refused():
     with pytest.raises(rc.ProblemError, match="satisfies the constraints"):
-        verify(*PENDULUM, **CIRCLE, start={"s": [0.1, 0.2]})
+        verify(*PENDULUM, **CIRCLE, start={"s": [0.1, 0.2], "c": 1})
 
 
 def test_the_share_is_of_start_and_of_no_other_box(tmp_path):

@@ -125,8 +125,9 @@ class Paver:
         if self._builds and self.share and len(cell) > _SMALL_ROUND:
             ground = Ground(self.crew.pilot.motion, self.window, self.open.centre, self.open.half)
             steps = int(min(steps, self._recent_steps))
-        fates = self.crew.simulate(boxes.mid.T, self.horizon, steps, deadline, ground)
-        self.last_seen, has_landed = (boxes.mid.T, fates), fates.kind == LANDED
+        starts = self.crew.pilot.starts_in(boxes, widths)
+        fates = self.crew.simulate(starts, self.horizon, steps, deadline, ground)
+        self.last_seen, has_landed = (starts, fates), fates.kind == LANDED
         if ground and has_landed.sum() > 1000:
             self._recent_steps = 1.5 * np.quantile(fates.steps[has_landed], 0.998) + 20
         is_good = np.bincount(cell, ~has_landed, len(cells)) == 0
