@@ -4,18 +4,22 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 from roa_cert.core.errors import ProblemError
 
 PathLike = str | os.PathLike[str]
+_PIECE_BYTES = 1 << 20
 
 
 def read_limited(path: PathLike, max_bytes: int) -> bytes:
     """Return a file's bytes, refusing one that is larger than `max_bytes`."""
     try:
         with open(path, "rb") as file:
-            data = file.read(max_bytes + 1)
+            # One read would reserve all of `max_bytes`, however small the file.
+            pieces = iter(lambda: file.read(_PIECE_BYTES), b"")
+            data = b"".join(islice(pieces, max_bytes // _PIECE_BYTES + 1))
     except OSError as error:
         raise ProblemError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > max_bytes:

@@ -2,23 +2,26 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result, parameters_at
+from roa_cert.answers.same_problem import compare
+from roa_cert.answers.whole_start import proves_whole_start
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate import fields, file_format
 from roa_cert.core.certificate.checker import require_proved
 from roa_cert.core.certificate.claim import Certificate, method_of
-from roa_cert.core.errors import NotProved, ProblemError
+from roa_cert.core.errors import NotProved, ProblemError, shown
+from roa_cert.core.progress import reporting_to
 from roa_cert.core.rules.slopes import Slopes
 from roa_cert.core.rules.squares import Squares
 from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.assembly import Assembly
-from roa_cert.reading.problem import from_statement
+from roa_cert.reading.problem import Problem, from_statement
 from roa_cert.reading.spec import normalise, plain
 
 MAX_BYTES = 300_000_000
@@ -31,6 +34,7 @@ class Verdict:
     Attributes
     ----------
     valid : bool
+        With `against`, it also has to be about that problem, and not partial.
     message : str
         Why it fails, or how it was checked.
     claim : str or None
@@ -39,6 +43,8 @@ class Verdict:
     status, proved_level, upper_bound, inner_level
         As in a `Result`; None unless the certificate is valid.
     seconds : float
+    partial : bool
+        Whether its claim is proved, but not all of its [start].
     """
 
     valid: bool
@@ -49,17 +55,27 @@ class Verdict:
     upper_bound: float | None = None
     seconds: float = 0.0
     inner_level: float | None = None
+    partial: bool = False
 
     def __bool__(self) -> bool:
         return self.valid
 
 
-def check(path: PathLike, *, fast: bool = False) -> Verdict:
+def check(
+    path: PathLike,
+    *,
+    fast: bool = False,
+    against: Problem | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Verdict:
     """Re-prove a certificate file in exact or Arb arithmetic.
 
     With `fast`, boxes are checked in floats with bounded rounding error, as `certify` does.
     That is a proof too, but one that trusts this package's rounding analysis and not Arb's.
     Boxes that floats cannot confirm are left to Arb.
+
+    With `against`, the certificate has to be about that very problem, with any V, and to prove all
+    of its [start]. `progress` is called with what is being checked, and the share that is done.
 
     Raises
     ------
@@ -73,12 +89,33 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
     >>> rc.check("cubic.cert.json").valid
     True
     """
+    if not isinstance(against, Problem | None):
+        raise ProblemError(f"against must be a problem, as `load` gives, not {shown(against)}")
     start = time.monotonic()
-    certificate, reason = _checked(path, Balls if fast else ArbBalls)
-    claim = certificate.text() if certificate else None
+    with reporting_to(progress):
+        certificate, reason = _checked(path, Balls if fast else ArbBalls)
+
+    def failed(message: str, partial: bool = False) -> Verdict:
+        claim = certificate.text() if certificate else None
+        return Verdict(False, message, claim, seconds=time.monotonic() - start, partial=partial)
+
     if certificate is None or reason:
-        message = f"The certificate fails: {reason}."
-        return Verdict(False, message, claim, seconds=time.monotonic() - start)
+        return failed(f"The certificate fails: {reason}.")
+    message, is_partial = _how_proved(certificate, fast), not proves_whole_start(certificate)
+    if against is not None:
+        difference, leeway = compare(against, certificate.statement)
+        if difference:
+            return failed(f"The certificate is about another problem: they differ in {difference}.")
+        message += f" It is about the given problem{leeway}."
+    message += " It is a partial proof: not all of [start] is proved." * is_partial
+    if is_partial and against is not None:
+        return failed(message, partial=True)
+    claim, seconds = certificate.text(), time.monotonic() - start
+    numbers = *_bracket(certificate), seconds, certificate.inner
+    return Verdict(True, message, claim, *numbers, is_partial)
+
+
+def _how_proved(certificate: Certificate, fast: bool) -> str:
     how = "exact rational arithmetic"
     if not isinstance(certificate.evidence, Squares):
         in_doubles = fast and not isinstance(certificate.evidence, Slopes)
@@ -86,8 +123,7 @@ def check(path: PathLike, *, fast: bool = False) -> Verdict:
         how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
     if (certificate.reach or certificate.handover) and not how.startswith("floating"):
         how += " for the level, and floating-point ball arithmetic for the flowpipes"
-    message, seconds = f"The claim is proved, in {how}.", time.monotonic() - start
-    return Verdict(True, message, claim, *_bracket(certificate), seconds, certificate.inner)
+    return f"The claim is proved, in {how}."
 
 
 def load_result(path: PathLike) -> Result:

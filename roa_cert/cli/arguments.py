@@ -62,6 +62,9 @@ def build_parser() -> argparse.ArgumentParser:
     check = add("check", "re-prove a certificate file, with no solver")
     check.add_argument("certificate", metavar="CERT")
     check.add_argument("--fast", action="store_true", help="check boxes in float balls, not Arb")
+    check.add_argument(
+        "--against", metavar="FILE", help="pass only if it proves this problem, and all its [start]"
+    )
     _json(check)
 
     _problem(add("compare", "run every method, side by side"))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import roa_cert as rc
 from roa_cert.cli import report, time_limit
-from roa_cert.cli.progress import bracket_text, progress_line, share_text
+from roa_cert.cli.progress import bracket_text, check_line, progress_line, share_text
 from roa_cert.core.errors import ProblemError
 from roa_cert.files import require_certificate_path
 
@@ -63,7 +63,9 @@ def _with_flowpipes(args: Namespace, verb: Callable[..., "Result"]) -> int:
 
 
 def check(args: Namespace) -> int:
-    verdict = rc.check(args.certificate, fast=args.fast)
+    against = None if args.against is None else rc.load(args.against)
+    with check_line() as progress:
+        verdict = rc.check(args.certificate, fast=args.fast, against=against, progress=progress)
     # As a comment, so that all that is printed is a problem file.
     lines = [verdict.claim, "", f"# {verdict.message}"] if verdict.claim else [verdict.message]
     print(report.as_json(asdict(verdict)) if args.json else "\n".join(lines))

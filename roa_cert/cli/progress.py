@@ -71,3 +71,23 @@ def progress_line(text: Callable[..., str] = bracket_text) -> Iterator[Callable[
     finally:
         done.set()
         thread.join()
+
+
+@contextlib.contextmanager
+def check_line() -> Iterator[Callable[[str, float], None] | None]:
+    """Like `progress_line`, but with no thread, since the checks in Arb have to fork."""
+    start, width, shown = time.monotonic(), 0, ("", 0.0)
+
+    def show(what: str, share: float) -> None:
+        nonlocal width, shown
+        seconds = time.monotonic() - start
+        if what != shown[0] or seconds > shown[1] + _PERIOD:
+            line = f"{seconds:4.0f} s  checking {what}: {int(100 * share)}%"
+            print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
+            width, shown = len(line), (what, seconds)
+
+    try:
+        yield show if sys.stderr.isatty() else None
+    finally:
+        if width:
+            print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)

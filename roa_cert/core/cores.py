@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from roa_cert.core.progress import counted, report
+
 _ALONE_SECONDS = 0.2  # shorter work does not pay for starting others
 _inherited: Sequence[Callable[[], Any]] = ()
 
@@ -36,7 +38,7 @@ def _run_inherited(k: int) -> None:
     _quietly(_inherited[k])
 
 
-def run_all(jobs: Sequence[Callable[[], Any]], holds_the_lock: bool) -> None:
+def run_all(jobs: Sequence[Callable[[], Any]], holds_the_lock: bool, what: str = "boxes") -> None:
     """Run every job, and raise the error of the first one that has one.
 
     Arb holds Python's lock, so its jobs need processes. Those are forked, where that is safe.
@@ -49,22 +51,30 @@ def run_all(jobs: Sequence[Callable[[], Any]], holds_the_lock: bool) -> None:
     )
     is_alone = core_count() == 1 or (holds_the_lock and not can_fork)
     while done < len(jobs) and (is_alone or time.monotonic() < deadline):
+        report(what, done / len(jobs))
         _quietly(jobs[done])
         done += 1
     if not (rest := jobs[done:]):
         return
     workers = min(core_count(), len(rest))
     pool: ProcessPoolExecutor | ThreadPoolExecutor = ThreadPoolExecutor(workers)
+    others, waits = multiprocessing.active_children(), False
     try:
         if holds_the_lock:
             pool = ProcessPoolExecutor(
                 workers, multiprocessing.get_context("fork"), _inherit, (rest,)
             )
-            list(pool.map(_run_inherited, range(len(rest))))
+            finished = pool.map(_run_inherited, range(len(rest)))
         else:
-            list(pool.map(_quietly, rest))
+            finished = pool.map(_quietly, rest)
+        list(counted(what, finished, len(jobs), done + 1))
+        waits = True
     except (BrokenProcessPool, OSError):  # the system had no room for more processes
-        for job in rest:
+        for job in counted(what, rest, len(jobs), done):
             _quietly(job)
     finally:
-        pool.shutdown(cancel_futures=True)
+        # After an error or Ctrl-C, the jobs that still run are of no use.
+        for child in multiprocessing.active_children() if holds_the_lock and not waits else ():
+            if child not in others:
+                child.kill()
+        pool.shutdown(waits or holds_the_lock, cancel_futures=True)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -50,10 +51,9 @@ def test_simulated_starts_keep_to_the_proved_bounds(options, tmp_path):
     worst, bounds = np.max(peaks, axis=0), [proof.switch_time, proof.cart_travel, proof.force]
     assert np.all(worst <= bounds) and np.all(bounds <= 1.25 * worst + 0.01)
     proof.result.save(tmp_path / "whole.json")
-    assert (
-        repr(proof.switch_time) in (verdict := rc.check(tmp_path / "whole.json", fast=True)).claim
-    )
-    assert verdict
+    verdict = rc.check(tmp_path / "whole.json", fast=True)
+    printed = verdict.claim.split("time up to ")[1].split(".\n")[0]
+    assert verdict and float(printed) == proof.switch_time <= Fraction(printed)
 
 
 def test_the_proved_law_is_the_simulated_one():

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -33,8 +34,10 @@ def test_a_result_survives_its_file(certified, tmp_path, name, method):
 def test_the_verdict_spells_out_the_claim(content, check):
     valid = content("saturated", "interval")
     claim = check(valid).claim
-    for words in ("a*x + u", "V = x^2 + y^2", "ranges", repr(valid["claim"]["proved_level"])):
+    for words in ("a*x + u", "V = x^2 + y^2", "ranges"):
         assert words in claim
+    printed = claim.split("V <= ")[1].split()[0]
+    assert float(printed) == valid["claim"]["proved_level"] >= Fraction(printed)
 
 
 def test_a_false_certificate_is_not_loaded(content, tmp_path):

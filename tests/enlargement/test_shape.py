@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -68,7 +69,8 @@ def test_the_largest_ellipsoid_is_claimed_and_no_larger(evidence, N, low, high, 
     shape = shapes.inscribed(level, np.array(N, dtype=float), reach and reach.paving)
     assert low < shape.level <= high
     Reached.of(level, reach, shape=shape).save(path)
-    assert f"N (x - x_eq) <= {shape.level!r}" in rc.check(path, fast=True).claim
+    printed = rc.check(path, fast=True).claim.split("N (x - x_eq) <= ")[1].split(",")[0]
+    assert float(printed) == shape.level >= Fraction(printed)
     assert rc.load_result(path).shape_level == shape.level
     content, wider = json.loads(path.read_text()), 1.001 * high
     stretched = (shape.T * math.sqrt(wider / shape.level)).tolist()

@@ -6,6 +6,7 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError
+from roa_cert.core.progress import report
 from roa_cert.core.rules.band import banded
 from roa_cert.core.rules.cover import Cover, check_cover
 from roa_cert.core.rules.frame import require_ideal
@@ -23,6 +24,7 @@ from roa_cert.core.statement.system import System
 def require_proved(certificate: Certificate, arithmetic: type[Balls]) -> None:
     """Raise NotProved unless the evidence proves the claim."""
     system, evidence, level = certificate.statement.full, certificate.evidence, certificate.level
+    report("the level")
     try:
         system = banded(system, certificate.inner, certificate.substeps)
         if not isinstance(evidence, Cover):

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 
+from roa_cert.core.decimals import bound_text
 from roa_cert.core.rules.cover import Cover
 from roa_cert.core.rules.handover import Handover
 from roa_cert.core.rules.reach import Reach
@@ -38,13 +40,16 @@ class Certificate:
     shape: Shape | None = None  # an ellipsoid inside the region
 
     def text(self) -> str:
-        """Spell the statement as a problem file, with the claim as comments at its end."""
+        """Spell the statement as a problem file, with the claim as comments at its end.
+
+        Each bound is rounded the way that weakens the claim.
+        """
         system, where = self.statement.system, "Every state"
         where += " of [domain]" * bool(system.fences) + " on the constraints" * bool(
             system.constraints
         )
         if self.level < math.inf:
-            where += f" in the part of V <= {self.level!r} connected to the equilibrium"
+            where += f" in the part of V <= {self._level_text()} connected to the equilibrium"
         how = (
             "V never rising (LaSalle)"
             if self.reduction and self.reduction.terms
@@ -55,14 +60,14 @@ class Certificate:
         ranges = f", for {' and '.join(every)}" * bool(every)
         lines = [f"{where} converges to the equilibrium, with {how}{ranges}."]
         if self.inner:
-            lines = [f"{where} stays in it,", f"and ends in V <= {self.inner!r}{ranges}."]
+            inner = bound_text(self.inner, up=True)
+            lines = [f"{where} stays in it,", f"and ends in V <= {inner}{ranges}."]
         if system.sampling:
-            lines += [
-                "That is about V at the sampling instants. Any [domain] holds between them too."
-            ]
+            lines += ["That is about V at the sampling instants.", *self._domain_lines()]
         if self.upper_bound is not None:
             own = " with that inner level" * bool(self.inner)
-            lines.append(f"No level of this V above {self.upper_bound!r} holds{own}.")
+            bound = bound_text(self.upper_bound, up=True)
+            lines.append(f"No level of this V above {bound} holds{own}.")
         lines += self.reach.text(self.statement) if self.reach else []
         lines += self.shape.text() if self.shape else []
         if system.sampling and (self.reach or self.shape):
@@ -70,6 +75,25 @@ class Certificate:
             lines += [f"Those states are starts at a sampling instant{sent}."]
         lines += self.handover.text(self.statement) if self.handover else []
         return "\n# ".join([self.statement.text(), *lines])
+
+    def _level_text(self) -> str:
+        """A lower level is no weaker a claim if flights are said to end right on its edge."""
+        course = self.reach.course if self.reach else None
+        if course and course.top >= self.level:
+            return f"{Decimal(self.level):g}"
+        return bound_text(self.level, up=False)
+
+    def _domain_lines(self) -> list[str]:
+        plant, domain = self.statement.plant, self.statement.tables.get("domain", {})
+        lines = []
+        if states := ", ".join(name for name in plant.states if name in domain):
+            lines += [f"[domain] holds for {states} between the samples too."]
+        if inputs := ", ".join(name for name in plant.inputs if name in domain):
+            lines += [
+                f"[domain] holds for {inputs} at the samples only: it bounds what the law gives",
+                "there, before any limits, and not that expression of the moving state.",
+            ]
+        return lines
 
 
 def method_of(evidence: Evidence) -> str:

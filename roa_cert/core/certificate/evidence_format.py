@@ -21,7 +21,8 @@ from roa_cert.core.rules.squares import MAX_BLOCK, Square, Squares
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES
 from roa_cert.core.statement.system import System
 
-_MAX_HINT_BYTES = 500_000_000
+_MAX_HINT_BYTES = 250_000_000
+_MAX_GRAM_ENTRIES = 1_000_000  # in the squares of one condition
 _MAX_LIST = 10_000
 
 
@@ -65,7 +66,7 @@ def decode_shape(value: Any, n: int) -> Shape:
         _coordinates(N, n, "shape.N"),
         np.inf if level is None else fields.number(level, "shape.level"),
         _coordinates(T, n, "shape.T"),
-        tuple(_square(square, n) for square in fields.items(squares, "shape.squares", _MAX_LIST)),
+        _proof(squares, "shape.squares", n),
     )
 
 
@@ -116,14 +117,11 @@ def _tree(tree: Any, multipliers: Any, width: int) -> tuple[Array, Array]:
     """Return the codes, and a row of multipliers for each leaf on which V decreases."""
     codes = np.frombuffer(fields.unpack(tree, "evidence.tree", MAX_NODES), np.uint8)
     rows = int(np.sum(codes == DECREASES))
-    size = 8 * rows * width
-    data = fields.unpack(multipliers, "evidence.multipliers", min(size, _MAX_HINT_BYTES))
-    if len(data) != size:
-        raise NotProved("the multipliers do not match the boxes")
-    floats = np.frombuffer(data, np.uint8).reshape(8, size // 8).T.copy().view("<f8")
+    data = fields.unpack(multipliers, "evidence.multipliers", 8 * rows * width, _MAX_HINT_BYTES)
+    floats = np.frombuffer(data, np.uint8).reshape(8, rows * width).T.copy().view("<f8")
     if not np.isfinite(floats).all():
         raise NotProved("a multiplier is not finite")
-    return codes, floats.reshape(width, rows).T.astype(float)
+    return codes, floats.reshape(width, rows).T.astype(float, copy=False)
 
 
 def _neighbourhood(value: Any, n: int) -> Neighbourhood:
@@ -151,19 +149,21 @@ def _squares(value: Any, n: int, n_q: int) -> Squares:
         _coordinates(T, n),
         fields.integer(graded, "evidence.graded", 0, n),
         fields.integer(order, "evidence.order", 1, MAX_ORDER),
-        tuple(
-            tuple(_square(square, n + n_q) for square in fields.items(proof, where, _MAX_LIST))
-            for proof in fields.items(proofs, where, _MAX_LIST)
-        ),
-        tuple(
-            _window(window, n) for window in fields.items(windows, "evidence.windows", _MAX_LIST)
-        ),
+        tuple(_proof(proof, where, n + n_q) for proof in fields.items(proofs, where, _MAX_LIST)),
+        tuple(_window(window, n) for window in fields.items(windows, "evidence.windows", n * n)),
     )
 
 
 def _window(value: Any, n: int) -> tuple[int, ...]:
     where = "evidence.windows"
     return tuple(fields.integer(i, where, 0, n - 1) for i in fields.items(value, where, n, 1))
+
+
+def _proof(value: Any, where: str, variables: int) -> tuple[Square, ...]:
+    squares = tuple(_square(square, variables) for square in fields.items(value, where, _MAX_LIST))
+    if sum(len(square.basis) ** 2 for square in squares) > _MAX_GRAM_ENTRIES:
+        raise NotProved(f"{where} is past the limit of {_MAX_GRAM_ENTRIES:,} Gram entries")
+    return squares
 
 
 def _square(value: Any, variables: int) -> Square:

@@ -52,12 +52,19 @@ def pack(data: bytes) -> str:
     return base64.b64encode(zlib.compress(data, 3)).decode()
 
 
-def unpack(value: Any, where: str, most: int) -> bytes:
+def unpack(value: Any, where: str, most: int, limit: int | None = None) -> bytes:
+    """Inflate at most `most` bytes. With a `limit`, the file has declared exactly that many."""
+    if limit is not None and most > limit:
+        raise NotProved(f"{where} would take {most:,} bytes, past the limit of {limit:,}")
     stream = zlib.decompressobj()
     try:
         data = stream.decompress(base64.b64decode(value, validate=True), most + 1)
     except (TypeError, ValueError, zlib.error):
         raise NotProved(f"{where} is damaged") from None
+    if limit is None and len(data) > most:
+        raise NotProved(f"{where} is past the limit of {most:,} entries")
     if len(data) > most or not stream.eof or stream.unused_data:
         raise NotProved(f"{where} is cut short or too long")
+    if limit is not None and len(data) < most:
+        raise NotProved(f"{where} is cut short")
     return data

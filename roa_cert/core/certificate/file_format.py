@@ -7,6 +7,7 @@ from typing import Any
 from roa_cert.core.certificate import evidence_format, fields, handover_format, paving_format
 from roa_cert.core.certificate.claim import Certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
+from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.rules.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness
 from roa_cert.core.statement.statement import Statement
@@ -65,7 +66,8 @@ def decode(content: dict[str, Any]) -> Certificate:
     try:
         statement = Statement(tables, radius)
         if reduction is not None:
-            reduction = evidence_format.decode_reduction(reduction, statement.system)
+            with limited_effort(has_network=True):  # the larger of the two limits
+                reduction = evidence_format.decode_reduction(reduction, statement.system)
     except (ProblemError, ArithmeticError) as error:
         raise NotProved(f"its problem is not valid: {error}") from None
     n, n_q = statement.full.n, len(statement.full.q)

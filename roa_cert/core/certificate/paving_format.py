@@ -7,9 +7,9 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate import fields
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.paving import Course, Paving, Window
+from roa_cert.core.rules.paving import MAX_PIECES_LOG, PROVED, Course, Paving, Window
 from roa_cert.core.rules.reach import Reach
-from roa_cert.core.rules.tree import MAX_NODES
+from roa_cert.core.rules.tree import MAX_ENTRIES, MAX_NODES, most_nodes
 from roa_cert.core.statement.motion import motion_of
 from roa_cert.core.statement.statement import Statement
 
@@ -34,22 +34,29 @@ def decode_paving(value: Any, n: int, n_q: int) -> Paving:
     window, packed = Window(mid, half), entries[len(_NUMBERS) :]
     if not np.all(window.half > 1e-200):
         raise NotProved("the window has no width")
-    codes, ranks, depths, counts, steps = map(_array, packed, _ARRAYS)
-    if len(depths) != len(ranks) * n_q:
-        raise NotProved("the flights do not match the cells")
+    texts = dict(zip(_ARRAYS, packed))
+
+    def array(key: str, count: int, most: int) -> Array:
+        """Its length follows from the arrays before it, so it is judged before it is inflated."""
+        kind, where = np.dtype(_ARRAYS[key]), f"the paving's array of {key}"
+        size = kind.itemsize
+        return np.frombuffer(fields.unpack(texts[key], where, count * size, most * size), kind)
+
+    where = f"the paving's tree in {n} axes"
+    codes = np.frombuffer(fields.unpack(texts["codes"], where, most_nodes(n)), np.uint8)
+    ranks = array("ranks", cells := int(np.sum(codes == PROVED)), MAX_NODES)
+    depths = array("depths", cells * n_q, MAX_ENTRIES).reshape(cells, n_q)
+    if (halvings := depths.sum(axis=1, dtype=np.intp)).max(initial=0) > MAX_PIECES_LOG:
+        raise NotProved(f"a cell is past the limit of {2**MAX_PIECES_LOG:,} flights")
+    counts = array("counts", int((2**halvings).sum()), most_flights(n + n_q))
     if ranks.max(initial=0) > MAX_RANK or counts.max(initial=0) > MAX_FLIGHT:
-        raise NotProved("the paving is larger than its limits")
-    return Paving(window, codes, ranks, depths.reshape(len(ranks), n_q), counts, steps, weights)
+        raise NotProved(f"a flight is past the limit of rank {MAX_RANK:,} or {MAX_FLIGHT:,} steps")
+    steps = array("steps", int(counts.sum(dtype=np.int64)), MAX_STEPS)
+    return Paving(window, codes, ranks, depths, counts, steps, weights)
 
 
-def _array(text: Any, key: str) -> Array:
-    kind = np.dtype(_ARRAYS[key])
-    data = fields.unpack(
-        text, f"the paving's {key}", MAX_STEPS if key == "steps" else 16 * MAX_NODES
-    )
-    if len(data) % kind.itemsize:
-        raise NotProved(f"the paving's {key} is cut short")
-    return np.frombuffer(data, kind)
+def most_flights(axes: int) -> int:
+    return min(4 * MAX_NODES, MAX_ENTRIES // axes)
 
 
 def encode_course(course: Course) -> dict[str, Any]:

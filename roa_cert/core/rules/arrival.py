@@ -11,6 +11,7 @@ import numpy as np
 
 from roa_cert.core.arithmetic.definite import rational_matrix
 from roa_cert.core.arrays import Array
+from roa_cert.core.decimals import bound_text
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import enclose, round_down, round_up, to_fraction
@@ -33,10 +34,15 @@ class Arrival:
     def text(self) -> list[str]:
         plant, course = self.approach.plant, self.course
         ends = zip(plant.states + plant.inputs, course.low.tolist(), course.high.tolist())
-        bounds = [f"  {low!r} <= {name} <= {high!r}" for name, low, high in ends if low <= high]
+        bounds = [
+            f"  {bound_text(low, up=False)} <= {name} <= {bound_text(high, up=True)}"
+            for name, low, high in ends
+            if low <= high
+        ]
         when = "sampling instant" if self.approach.loop.timing else "time"
+        time = bound_text(course.time, up=True)
         return [
-            f"Every state of [start] is in [goal] at some {when} up to {course.time!r}.",
+            f"Every state of [start] is in [goal] at some {when} up to {time}.",
             *(["Before then it is inside any [domain], and", *bounds] if bounds else []),
         ]
 

@@ -79,6 +79,7 @@ class Handover:
             *self.arrival.text(),
             "By then it has switched for good to the loop above, which it does as soon as",
             *self.switch.text(statement.plant.states),
+            "The numbers of that switch stand for the nearest doubles.",
             *["The start, the switch and any move of a shift are at sampling instants."]
             * bool(statement.system.sampling),
             "So every state of that [start] converges to the equilibrium"

@@ -7,7 +7,11 @@ does not depend on time, and with a sampled law a flight ends at a sampling inst
 """
 
 import itertools
+import math
+import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -15,7 +19,11 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.cores import run_all
+from roa_cert.core.decimals import shortest
 from roa_cert.core.errors import NotProved
+from roa_cert.core.expressions.exact import dyadic, enclose
+from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.progress import counted
 from roa_cert.core.rules.flights import LENGTHS, Flights
 from roa_cert.core.rules.goals import Goal, Landing
 from roa_cert.core.rules.tree import DECREASES, FIRST_LEAF, UNREACHED, Tree
@@ -23,7 +31,7 @@ from roa_cert.core.statement.motion import Motion
 
 PROVED, OPEN = DECREASES, UNREACHED
 MAX_PIECES_LOG = 10  # of the parameters' ranges, for one cell
-_BATCH = 1024
+_BATCH, _BATCH_ENTRIES = 1024, 400_000  # flights, and entries of their square matrices
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,28 @@ class Paving:
         inside = np.all((low >= -1) & (high <= 1), axis=1)
         inside[self.tree.touching(low, high, self.codes == OPEN)[0]] = False
         return inside
+
+    def box_text(self, names: Sequence[str], origin: Sequence[Expr]) -> tuple[str, str]:
+        """Spell a box of states inside the window, and a percentage of it that cells fill."""
+        halvings = -np.log2(self.tree.half[self.codes == OPEN]).sum(axis=1)
+        depths, counts = np.unique(np.rint(halvings), return_counts=True)
+        open_share = sum(
+            (Fraction(int(k), 2 ** int(d)) for d, k in zip(depths, counts)), Fraction()
+        )
+        sides, ends = [], zip(names, enclose(origin), self.window.mid, self.window.half)
+        for axis, (name, ball, *place) in enumerate(ends):
+            (mid, half), at, error = map(Fraction, place), dyadic(ball.mid()), dyadic(ball.rad())
+            if 2 * error > half:  # the equilibrium is not known well enough to be added
+                name, at, error = f"{name} - {name}_eq", Fraction(), Fraction()
+            low, high = at + mid - half + error, at + mid + half - error
+            if half < 1e-12 * abs(at + mid) + 1e-12 * abs(at) + 1e-99 and axis not in self.codes:
+                sides.append(f"{name} = {shortest(low, high)}")
+                continue
+            texts = shortest(low, low + half / 10**9), shortest(high, high - half / 10**9)
+            sides.append(f"{name} in [{texts[0]}, {texts[1]}]")
+            if axis in self.codes:  # all that is open may lie in the smaller box
+                open_share *= 2 * half / (Fraction(texts[1]) - Fraction(texts[0]))
+        return ", ".join(sides), f"{max(math.floor(10**4 * (1 - open_share)), 0) / 100:g}"
 
 
 @dataclass(frozen=True)
@@ -192,10 +222,13 @@ def check_paving(motion: Motion, goal: Goal, paving: Paving) -> Course:
         course_of(flights, flights.launch(*paving.window.boxes(centre[:0], half[:0])), half[:0])
     ]
     elsewhere: list[tuple[Array, Array, Array]] = []
+    is_over = threading.Event()  # so that Ctrl-C does not wait for long flights
 
     def fly(rows: Array) -> None:
         table = flights.launch(*paving.window.boxes(centre[rows], half[rows]))
         for k in range(counts[rows[0]]):
+            if is_over.is_set():
+                raise NotProved("the check was stopped")
             live = rows[counts[rows] > k]
             h = LENGTHS[paving.steps[first[live] + k]]
             table[:, : len(live)] = flights.step(table[:, : len(live)], h)[0]
@@ -204,17 +237,22 @@ def check_paving(motion: Motion, goal: Goal, paving: Paving) -> Course:
             raise NotProved("a flight ends between two samples")
         inside, top = landing(flight.sets)
         courses.append(course_of(flights, table, top))
-        ends = flight.sets.centre[:, ~inside], flight.sets.hull()[:, ~inside]
-        elsewhere.append((paving.ranks[cell[rows[~inside]]], *ends))
+        ranks = paving.ranks[cell[rows[~inside]]]
+        if len(ranks) and (ranks.min() <= 1 or not Ground.suits(motion)):
+            raise NotProved("a flight does not end in the goal")
+        elsewhere.append((ranks, flight.sets.centre[:, ~inside], flight.sets.hull()[:, ~inside]))
 
     order = np.argsort(-counts, kind="stable")
     size = int(np.clip(len(order) // 4, 64, _BATCH))
-    run_all([partial(fly, order[k : k + size]) for k in range(0, len(order), size)], False)
+    size = min(size, _BATCH_ENTRIES // len(motion.variables) ** 2 + 1)
+    try:
+        jobs = [partial(fly, order[k : k + size]) for k in range(0, len(order), size)]
+        run_all(jobs, holds_the_lock=False, what="flowpipes")
+    finally:
+        is_over.set()
     if any(len(part[0]) for part in elsewhere):
         ranks, centres, hulls = (np.concatenate(parts, axis=-1) for parts in zip(*elsewhere))
-        for r in np.unique(ranks):
-            if r <= 1 or not Ground.suits(motion):
-                raise NotProved("a flight does not end in the goal")
+        for r in counted("the ends of flowpipes", each := np.unique(ranks), len(each)):
             later, k = leaves[rank[leaves] >= r], ranks == r
             ground = Ground(motion, paving.window, tree.centre[later], tree.half[later])
             if not ground.holds(centres[:, k], hulls[:, k]).all():

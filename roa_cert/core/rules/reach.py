@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.core.arrays import Array
+from roa_cert.core.decimals import bound_text
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative, substitute
-from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import PROVED, Course, Paving, check_paving
@@ -30,20 +30,18 @@ class Reach:
         return float(tree.half[tree.code == PROVED].prod(axis=1).sum())
 
     def text(self, statement: Statement) -> list[str]:
+        held = " on the constraints" * bool(statement.system.constraints)
         if self.course:
             unit = "steps" if statement.system.discrete else "units of time"
-            where = "[start]" + " on the constraints" * bool(statement.system.constraints)
+            time = bound_text(self.course.time, up=True)
             return [
-                f"Every state of {where} reaches that region within {self.course.time!r} {unit},",
+                f"Every state of [start]{held} reaches that region within {time} {unit},",
                 "staying in any [domain], and so the same holds for it.",
             ]
-        held = " on the constraints" * bool(statement.system.constraints)
-        window, centre = self.paving.window, map(approximate, statement.system.centre)
-        ends = zip(statement.plant.states, centre, window.mid, window.half)
-        box = ", ".join(f"{name} in [{c + m - h:.6g}, {c + m + h:.6g}]" for name, c, m, h in ends)
+        box, share = self.paving.box_text(statement.plant.states, statement.system.centre)
+        fill = "" if held else f", which fill at least {share}%"  # constraints have no volume
         return [
-            f"Every state of any [domain]{held} in {len(self.paving.ranks):,} cells, which fill "
-            f"{np.floor(1e4 * self.share) / 100:g}%",
+            f"Every state of any [domain]{held} in {len(self.paving.ranks):,} cells{fill}",
             f"of the box {box},",
             "reaches that region, staying in any [domain], and so the same holds for it.",
         ]

@@ -14,6 +14,7 @@ from flint import arb
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
+from roa_cert.core.decimals import bound_text
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.exact import precision, round_down, to_fmpq
 from roa_cert.core.expressions.polynomial import as_polynomial
@@ -38,9 +39,10 @@ class Shape:
         diagonal = np.diag(self.N)
         is_diagonal = np.array_equal(self.N, np.diag(diagonal))
         N = f"diag({repr(diagonal.tolist())[1:-1]})" if is_diagonal else repr(self.N.tolist())
+        level = bound_text(self.level, up=False)
         return [
-            f"The proved region holds every x with (x - x_eq)' N (x - x_eq) <= {self.level!r},",
-            f"where N = {N}.",
+            f"The proved region holds every x with (x - x_eq)' N (x - x_eq) <= {level},",
+            f"where N = {N}, in doubles.",
         ]
 
 

@@ -5,7 +5,6 @@ with m a vector of monomials. Whatever L is, no term is negative on that set. So
 that the residual, p less all the terms, is positive. The solver's accuracy plays no part.
 """
 
-import math
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -15,12 +14,14 @@ from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import Monomial, coefficients
+from roa_cert.core.progress import counted
 from roa_cert.core.rules.conditions import Condition, Conditions, Windows
 from roa_cert.core.rules.frame import Frame, require_ideal
 from roa_cert.core.rules.units import unit_conditions, units_of
 from roa_cert.core.statement.system import System
 
 MAX_BLOCK = 250
+MAX_PAIRS = 5_000_000  # of terms, in a square times a constraint
 MAX_EXACT_BLOCK = 50  # elimination in rationals is slow
 
 
@@ -56,7 +57,8 @@ def check_squares(system: System, level: float, evidence: Squares) -> None:
     )
     if len(conditions) != len(evidence.proofs):
         raise NotProved("the sums of squares do not match the conditions")
-    for condition, proof in zip(conditions, evidence.proofs):
+    pairs = zip(conditions, evidence.proofs)
+    for condition, proof in counted("sums of squares", pairs, len(conditions)):
         if not proves(proof, condition, condition.states or system.n):
             raise NotProved("a sum of squares does not prove its condition")
 
@@ -72,8 +74,12 @@ def proves(proof: tuple[Square, ...], condition: Condition, n: int) -> bool:
         entries = _gram(square).tolist()
         for product, places in _products(square.basis).items():
             total[product] = sum(entries[i][j] for i, j in places)
-        factors = (condition.constraints[k] for k in square.factors)
-        residual = residual - math.prod(factors, start=ring.from_dict(total))
+        term = ring.from_dict(total)
+        for factor in (condition.constraints[k] for k in square.factors):
+            if len(term) * len(factor) > MAX_PAIRS:
+                raise NotProved(f"a product is past the limit of {MAX_PAIRS:,} pairs of terms")
+            term = term * factor
+        residual = residual - term
     if condition.in_cube:
         return _is_dominated(residual, anchor_powers(condition, n))
     return _is_absorbed(residual, [s for s in proof if not s.factors], condition.spares_origin, n)

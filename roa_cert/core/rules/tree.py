@@ -16,8 +16,14 @@ from roa_cert.core.errors import NotProved
 OUTSIDE, DECREASES, NEAR_ORIGIN, UNREACHED, MIRRORED = range(251, 256)
 FIRST_LEAF = OUTSIDE
 MAX_NODES = 4_000_000
+MAX_ENTRIES = 40_000_000  # boxes times axes, at 16 bytes each
+_PAIRS_AT_ONCE = 2_000_000
 # In units of the parent's half-width: the two halves, then the three parts.
 _SHIFTS, _SHARES = np.array([[-0.5, 0.5, -0.75, 0.0, 0.75], [0.5, 0.5, 0.25, 0.5, 0.25]])
+
+
+def most_nodes(axes: int) -> int:
+    return min(MAX_NODES, MAX_ENTRIES // axes)
 
 
 def can_split(centre: Array, half: Array) -> Array:
@@ -57,27 +63,26 @@ class Tree:
     def from_codes(cls, codes: Array, n_q: int, n: int) -> "Tree":
         """Rebuild the boxes from the codes in breadth-first order."""
         m = n_q + n
-        if len(codes) > MAX_NODES or np.any((codes >= m) & (codes < FIRST_LEAF)):
-            raise NotProved("the tree of boxes is too large, or holds an unknown code")
-        centres, halves, counts, done = [np.zeros((1, m))], [np.ones((1, m))], [], 0
-        while size := len(centres[-1]):
-            layer = codes[done : done + size]
-            if len(layer) < size:
+        if len(codes) > most_nodes(m):
+            raise NotProved(f"a tree in {m} axes is past the limit of {most_nodes(m):,} boxes")
+        if np.any((codes >= m) & (codes < FIRST_LEAF)):
+            raise NotProved("the tree of boxes holds an unknown code")
+        if not len(codes):
+            raise NotProved("the tree of boxes is cut short")
+        centre, half = np.zeros((2, len(codes), m))
+        half[0], count = 1.0, np.zeros(len(codes), dtype=np.intp)
+        done, made, most = 0, 1, _PAIRS_AT_ONCE // m
+        while done < made:
+            split = done + np.flatnonzero(codes[done : (end := min(made, done + most))] < m)
+            *boxes, parent = children(centre[split], half[split], codes[split].astype(np.intp), n_q)
+            if made + len(parent) > len(codes):
                 raise NotProved("the tree of boxes is cut short")
-            split = np.flatnonzero(layer < m)
-            axes = layer[split].astype(np.intp)
-            centre, half, parent = children(
-                centres[-1].take(split, axis=0), halves[-1].take(split, axis=0), axes, n_q
-            )
-            centres.append(centre)
-            halves.append(half)
-            counts.append(np.bincount(split[parent], minlength=size))
-            done += size
+            centre[made : made + len(parent)], half[made : made + len(parent)] = boxes
+            count[split] = np.bincount(parent)
+            done, made = end, made + len(parent)
         if done != len(codes):
             raise NotProved("the tree of boxes has codes left over")
-        count = np.concatenate(counts)
-        first = 1 + np.cumsum(count) - count
-        return cls(n_q, codes, np.concatenate(centres), np.concatenate(halves), first, count)
+        return cls(n_q, codes, centre, half, 1 + np.cumsum(count) - count, count)
 
     def children_of(self, nodes: Array) -> tuple[Array, Array]:
         """Return the children of `nodes`, and for each the position of its parent in `nodes`."""
@@ -90,16 +95,19 @@ class Tree:
         """Pair each closed box [low, high] with every leaf in the mask `wanted` that it meets."""
         query, nodes = np.arange(len(low)), np.zeros(len(low), dtype=np.intp)
         inside = np.all((low <= 1) & (high >= -1), axis=1)
-        query, nodes = query[inside], nodes[inside]
-        found = [(query[:0], nodes[:0])]
-        while len(query):
+        found, due, pairs = [(query[:0], nodes[:0])], [(query[inside], nodes[inside])], 0
+        while due:
+            query, nodes = due.pop()
             hit = wanted[nodes] & (self.count[nodes] == 0)
             found.append((query[hit], nodes[hit]))
+            if (pairs := pairs + len(found[-1][0])) > MAX_ENTRIES:
+                raise NotProved(f"the boxes that touch are past the limit of {MAX_ENTRIES:,} pairs")
             below, parent = self.children_of(nodes)
             query, axis = query[parent], self.code[nodes[parent]]
             centre, half = self.centre[below, axis], self.half[below, axis]
             meets = (low[query, axis] <= centre + half) & (high[query, axis] >= centre - half)
-            query, nodes = query[meets], below[meets]
+            query, nodes, most = query[meets], below[meets], _PAIRS_AT_ONCE
+            due += [(query[k : k + most], nodes[k : k + most]) for k in range(0, len(query), most)]
         return np.concatenate([q for q, _ in found]), np.concatenate([n for _, n in found])
 
     def neighbours(self, nodes: Array, wanted: Array) -> tuple[Array, Array]:

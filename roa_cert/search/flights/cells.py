@@ -46,7 +46,7 @@ class Ledger:
         self._window, self._n_q, self._is_wide = window, n_q, is_wide
         self._splits: list[tuple[Array, Array, Array]] = []  # nodes, their axes, their first child
         self._proved: list[tuple[Array, ...]] = []  # nodes, ranks, depths, counts, steps
-        self.size, self.steps, self.share = 1, 0, 0.0
+        self.size, self.flights, self.steps, self.share = 1, 0, 0, 0.0
 
     def root(self, blame: Array) -> Cells:
         n, one = len(self._window.mid), np.ones(1)
@@ -65,6 +65,7 @@ class Ledger:
     def prove(self, cells: Cells, rank: int, counts: Array, steps: Array) -> None:
         self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, counts, steps))
         self.share += float(cells.half.prod(axis=1).sum())
+        self.flights += len(counts)
         self.steps += len(steps)
 
     def split(self, cells: Cells, aspect: float = np.inf) -> Cells:

@@ -8,9 +8,9 @@ import numpy as np
 
 from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.paving_format import MAX_RANK
+from roa_cert.core.certificate.paving_format import MAX_RANK, most_flights
 from roa_cert.core.rules.paving import Course, Ground, Paving, Window, pieces
-from roa_cert.core.rules.tree import MAX_NODES
+from roa_cert.core.rules.tree import most_nodes
 from roa_cert.numerics.simulation import LANDED, Fates
 from roa_cert.search.flights.cells import Cells, Ledger, relative, runs
 from roa_cert.search.flights.crew import Crew
@@ -63,7 +63,9 @@ class Paver:
         """Work on one round of cells, and tell whether there is more to do."""
         ledger, cells = self._ledger, self.open
         worth = self.worth(cells)
-        is_full = ledger.size > MAX_NODES - 20 * _ROUND or ledger.steps > _MAX_STEP_BYTES
+        is_full = ledger.size > most_nodes(len(self.window.mid)) - 20 * _ROUND
+        is_full |= ledger.flights > most_flights(cells.blame.shape[1]) - _ROUND
+        is_full |= ledger.steps > _MAX_STEP_BYTES
         if is_full or (self._builds and self._rounds >= MAX_RANK):
             self.obstacle = "the limit on the size of a certificate was reached"
             return False

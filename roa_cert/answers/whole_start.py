@@ -1,0 +1,61 @@
+"""Whether a certificate proves all of its [start]."""
+
+import numpy as np
+
+from roa_cert.answers.region import region_of
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.tape import Tape
+from roa_cert.core.arrays import Array
+from roa_cert.core.certificate.claim import Certificate
+from roa_cert.core.expressions.exact import enclose, precision, round_down, round_up
+from roa_cert.core.expressions.expr import PI
+from roa_cert.core.rules.paving import Window
+from roa_cert.core.rules.reach import is_inside_domain
+from roa_cert.core.rules.tree import children
+from roa_cert.core.statement.motion import turning_angles
+
+_MAX_BOXES, _MAX_HALVINGS = 20_000, 40
+
+
+def proves_whole_start(certificate: Certificate) -> bool:
+    """Bisect [start] until each box lies in the level's region or in the cells of a paving.
+
+    The certificate has been checked. False means that this is not proved.
+    """
+    statement, reach = certificate.statement, certificate.reach
+    if statement.start is None or (reach and reach.course):
+        return True
+    if not is_inside_domain(statement):
+        return False
+    system, n = statement.system, statement.system.n
+    region = region_of(statement, certificate.level, certificate.evidence)
+    constraints = Tape(system.constraints, system.z, Balls) if system.constraints else None
+    is_angle = np.isin(range(n), turning_angles(statement))[:, None]
+
+    def is_proved(z: Balls) -> Array:
+        inside = region.contains(z) | (reach.paving.holds(z) if reach else False)
+        if is_angle.any():
+            turns = z.around(np.rint(z.mid / (2 * np.pi)) * is_angle)
+            inside |= region.contains(z - Balls.column(enclose([2 * PI])) * turns)
+        for g in constraints(z.mid, z.rad) if constraints else ():
+            inside |= np.abs(g.centre.mid[0]) > g.spread()[0]  # it holds no start
+        return np.asarray(inside)
+
+    lows, highs = map(enclose, zip(*statement.start))
+    low, high = np.array([*map(round_down, lows)]), np.array([*map(round_up, highs)])
+    mid = low / 2 + high / 2
+    window = Window(mid, np.nextafter(np.maximum(high - mid, mid - low), np.inf))
+    is_wide = window.half > 1e-12 * np.abs(mid) + 1e-200
+    centre, half, count = np.zeros((1, n)), np.ones((1, n)), 0
+    with precision(64), np.errstate(all="ignore"):
+        while (count := count + len(centre)) <= _MAX_BOXES:
+            z, widths = window.boxes(centre, half)
+            is_open = ~is_proved(z + z.around(0.0, widths))
+            if not is_open.any():
+                return True
+            centre, half = centre[is_open], half[is_open]
+            sizes = half * is_wide
+            if sizes.max() < 2.0**-_MAX_HALVINGS or not is_proved(z[:, is_open]).all():
+                break
+            centre, half, _ = children(centre, half, sizes.argmax(axis=1), n)
+    return False
