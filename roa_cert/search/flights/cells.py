@@ -76,12 +76,13 @@ class Ledger:
         n = len(self._window.mid)
         may_halve = np.repeat(cells.flights[:, None] < 2**MAX_PIECES_LOG, self._n_q, axis=1)
         allowed = np.hstack([(cells.half > _THINNEST) & self._is_wide, may_halve])
-        cells.hope = cells.hope * allowed.any(axis=1)
+        may_split = allowed.any(axis=1) & (cells.hope > 0)
+        cells.hope = cells.hope * (may_split | ~cells.is_tried)
         need = relative(cells.blame) + 1e-9
         need[:, :n] += cells.half / cells.half.min(axis=1, keepdims=True) / aspect
         axis = np.where(allowed, need, 0).argmax(axis=1)
         cells.blame[np.arange(len(cells)), axis] *= 0.45
-        cells.is_tried[:], may_split = False, cells.hope > 0
+        cells.is_tried &= ~may_split
         is_state, is_range = (axis < n) & may_split, (axis >= n) & may_split
         cells.depths[is_range, axis[is_range] - n] += 1
         parents = cells[is_state]

@@ -22,6 +22,7 @@ MAX_STEPS = 100_000
 _TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 _FLOOR = 1e-6  # a set counts as at least this share of the goal's size
+_FLATTEST = 2e-3  # and as at least this share of its own largest width
 _BLAME_EVERY = 8
 _MAX_REFUSALS = 6  # in a row
 
@@ -76,8 +77,10 @@ class Pilot:
         after, moved, is_clear, advice = self.flights.step(table, h)
         sets, axes, refusals = self.flights.read(after).sets, self.flights.axes, helm[1]
         hull = sets.hull()
+        # A set that is flat in some state has no width there yet to compare a first error with.
+        least = _FLOOR + _FLATTEST * np.maximum.reduce(hull / self._scale)
         size, time, room = (
-            np.add.reduce(advice[k] / (hull + _FLOOR * self._scale)) for k in range(3)
+            np.add.reduce(advice[k] / (hull + least * self._scale)) for k in range(3)
         )
         widening = room * (axes / _WIDENING / len(hull))
         haste = np.maximum(time / (_TRUNCATION / axes * size + _TOLERANCE), widening * widening)
@@ -180,7 +183,7 @@ class Pilot:
                 time, sizes = flights.read(table).time, hull + _FLOOR * self._scale
                 blame[:, rows] += (time - blamed_until[rows]) * self._blame.for_errors(table, sizes)
                 blamed_until[rows] = time
-        for is_at_wall in (False, True):
+        for is_at_wall in (False, True) if goes_on() else ():
             if len(failed := np.flatnonzero(~landed & (at_wall == is_at_wall))):
                 blame[:, failed] += self._blame.for_missing(closest[:, failed], is_at_wall)
         return Log(landed, *_by_box(taken, landed), summary, blame.T)

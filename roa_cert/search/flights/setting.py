@@ -37,11 +37,18 @@ def coordinates(level: Result, extents: Array) -> Array:
     return T if np.isfinite(T).all() and np.diag(T).all() else np.diag(extents)
 
 
+def half_widths(level: Result) -> Array:
+    """Of about the region's box. An exact inverse of P would take seconds in many states."""
+    if level.P is not None and level.proved_level and len(level.P) > 20:
+        return np.sqrt(level.proved_level * np.abs(np.diag(np.linalg.pinv(level.P))))
+    low, high = level.bounds()
+    return np.asarray((high - low) / 2)
+
+
 def extents_of(level: Result, window: Window) -> Array:
     """About the region's half-widths, but neither endless nor nothing beside the window."""
-    low, high = level.bounds()
-    reach = np.abs(window.mid) + window.half
-    extents = np.where(np.isfinite(high - low), (high - low) / 2, np.where(reach > 1e-90, reach, 1))
+    reach, extents = np.abs(window.mid) + window.half, half_widths(level)
+    extents = np.where(np.isfinite(extents), extents, np.where(reach > 1e-90, reach, 1))
     return np.maximum(extents, 1e-3 * reach)
 
 
