@@ -6,6 +6,7 @@ import mpmath
 from hypothesis import settings
 
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
+from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import dyadic
 from roa_cert.core.statement.scope import Scope
@@ -53,3 +54,32 @@ def ends(balls, index):
 def holds(balls, index, value):
     found = ends(balls, index)
     return found is None or found[0] <= value <= found[1]
+
+
+def _combined(pairs):
+    """Return the exact ends of a sum of ball * number, or None if a ball is unknown."""
+    if any(ball is None for ball, _ in pairs):
+        return None
+    products = [[end * number for end in ball] for ball, number in pairs]
+    return sum(map(min, products)), sum(map(max, products))
+
+
+def form_range(form, d, box=0):
+    """Evaluate a form at one d exactly, over all choices of its coefficients."""
+    d = [1, *map(Fraction, d)]
+    terms = enumerate(form.terms)
+    return _combined([(ends(form.balls, (row, box)), d[i] * d[j]) for row, (i, j) in terms])
+
+
+def jet_range(poly, slopes, error, names, t, offsets, tube=0):
+    """The same for a jet at a time t. A name beyond the offsets is any number in [-1, 1]."""
+    t = Fraction(t)
+    pairs = [(ends(poly, (k, tube)), t**k) for k in range(len(poly.mid))]
+    pairs.append((ends(Balls.around(0.0, error), tube), 1))
+    for row, name in enumerate(names):
+        orders = range(slopes.mid.shape[1])
+        slope = _combined([(ends(slopes, (row, k, tube)), t**k) for k in orders])
+        if slope and name >= len(offsets):
+            slope = -max(map(abs, slope)), max(map(abs, slope))
+        pairs.append((slope, offsets[name] if name < len(offsets) else 1))
+    return _combined(pairs)

@@ -5,7 +5,7 @@ from functools import cache
 import mpmath
 import numpy as np
 import pytest
-from enclosures import DIGITS, EXPRESSIONS, XY, ends, exactly, holds, parsed, seeded
+from enclosures import DIGITS, EXPRESSIONS, XY, ends, exactly, form_range, holds, parsed, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 from random_systems import precisely
@@ -38,15 +38,6 @@ def value_at(text, centre, half, d):
         return exactly(precisely(text, x=x, y=y))
 
 
-def range_at(form, d):
-    """Evaluate a form at one d exactly, over all choices of its coefficients."""
-    d, low, high = [1, *map(Fraction, d)], 0, 0
-    for row, (i, j) in enumerate(form.terms):
-        products = [end * d[i] * d[j] for end in ends(form.balls, (row, 0))]
-        low, high = low + min(products), high + max(products)
-    return low, high
-
-
 def test_every_function_of_the_file_format_is_tried():
     assert all(any(f"{name}(" in text for text in EXPRESSIONS) for name in FUNCTIONS)
 
@@ -62,7 +53,7 @@ def test_a_form_encloses_mpmath_throughout_its_box(kind, text, centre, half, inn
         return
     middle, slack = value_at(text, centre, half, (0, 0)), Fraction(1, 10 ** (DIGITS - 5))
     for d in [(0, 0), inner, *CORNERS]:
-        value, (low, high) = value_at(text, centre, half, d), range_at(form, d)
+        value, (low, high) = value_at(text, centre, half, d), form_range(form, d)
         assert low - slack <= value <= high + slack
         assert bound <= value + slack and abs(value - middle) - slack <= spread
 
@@ -72,7 +63,7 @@ def test_a_form_encloses_mpmath_throughout_its_box(kind, text, centre, half, inn
 def test_a_form_is_of_second_order_and_has_the_true_slopes(kind, text):
     centre, half = (0.07, -0.03), (2.0**-14, 2.0**-14)
     form = form_on(text, kind, centre, half)
-    low, high = range_at(form, (1, -1))
+    low, high = form_range(form, (1, -1))
     assert high - low < 1e-8
     # The proof at the equilibrium drops the linear coefficients, so they hold no remainder.
     wide = form_on(text, kind, centre, (0.25, 0.25))
@@ -96,7 +87,7 @@ def test_a_blurred_form_holds_for_every_centre(kind):
     text, half = "sin(3*x + y)*x**2", (0.05, 0.05)
     form = form_on(text, kind, (0.3, 0.2), half, np.array([[0.125], [0.0]]))
     for x, d in itertools.product([0.18, 0.42], CORNERS):
-        low, high = range_at(form, d)
+        low, high = form_range(form, d)
         assert low <= value_at(text, (x, 0.2), half, d) <= high
 
 

@@ -1,11 +1,13 @@
 """Jets and sets hold the values that they claim to, by an independent evaluation in mpmath."""
 
+from fractions import Fraction
 from functools import cache
 
 import mpmath
 import numpy as np
 import pytest
-from enclosures import DIGITS, EXPRESSIONS, XY, parsed, seeded
+from enclosures import DIGITS, EXPRESSIONS, XY, ends, exactly, jet_range, parsed, seeded
+from flint import arb_mat
 from hypothesis import given
 from hypothesis import strategies as st
 from random_systems import precisely
@@ -14,10 +16,12 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.jet_tape import enclose_on
 from roa_cert.core.arithmetic.jets import Tube
 from roa_cert.core.arithmetic.sets import Sets, gathered
+from roa_cert.core.expressions.exact import precision
 from roa_cert.core.statement.motion import wrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SEEDS = st.integers(0, 2**32)
+EXACT = np.frompyfunc(Fraction, 1, 1)
 OTHERS = {
     "sign(x - y)*y + sign(x - y)": lambda x, y: mpmath.sign(x - y) * (y + 1),
     "tanh(20*x)*y + tanh(20*x)": lambda x, y: mpmath.tanh(20 * x) * (y + 1),
@@ -52,18 +56,16 @@ def in_the_set(rng, flat, round):
 
 
 def assert_encloses(root, function, tube, rng):
-    poly, slopes, error, values, names = program(root)(*tube)
-    (path, generators, box), checked = (part[..., 0] for part in tube), 0
-    for t in [-1, 1, *rng.uniform(-1, 1, 6)] if np.isfinite(error[0]) else ():
-        d = generators @ in_the_set(rng, 2, 2) + box * rng.choice([-1, 1], 2)
+    """All is exact but the reference, which is good to nearly all of its digits."""
+    *jet, values, names = program(root)(*tube)
+    (path, generators, box), checked = (EXACT(part[..., 0]) for part in tube), 0
+    for t in EXACT([-1, 1, *rng.uniform(-1, 1, 4)]) if np.isfinite(jet[2][0]) else ():
+        d = generators @ EXACT(in_the_set(rng, 2, 2)) + box * EXACT(rng.choice([-1.0, 1.0], 2))
         with mpmath.workdps(DIGITS):
-            true = float(function(*map(mpmath.mpf, path @ t ** np.arange(4.0) + d)))
-        model, loose = poly.mid[:, 0] @ t ** np.arange(4.0), error[0]
-        for name, (a, b) in zip(names, slopes.mid[..., 0]):
-            model += (a + b * t) * d[name] if name < 2 else 0
-            loose += abs(a + b * t) if name >= 2 else 0
-        assert abs(true - model) <= loose + 1e-12 * (1 + abs(true))
-        assert abs(true - values.mid[0]) <= values.rad[0] + 1e-12 * (1 + abs(true))
+            state = path @ [t**k for k in range(4)] + d
+            true = exactly(function(*(mpmath.mpf(x.numerator) / x.denominator for x in state)))
+        for low, high in (jet_range(*jet, names, t, d), ends(values, 0)):
+            assert low <= true <= high
         checked += 1
     return checked
 
@@ -71,11 +73,11 @@ def assert_encloses(root, function, tube, rng):
 @pytest.mark.parametrize("text", [*EXPRESSIONS, *OTHERS])
 def test_a_jet_encloses_its_function(text):
     rng, checked = np.random.default_rng(0), 0
-    for size in (1e-5, 0.01, 0.1, 0.3):
-        for travel in (1e-4, 0.05, 0.2):
+    for size in (1e-20, 1e-5, 0.01, 0.1, 0.3):  # at the first, the error is rounding alone
+        for travel in (1e-20, 1e-4, 0.05, 0.2):
             tube = random_tube(rng, size, travel)
             checked += assert_encloses(parsed(text), reference(text), tube, rng)
-    assert checked >= 24
+    assert checked >= 36
 
 
 def reference(text):
@@ -116,10 +118,20 @@ def test_gathered_errors_reach_as_far_as_their_parts(seed, fresh, rank):
     G = np.hstack([units * rng.normal(size=(3, 1)), old])
     sets = GATHER(np.zeros((3, 1)), G[..., None], pushes[..., None], box)
     ways = (
-        np.vstack([rng.normal(size=(200, 3)), np.eye(3), np.linalg.svd(old / units)[0].T]) / units.T
+        np.vstack([np.eye(3), rng.normal(size=(200, 3)), np.linalg.svd(old / units)[0].T]) / units.T
     )
-    parts = np.linalg.norm(ways @ old, axis=1) + abs(ways @ pushes).sum(1) + abs(ways) @ box[:, 0]
-    whole = np.linalg.norm(ways @ sets.generators[:, 1:, 0], axis=1) + abs(ways) @ sets.slack[:, 0]
     assert np.array_equal(sets.generators[:, 0, 0], G[:, 0])
-    assert np.all(parts <= whole * (1 + 1e-13))
-    assert np.all(whole[200:203] <= 2.5 * parts[200:203])
+    with precision():
+        parts = reach(ways, old, np.hstack([pushes, np.diagflat(box)]))
+        whole = reach(ways, sets.generators[:, 1:, 0], np.diagflat(sets.slack))
+        assert all(part <= bound for part, bound in zip(parts, whole))
+        assert all(bound <= 2.5 * part for part, bound in zip(parts[:3], whole))
+
+
+def reach(ways, ellipsoid, segments):
+    """The support function of their sum, in Arb."""
+    curved, flat = (arb_mat(ways.tolist()) * arb_mat(m.tolist()) for m in (ellipsoid, segments))
+    return [
+        sum(x * x for x in a).nonnegative_part().sqrt() + sum(map(abs, b))
+        for a, b in zip(curved.tolist(), flat.tolist())
+    ]

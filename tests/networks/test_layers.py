@@ -7,7 +7,7 @@ from functools import cache
 import mpmath
 import numpy as np
 import pytest
-from enclosures import XY, ends, exactly, holds, parsed, seeded
+from enclosures import XY, ends, exactly, form_range, holds, parsed, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,15 +62,6 @@ def form_on(name, kind, centre, half, is_away):
     return tape(name, kind)(*box, is_away=np.array([is_away]))[0]
 
 
-def range_at(form, d):
-    d = [1, *map(Fraction, d)]
-    products = [
-        [end * d[i] * d[j] for end in ends(form.balls, (row, 0))]
-        for row, (i, j) in enumerate(form.terms)
-    ]
-    return sum(map(min, products)), sum(map(max, products))
-
-
 @KINDS
 @pytest.mark.parametrize("name", CASES)
 @seeded(25)
@@ -81,7 +72,7 @@ def test_a_form_encloses_its_function(kind, name, centre, half, is_away):
         with mpmath.workdps(120):
             point = (mpmath.mpf(c) + mpmath.mpf(h) * t for c, h, t in zip(centre, half, d))
             value = exactly(CASES[name][1](*point))
-        low, high = range_at(form, d)
+        low, high = form_range(form, d)
         assert low - Fraction(1, 10**110) <= value <= high + Fraction(1, 10**110)
 
 
@@ -95,7 +86,7 @@ def test_at_the_equilibrium_the_value_and_the_slopes_stay_sharp(kind):
 
 def test_elsewhere_the_error_is_of_third_order_and_never_beyond_the_range():
     def width(half):
-        low, high = range_at(form_on("network", Balls, (0.3, 0.1), (half, half), True), (1, 1))
+        low, high = form_range(form_on("network", Balls, (0.3, 0.1), (half, half), True), (1, 1))
         return float(high - low)
 
     assert width(0.002) / width(0.001) == pytest.approx(8, rel=0.05)
