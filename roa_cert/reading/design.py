@@ -129,8 +129,7 @@ class Design:
 
     def for_the_hold(self, statement: Statement) -> Statement:
         """Where the default V does not fall from one sample to the next, take one that does."""
-        with np.errstate(all="ignore"):
-            step, plane = sampled_slopes(statement)
+        step, plane = sampled_slopes(statement)
         if not (np.isfinite(step).all() and linear.is_stable(step, discrete=True)):
             return statement
         P = plane.T @ np.array([[*map(to_float, row)] for row in statement.full.P or ()]) @ plane

@@ -68,9 +68,10 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, discrete: bool) -> tuple[Array, 
                 "the input cannot stabilise the plant: it has no effect on the mode with "
                 f"eigenvalue {complex_text(value)}"
             )
+    advice = "give every state a positive weight in Q, and " * bool(np.linalg.eigvalsh(Q)[0] <= 0)
     raise ProblemError(
-        "the Riccati equation has no stabilising solution; give every state a positive weight "
-        "in Q, and check that the weights and the plant are not badly scaled"
+        f"the Riccati equation has no stabilising solution; {advice}"
+        "check that the weights and the plant are not badly scaled"
     )
 
 

@@ -59,7 +59,7 @@ class Locator:
             self._failure = error
         else:
             if self._refine(rough=False, say=True):
-                if not (self._table or self._has_gain or as_version_1):
+                if not (self._table or as_version_1):
                     self._move_into_domain()
                 return
         if as_version_1 or not self._search():
@@ -70,10 +70,13 @@ class Locator:
         plant = self._plant
         low, high = box_of(plant, self._tables.get("domain", {}), "[domain] ", plant.states)
         is_outside = np.any((low > 0) | (high < 0))
-        if is_outside and not self._take_one_of(self._candidates(), "the equilibrium"):
+        what = "the plant's equilibrium" if self._has_gain else "the equilibrium"
+        if is_outside and not self._take_one_of(self._candidates(), what):
             raise ProblemError(
-                "[domain]: the origin is not inside it, and a search found no equilibrium that "
-                "is; widen it to hold 0, or name one in [equilibrium]"
+                "[domain]: the equilibrium is not inside it, as that is the origin, and a search "
+                "found no other that is; widen it to hold 0"
+                + ", or add an [equilibrium] with the states to hold"
+                * self._has_gain
             )
 
     def _close(self, values: dict[Expr, float]) -> None:
@@ -231,13 +234,17 @@ class Locator:
         reason = str(self._failure or self._drift)
         if self._as_version_1:
             raise ProblemError(reason)
+        if self._failure and not self._table and "at the equilibrium" in reason:
+            reason += " (with no [equilibrium], that is the origin)"
         survey = Survey(self._tables, self._plant, self._residual())
         found = survey.near(self._state, np.full(len(self._state), np.inf))
         whose = "for these inputs, the plant's" if self._has_gain else "the"
         if simple := [each for each in found if each.is_simple]:
             raise ProblemError(f"{reason}; {whose} nearest equilibria are {listed(simple)}")
         if found and self._failure is None:
-            clause = self._identity(self._state) or f"one is at {found[0]}"
+            rest = point_text(found[0].point, 10)
+            clause = self._identity(found[0].point)
+            clause = f"{clause}, and set [equilibrium] to {rest}" if clause else f"one is at {rest}"
             raise ProblemError(f"{reason}, and {whose} equilibria are not isolated: {clause}")
         where = " in [domain]" * ("domain" in self._tables)
         raise ProblemError(reason if found else f"{reason}; a search found no equilibrium{where}")

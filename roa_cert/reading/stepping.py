@@ -58,6 +58,7 @@ def pace(system: System) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max()) * approximate(sampling.timing.period)
 
 
+@np.errstate(all="ignore")
 def linear_period(system: System, K: Array) -> Array:
     """Return the linearised map of one period under u = -K z, with the inputs in flight."""
     from scipy.linalg import expm
@@ -71,6 +72,7 @@ def linear_period(system: System, K: Array) -> Array:
     return np.vstack([state, queue[m:]])
 
 
+@np.errstate(all="ignore")
 def sampled_slopes(statement: Statement) -> tuple[Array, Array]:
     """Return that map for the loop's own law in the constraints' tangent plane, and the plane."""
     from scipy.linalg import block_diag

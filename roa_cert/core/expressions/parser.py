@@ -92,13 +92,20 @@ class _Parser:
         if token.kind != "sign" or token.text == "(":
             gap = "" if before.start + len(before.text) == token.start else " "
             written, meant = before.text + gap + token.text, f"{before.text}*{token.text}"
-            hint = (
-                "" if token.kind == before.kind == "number" else f"; did you mean {shown(meant)}?"
-            )
+            hint = f"; did you mean {shown(meant)}?" * self.can_be_factor(token, before)
             self.fail(f"an operator is missing in {shown(written)}", before, hint)
         is_decimal_comma = token.text == "," and before.kind == "number"
         hint = "; write a decimal with a point, and no separators" if is_decimal_comma else ""
         self.fail(f"unexpected {shown(token.text)}", token, hint)
+
+    def can_be_factor(self, token: Token, before: Token) -> bool:
+        if token.kind != "name":
+            return not token.kind == before.kind == "number"
+        try:
+            self.look_up(token.text)
+        except ProblemError:
+            return token.text in (*FUNCTIONS, *functions.UNRESERVED)
+        return True
 
     def fail(self, cause: str, token: Token, hint: str = "") -> NoReturn:
         raise ProblemError(f"{cause} at column {token.start + 1}{hint}")

@@ -38,8 +38,9 @@ def timing_of(scope: Scope, controller: Spec) -> Timing | None:
         for key in ("period", "delay")
     )
     if sign_of(period) != 1 or approximate(period) < 1e-100:
+        keys = "it and the delay" if "delay" in controller else "it"
         raise ProblemError(
-            "[controller] period must be positive; leave it out for a continuous controller"
+            f"[controller] period must be positive; leave {keys} out for a continuous controller"
         )
     if sign_of(delay) not in (0, 1):
         raise ProblemError("[controller] delay must not be negative")
