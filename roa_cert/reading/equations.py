@@ -38,20 +38,6 @@ def derivatives(word: str) -> list[tuple[str, int]]:
     return readings
 
 
-def by_left_side(dynamics: Any) -> Any:
-    """Turn a list of whole equations into a table."""
-    lines = dynamics.strip().splitlines() if isinstance(dynamics, str) else dynamics
-    if not isinstance(lines, list) or not all(isinstance(v, str) and "=" in v for v in lines):
-        return dynamics
-    table: dict[str, str] = {}
-    for line in lines:
-        left, right = (side.strip() for side in re.split("==?", line, maxsplit=1))
-        if left in table:
-            raise ProblemError(f"[dynamics]: {shown(left)} is given twice")
-        table[left] = right
-    return table or dynamics
-
-
 class Equations:
     """Decides which state each key of [dynamics] belongs to.
 
@@ -90,9 +76,11 @@ class Equations:
             if after and name_key(state) == after[1]:
                 if is_discrete:
                     return state, 1
-                raise ProblemError(
-                    f'[dynamics]: {shown(key)} is a next value; put time = "discrete" at the top'
-                )
+                controller = self._spec.get("controller")
+                is_sampled = isinstance(controller, dict) and "period" in controller
+                advice = f'write "d{state}/dt" for its rate'
+                advice += ', or put time = "discrete" at the top' * (not is_sampled)
+                raise ProblemError(f"[dynamics]: {shown(key)} is a next value; {advice}")
         sides = self._of_states(key)
         if self._spec["dynamics"].keys() == set(self._spec["states"]):
             return None  # with one entry for each state, the entry for the state x' is its rate

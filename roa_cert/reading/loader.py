@@ -105,6 +105,18 @@ def _standard_spelling(match: re.Match[str]) -> str:
     return "-" if match["minus"] else " " if match["blank"] else match.group()
 
 
+def _refuse_latex_nu(text: str) -> None:
+    """TOML reads LaTeX's nu as a line break and u, which is often the name of an input."""
+    for number, line in enumerate(text.split("\n"), 1):
+        is_label = re.match(r"\s*(name|description|source)\s*=", line)
+        for string in () if is_label else re.findall(_STRING_OR_COMMENT, line):
+            if string[0] == '"' and "=" not in string and re.search(r"(?<!\\)\\nu", string):
+                raise ProblemError(
+                    f"line {number}: \\nu can be read in two ways, as a letter or as a line break "
+                    "and u; write nu or u, with no backslash"
+                )
+
+
 def _parse_toml(text: str) -> dict[str, Any]:
     if not text.strip():
         raise ProblemError("the file is empty")
@@ -115,6 +127,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
     # TOML's parser takes quadratic time and memory on a long dotted key.
     if re.search(r"""(?:\.\s*(?:[\w-]+|"[^"\n]{0,99}"|'[^'\n]{0,99}')\s*){40}""", text):
         raise ProblemError("a dotted key is nested deeper than the limit of 40")
+    _refuse_latex_nu(text)
     try:
         try:
             return tomllib.loads(text, parse_float=Decimal)
@@ -128,6 +141,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
         hint = "; an expression needs quotes" if is_bare else ""
         if re.fullmatch(r"-?\d+,\d+", value):
             hint = "; write a decimal with a point"
+        if re.match(r"[^=]*[-+*/:]=", line):
+            hint = '; write a plain "=", and the whole right side in quotes'
         quoted = f": {line[:60]!r}" if line else ""
         raise ProblemError(f"not valid TOML: {error}{quoted}{hint}") from None
     except RecursionError:

@@ -1,6 +1,7 @@
 """Finds the user's own name behind x(2), x[2], x_2, x' or xdot."""
 
 import re
+import unicodedata
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.parser import name_key
@@ -17,10 +18,9 @@ class Names:
         self.states = [name_key(name) for name in spec.get("states", ())]
         self.parameters = {name_key(name) for name in spec.get("parameters", ())}
         self._inputs = [name_key(name) for name in spec.get("inputs", ())]
-        self._all = {*self.states, *self._inputs, *self.parameters}
-        self._all |= {
-            name_key(name) for name in (*spec.get("definitions", ()), *spec.get("disturbances", ()))
-        }
+        tables = ("states", "inputs", "parameters", "definitions", "disturbances")
+        self._as_typed = {name for table in tables for name in spec.get(table, ())}
+        self._all = {*map(name_key, self._as_typed)}
         self._rates = {(name_key(x), order): name for (x, order), name in (rates or {}).items()}
         clocks = ("t", "k", "n") if spec.get("time") == "discrete" else ("t",)
         self.clocks = [clock for clock in clocks if clock not in self._all]
@@ -40,7 +40,14 @@ class Names:
         """Return the state that a derivative such as x' or dx/dt is."""
         # A bare dx is as likely to be a parameter that was left out.
         known = [d for d in derivatives(word) if d in self._rates and word != "d" + d[0]]
-        return self._rates[known[0]] if known else None
+        if len(states := dict.fromkeys(self._rates[d] for d in known)) > 1:
+            raise ProblemError(f"can be read in two ways; write {' or '.join(states)}")
+        return next(iter(states), None)
+
+    def hides_a_power(self, word: str) -> bool:
+        """Tell whether a word such as aᵇ is a name only once its raised letters are lowered."""
+        is_raised = any(unicodedata.decomposition(c).startswith("<super>") for c in word[1:])
+        return is_raised and word in self and word not in self._as_typed
 
     def subscripted(self, word: str) -> str | None:
         """Return x2 for x_2, or x_2 for x2."""

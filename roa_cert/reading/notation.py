@@ -11,6 +11,7 @@ from roa_cert.core.statement.tables import TABLES, Spec, validated
 from roa_cert.reading.equations import Equations
 from roa_cert.reading.names import Names
 from roa_cert.reading.respelling import Respelling
+from roa_cert.reading.sides import sides_of
 from roa_cert.reading.typesetting import joined
 
 CONTROLLERS = ("lqr", "gain", "law", "network")
@@ -47,12 +48,11 @@ def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
 
 
 def _equation(text: str, names: Names, readings: dict[str, str]) -> str:
-    sides = re.fullmatch("([^=]*)==?([^=]*)", text)
-    if not sides:
+    if not (sides := sides_of(text)):
         return text
-    left = respell(sides[1], names, readings)
-    right = respell(padded := " " * sides.start(2) + sides[2], names, readings)
-    is_canonical = (left, right) == (sides[1], padded) and "==" not in text
+    left = respell(sides[0], names, readings)
+    right = respell(padded := sides[1].rjust(len(text)), names, readings)
+    is_canonical = (left, right) == (sides[0], padded) and "==" not in text
     return text if is_canonical else f"{left.strip()} = {right.strip()}"
 
 

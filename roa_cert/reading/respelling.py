@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.functions import FUNCTIONS, UNRESERVED
-from roa_cert.core.expressions.parser import MAX_DEPTH
+from roa_cert.core.expressions.parser import MAX_DEPTH, name_key
 from roa_cert.reading import vocabulary
 from roa_cert.reading.cursor import CLOSERS, Cursor, Pieces
 from roa_cert.reading.names import Names
@@ -53,13 +53,15 @@ class Respelling(Cursor):
             )
         result = self._operand()
         if self._peek().text in _POWERS:
-            sign, exponent = self._take(), []
-            if outer and ".^" in (outer, sign.text):  # MATLAB groups powers from the left
+            before, sign, exponent = self._peek(-1), self._take(), []
+            # In 2.^x the point is read as the number's, but it may be the operator's.
+            kind = ".^" if before.text[-1] + sign.gap + sign.text == ".^" else sign.text
+            if outer and ".^" in (outer, kind):  # MATLAB groups powers from the left
                 self._refuse(first, "can be read in two ways; write (a^b)^c or a^(b^c)")
             while self._peek().text in ("+", "-"):
                 exponent.append(self._take())
             if self._is_operand(self._peek()):
-                exponent += self._power(sign.text)
+                exponent += self._power(kind)
             if exponent and self._is_euler(result):
                 self._read(f"{first.text}^x", "exp(x)", "e")
                 result = self._spelt(first, "exp({0})", exponent)
@@ -130,15 +132,19 @@ class Respelling(Cursor):
 
     def _variable(self, first: Piece) -> Pieces:
         names, word = self._names, first.text
+        if names.hides_a_power(word):
+            self._refuse(
+                first, f"can be read in two ways; write {name_key(word)}, or the power with ^"
+            )
         following = [self._peek(k).text for k in range(5)]
         is_quotient = following[:2] == ["/", "dt"] and following[2] not in _POWERS
         if is_quotient and word not in names and "dt" not in names:
             word = names.rate(word + "/dt") or word
             self._at += 2 * (word != first.text)
         if word not in names:
-            word = (
-                names.rate(word) or names.subscripted(word) or vocabulary.CONSTANTS.get(word, word)
-            )
+            with self._about(first):
+                known = names.rate(word) or names.subscripted(word)
+            word = known or vocabulary.CONSTANTS.get(word, word)
         if index := re.match(
             r"\( (\d{1,9}) \)|\[ (\d{1,9}) \]|\[ \[ (\d{1,9}) \] \]|\{ (\d{1,9}) \}",
             " ".join(following),
@@ -187,10 +193,9 @@ class Respelling(Cursor):
         """Read a call of the function `name`; or return None, to leave it to the core."""
         power = ""
         if self._peek().text in _POWERS and self._peek(1).text == "-" and self._peek(3).text == "(":
-            self._at += 3
+            power, self._at = f"{word}(x)^-{self._peek(2).text}", self._at + 3
             self._refuse(
-                first,
-                f"can be read in two ways; write the inverse, such as asin(x), or 1/{word}(x)",
+                first, f"can be read in two ways; write the inverse, such as asin(x), or {power}"
             )
         if (
             self._peek().text in _POWERS
@@ -208,6 +213,7 @@ class Respelling(Cursor):
         if name in ("min", "max") and module in ("np", "numpy", "jnp", "torch") and not is_list:
             self._refuse(first, f"takes an axis as its second argument; write {name}(a, b)")
         with self._about(first):
+            vocabulary.refuse_spreadsheet(word)
             form = vocabulary.form(name, dialect, len(arguments))
         if name == "pow" and self._is_euler(arguments[0]):
             form = "exp({1})"

@@ -21,9 +21,10 @@ from roa_cert.core.statement.tables import (
 )
 from roa_cert.reading.adapters.foreign import refuse_foreign
 from roa_cert.reading.adapters.wide_numbers import real_text
-from roa_cert.reading.equations import Equations, by_left_side
+from roa_cert.reading.equations import Equations
 from roa_cert.reading.notation import CONTROLLERS
 from roa_cert.reading.numbers import MAX_TEXT
+from roa_cert.reading.sides import by_left_side
 
 
 def plain(value: Any, place: str, depth: int = 0) -> Any:
@@ -85,7 +86,7 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
 
 def _expand_short_forms(spec: Spec) -> None:
     """Turn a list in the order of the states or inputs, or a lone value, into a table."""
-    dynamics = by_left_side(spec.get("dynamics", {}))
+    dynamics = by_left_side(spec.get("dynamics", {}), spec.get("time") == "discrete")
     spec["dynamics"] = _by_name(dynamics, spec["states"], "dynamics", "states")
     spec["states"] = states = Equations(spec).states
     spec["equilibrium"] = _by_name(spec.get("equilibrium", {}), states, "equilibrium", "states")

@@ -15,10 +15,21 @@ _TYPESET = PRIMES | str.maketrans(
     | dict.fromkeys("÷⁄∕", "/")
     | dict.fromkeys("\u200b\u2060\ufeff", " ")
 )
-_TWO_READINGS = re.compile(
-    rf"(?P<name>{NAME.pattern})|[0-9]*\.[0-9]*|(?P<dot>[0-9]+[·⋅][0-9]+)|[0-9]+"
-    rf"|(?P<tower>[{RAISED}]+\s*(?:\.?\^|\*\*))|[{RAISED}]+"
-)
+# Typeset text that has two readings, and how to write each. {a} and {b} are its parts.
+_FIRST, _POWER, _MINUS = r"(?<![\w.])", rf"(?:\.?\^|\*\*|⁻?[{RAISED}])", "[-+−–—‐‑‒﹣－ ]*+"
+_TWO_READINGS = {
+    rf"{_FIRST}(?P<a>[0-9]++)[·⋅](?P<b>[0-9]++)": "{a}.{b} or {a}*{b}",
+    rf"(?<![{RAISED}])[{RAISED}]++ *+{_POWER}[{RAISED}]*+": "(a^b)^c or a^(b^c)",
+    # The fraction slash makes one number of its two sides, which binds tighter than a power.
+    rf"(?:\^|\*\*|[/÷⁄∕√]){_MINUS}(?P<a>[\w.]++)(?<![{RAISED}]) *+⁄ *+(?P<b>[\w.]*+)": (
+        "({a}/{b}) for one number, or {a}/{b} to divide all that comes before"
+    ),
+    rf"{_FIRST}(?P<a>[0-9]++) *+⁄ *+(?P<b>[0-9]++) *+{_POWER}": "({a}/{b})^n or {a}/{b}^n",
+    rf"[/÷⁄∕]{_MINUS}(?P<a>[0-9.]++) *+[×·⋅] *+10{_POWER}": "/({a}*10^n) or /{a}*10^n",
+    r"^ *+(?P<a>[-−]?[0-9.]++)[–—‒](?P<b>[0-9.]++) *+$": (
+        "{a} - {b} for a difference; a range has its two ends as separate numbers"
+    ),
+}
 _PIECE = re.compile(
     r"(?P<gap> *)(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{RAISED}]+)|(?P<sign>\*\*|\.[*/^]|'+|[^ ]))"
@@ -53,13 +64,14 @@ def pieces(text: str) -> list[Piece]:
 
 
 def _refuse_two_readings(text: str) -> None:
-    for match in _TWO_READINGS.finditer(text):
-        where = f"{shown(match.group())} at column {match.start() + 1} can be read in two ways"
-        if match["dot"]:
-            left, right = re.split("[·⋅]", match.group())
-            raise ProblemError(f"{where}; write {left}.{right} or {left}*{right}")
-        if match["tower"]:
-            raise ProblemError(f"{where}; put the first power in parentheses")
+    spaced = re.sub(r"[\s\u200b\u2060\ufeff]", " ", text)
+    for pattern, advice in _TWO_READINGS.items():
+        if match := re.search(pattern, spaced):
+            parts = {key: part[:30] for key, part in match.groupdict().items()}
+            raise ProblemError(
+                f"{shown(match[0])} at column {match.start() + 1} can be read in two ways; "
+                f"write {advice.format(**parts)}"
+            )
 
 
 def joined(parts: list[Piece]) -> tuple[str, list[int]]:

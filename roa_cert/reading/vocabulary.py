@@ -65,6 +65,14 @@ def function_named(word: str) -> str | None:
     return name if name in _FORMS or name in ("min", "max", "sinc", "lg") else None
 
 
+def refuse_spreadsheet(word: str) -> None:
+    """Excel and Fortran both write in capitals, and mean different things by these."""
+    if word == "LOG":
+        raise ProblemError("can be read in two ways; write ln(x) or log10(x)")
+    if word == "ATAN2":
+        raise ProblemError("can be read in two ways, with y first or last; write atan2(y, x)")
+
+
 def fewest_arguments(name: str) -> int:
     return 2 if name in ("min", "max") else len(set(re.findall("[ABC]", _FORMS.get(name, "A"))))
 
