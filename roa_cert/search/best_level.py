@@ -22,6 +22,7 @@ from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, volume_of
 from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
 from roa_cert.search.flights.setting import MAX_CELL_STATES
+from roa_cert.search.options import fits
 from roa_cert.search.prospect import has_a_failing_start
 
 ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a goal, and as the answer
@@ -124,11 +125,13 @@ class _Record(Record):
 
 def _search(problem: Problem, record: _Record) -> None:
     n, rng = len(problem.states), np.random.default_rng(0)
+    if not fits(n, 2):
+        return
     start = find_start(problem, rng, record.budget, record.own)
     if start is None and record.own.status == "refuted" and _modes(problem).real.max() > 1e-6:
         return  # a mode that grows rules every V out
     _try_exact_V(problem, record, start)
-    if start is None or record.is_over or not ladder.fits(n, 2):
+    if start is None or record.is_over:
         return
     aim = record.aim(start)
     suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_endless

@@ -7,6 +7,7 @@ from flint import arb
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions import quotients
+from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import ONE, ZERO, Expr
 
@@ -97,9 +98,15 @@ def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
 def rates_along(roots: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> list[Expr]:
     """Differentiate along a motion in which these variables have these speeds."""
     roots = list(roots)
+    rate = _rates(ex.in_order(roots), speeds)
+    return [rate[root] for root in roots]
+
+
+def _rates(nodes: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> dict[Expr, Expr]:
+    """`nodes` lists arguments before their uses, and may leave out any node that does not move."""
     rate: dict[Expr, Expr] = {}
-    for e in ex.in_order(roots):
-        rates = [rate[arg] for arg in e.args]
+    for e in nodes:
+        rates = [rate.get(arg, ZERO) for arg in e.args]
         if e in speeds:
             rate[e] = speeds[e]
         elif all(r is ZERO for r in rates):
@@ -120,7 +127,7 @@ def rates_along(roots: Iterable[Expr], speeds: Mapping[Expr, Expr]) -> list[Expr
             rate[e] = ex.real_power(base, p - 1) * rate[base] * p
         else:
             rate[e] = _slope(e) * rates[0]
-    return [rate[root] for root in roots]
+    return rate
 
 
 def _rate_of_maximum(side: Expr, first: Expr, second: Expr) -> Expr:
@@ -134,7 +141,12 @@ def _rate_of_maximum(side: Expr, first: Expr, second: Expr) -> Expr:
 
 
 def jacobian(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[list[Expr]]:
-    columns = [derivative(roots, variable) for variable in variables]
+    nodes, columns = ex.in_order(roots), []
+    for variable in variables:
+        moving = [e for e in nodes if variable.variables <= e.variables]
+        spend(len(moving))
+        rate = _rates(moving, {variable: ONE})
+        columns.append([rate.get(root, ZERO) for root in roots])
     return [[column[i] for column in columns] for i in range(len(roots))]
 
 

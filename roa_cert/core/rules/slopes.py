@@ -19,7 +19,6 @@ from roa_cert.core.arithmetic.definite import is_clearly_definite
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import derivative
 from roa_cert.core.expressions.exact import enclose, precision, round_up, to_arb
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.frame import require_ideal
@@ -41,10 +40,12 @@ class SlopeBounds:
         if system.P is None or system.squares:
             raise NotProved("bounds on the slopes need a quadratic V")
         self.system = system
-        self._slopes: dict[tuple[int, int], Expr] = {}
-        for j, z in enumerate(system.z):
-            rows = [i for i, rate in enumerate(system.f) if z.data in rate.variables]
-            self._slopes |= zip(((i, j) for i in rows), derivative((system.f[i] for i in rows), z))
+        self._slopes = {
+            (i, j): system.slopes[i][j]
+            for j, z in enumerate(system.z)
+            for i, rate in enumerate(system.f)
+            if z.data in rate.variables
+        }
         self._clearances = [*(g.value for g in system.guards), *(-e for e in system.walls)]
         with precision(_BITS):
             self.P = arb_mat([[to_arb(entry) for entry in row] for row in system.P])

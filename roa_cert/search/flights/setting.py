@@ -20,6 +20,7 @@ from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
 
 MAX_CELL_STATES = 5  # with more, cells add little to a level
+_MAX_WHITENED_STATES = 40  # the core inverts T exactly, which takes seconds with more
 _MOST_STEPS = 30_000
 _PROBES = 48
 
@@ -27,6 +28,8 @@ _PROBES = 48
 def coordinates(level: Result, extents: Array) -> Array:
     """Return a T in whose unit ball the region is about round."""
     system = level.problem.system
+    if system.n > _MAX_WHITENED_STATES:
+        return np.diag(extents)
     P = slopes_at_origin(system, system.gradient) if level.P is None else level.P
     P = P[: system.n, : system.n]
     try:
