@@ -6,22 +6,19 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.statement.angles import hold_every_angle
+from roa_cert.core.statement.angles import hold_every_angle, implied_walls
 from roa_cert.core.statement.statement import Statement
 from roa_cert.reading.numeric import floats
 from roa_cert.reading.projection import Projection
 
-_SAMPLES, _STAGES = 512, 6
+_SAMPLES, _STAGES, _SLACK = 512, 40, 0.02
 
 
 def written_out(statement: Statement, notes: list[str]) -> Statement:
     tables = statement.tables
-    if idle := _idle_bounds(statement):
+    idle = _idle_bounds(statement, notes)
+    if idle:
         tables["domain"] = {k: pair for k, pair in tables["domain"].items() if k not in idle}
-        notes.append(
-            f"[domain] {', '.join(idle)} holds a whole turn, so it bounds nothing and the angle "
-            "may turn; to bound its turns, leave it out of angles"
-        )
     if ranges := _ranges_of_followers(statement):
         tables["start"] |= ranges
         verb = "follows" if len(ranges) == 1 else "follow"
@@ -29,16 +26,23 @@ def written_out(statement: Statement, notes: list[str]) -> Statement:
     return Statement(tables, statement.radius) if idle or ranges else statement
 
 
-def _idle_bounds(statement: Statement) -> list[str]:
-    plant, domain = statement.plant, statement.tables.get("domain", {})
-    return [
-        name
-        for i in statement.turns
-        if (name := plant.states[i]) in domain
-        and hold_every_angle(
-            plant.scope.bounds(domain[name], "[domain]", {}, ""), statement.system.centre[i]
-        )
-    ]
+def _idle_bounds(statement: Statement, notes: list[str]) -> list[str]:
+    """Note each bound on an angle that its wrapping overrules. Return the angles left unbounded."""
+    plant, system, idle = statement.plant, statement.system, []
+    for i in statement.turns:
+        pair = statement.tables.get("domain", {}).get(name := plant.states[i])
+        if pair is None:
+            continue
+        bounds = plant.scope.bounds(pair, "[domain]", {}, "")
+        if hold_every_angle(bounds, system.centre[i]):
+            idle.append(name)
+            notes.append(
+                f"[domain] {name} holds a whole turn, so it bounds nothing and the angle may "
+                "turn; to bound its turns, leave it out of angles"
+            )
+        elif implied_walls(bounds, system.centre[i], system.z[i]):
+            notes.append(f"{name} is in angles, so [domain] ends half a turn from the equilibrium")
+    return idle
 
 
 def _ranges_of_followers(statement: Statement) -> dict[str, list[str]]:
@@ -65,24 +69,37 @@ def _ranges_of_followers(statement: Statement) -> dict[str, list[str]]:
     targets = np.vstack([targets, np.clip(0, low, high)])
     if project(targets, np.zeros(system.n))[1].all():
         return {}
-    points = 1e-3 * rng.standard_normal(targets.shape)  # at a fold, this finds both branches
-    for stage in range(1, _STAGES + 1):
-        points, is_on = project(np.where(moves, points, targets * stage / _STAGES), 1.0 * moves)
+    points = _continued(project, targets, moves, 1e-3 * rng.standard_normal(targets.shape))
+    is_on = np.all(moves | (low - 1e-9 <= points) & (points <= high + 1e-9), axis=1)
     if not is_on.any():
         return {}
-    # Where the given states go past a fold, samples miss more of the range.
-    slack = 0.02 if is_on.all() or project.is_linear else 0.2
     return {
-        names[i]: _range_round(statement, names[i], centre[i] + points[is_on, i], slack)
+        names[i]: _range_round(statement, names[i], centre[i] + points[is_on, i])
         for i in sorted(followers)
         if np.abs(points[is_on, i]).max() > 1e-12 * abs(centre[i]) + 1e-30
     }
 
 
-def _range_round(statement: Statement, name: str, values: Array, slack: float) -> list[str]:
+def _continued(project: Projection, targets: Array, moves: Array, guesses: Array) -> Array:
+    """Follow the constraints from the equilibrium to each target, or to a fold on the way.
+
+    If the equilibrium is itself at a fold, then the guesses next to it find both branches.
+    """
+    done, step = np.zeros((len(targets), 1)), np.full((len(targets), 1), 0.125)
+    for _ in range(_STAGES):
+        trial = np.minimum(done + step, 1)
+        found, is_on = project(np.where(moves, guesses, targets * trial), 1.0 * moves)
+        guesses[is_on], done[is_on] = found[is_on], trial[is_on]
+        step[~is_on] /= 2
+        if np.all((done == 1) | (step < 1e-6)):
+            break
+    return guesses[done[:, 0] > 0]
+
+
+def _range_round(statement: Statement, name: str, values: Array) -> list[str]:
     """The range reaches a little beyond the values, but that alone does not leave [domain]."""
     ends = [float(values.min()), float(values.max())]
-    margin = slack * (ends[1] - ends[0]) + 1e-8 * float(np.abs(values).max()) + 1e-30
+    margin = _SLACK * (ends[1] - ends[0]) + 1e-8 * float(np.abs(values).max()) + 1e-30
     digits = 1 - math.floor(math.log10(margin))
     texts = [repr(round(end + side * margin, digits)) for side, end in zip((-1, 1), ends)]
     pair = statement.tables.get("domain", {}).get(name, ["-inf", "inf"])
