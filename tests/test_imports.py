@@ -5,6 +5,7 @@ import graphlib
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -67,6 +68,18 @@ def test_imports_point_one_way():
 def test_imports_have_no_cycle():
     graph = {name: set(imported_modules(path)) - {name} for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_every_package_that_is_imported_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    needs = [*project["dependencies"], *extras["control"], *extras["dask"], *extras["onnx"]]
+    declared = {re.match(r"[\w-]+", need)[0] for need in needs}
+    paths = [*PACKAGE.rglob("*.py"), *(PACKAGE.parent / "swingup").rglob("*.py")]
+    found = {parts[0] for path in paths for parts in imports_of(path)}
+    found -= {*sys.stdlib_module_names, "roa_cert", "swingup"}
+    names = {"PIL": "pillow", "flint": "python-flint", "google": "protobuf"}
+    assert {names.get(name, name) for name in found} <= declared
 
 
 def test_the_core_stands_alone():

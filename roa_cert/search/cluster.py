@@ -2,6 +2,7 @@
 
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
@@ -30,17 +31,54 @@ def cluster_fault(address: str, error: Exception) -> ProblemError:
     )
 
 
+def _with_version(work: Callable[..., Any], *arguments: Any) -> tuple[str, Any]:
+    return version("roa-cert"), work(*arguments)
+
+
 class Cluster:
-    """`lost` counts the jobs that came back with no answer."""
+    """Gives work only to workers that have this version of roa-cert, whenever they join.
+
+    `lost` counts the jobs that came back with no answer.
+    """
 
     def __init__(self, client: Any) -> None:
-        self.client, self.lost = client, 0
+        self.client, self.lost, self.own_version = client, 0, version("roa-cert")
+        self.versions: dict[str, Any] = {}  # by address; an exception if it could not be read
+
+    def workers(self) -> list[str]:
+        """Return the addresses of those workers. There are none if the scheduler has gone."""
+        with suppress(Exception):
+            present = self.client.nthreads() if self.client.status == "running" else {}
+            known = {a: v for a, v in self.versions.items() if a in present and isinstance(v, str)}
+            if new := [address for address in present if address not in known]:
+                known |= self.client.run(version, "roa-cert", workers=new, on_error="return")
+            self.versions = known
+            return [address for address, found in known.items() if found == self.own_version]
+        return []
 
     def size(self) -> int:
-        """Count the workers. There are none if the scheduler has gone."""
-        with suppress(Exception):
-            return len(self.client.nthreads()) if self.client.status == "running" else 0
-        return 0
+        return len(self.workers())
+
+    def submit(self, workers: list[str], name: str, work: Callable[..., Any], *given: Any) -> Any:
+        """Dask keeps the task for these workers, and so it waits for ever once they have gone."""
+        key = f"{name}-{uuid.uuid4().hex}"
+        return self.client.submit(_with_version, work, *given, key=key, workers=workers)
+
+    def answer(self, future: Any) -> Any:
+        """Return a finished task's result; or None if a worker of another version gave it.
+
+        One may have taken over the address of a worker that was asked.
+        """
+        found, answer = future.result(timeout=CONNECT_SECONDS)
+        if found != self.own_version:
+            self.versions = {}
+            return None
+        return answer
+
+    def strangers(self) -> str:
+        """Name a worker's other version, if there is one."""
+        others = {v for v in self.versions.values() if isinstance(v, str)} - {self.own_version}
+        return f"roa-cert {shown(min(others))}, not {self.own_version}" if others else ""
 
     def results(
         self, work: Callable[..., Any], common: Any, jobs: Sequence[Any], deadline: float
@@ -49,19 +87,24 @@ class Cluster:
         futures, answers = list[Any](), list[Any]([None] * len(jobs))
         with suppress(Exception):  # whatever went wrong there, the caller does the job again
             try:
-                (shared,) = self.client.scatter([common], hash=False, timeout=_GRACE_SECONDS)
+                if not (workers := self.workers()):  # to Dask, an empty list means any worker
+                    raise ConnectionError
+                (shared,) = self.client.scatter(
+                    [common], workers=workers, hash=False, timeout=_GRACE_SECONDS
+                )
                 for job in jobs:
                     seconds = deadline - time.monotonic()
-                    futures.append(self.client.submit(work, shared, job, seconds, pure=False))
+                    futures.append(self.submit(workers, work.__name__, work, shared, job, seconds))
                 while pending := [future for future in futures if future.status == "pending"]:
                     with suppress(TimeoutError):
                         pending[0].exception(timeout=_POLL_SECONDS)  # this only waits
                         continue
-                    if time.monotonic() > deadline + _GRACE_SECONDS or not self.size():
+                    is_late = time.monotonic() > deadline + _GRACE_SECONDS
+                    if is_late or {*workers}.isdisjoint(self.workers()):
                         break
                 for k, future in enumerate(futures):
                     if future.status == "finished":
-                        answers[k] = future.result(timeout=CONNECT_SECONDS)
+                        answers[k] = self.answer(future)
             finally:
                 for future in futures:
                     future.release()
@@ -69,6 +112,8 @@ class Cluster:
         return answers
 
     def note(self, text: str) -> str:
+        if other := self.strangers():
+            text += f"; a worker was not used, as it has {other}"
         return text + "; the cluster lost some jobs, which were done here" * bool(self.lost)
 
 
@@ -90,15 +135,14 @@ def cluster_at(address: str | None) -> Iterator[Cluster | None]:
             f"cannot reach a Dask scheduler at {shown(address)}: {shown(str(error), 120)}"
         ) from None
     try:
+        cluster = Cluster(client)
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
-            versions = {*client.run(version, "roa-cert").values()}
+            cluster.versions = client.run(version, "roa-cert")
         except Exception as error:
             raise cluster_fault(address, error) from error
-        if others := versions - {own := version("roa-cert")}:
-            raise ProblemError(
-                f"a worker at {shown(address)} has roa-cert {shown(min(others))}, not {own}"
-            )
-        yield Cluster(client)
+        if other := cluster.strangers():
+            raise ProblemError(f"a worker at {shown(address)} has {other}")
+        yield cluster
     finally:
         client.close()

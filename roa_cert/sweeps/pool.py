@@ -1,4 +1,4 @@
-"""Runs points through joblib, on local cores or on a Dask cluster."""
+"""Runs points on local cores, through joblib."""
 
 import os
 import warnings
@@ -10,22 +10,19 @@ from typing import Any
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from roa_cert.core.errors import ProblemError
-from roa_cert.search.cluster import cluster_at, cluster_fault
 from roa_cert.search.warming import warm_up
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import Table
-from roa_cert.sweeps.worker import failure, follow_parent
+from roa_cert.sweeps.worker import DIED, failure, follow_parent
 
 Task = Callable[[Point], Any]  # gives what `joblib.delayed` gives
 
 
 @dataclass(frozen=True)
 class Pool:
-    """The workers that joblib is configured for, and the error that tells of one's death."""
+    """The workers that joblib is configured for."""
 
     jobs: int
-    death: type[Exception]
 
     def fill(self, table: Table, task: Task, added: Callable[[], None]) -> None:
         """Add a row for each pending point, as soon as it is finished."""
@@ -37,7 +34,7 @@ class Pool:
                 for point, outcome in outcomes:
                     table.add(point, outcome)
                     added()
-            except self.death:
+            except TerminatedWorkerError:
                 return False
             finally:
                 with warnings.catch_warnings(action="ignore"):  # that tasks were cancelled
@@ -48,7 +45,7 @@ class Pool:
             # A death fails every running point. Running them alone shows which was to blame.
             for point in table.pending[: self.jobs]:
                 if not run([point]):
-                    table.add(point, failure("its worker process died, perhaps out of memory"))
+                    table.add(point, failure(DIED))
                     added()
 
 
@@ -59,19 +56,4 @@ def local_pool(jobs: int | None, points: int) -> Iterator[Pool]:
     jobs = min(jobs or cores, cores, max(points, 2))
     setup = {"initializer": follow_parent, "initargs": (os.getpid(),)}
     with joblib.parallel_config("loky", n_jobs=jobs, inner_max_num_threads=1, **setup):
-        yield Pool(jobs, TerminatedWorkerError)
-
-
-@contextmanager
-def dask_pool(address: str) -> Iterator[Pool]:
-    with cluster_at(address) as cluster:
-        from distributed import KilledWorker
-
-        assert cluster is not None
-        try:
-            with joblib.parallel_config("dask", n_jobs=-1, client=cluster.client):
-                yield Pool(sum(cluster.client.nthreads().values()), KilledWorker)
-        except ProblemError:
-            raise
-        except Exception as error:  # no point raises, so this is the cluster's fault
-            raise cluster_fault(address, error) from error
+        yield Pool(jobs)

@@ -14,6 +14,8 @@ from roa_cert.search.cluster import ONE_AT_A_TIME
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import COLUMNS, INNER, SHARES, Row
 
+DIED = "its worker process died, perhaps out of memory"
+
 
 def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Point, Row]:
     from roa_cert.search.basin import basin  # slow to import, and only workers need them
