@@ -1,23 +1,21 @@
 """Chooses a stable equilibrium, where a problem names none and the one it implies is unstable."""
 
-import warnings
-
 import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import limited_effort
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.statement.motion import motion_of
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.equilibria import point_text, simplest_text
-from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin
+from roa_cert.reading.numeric import floats, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import sampled_slopes
 from roa_cert.reading.survey import Found, Survey, listed
 
-_STARTS, _MOST_STEPS = 128, 3000  # counted, so that every machine makes the same choice
+_STARTS, _MOST_STEPS = 128, 1500  # counted, so that every machine makes the same choice
 _MOST_CANDIDATES = 4  # at which a state that [start] leaves out is tried
-_NEAR = 0.02  # of an equilibrium's distance from the next: a motion that ends there has arrived
 
 
 def with_stable_equilibrium(problem: Problem) -> Problem:
@@ -86,20 +84,22 @@ def _by_share(problem: Problem, survey: Survey, found: list[Found]) -> list[Foun
     statement, origin = problem.statement, problem.equilibrium
     assert statement.start is not None
     low, high = floats(statement.start).T + origin
-    spread = np.random.default_rng(0).permuted(np.tile(np.arange(_STARTS), (len(low), 1)), axis=1)
-    starts = low + (high - low) * (spread.T + 0.5) / _STARTS
+    size = min(_STARTS, 8 * _STARTS // len(low))
+    spread = np.random.default_rng(0).permuted(np.tile(np.arange(size), (len(low), 1)), axis=1)
+    starts = low + (high - low) * (spread.T + 0.5) / size
     # A state that [start] leaves out is at the equilibrium, so it depends on the choice.
     is_given = np.isin(statement.tables["states"], list(statement.tables["start"]))
     rests = [each.point for each in found if each.is_stable][:_MOST_CANDIDATES] or [origin]
     rests = np.unique(np.where(is_given, 0, rests), axis=0)
     starts = np.where(is_given, starts, rests[:, None]).reshape(-1, len(low))
-    ends = _ends(problem, survey.onto_constraints(starts))
+    is_typed = np.isin(problem.states, list(problem.spec["start"]))
+    ends = _ends(problem, survey.onto_constraints(starts, np.where(is_typed, 1e-3, 1)))
     found = survey.with_those_next_to(found, ends, origin)
     points = np.array([origin, *(each.point for each in found)])
 
     def count(each: Found) -> int:
         gaps = np.linalg.norm(points - each.point, axis=1)
-        reach = _NEAR * gaps[gaps > 1e-9 * gaps.max()].min(initial=np.inf)
+        reach = gaps[gaps > 1e-9 * gaps.max()].min(initial=np.inf) / 2
         misses = np.linalg.norm(problem.offset(ends - each.point + origin), axis=1)
         arrived = (misses < reach).reshape(len(rests), -1).sum(axis=1)
         return int(arrived[np.linalg.norm((rests - each.point)[:, ~is_given], axis=1).argmin()])
@@ -110,32 +110,16 @@ def _by_share(problem: Problem, survey: Survey, found: list[Found]) -> list[Foun
 
 
 def _ends(problem: Problem, starts: Array) -> Array:
-    """Follow the nominal loop, without its hold, until the motions rest or the steps run out."""
-    from scipy.integrate import LSODA
+    """Return where each motion of the nominal loop rests or has got to, unless it never rests."""
+    from roa_cert.numerics.simulation import AT_REST, UNDECIDED, Simulator  # loads numba
 
-    statement, scope, n = problem.statement, problem.statement.plant.scope, starts.shape[1]
-    plain = Evaluator(substitute(statement.loop.f, scope.nominal), scope.x)
-    f = problem.f if statement.seams else plain
-    if problem.discrete:
-        for _ in range(_MOST_STEPS):
-            before, starts = starts, f(starts)
-            if np.allclose(before, starts, 1e-9, 0, equal_nan=True):
-                break
-        return starts
-    rate = np.abs(slopes_at_origin(problem.system, problem.system.f)).max()
-    size = np.abs(starts).max(axis=0) + 1e-3 * np.abs(starts).max() + 1e-100
-
-    def slowed(_: float, flat: Array) -> Array:
-        """A limit on the speed keeps the orbits, and lets no motion blow up and end the others."""
-        rates = np.nan_to_num(f(flat.reshape(-1, n)), posinf=0, neginf=0)
-        speeds = np.linalg.norm(rates / (10 * rate * size), axis=1, keepdims=True)
-        return np.ravel(rates / np.hypot(1, speeds))
-
-    least = np.tile(1e-6 * size, len(starts))
-    with warnings.catch_warnings(action="ignore"):
-        solver = LSODA(
-            slowed, 0, starts.ravel(), 1e9 / rate, rtol=1e-4, atol=least, lband=n - 1, uband=n - 1
-        )
-        while solver.status == "running" and solver.nfev < 2 * _MOST_STEPS:
-            solver.step()
-    return np.asarray(solver.y).reshape(-1, n)
+    system, n = problem.system, starts.shape[1]
+    motion, z = motion_of(problem.statement, has_domain=False), starts - problem.equilibrium
+    q = [approximate(r.nominal) for r in system.ranges if r.variable in motion.parameters]
+    scale = np.nanmax(np.abs(z), axis=0, initial=1e-100)
+    scale = np.r_[scale + 1e-3 * scale.max(), np.ones(len(motion.variables) - n)]
+    pace = 0.1 / (np.abs(slopes_at_origin(system, system.f)).max() or 1.0)
+    simulate = Simulator(motion, None, scale, pace)
+    fates = simulate(np.hstack([z, np.tile(q, (len(z), 1))]), np.inf, _MOST_STEPS)
+    may_rest = np.isin(fates.kind, (AT_REST, UNDECIDED))
+    return np.where(may_rest[:, None], fates.end[:, :n] + problem.equilibrium, np.nan)

@@ -13,7 +13,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.loop import Plant
 from roa_cert.core.statement.tables import Spec, require_keys
 from roa_cert.reading import linear
-from roa_cert.reading.equilibria import Zeros, by_distance, inverses, point_text
+from roa_cert.reading.equilibria import Zeros, by_distance, point_text
 from roa_cert.reading.numeric import Evaluator
 
 _MAX_LISTED = 4
@@ -87,12 +87,13 @@ class Survey:
         points = np.vstack([*(each.point for each in found), more])
         return self._described(by_distance(points, typed), typed)
 
-    def onto_constraints(self, points: Array) -> Array:
-        """Move each point to one nearby that satisfies the constraints, by Gauss and Newton."""
+    def onto_constraints(self, points: Array, weights: Array) -> Array:
+        """Move each point onto the constraints, mostly in the states of large weight."""
         n = self._zeros.n
         for _ in range(10 * bool(self._plant.constraints)):
             J = np.nan_to_num(self._zeros.slopes(points)[:, n:], posinf=0, neginf=0)
-            points = points - np.einsum("bij,bj->bi", inverses(J), self._zeros.f(points)[:, n:])
+            misses = self._zeros.f(points)[:, n:]
+            points = points - weights * np.einsum("bij,bj->bi", np.linalg.pinv(J * weights), misses)
         return points
 
     def _starts(self, typed: Array) -> Array:

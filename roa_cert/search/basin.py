@@ -80,9 +80,9 @@ def basin(
     Options("auto", ROUGH, time_limit, threads=threads)
     if problem.system.constraints and shape is not None:
         raise ProblemError("an ellipsoid cannot keep to the constraints; leave the shape out")
+    problem = with_stable_equilibrium(problem)
     if window := start_window(problem):
         require_starts(problem, window)
-    problem = with_stable_equilibrium(problem)
     N = None if shape is None else shapes.read_shape(problem, shape)
     with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
         warm_up_search_for_V()
