@@ -17,6 +17,7 @@ from roa_cert.search.diagnosis import Diagnosis
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.prospect import is_little
 
+_TOUCHES = "the region touches an edge of [domain] or of the dynamics, which ends the proof"
 Clauses = tuple[str, ...]
 
 
@@ -127,6 +128,19 @@ def _is_at_a_switch(bracket: Bracket) -> bool:
     return system.guards[np.nan_to_num(there / at_rest, nan=np.inf).argmin()].kind == "switch"
 
 
+def _edge_touched(bracket: Bracket) -> str | None:
+    """Tell whether it is a wall or a guard that is about 0 where the search found its ceiling."""
+    system, point = bracket.system, bracket.suspect
+    edges = {"domain": system.walls, "singularity": [guard.value for guard in system.guards]}
+    for failure, roots in edges.items():
+        if point is not None and roots:
+            at_rest = np.concatenate([0 * point[: system.n], point[system.n :]])
+            there, inside = np.abs(evaluator(system, roots)(np.array([point, at_rest])))
+            if np.any(there < 1e-6 * inside):
+                return failure
+    return None
+
+
 def from_bare_level(problem: Problem, bracket: Bracket, order: int, level: float | None) -> Result:
     text = f"nothing is proved: the Taylor polynomial of order {order} is not the plant"
     if level is None:
@@ -168,6 +182,8 @@ def _verdict(problem: Problem, bracket: Bracket, method: str) -> tuple[str, str 
     if bracket.is_settled and system.squares:
         text = "the proof's argument ends just above this level, though a higher one may hold"
         return "certified", "decrease", (text,)
+    if bracket.is_settled and (edge := _edge_touched(bracket)):
+        return "certified", edge, (f"just above the proved level {_TOUCHES}",)
     if bracket.is_settled:
         text = (
             "just above the proved level V seems to stop decreasing, but no state shows it exactly"
@@ -191,7 +207,8 @@ def _stopped_short(bracket: Bracket, finding: str) -> tuple[str | None, Clauses]
         advice = Advice.MORE_TIME_OR_TOLERANCE if has_gap else Advice.MORE_TIME
         reasons += ["the time ran out", advice]
     if bracket.asked is not None and bracket.ceiling < bracket.asked:
-        reasons.append("V seems to stop decreasing below it, but no state shows that exactly")
+        stops = "V seems to stop decreasing below it, but no state shows that exactly"
+        reasons.append(f"below it {_TOUCHES}" if _edge_touched(bracket) else stops)
     if not reasons and bracket.proved and bracket.asked is None and not bracket.failure:
         reasons = ["no proof of every level was found", Advice.ONE_LEVEL]
     first, *rest = reasons or ["no method gets further"]

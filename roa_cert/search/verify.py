@@ -136,7 +136,7 @@ class _Run:
         own = certify(self._problem, tol=ROUGH, time_limit=self._seconds / 4, threads=self._threads)
         if self._adopt(own) and self._pave(own, self._by(0.3), may_go_on=True):
             return
-        if not self._problem.system.constraints and own.status != "global":
+        if own.status != "global" and not (self._problem.system.constraints and own.evidence):
             seconds = min(self._seconds / 5, 30)
             self._adopt(
                 best_level(self._problem, Budget(min(seconds, self._by(1) - time.monotonic())))

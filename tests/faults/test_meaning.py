@@ -82,6 +82,11 @@ def test_a_witness_that_touches_an_edge_refutes_no_level_that_holds(name, level)
     assert rc.certify(load(name), level=level, time_limit=0.5).status != "refuted"
 
 
+def test_an_edge_that_is_only_touched_is_named_and_gives_no_upper_bound():
+    result = rc.certify(load("wall-on-fence"), time_limit=10)
+    assert (result.limited_by, result.upper_bound) == ("domain", None)
+
+
 def test_a_level_beyond_the_edge_of_a_root_or_on_a_pole_is_refuted():
     assert rc.certify(load("root-at-edge"), level=1.001, time_limit=10).status == "refuted"
     pole = load("root-at-edge", dynamics={"x": "-x/(1 - x)"})
@@ -128,7 +133,7 @@ def test_a_whole_domain_is_claimed_on_the_constraints_only():
 
 
 def test_cells_off_the_constraints_have_no_share():
-    assert not rc.verify(load("share-on-constraints"), 1).start_share
+    assert not rc.verify(load("share-on-constraints"), 0.7).start_share
 
 
 @pytest.mark.parametrize(
@@ -173,8 +178,12 @@ def test_starts_on_a_circle_are_spread_by_length_over_both_branches():
 
 
 def test_a_state_that_is_left_out_follows_its_constraint():
-    result = rc.verify(load("only-equilibrium-on-constraints"), 2)
-    assert result.status != "certified" and "c follows" in result.message
+    result = rc.verify(load("only-equilibrium-on-constraints"), 40)
+    assert (
+        result.status == "refuted"
+        and abs(result.witness[0]) > 0.6
+        and "c follows" in result.message
+    )
     assert "c = [0.75" in result.problem.statement.text().replace('"', "")
 
 
