@@ -162,7 +162,7 @@ def taylor(root):
             return None
 
     def at(k, d):
-        if terms(k) is None:
+        if RAD[k] < 0.1 or terms(k) is None:  # models are slow, and have a test on small boxes
             return None
         parts = [
             (*map(to_fraction, c), (Fraction(RAD[k]) * d) ** i) for (i,), c in terms(k).items()

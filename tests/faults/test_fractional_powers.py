@@ -3,8 +3,12 @@
 from pathlib import Path
 
 import pytest
+from enclosures import XY, parsed
+from flint import arb
 
 import roa_cert as rc
+from roa_cert.core.expressions.calculus import derivative
+from roa_cert.core.expressions.exact import enclose
 
 POSITIVE = {"x": [0, "inf"]}
 
@@ -91,3 +95,9 @@ def test_a_held_input_may_be_negative_whatever_the_law():
 def test_a_root_or_a_pole_at_the_equilibrium_is_refused(term):
     with pytest.raises(rc.ProblemError, match="at the equilibrium"):
         rc.Problem(["x", "y"], [f"-x + {term}", "-y"], domain=POSITIVE, equilibrium=[0, 0])
+
+
+@pytest.mark.parametrize("x, slope", [(0, 0), (-16, -2.5), (81, 3.75)])
+def test_the_slope_of_a_power_is_enclosed_down_to_zero(x, slope):
+    (found,) = enclose(derivative([parsed("abs(x)^1.25")], XY[0]), {XY[0]: arb(x, 1e-40)})
+    assert found.contains(slope) and found.rad() < 1e-9

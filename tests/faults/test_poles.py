@@ -39,3 +39,11 @@ def test_an_expression_that_the_search_builds_is_not_bad_input():
     """LaSalle's terms hold sqrt(y^2), which has no second derivative at 0."""
     result = rc.certify(rc.load(FOLDER / "lasalle-division.toml"), time_limit=4)
     assert result.status == "inconclusive" and "division" not in result.message
+
+
+@pytest.mark.parametrize("verb", [rc.certify, rc.verify, rc.basin, rc.enlarge])
+def test_nor_is_one_that_grows_past_a_limit(verb):
+    """V(f(x)) is x^380."""
+    problem = rc.Problem(["x"], ["x^100*x^90"], time="discrete", start={"x": [-0.5, 0.5]})
+    result = verb(problem, time_limit=4)
+    assert result.status == "inconclusive" and "above the limit" in result.message

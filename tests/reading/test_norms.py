@@ -1,5 +1,7 @@
 """A norm that vanishes at the equilibrium is Lipschitz, and is proved like any other function."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from bank import assert_brackets
@@ -107,9 +109,11 @@ def test_a_norm_that_misses_the_refined_equilibrium_is_smooth_there():
 )
 def test_forms_enclose_the_norm(arithmetic, numbers, half):
     system = rc.Problem(["x", "y"], [f"{R} - 2*x", "-y"]).system
-    centre, point = np.array(numbers[:2]), np.array(numbers[:2]) + half * np.array(numbers[2:])
+    centre = np.array(numbers[:2])
+    x, y = (Fraction(c) + Fraction(half) * Fraction(d) for c, d in zip(centre, numbers[2:]))
     with np.errstate(all="ignore"):
         form = Tape(system.f[:1], system.z, arithmetic)(centre[:, None], np.full((2, 1), half))[0]
         low, high = forms.lower_bound(form)[0], -forms.lower_bound(-form)[0]
-    assert low - 1e-15 <= np.hypot(*point) - 2 * point[0] <= high + 1e-15
+    least, most = (Fraction(end) + 2 * x for end in (low, high))
+    assert most >= 0 and max(least, 0) ** 2 <= x * x + y * y <= most**2
     assert high - low <= 40 * half

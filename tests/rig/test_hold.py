@@ -1,13 +1,18 @@
 """The enclosure of one period, against an integrator that it has nothing in common with."""
 
+import itertools
+from fractions import Fraction
+
 import numpy as np
 import pytest
+from enclosures import form_range
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arithmetic.timed_forms import Layout
 from roa_cert.core.rules.band import BandTests, banded
 from roa_cert.core.rules.frame import Frame
@@ -99,18 +104,18 @@ def test_at_the_equilibrium_the_quadratic_terms_alone_hold_the_change(d, scale, 
 
 @pytest.mark.parametrize("term", Layout(1).timed)
 def test_integrals_in_time_hold_a_coefficient_that_jumps_within_its_ball(term):
-    layout, s, d = Layout(1), (np.arange(4000) + 0.5) / 2000 - 1, -0.7
+    """The coefficient is 1/2 or 3/2 before s = 0, and again after it."""
+    layout, d, power = Layout(1), Fraction(-7, 10), term.count(1) + 1
     row = np.array([t == term for t in layout.timed], dtype=float)[:, None, None]
-    monomial = (values := [1 + 0 * s, s, d + 0 * s])[term[0]] * values[term[1]]
-    mean, integral = (m(Balls(row, row / 2)) for m in (layout.mean, layout.integral))
-    for wobble in (1, -1, np.sign(s), -np.sign(s)):
-        truth = np.cumsum((1 + wobble / 2) * monomial) / 4000
-        at = np.array([values[i] * values[j] for i, j in layout.timed])
-        assert np.all(
-            abs(integral.mid[:, 0, 0] @ at - truth) <= integral.rad[:, 0, 0] @ abs(at) + 1e-3
-        )
-        at = np.array([[1, d][i] * [1, d][j] for i, j in layout.plain])
-        assert abs(mean.mid[:, 0, 0] @ at - truth[-1]) <= mean.rad[:, 0, 0] @ abs(at) + 1e-6
+    mean, integral = (m(Balls(row, row / 2))[:, 0] for m in (layout.mean, layout.integral))
+    for before, after in itertools.product([Fraction(1, 2), Fraction(3, 2)], repeat=2):
+        for s in (Fraction(k, 8) for k in range(-8, 9)):
+            area = before * (min(s, 0) ** power - (-1) ** power) + after * max(s, 0) ** power
+            truth = area * d ** term.count(2) / (2 * power)
+            low, high = form_range(Form(layout.timed, integral), [s, d])
+            assert low <= truth <= high
+        low, high = form_range(Form(layout.plain, mean), [d])
+        assert low <= truth <= high
 
 
 def test_a_motion_that_blows_up_within_the_period_has_no_enclosure():
