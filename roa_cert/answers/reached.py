@@ -26,6 +26,7 @@ from roa_cert.core.rules.shape import Shape
 from roa_cert.core.statement.motion import start_faces
 
 _SAMPLES = 2**16
+_MOST_ENTRIES = 2**20  # of all samples together, which keeps the summing up short in many states
 _NEARLY_ONE = 1 - 2.0**-53  # a thin open cell must not be rounded away
 
 
@@ -66,6 +67,16 @@ class Reached(Result):
         if self.evidence is None:
             return None
         return region_of(self.problem.statement, self.proved_level or math.inf, self.evidence)
+
+    @cached_property
+    def _in_floats(self) -> "Reached":
+        """A copy for estimates. Proving V <= level at each sample could take minutes."""
+        rough = replace(self)
+        vars(rough)["_region"] = self._region and self._region.in_floats()
+        return rough
+
+    def _sample_count(self, wanted: int = _SAMPLES) -> int:
+        return min(wanted, _MOST_ENTRIES // len(self.problem.states))
 
     @cached_property
     def level_alone(self) -> Result:
@@ -164,10 +175,11 @@ class Reached(Result):
         paving = self.reach.paving
         if paving.is_whole:
             return 0.0, 0.0
-        for size in (_SAMPLES, 4 * _SAMPLES):  # more, if the error would hide much of a small share
+        # More are drawn if the error would hide much of a small share.
+        for size in sorted({self._sample_count(), self._sample_count(4 * _SAMPLES)}):
             z = paving.window.mid + paving.window.half * lattice(size, len(paving.window.mid))
             states = (z + self.equilibrium)[~paving.holds(Balls.around(z.T))]
-            count = int(self._region.holds(states, self.problem.turns(states)).sum())
+            count = int(self._region.in_floats().holds(states, self.problem.turns(states)).sum())
             error = 4 * math.sqrt(count * (1 - count / size) + 1) / size
             if error < 0.015 * (self.reach.share + count / size):
                 break
@@ -198,9 +210,9 @@ class Reached(Result):
 
     def _sampled_share(self, window: Window) -> float:
         """Of the starts in the window, less four standard errors."""
-        if not (count := len(z := sample_starts(self.problem, window, _SAMPLES))):
+        if not (count := len(z := sample_starts(self.problem, window, self._sample_count()))):
             return 0.0
-        share = float(self.contains(z + self.equilibrium).mean())
+        share = float(self._in_floats.contains(z + self.equilibrium).mean())
         return max(share - 4 * math.sqrt((share * (1 - share) + 1 / count) / count), 0.0)
 
     @cached_property
@@ -214,16 +226,16 @@ class Reached(Result):
         volume, error = self._region.volume()
         if self.reach is None:
             return volume, error
-        paving = self.reach.paving
-        z = paving.window.mid + paving.window.half * lattice(_SAMPLES, len(paving.window.mid))
+        paving, size = self.reach.paving, self._sample_count()
+        z = paving.window.mid + paving.window.half * lattice(size, len(paving.window.mid))
         states = (z + self.equilibrium)[self._in_cells(Balls.around(z.T))]
-        count = int(self._region.holds(states, np.zeros(states.shape)).sum())
+        count = int(self._region.in_floats().holds(states, np.zeros(states.shape)).sum())
         whole, spread = (
             float(np.prod(2 * paving.window.half)),
-            math.sqrt(count * (1 - count / _SAMPLES)),
+            math.sqrt(count * (1 - count / size)),
         )
-        cells = max(self._cell_share - count / _SAMPLES, 0.0)
-        return volume + whole * cells, error + whole * 4 * spread / _SAMPLES
+        cells = max(self._cell_share - count / size, 0.0)
+        return volume + whole * cells, error + whole * 4 * spread / size
 
     @property
     def _faces(self) -> list[Expr]:

@@ -1,5 +1,6 @@
 """The geometry of a proved region: membership, extent, volume and boxes inside it."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -35,6 +36,8 @@ _DESCENT_STEPS = 200
 class Region(ABC):
     """A part of V <= level, whose membership and bounds are proved."""
 
+    _is_in_floats = False
+
     def __init__(self, system: System, level: float) -> None:
         self.system, self.level = system, level
 
@@ -47,7 +50,18 @@ class Region(ABC):
         z = membership.offsets(self.system, states, turns)
         inside = membership.behind_fences(self.system, z, states, turns)
         near, z = membership.near_constraints(self.system, states, z)
-        return inside & near & self.contains(z)
+        is_rough = self._is_in_floats and self.level < math.inf
+        return inside & near & (self._seems_to_contain(z.mid.T) if is_rough else self.contains(z))
+
+    def in_floats(self) -> "Region":
+        """Return a copy whose `holds` is quick and no proof, for estimates from many samples."""
+        rough = copy.copy(self)
+        rough._is_in_floats = True
+        return rough
+
+    @abstractmethod
+    def _seems_to_contain(self, z: Array) -> Array:
+        """Test rows of offsets in floats."""
 
     def _seems_behind_fences(self, z: Array) -> Array:
         return np.all(Evaluator(self.system.fences, self.system.z)(z) <= 0, axis=-1)
@@ -88,6 +102,9 @@ class Ellipsoid(Region):
     def _P(self) -> Array:
         return np.array([[to_float(entry) for entry in row] for row in self.system.P or []])
 
+    def _seems_to_contain(self, z: Array) -> Array:
+        return np.asarray(((z @ self._P) * z).sum(axis=1) <= self.level)
+
     def bounds(self) -> tuple[Array, Array]:
         if self.level == math.inf:
             return np.full(self.system.n, -np.inf), np.full(self.system.n, np.inf)
@@ -99,12 +116,8 @@ class Ellipsoid(Region):
         if self.system.fences:
             reach = np.sqrt(self.level * np.diag(np.linalg.inv(self._P)))
             low, high = fence_box(self.system)
-
-            def is_inside(z: Array) -> Array:
-                return ((z @ self._P) * z).sum(axis=1) <= self.level
-
             return self._sampled_volume(
-                np.maximum(-reach, low), np.minimum(reach, high), np.eye(n), is_inside
+                np.maximum(-reach, low), np.minimum(reach, high), np.eye(n), self._seems_to_contain
             )
         log_ball = n / 2 * math.log(math.pi * self.level) - math.lgamma(n / 2 + 1)
         with np.errstate(over="ignore"):
@@ -130,6 +143,12 @@ class Sublevel(Region):
         return membership.as_states(
             self.system, *membership.reach_of_boxes(self._T, *self._boxes())
         )
+
+    def _seems_to_contain(self, z: Array) -> Array:
+        w = np.linalg.solve(self._T, z.T).T
+        inside = np.abs(w).max(axis=1) <= 1
+        inside[inside] = self._seems_inside(w[inside])
+        return np.asarray(inside)
 
     def _seems_inside(self, w: Array) -> Array:
         z = w @ self._T.T

@@ -6,7 +6,7 @@ from importlib import import_module
 
 from roa_cert.numerics import stopping
 
-_GRACE = 1.0  # seconds past the limit, for the step in hand
+_GRACE = 0.75  # seconds past the limit, for the step in hand
 _LEAST = 0.05  # seconds for the search, however long the reading took
 
 

@@ -68,7 +68,10 @@ def in_atoms(roots: Sequence[Expr]) -> tuple[list[fmpq_mpoly], list[Expr]] | Non
 
 def as_expression(p: fmpq_mpoly, atoms: Sequence[Expr]) -> Expr:
     terms = coefficients(p).items()
-    return ex.linear((to_fraction(c), ex.product(zip(atoms, monomial))) for monomial, c in terms)
+    return ex.linear(
+        (to_fraction(c), ex.product(pair for pair in zip(atoms, monomial) if pair[1]))
+        for monomial, c in terms
+    )
 
 
 def factors_of(monomial: Monomial) -> list[int]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from roa_cert.core.arithmetic.taylor import TooLarge
+from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.polynomial import Monomial, factors_of, halves
 from roa_cert.core.rules.squares import MAX_BLOCK
 from roa_cert.search.structure import Structure
@@ -51,6 +52,7 @@ def choose(
 
     blocks = []
     for heads in _heads(p, structure, richness, half_degree):
+        spend(1)
         main = {*heads, *(plus(head, unit) for head in heads for unit in units)}
         for factors, reach in reaches.items():
             fitting = (m for m in main if all(plus(m, step) in main for step in reach))
@@ -143,6 +145,7 @@ def _symmetry_classes(support: Iterable[Monomial]) -> Callable[[Monomial], int]:
 def _split(blocks: list[Block], label: Callable[[Monomial], int]) -> Iterator[Block]:
     parts: dict[Block, None] = {}
     for block in blocks:
+        spend(1)
         for _, group in itertools.groupby(sorted(block.basis, key=label), label):
             parts[Block(block.factors, tuple(group))] = None
     return iter(parts)
@@ -156,9 +159,11 @@ def _pruned(
     plain = [block.basis for block in blocks if not block.factors]
     balanced = set(p)
     for block in weighted:
+        spend(1)
         products = {plus(*pair) for pair in itertools.combinations_with_replacement(block.basis, 2)}
         balanced.update(plus(a, b) for a in products for b in weights[block.factors])
     while True:
+        spend(1)
         mixed = {plus(*pair) for basis in plain for pair in itertools.combinations(basis, 2)}
         kept = [
             tuple(m for m in basis if (square := plus(m, m)) in balanced or square in mixed)

@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.polynomial import Monomial, halves
 from roa_cert.search.sos.bases import Block, Polynomial, monomials, plus, tidied
 
@@ -43,6 +44,7 @@ def choose(
     blocks: list[Block] = []
     loose = set(p)
     for clique in cliques:
+        spend(1)
         own = [m for m, span in terms.items() if span & states <= clique]
         loose.difference_update(own)
         ranges = frozenset().union(*(terms[m] for m in own)) - states

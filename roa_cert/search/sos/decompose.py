@@ -16,6 +16,7 @@ from flint import fmpq_mpoly
 from scipy import sparse
 
 from roa_cert.core.arrays import Array
+from roa_cert.core.expressions.effort import limited_time, spend
 from roa_cert.core.expressions.polynomial import Monomial, coefficients
 from roa_cert.core.rules.conditions import Condition
 from roa_cert.core.rules.squares import Square, anchor_powers, proves
@@ -24,6 +25,7 @@ from roa_cert.search.sos.bases import Block, Polynomial, plus
 from roa_cert.search.structure import Structure
 
 _NEGLIGIBLE = 1e-12  # a smaller coefficient is left for the margin to absorb
+GRACE = 0.5  # seconds past the time limit, for posing a program
 _GRID = 2.0**44  # roots are rounded to it, which keeps the exact check quick
 
 
@@ -56,7 +58,8 @@ class Decomposer:
             return Attempt(None, worst, is_false=True)
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
-        blocks = self.blocks(p, weights, floor, n)
+        with limited_time(self.time_left() + GRACE):
+            blocks = self.blocks(p, weights, floor, n)
         plain = [block for block in blocks if not block.factors]
         if not condition.in_cube:  # often the identity alone fixes the Gram matrix
             proof = tuple(Square((), b.basis, np.zeros((len(b.basis), 1))) for b in plain)
@@ -69,7 +72,8 @@ class Decomposer:
             anchors = [plus(m, m) for block in plain for m in block.basis]
         else:
             anchors = [tuple(k * (i == j) for j in range(size)) for i, k in enumerate(powers)]
-        rows, maps = _maps(blocks, weights)
+        with limited_time(self.time_left() + GRACE):
+            rows, maps = _maps(blocks, weights)
         anchor = _vector(dict.fromkeys(anchors or [(0,) * size], 1.0), rows)
         found = self._program(index, blocks, maps, anchor).solve(
             _vector(p, rows), accuracy, max(self.time_left(), 0.01)
@@ -149,6 +153,7 @@ def _maps(
     rows: dict[Monomial, int] = {}
     entries = []
     for block in blocks:
+        spend(1)
         products = [plus(a, b) for a in block.basis for b in block.basis]
         weight = weights[block.factors]
         places = {

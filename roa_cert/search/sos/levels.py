@@ -14,7 +14,7 @@ from roa_cert.core.rules.squares import Square, Squares, conditions_of
 from roa_cert.search.landscape import Landscape, inverse_root
 from roa_cert.search.outline import outline
 from roa_cert.search.sos.bases import GROUPS, PARTNERS
-from roa_cert.search.sos.decompose import Decomposer
+from roa_cert.search.sos.decompose import GRACE, Decomposer
 
 _MAX_TRIALS = 40
 
@@ -42,7 +42,7 @@ class Trials:
         proofs: dict[int, tuple[Square, ...]] = {}
         try:
             T = self.coordinates(level) if T is None else T
-            with limited_time(self.decomposer.time_left() + 1):
+            with limited_time(self.decomposer.time_left() + GRACE):
                 conditions = conditions_of(
                     self.land.system, level, T, graded, self.order, self.windows
                 )
