@@ -30,7 +30,9 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
     simulate = Simulator(motion_of(statement), None, np.r_[30 * scale, [1.0] * len(system.q)], 0.01)
     fates = simulate(starts, math.inf, _STEPS)
     has_fallen = land.V(fates.end) < np.maximum(land.V(starts), level)
-    return bool(_ROOM * np.mean(has_fallen & ~np.isin(fates.kind, (BLOCKED, LOST))) > _LITTLE)
+    has_fallen &= ~np.isin(fates.kind, (BLOCKED, LOST))
+    is_allowed = np.all(land.clipped(starts) == starts, axis=1)  # nothing counts beyond a fence
+    return bool(_ROOM * has_fallen[is_allowed].sum() > _LITTLE * is_allowed.sum())
 
 
 def has_a_failing_start(problem: Problem, extents: Array) -> bool:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
@@ -208,7 +209,11 @@ class Scope:
         lengths = sorted({len(row) if isinstance(row, list) else 0 for row in value})
         if len(value) != rows or lengths != [columns]:
             raise ProblemError(f"{wanted}, but it is {len(value)} x {'/'.join(map(str, lengths))}")
-        return [[self.constant(entry, place, at_nominal) for entry in row] for row in value]
+        # In a symmetric or a diagonal matrix most entries come again.
+        read = cache(partial(self.constant, place=place, at_nominal=at_nominal))
+        return [
+            [read(e) if isinstance(e, str) else read.__wrapped__(e) for e in row] for row in value
+        ]
 
 
 def _unknown(name: str, known: list[str]) -> str:
