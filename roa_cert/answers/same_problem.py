@@ -194,12 +194,12 @@ class _Comparison:
             yield "[start], which only one of them has"
         for name in own.plant.states if own.start is not None else ():
             other = self._names[name]
-            # A state that is left out is at the equilibrium, unless constraints tie it.
+            # A state that is left out is at the equilibrium, which may be only enclosed.
             rest = proved.system.centre[proved.plant.states.index(other)]
             ends: list[Ends] = []
             for side, tables, key in zip(self._sides, self._tables, (name, other)):
                 if (given := tables["start"].get(key)) is None:
-                    ends.append([None if own.plant.constraints else rest] * 2)
+                    ends.append([rest] * 2)
                 else:
                     texts = given if isinstance(given, list) else [given] * 2
                     ends.append([side.plant.scope.constant(text, key) for text in texts])

@@ -37,25 +37,31 @@ def proves_whole_start(certificate: Certificate) -> bool:
         if is_angle.any():
             turns = z.around(np.rint(z.mid / (2 * np.pi)) * is_angle)
             inside |= region.contains(z - Balls.column(enclose([2 * PI])) * turns)
-        for g in constraints(z.mid, z.rad) if constraints else ():
-            inside |= np.abs(g.centre.mid[0]) > g.spread()[0]  # it holds no start
         return np.asarray(inside)
+
+    def holds_no_start(z: Balls) -> Array:
+        misses = np.zeros(z.mid.shape[1], dtype=bool)
+        for g in constraints(z.mid, z.rad) if constraints else ():
+            misses |= np.abs(g.centre.mid[0]) > g.spread()[0]
+        return misses
 
     lows, highs = map(enclose, zip(*statement.start))
     low, high = np.array([*map(round_down, lows)]), np.array([*map(round_up, highs)])
     mid = low / 2 + high / 2
     window = Window(mid, np.nextafter(np.maximum(high - mid, mid - low), np.inf))
     is_wide = window.half > 1e-12 * np.abs(mid) + 1e-200
-    centre, half, count = np.zeros((1, n)), np.ones((1, n)), 0
+    centre, half, count, has_starts = np.zeros((1, n)), np.ones((1, n)), 0, False
     with precision(64), np.errstate(all="ignore"):
         while (count := count + len(centre)) <= _MAX_BOXES:
             z, widths = window.boxes(centre, half)
-            is_open = ~is_proved(z + z.around(0.0, widths))
-            if not is_open.any():
-                return True
+            boxes = z + z.around(0.0, widths)
+            is_inside, is_empty = is_proved(boxes), holds_no_start(boxes)
+            has_starts |= bool(np.any(is_inside & ~is_empty))
+            if not (is_open := ~(is_inside | is_empty)).any():
+                return has_starts  # a claim about no state at all must not pass
             centre, half = centre[is_open], half[is_open]
-            sizes = half * is_wide
-            if sizes.max() < 2.0**-_MAX_HALVINGS or not is_proved(z[:, is_open]).all():
+            sizes, z = half * is_wide, z[:, is_open]
+            if sizes.max() < 2.0**-_MAX_HALVINGS or not np.all(is_proved(z) | holds_no_start(z)):
                 break
             centre, half, _ = children(centre, half, sizes.argmax(axis=1), n)
     return False

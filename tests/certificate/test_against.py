@@ -127,3 +127,11 @@ def test_flowpipes_pass_for_their_own_problem():
     assert verdict and "partial" not in verdict.message
     with pytest.raises(rc.ProblemError, match="against must be a problem"):
         rc.check(path, against="pendulum")
+
+
+@pytest.mark.parametrize(("y", "passes"), [([-9, 9], True), ([3, 4], False)])
+def test_on_constraints_only_their_states_count_and_there_must_be_some(y, passes, tmp_path):
+    rates, start = ["-x + x^3", "-y + y^3"], {"x": [0, 0.5], "y": y}
+    problem = rc.Problem(["x", "y"], rates, constraints=["x = y"], start=start)
+    rc.certify(problem, tol=0.1, threads=1).save(tmp_path / "c.json")
+    assert bool(rc.check(tmp_path / "c.json", fast=True, against=problem)) == passes

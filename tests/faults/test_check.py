@@ -68,6 +68,7 @@ def test_a_partial_proof_says_so_in_its_last_line(tmp_path, capsys):
 def test_a_bound_on_an_input_is_claimed_at_the_samples_only(tmp_path, capsys):
     text = "\n".join(printed("input-between-samples", tmp_path, capsys, rc.certify, tol=0.5))
     assert "holds for power at the samples only" in text and "between" not in text
+    assert "[start] holds w at the equilibrium" in text
 
 
 def with_paving(**arrays):

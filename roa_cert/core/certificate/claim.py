@@ -68,6 +68,9 @@ class Certificate:
             own = " with that inner level" * bool(self.inner)
             bound = bound_text(self.upper_bound, up=True)
             lines.append(f"No level of this V above {bound} holds{own}.")
+        start = self.statement.tables.get("start")
+        if start and (left := [name for name in self.statement.plant.states if name not in start]):
+            lines.append(f"[start] holds {', '.join(left)} at the equilibrium, and nowhere else.")
         lines += self.reach.text(self.statement) if self.reach else []
         lines += self.shape.text() if self.shape else []
         if system.sampling and (self.reach or self.shape):
