@@ -89,8 +89,8 @@ def _by_share(problem: Problem, survey: Survey, found: list[Found]) -> list[Foun
     starts = low + (high - low) * (spread.T + 0.5) / size
     # A state that [start] leaves out is at the equilibrium, so it depends on the choice.
     is_given = np.isin(statement.tables["states"], list(statement.tables["start"]))
-    rests = [each.point for each in found if each.is_stable][:_MOST_CANDIDATES] or [origin]
-    rests = np.unique(np.where(is_given, 0, rests), axis=0)
+    stable = [each.point for each in found if each.is_stable][:_MOST_CANDIDATES] or [origin]
+    rests = np.unique(np.where(is_given, 0, stable), axis=0)
     starts = np.where(is_given, starts, rests[:, None]).reshape(-1, len(low))
     is_typed = np.isin(problem.states, list(problem.spec["start"]))
     ends = _ends(problem, survey.onto_constraints(starts, np.where(is_typed, 1e-3, 1)))

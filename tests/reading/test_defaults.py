@@ -62,9 +62,9 @@ def test_the_default_V_of_a_stable_sampled_loop_falls_at_each_sample(gain, delay
     assert np.linalg.eigvalsh(problem.P - A.T @ problem.P @ A)[0] > 0
 
 
-def test_a_digital_pid_gets_a_level():
-    result = rc.certify(rc.load(FAULTS / "stable-sampled.toml"), tol=0.9, time_limit=60)
-    assert result.proved_level > 0
+def test_a_digital_pid_is_verified_with_the_default_V():
+    result = rc.verify(rc.load(FAULTS / "stable-sampled.toml"), time_limit=120)
+    assert result.status == "certified"
     assert "discrete Lyapunov equation" in result.message
 
 
@@ -135,3 +135,10 @@ def test_verify_and_basin_leave_an_unstable_origin_and_certify_does_not():
         assert "[0, 0] is unstable" in result.message
         assert "[-1.91501, 1.28784] (stable)" in result.message
     assert rc.certify(wells).status == "refuted"
+
+
+def test_each_point_of_a_sweep_takes_its_own_stable_equilibrium():
+    problem = rc.Problem(["x"], ["k*x - x^3"], parameters={"k": 1}, start={"x": [-2, -0.5]})
+    rows = rc.sweep(problem, {"k": [1, 4]}, method="basin", time_limit=20, jobs=1)
+    assert [row["start_share"] for row in rows] == [1, 1]
+    assert "taken, [-1]" in rows[0]["message"] and "taken, [-2]" in rows[1]["message"]
