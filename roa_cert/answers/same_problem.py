@@ -71,8 +71,8 @@ class _Comparison:
         if not self._keeps(own.plant.guards, proved.plant.guards):
             yield "[dynamics], in where they are defined"
         yield from self._controller()
-        ties = [substitute(own.plant.constraints, self._renaming), proved.plant.constraints]
-        if not (_are_among(*ties, signed=False) and _are_among(*ties[::-1], signed=False)):
+        ties, others = substitute(own.plant.constraints, self._renaming), proved.plant.constraints
+        if not (_are_among(ties, others, signed=False) and _are_among(others, ties, signed=False)):
             yield "constraints"
         angles = [tables.get("angles", ()) for tables in self._tables]
         if {self._names[name] for name in angles[0]} != {*angles[1]}:

@@ -25,5 +25,7 @@ def bound_text(value: float, up: bool) -> str:
     beyond = math.nextafter(value, math.inf if up else -math.inf)
     if not (math.isfinite(value) and math.isfinite(beyond)):
         return f"{Decimal(value):g}" if math.isfinite(value) else repr(value)
-    exact = Fraction(value)
+    exact, usual = Fraction(value), Fraction(repr(float(value)))
+    if usual >= exact if up else usual <= exact:
+        return repr(float(value))
     return shortest(exact, exact + (Fraction(beyond) - exact) * Fraction(499, 1000))

@@ -15,9 +15,9 @@ from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.problem import Problem
 from roa_cert.search.cluster import require_address
 from roa_cert.search.options import Options
-from roa_cert.sweeps.dask_pool import DaskPool, dask_pool
+from roa_cert.sweeps.dask_pool import dask_pool
 from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
-from roa_cert.sweeps.pool import Pool, local_pool
+from roa_cert.sweeps.pool import local_pool
 from roa_cert.sweeps.table import Row, Table
 from roa_cert.sweeps.worker import certify_point
 
@@ -106,8 +106,11 @@ def sweep(
             progress(len(table), len(table.points))
 
     with ExitStack() as stack:
-        workers = dask_pool(scheduler) if scheduler else local_pool(jobs, len(table.points))
-        pool: Pool | DaskPool = stack.enter_context(workers)
+        pool = (
+            stack.enter_context(dask_pool(scheduler))
+            if scheduler
+            else stack.enter_context(local_pool(jobs, len(table.points)))
+        )
         if out is not None:
             stack.enter_context(table.kept_in(out))
         report()

@@ -23,6 +23,7 @@ from roa_cert.core.decimals import bound_text
 from roa_cert.core.expressions.expr import PI, ZERO
 from roa_cert.core.rules import tree
 from roa_cert.core.rules.paving import OPEN, PROVED, Paving, Window
+from roa_cert.core.rules.paving_text import box_text
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -39,10 +40,10 @@ def test_a_printed_box_is_inside_the_window_and_its_share_is_not_overstated():
     mid, half = np.array([0.4999998, 0, 0]), np.array([0.4999998 + 1e-14, 1e-100, 1e-100])
     codes, none = np.array([0, PROVED, 0, PROVED, OPEN], np.uint8), np.zeros(0)
     paving = Paving(Window(mid, half), codes, *[none] * 5)
-    box, share = paving.box_text("xyz", [ZERO] * 3)
+    box, share = box_text(paving, "xyz", [ZERO] * 3)
     # The open quarter is a little more than a quarter of the smaller box.
     assert (box, share) == ("x in [0, 0.9999996], y = 0, z = 0", "74.99")
-    low, high = re.findall(r"[\d.]+", paving.box_text("x", [PI])[0])
+    low, high = re.findall(r"[\d.]+", box_text(paving, "x", [PI])[0])
     assert math.pi < Fraction(low) < Fraction(high) < math.pi + 0.9999996
 
 

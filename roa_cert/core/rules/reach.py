@@ -12,6 +12,7 @@ from roa_cert.core.expressions.calculus import derivative, substitute
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import PROVED, Course, Paving, check_paving
+from roa_cert.core.rules.paving_text import box_text
 from roa_cert.core.statement.motion import motion_of, start_faces
 from roa_cert.core.statement.statement import Statement
 
@@ -38,7 +39,7 @@ class Reach:
                 f"Every state of [start]{held} reaches that region within {time} {unit},",
                 "staying in any [domain], and so the same holds for it.",
             ]
-        box, share = self.paving.box_text(statement.plant.states, statement.system.centre)
+        box, share = box_text(self.paving, statement.plant.states, statement.system.centre)
         fill = "" if held else f", which fill at least {share}%"  # constraints have no volume
         return [
             f"Every state of any [domain]{held} in {len(self.paving.ranks):,} cells{fill}",

@@ -6,8 +6,10 @@ what is reported cannot differ.
 
 import copy
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
+from roa_cert.core.decimals import shortest
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
@@ -224,11 +226,11 @@ class Statement:
 
     def _meaning(self) -> list[str]:
         point = [approximate(value) for value in self.system.centre]
-        lines = [f"The equilibrium is at {point}."]
+        is_exact = all(ex.const(Fraction(repr(v))) is c for v, c in zip(point, self.system.centre))
+        lines = [f"The equilibrium is at {point}{'' if is_exact else ', rounded'}."]
         if self.radius is not None:
-            lines += [
-                f"Those digits stand for the true one, enclosed to within {2 * self.radius:.1e}."
-            ]
+            error = shortest(2 * Fraction(self.radius), 3 * Fraction(self.radius))
+            lines += [f"Those digits stand for the true one, enclosed to within {error}."]
         if self.V_follows_centre:
             lines += ["They stand for it in V too."]
         if self.loop.gain is not None:
