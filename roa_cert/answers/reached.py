@@ -42,8 +42,9 @@ class Reached(Result):
         A row (low, high) for each state, over all of [start] and all time.
     start_share : float or None
         The proved share of [start]; with constraints, of its states that satisfy them.
-    simulated_share : float or None
-        The share of the window that converges in simulation: an estimate.
+    simulated_share, simulated_share_error : float or None
+        The share of the window that converges in simulation, and the error of that estimate. Both
+        are None if simulation does not tell how many of the starts end.
     shape_level : float or None
         With a shape N, every x with (x - x_eq)' N (x - x_eq) <= `shape_level` is in the region.
     window : ndarray or None
@@ -53,6 +54,7 @@ class Reached(Result):
     reach: Reach | None = field(default=None)
     simulated_share: float | None = None
     shape: Shape | None = field(default=None)
+    simulated_share_error: float | None = None
 
     @classmethod
     def of(cls, level: Result, reach: Reach | None, **changes: Any) -> "Reached":
@@ -224,7 +226,7 @@ class Reached(Result):
         ):
             return None, None
         volume, error = self._region.volume()
-        if self.reach is None:
+        if self.reach is None or not len(self.reach.paving.ranks):
             return volume, error
         paving, size = self.reach.paving, self._sample_count()
         z = paving.window.mid + paving.window.half * lattice(size, len(paving.window.mid))
@@ -275,7 +277,9 @@ class Reached(Result):
     def to_dict(self) -> dict[str, Any]:
         """Return what `roa-cert verify --json` or `roa-cert basin --json` prints."""
         keys = "arrival_time", "state_bounds", "start_share", "simulated_share", "window"
-        values = {key: getattr(self, key) for key in (*keys, "shape_level")}
+        values = {
+            key: getattr(self, key) for key in (*keys, "shape_level", "simulated_share_error")
+        }
         return super().to_dict() | {
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()
         }

@@ -79,7 +79,8 @@ def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
     rows.append(["proved", f"{rounded(100 * (share or 0), False, 4)}% of {where}"])
     if result.simulated_share is not None:
         verb = "reaches the region" if result.inner_level else "converges"
-        rows.append(["simulated", f"{100 * result.simulated_share:.1f}% {verb} (an estimate)"])
+        error = rounded(100 * (result.simulated_share_error or 0), True, 2)
+        rows.append(["simulated", f"{result.simulated_share:.1%} +- {error}% {verb} (an estimate)"])
     return rows
 
 

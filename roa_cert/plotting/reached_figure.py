@@ -58,7 +58,9 @@ def draw_course(
 def basin_title(survey: Survey, kind: str, is_partial: bool) -> str:
     result, lines, claim = survey.result, [], _share(survey)
     if result.simulated_share is not None:
-        claim += f"; about {result.simulated_share:.1%} in simulation"
+        claim += (
+            f"; {result.simulated_share:.1%} ± {result.simulated_share_error:.1%} in simulation"
+        )
     if is_partial and kind == "slice":
         point = zip(survey.problem.states, slice_point(survey), result.equilibrium)
         moved = ", ".join(f"{name} = {z + x:.4g}" for name, z, x in point if z)

@@ -1,6 +1,5 @@
 """What the pictures of `verify` and `basin` share: boxes, walls and simulated motions."""
 
-import time
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +8,14 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.windows import start_window, window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.statement.motion import motion_of, start_faces
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.simulation import Simulator
 from roa_cert.plotting.scene import Scene
 from roa_cert.reading.numeric import Evaluator, nominal_q
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
+from roa_cert.search.flights.sampling import simulated
 
 _MAX_STEPS = 3000
 
@@ -62,7 +63,7 @@ class Survey:
             return np.zeros(0, dtype=bool)
         with Crew(self.pilot) as crew:
             points = np.hstack([z, np.tile(self.q, (len(z), 1))])
-            return setting.survey(crew, points, time.monotonic() + seconds).has_landed
+            return simulated(crew, points, Budget(seconds)).has_landed
 
     def motions(self, z: Array, horizon: float, q: Array | None = None) -> list[Array]:
         """Return rows (t, z) for each start, until it fails or rests, or up to the horizon."""

@@ -1,7 +1,6 @@
 """Finds the flights that bring every start of an `Approach` into its goal."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,11 +15,12 @@ from roa_cert.core.rules.goals import Goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.approach import Approach
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.simulation import BLOCKED, LANDED, Simulator
+from roa_cert.numerics.simulation import LANDED, Simulator
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.flights.pilot import Pilot
+from roa_cert.search.flights.sampling import Falsifier, simulated
 
 OUT_OF_TIME = "the time ran out"
 # Flights may last this many times the latest arrival in simulation: in the first half of the time
@@ -45,24 +45,21 @@ def find_arrival(
     progress: Callable[[float], None] | None = None,
 ) -> Attempt:
     """`sizes` are about the goal's half-widths. Ctrl-C ends the search as the time limit does."""
-    search = _Search(approach, min(seconds, 1e9), progress)
-    with np.errstate(all="ignore"), threadpool_limits(1), Budget().until_interrupted():
+    budget = Budget(seconds)
+    search = _Search(approach, budget, progress)
+    with np.errstate(all="ignore"), threadpool_limits(1), budget.until_interrupted():
         return search.run(sizes)
     return Attempt(None, search.share, "the proof was interrupted")
 
 
 class _Search:
     def __init__(
-        self, approach: Approach, seconds: float, progress: Callable[[float], None] | None
+        self, approach: Approach, budget: Budget, progress: Callable[[float], None] | None
     ) -> None:
-        self._approach, self._seconds, self._progress = approach, seconds, progress
-        self._deadline, self._starts = time.monotonic() + seconds, _window(approach, ())
+        self._approach, self._budget, self._progress = approach, budget, progress
+        self._starts = _window(approach, ())
         self._latest, self._max_steps, self.share = 0.0, 0, 0.0
         self._is_coarse = True
-
-    @property
-    def _left(self) -> float:
-        return self._deadline - time.monotonic()
 
     def run(self, sizes: Array) -> Attempt:
         motion, goal = self._approach.motion(), Goal(tuple(self._approach.goal()))
@@ -84,30 +81,29 @@ class _Search:
 
     def _survey(self, scouts: Crew, points: Array) -> str:
         """Note how long these starts take, and say why if one does not arrive."""
-        seen = setting.survey(scouts, points, self._deadline)
-        self._latest = max(self._latest, seen.longest)
-        self._max_steps = max(self._max_steps, seen.max_steps)
-        if self._left <= 0 or seen.has_landed.all():
-            return OUT_OF_TIME * (self._left <= 0)
-        k = seen.has_landed.argmin()
-        state = zip(self._approach.plant.states, points[k])
-        place = ", ".join(f"{name} = {round(value, 12) + 0:.6g}" for name, value in state)
-        what = "leaves its bounds" if seen.fates.kind[k] == BLOCKED else "does not arrive"
-        return f"in a rough simulation, the motion from {place} {what}"
+        sample, plant = simulated(scouts, points, self._budget), self._approach.plant
+        self._latest = max(self._latest, sample.longest)
+        self._max_steps = max(self._max_steps, sample.max_steps)
+        if not sample.has_landed.all():
+            box = self._starts, 0 * self._starts.mid, plant.states, plant.scope.ranges
+            failure = Falsifier(scouts.pilot.simulator, *box)(sample, self._budget)
+            if failure or self._budget.left:
+                return failure or "simulation does not tell whether every start arrives"
+        return "" if self._budget.left else OUT_OF_TIME
 
     def _advance(self, paver: Paver) -> bool:
         """Until a third of a sample lands, the other cells are split without being flown."""
         cells, before = paver.open, paver.share
         if not self._is_coarse or len(cells) < 2 * _SAMPLE:
-            return paver.advance(self._deadline)
+            return paver.advance(self._budget.deadline)
         is_sample = np.random.default_rng(0).permutation(len(cells)) < _SAMPLE
         paver.open, others = cells[is_sample], cells[~is_sample]
-        paver.advance(self._deadline)
+        paver.advance(self._budget.deadline)
         sample, paver.open = paver.open, others
         self._is_coarse = paver.share - before < cells.half[is_sample].prod(axis=1).sum() / 3
         if self._is_coarse:
             others.is_tried[:] = True
-            paver.advance(self._deadline)
+            paver.advance(self._budget.deadline)
         paver.open += sample
         return not paver.obstacle
 
@@ -116,7 +112,7 @@ class _Search:
         simulator, n = paver.crew.pilot.simulator, len(window.mid)
         shear, obstacle = simulator.motion.shear, ""
         while not obstacle:
-            aim = _FIRST_AIM if self._left > self._seconds / 2 else _SECOND_AIM
+            aim = _FIRST_AIM if self._budget.left > self._budget.spent else _SECOND_AIM
             paver.horizon, paver.max_steps = (
                 aim * self._latest + 2 * simulator.pace,
                 self._max_steps,

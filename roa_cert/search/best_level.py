@@ -55,10 +55,10 @@ def best_level(
     if problem.system.constraints:  # the search for V compares volumes, and they have none
         return certify(problem, tol=ROUGH, time_limit=max(budget.left, 0.01))
     record = _Record(problem, N, budget, last_call or budget)
-    if not record.is_over:
+    if not record.is_over and record.budget.left:
         with ladder.keeping(record):
             _search(problem, record)
-    if record.best.evidence is None and not record.is_over:
+    if record.best.evidence is None and not record.is_over and record.last_call.left:
         record.budget = record.last_call
         with ladder.keeping(record):
             _anything(problem, record)

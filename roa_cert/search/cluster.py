@@ -111,10 +111,12 @@ class Cluster:
         self.lost += sum(answer is None for answer in answers) * (time.monotonic() < deadline)
         return answers
 
-    def note(self, text: str) -> str:
-        if other := self.strangers():
-            text += f"; a worker was not used, as it has {other}"
-        return text + "; the cluster lost some jobs, which were done here" * bool(self.lost)
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = (
+            (f"a worker was not used, as it has {other}",) if (other := self.strangers()) else ()
+        )
+        return notes + ("the cluster lost some jobs, which were done here",) * bool(self.lost)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Words a finished run as a `Result`."""
 
 import math
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -30,17 +29,6 @@ def converges(level: Result, plural: bool = False) -> str:
 def in_flight_note(level: Result) -> Clauses:
     is_due = level.evidence is not None and level.problem.statement.in_flight
     return ("a start has the equilibrium's input in flight",) if is_due else ()
-
-
-def with_ending(text: str, level: Result) -> str:
-    """Say where a claim about starts is less than that they converge, whatever is in flight."""
-    if level.evidence is not None and level.problem.statement.in_flight:
-        text += "; a start has the equilibrium's input in flight"
-    return (
-        re.sub(r"\bconverge(s?)\b", rf"end\1 in V <= {level.inner:g}", text)
-        if level.inner
-        else text
-    )
 
 
 def reason_of(level: Result) -> str:

@@ -1,7 +1,6 @@
 """Reads the N of `basin --shape`, and finds its largest ellipsoid in a proved region."""
 
 import math
-import time
 from dataclasses import replace
 from decimal import ROUND_FLOOR, Context
 from numbers import Real
@@ -17,11 +16,14 @@ from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.rules import shape as rule
 from roa_cert.core.rules.paving import Paving, Window
 from roa_cert.core.rules.shape import Shape
+from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
+from roa_cert.reading.stepping import without_hold
 from roa_cert.search.enlargement.candidate import even_directions, unit
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.cells import Cells
 from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.sampling import simulated
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.sos import dense
 
@@ -103,7 +105,7 @@ def inscribed(result: Result, N: Array, paving: Paving | None = None) -> Shape |
         own = next(filter(None, (_checked(result, None, shape) for shape in trials)), None)
     else:
         rays = even_directions(system.n) @ T.T
-        top = min(top, Landscape(system).exit_radii(rays, level).min() ** 2)
+        top = min(top, Landscape(without_hold(system)).exit_radii(rays, level).min() ** 2)
         own = _by_squares(result, Shape(N, top, T)) if paved < top < math.inf else None
     return max(filter(None, (found, own)), key=lambda shape: shape.level, default=None)
 
@@ -118,7 +120,7 @@ def _by_squares(result: Result, top: Shape) -> Shape | None:
             condition = rule.below_level(result.problem.system, result.proved_level or 0, shape)
         except NotProved:
             return best
-        if squares := dense.decompose(condition, 1.0, math.inf):
+        if squares := dense.decompose(condition, 1.0, Budget()):
             best = _checked(result, None, replace(shape, squares=squares)) or best
         else:
             high, gap = level, min(6 * gap, 1)
@@ -130,10 +132,10 @@ def _by_squares(result: Result, top: Shape) -> Shape | None:
 class Shell:
     """The cells that a larger ellipsoid needs: those below the lowest start that seems to fail."""
 
-    def __init__(self, result: Result, shape: Shape, threads: int | None, deadline: float) -> None:
+    def __init__(self, result: Result, shape: Shape, threads: int | None, budget: Budget) -> None:
         problem, N, n = result.problem, shape.N, len(shape.N)
         self._shape, self._top = shape, shape.level
-        self._review = 0.7 * time.monotonic() + 0.3 * deadline
+        self._trial = budget.share(0.3)
         limit, rng = rule.level_in_domain(problem.statement, N), np.random.default_rng(0)
         with Crew(setting.pilot_for(result, self._round(problem))[0], threads) as crew:
             for _ in range(_ROUNDS):
@@ -141,7 +143,7 @@ class Shell:
                 levels = self._top * rng.uniform(1 / _GROWTH, 1, _STARTS)
                 z = unit(rng.normal(size=(_STARTS, n))) @ axes_of(N).T * np.sqrt(levels)[:, None]
                 q = rng.choice([-1.0, 1.0], (_STARTS, len(crew.pilot.motion.parameters)))
-                has_failed = ~setting.survey(crew, np.c_[z, q], deadline).has_landed
+                has_failed = ~simulated(crew, np.c_[z, q], budget).has_landed
                 if has_failed.any() or self._top == limit:
                     self._top = levels[has_failed].min(initial=self._top)
                     break
@@ -157,7 +159,7 @@ class Shell:
         """The lowest cells come first. None is worth anything once the ellipsoid cannot grow."""
         least = rule.least_on_cells(self._shape.N, self.window, cells.centre, cells.half)
         # Cells count only once they fill the level's ellipsoid too, and they slow down outwards.
-        if time.monotonic() > self._review and np.any(least < self._shape.level / 3):
+        if not self._trial.left and np.any(least < self._shape.level / 3):
             return np.zeros(len(cells))
         least = np.maximum(least, self._shape.level)
         lowest = least.min(initial=math.inf)
@@ -166,10 +168,10 @@ class Shell:
         return np.asarray((least < self._top) / (1 + (least / lowest - 1) / _ALIKE) ** 2)
 
 
-def shell_round(result: Result, N: Array, threads: int | None, deadline: float) -> Shell | None:
+def shell_round(result: Result, N: Array, threads: int | None, budget: Budget) -> Shell | None:
     """Return the cells that may enlarge the ellipsoid in a level, if the states are few enough."""
     shape = inscribed(result, N) if len(N) <= setting.MAX_CELL_STATES else None
-    shell = Shell(result, shape, threads, deadline) if shape else None
+    shell = Shell(result, shape, threads, budget) if shape else None
     return shell if shell and shell.has_room else None
 
 

@@ -1,12 +1,10 @@
 """Does every state of [start] converge? Flowpipes carry the starts into a proved level."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result, parameters_at
@@ -14,26 +12,24 @@ from roa_cert.answers.starts import require_starts
 from roa_cert.answers.windows import start_window
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import Reach, is_inside_domain
+from roa_cert.core.rules.reach import is_inside_domain
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.simulation import AT_REST, BLOCKED, LANDED, LOST
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
+from roa_cert.rounding import rounded
 from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
-from roa_cert.search.cluster import Cluster, cluster_at
-from roa_cert.search.enlargement.ladder import warm_up_search_for_V
 from roa_cert.search.flights import escape, setting
-from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
-from roa_cert.search.options import Options
-from roa_cert.search.outcome import reason_of, sentence, with_ending
+from roa_cert.search.flights.run import Attempt, Run
+from roa_cert.search.flights.sampling import Falsifier, Sample, shortened, simulated
+from roa_cert.search.options import Options, fits
+from roa_cert.search.outcome import converges, reason_of
 
-_SEEN = {
-    BLOCKED: "leaves [domain], or the domain of the dynamics",
-    AT_REST: "comes to rest elsewhere",
-    LOST: "runs away",
-}
+_SAMPLES = 400
+# Shares of the time that is left.
+_OWN_V, _TRIAL, _SEARCH, _ONLY_SEARCH, _LAST_CALL = 0.25, 0.3, 0.3, 0.7, 0.95
+_FIRST_SEARCH_SECONDS = 30.0
 
 
 def verify(
@@ -55,7 +51,7 @@ def verify(
     threads : int, optional
         By default, one per core.
     scheduler : str, optional
-        The address of a Dask scheduler, whose workers then fly the cells.
+        The address of a Dask scheduler, whose workers then carry the cells.
     progress : callable, optional
         Is called now and then with the share that is proved.
 
@@ -85,156 +81,142 @@ def verify(
             "or ask `roa-cert basin` for all that converge"
         )
     require_starts(problem, window)
-    with cluster_at(scheduler) as cluster, np.errstate(all="ignore"), threadpool_limits(1):
-        warm_up_search_for_V()
-        run = _Run(problem, window, min(time_limit, 1e9), threads, progress)
-        run.cluster = cluster
-        with (budget := Budget()).until_interrupted():
-            run.prove()
-        run.interrupted = budget.interrupted
-        return run.outcome()
+    return _Verification(problem, threads, progress)(time_limit, scheduler)
 
 
-class _Run:
-    cluster: Cluster | None = None
+class _Verification(Run):
+    verb = "verify"
+    window: Window
+    _escape: escape.Escape | None = None  # a failure that is proved
+    _failure = ""  # one in simulation
+    _suspicions = 0  # how many samples had a start that failed
 
-    def __init__(
-        self,
-        problem: Problem,
-        window: Window,
-        seconds: float,
-        threads: int | None,
-        progress: Callable[[float], None] | None,
-    ) -> None:
-        self._problem, self._window, self._threads, self._progress = (
-            problem,
-            window,
-            threads,
-            progress,
-        )
-        self._started, self._seconds, self.interrupted = time.monotonic(), seconds, False
-        self._level = Result(problem, "inconclusive")
-        self._best: tuple[Paver, Result, np.ndarray] | None = None
-        self._escape: escape.Escape | None = None
-        self._seen = ""  # a failure in simulation
-
-    def _by(self, share: float) -> float:
-        return self._started + share * self._seconds
-
-    def _adopt(self, level: Result) -> bool:
-        if level.evidence is not None or self._level.evidence is None:
-            self._level = level
-        if level.interrupted:
-            raise KeyboardInterrupt
-        return level.evidence is not None
-
-    def prove(self) -> None:
-        """The problem's own V comes first. If that is slow, a larger goal shortens the flights."""
-        self._escape = escape.start_outside(self._problem, self._window)
+    def search(self) -> None:
+        """The problem's own V comes first. If that is slow, a larger goal shortens the way."""
+        problem, budget = self.problem, self.budget
+        self._escape = escape.start_outside(problem, self.window)
         if self._escape:
             return
-        own = certify(self._problem, tol=ROUGH, time_limit=self._seconds / 4, threads=self._threads)
-        if self._adopt(own) and self._pave(own, self._by(0.3), may_go_on=True):
-            return
-        if own.status != "global" and not (self._problem.system.constraints and own.evidence):
-            seconds = min(self._seconds / 5, 30)
-            self._adopt(
-                best_level(self._problem, Budget(min(seconds, self._by(1) - time.monotonic())))
-            )
-        if self._level.evidence is not None:
-            self._pave(self._level, self._by(1))
+        trial, seconds = budget.share(_TRIAL), _OWN_V * budget.seconds
+        self.adopt(certify(problem, tol=ROUGH, time_limit=seconds, threads=self.threads))
+        for seconds in (_FIRST_SEARCH_SECONDS, math.inf):
+            if self._is_settled_by(trial) or not self._may_find_a_better_V:
+                break
+            part = budget.share(_SEARCH).at_most(seconds)
+            if self.level.evidence is None:
+                part = budget.share(_ONLY_SEARCH)
+            self.adopt(best_level(self.level.problem, part, last_call=budget.share(_LAST_CALL)))
+            if part.left > part.seconds / 5 or self._failure:  # a longer search would not help
+                break
+            trial = budget.share(_TRIAL)
+        self._pave(budget)
 
-    def _pave(self, level: Result, deadline: float, may_go_on: bool = False) -> bool:
-        """Tell whether the question is settled, or the time is up."""
-        (pilot, T), problem = setting.pilot_for(level, self._window), self._problem
-        # Earlier cells hold for their own goal and clocks, so their paver keeps both.
-        if earlier := self._best if self._best and self._best[1].problem is level.problem else None:
-            pilot, level, T = earlier[0].crew.pilot, *earlier[1:]
-        points = setting.starts(problem, self._window, 400, with_corners=True)
-        remote = Remote(self.cluster, level, T) if self.cluster else None
-        with Crew(pilot, self._threads, remote) as crew:
-            seen = setting.survey(crew, points, deadline)
-            patience = 0.5 * seen.longest + 100 * pilot.simulator.pace + 5 * pilot.motion.discrete
-            paver = Paver(crew, self._window, patience, math.inf)
-            paver.max_steps = seen.max_steps
-            if earlier:
-                paver = earlier[0]
-                paver.crew = crew
-            suspects, fates, tried, goes_on = points, seen.fates, 0, True
-            while True:
-                if (
-                    len(failing := np.flatnonzero(fates.kind != LANDED))
-                    and time.monotonic() < deadline
-                ):
-                    state = suspects[failing[0], : len(problem.states)] + problem.equilibrium
-                    place = ", ".join(f"{k} = {v:.6g}" for k, v in zip(problem.states, state))
-                    what = _SEEN.get(fates.kind[failing[0]], "does not reach the region")
-                    self._seen = self._seen or f"in simulation the motion from {place} {what}"
-                    if tried.bit_count() <= 1:  # the tries grow rarer
-                        self._escape = escape.refute(problem, pilot, suspects, fates, deadline)
-                    tried += 1
-                if self._escape or not goes_on or time.monotonic() >= self._by(1):
-                    return bool(self._escape) or not len(paver.open) or not may_go_on
-                if time.monotonic() >= deadline:
-                    if paver.share < 0.5:
-                        return False
-                    deadline = self._by(1)
-                if self._best is None or paver.share >= self._best[0].share:
-                    self._best = paver, level, T
-                goes_on = paver.advance(deadline)
-                if paver.share >= self._best[0].share:
-                    self._best = paver, level, T
-                suspects, fates = paver.last_seen
-                if self._progress:
-                    self._progress(self._best[0].share)
+    @property
+    def _may_find_a_better_V(self) -> bool:
+        if self.level.evidence is None or not self.budget.left:
+            return self.budget.left > 0
+        if (best := self.best) and self._failure and best.sample.fates.has_failed.all():
+            return False
+        is_free = not self.problem.system.constraints and self.level.status != "global"
+        return is_free and fits(len(self.problem.states), 2)
+
+    @property
+    def _is_settled(self) -> bool:
+        return bool(self._escape) or any(not len(each.paver.open) for each in self.attempts)
+
+    def _is_settled_by(self, trial: Budget) -> bool:
+        """A level that takes half of the starts within the trial gets all of the time."""
+        self._pave(trial)
+        if self.attempts and self.attempts[-1].paver.share >= 0.5:
+            self._pave(self.budget)
+        return self._is_settled
+
+    def _pave(self, budget: Budget) -> None:
+        """Carry cells into the latest level, and look for a witness among those that fail."""
+        if self._is_settled or not budget.left or not (attempt := self._attempt(budget)):
+            return
+        while not (self._escape or (self._failure and attempt.is_nearly_done)):
+            if not self.advance(attempt, budget):
+                return
+            self._refute(attempt, Sample(*attempt.paver.last_seen), budget)
+
+    def _attempt(self, budget: Budget) -> Attempt | None:
+        """Return the attempt at the latest level, with a sample that has had time to end."""
+        earlier = next((each for each in self.attempts[-1:] if each.level is self.level), None)
+        if earlier and (earlier.sample.has_landed.any() or not earlier.sample.undecided):
+            return earlier
+        if not (earlier or self.can_start_flowpipes()):
+            return None
+        crew, T = (earlier.paver.crew, earlier.T) if earlier else self.crew_for(self.window)
+        sample = simulated(crew, setting.starts(self.problem, self.window, _SAMPLES, True), budget)
+        patience = 0.5 * sample.longest + crew.pilot.short_time
+        attempt = Attempt(self.level, T, Paver(crew, self.window, patience, math.inf), sample)
+        attempt.paver.max_steps = sample.max_steps
+        self.attempts.append(attempt)
+        self._refute(attempt, sample, budget)
+        return attempt
+
+    def _refute(self, attempt: Attempt, sample: Sample, budget: Budget) -> None:
+        """The tries grow rarer, since each costs as much as many cells."""
+        if not (budget.left and sample.fates.has_failed.any()):
+            return
+        self._suspicions += 1
+        if self._suspicions.bit_count() > 1 and sample is not attempt.sample:
+            return
+        problem, pilot = self.problem, attempt.paver.crew.pilot
+        if self.can_start_flowpipes():
+            self._escape = escape.refute(
+                problem, pilot, sample.points, sample.fates, budget.deadline
+            )
+        if not (self._escape or self._failure):
+            names = problem.states, problem.system.ranges
+            falsify = Falsifier(pilot.simulator, self.window, problem.equilibrium, *names)
+            self._failure = falsify(sample, self.budget.share(_TRIAL))
 
     def outcome(self) -> Reached:
-        problem, level, reach = self._problem, self._level, None
-        changes = {
-            "status": "inconclusive",
-            "limited_by": "budget",
-            "interrupted": self.interrupted,
-        }
-        if self._escape:
-            witness, text = self._escape.witness, self._escape.text
-            level, worst = Result(problem, "refuted"), parameters_at(problem, witness.q)
-            changes |= {"status": "refuted", "limited_by": self._escape.limited_by}
-            changes |= {"failing_point": witness, "worst_parameters": worst}
-        elif self._best is None:
-            text = "the run was interrupted" if self.interrupted else "the time ran out"
-            if level.evidence is None:
-                text = f"no region was proved for the starts to reach: {reason_of(level)}"
-            level = Result(problem, "inconclusive")
-        else:
-            paver, level, T = self._best
-            reach = Reach("verify", T, paver.paving())
-            if reach.paving.is_whole and is_inside_domain(problem.statement):
-                reach = replace(reach, course=paver.course)
-                changes |= {"status": "certified", "limited_by": None}
-                text = "every start" + " on the constraints" * bool(problem.system.constraints)
-                text += " converges" + ", staying in [domain]" * ("domain" in problem.spec)
-                text += "; the V is not the problem's own" * (level.problem is not problem)
-            else:
-                text = self._why_short(paver)
-        seconds = time.monotonic() - self._started
-        text = self.cluster.note(text) if self.cluster else text
-        return Reached.of(
-            level,
-            reach,
-            seconds=seconds,
-            message=sentence(level.problem, with_ending(text, level)),
-            **changes,
+        problem, (level, reach) = self.problem, self.proof()
+        if found := self._escape:
+            return self.answer(
+                Result(problem, "refuted"),
+                None,
+                found.text,
+                limited_by=found.limited_by,
+                failing_point=found.witness,
+                worst_parameters=parameters_at(problem, found.witness.q),
+            )
+        if reach is None:
+            text = f"no region was proved for the starts to reach: {reason_of(level)}"
+            limited_by = "budget" if self.budget.interrupted or not self.budget.left else None
+            limited_by = level.limited_by if level.limited_by == "budget" else limited_by
+            return self.answer(Result(problem, "inconclusive"), None, text, limited_by=limited_by)
+        if not ((best := self.best) and reach.paving.is_whole):
+            why, limited_by = self.why_short()
+            if self._failure and not self.budget.interrupted:  # no more work would prove them all
+                why, limited_by = (), None
+            clauses = self._open_starts(), self._failure, *why
+            return self.answer(level, reach, *clauses, status="inconclusive", limited_by=limited_by)
+        if not is_inside_domain(problem.statement):
+            text = f"some of [start] is not proved to lie in [domain]; the rest {converges(level)}"
+            return self.answer(level, reach, text, status="inconclusive")
+        text = "every start" + " on the constraints" * bool(problem.system.constraints)
+        text += f" {converges(level)}" + ", staying in [domain]" * ("domain" in problem.spec)
+        text += "; the V is not the problem's own" * (level.problem is not problem)
+        return self.answer(
+            level, replace(reach, course=best.paver.course), text, status="certified"
         )
 
-    def _why_short(self, paver: Paver) -> str:
-        problem, window, cells = self._problem, self._window, paver.open
-        if not len(cells):
-            return "some of [start] is not proved to lie in [domain]; the rest converges"
-        ends = (cells.centre - cells.half).min(axis=0), (cells.centre + cells.half).max(axis=0)
-        low, high = (problem.equilibrium + window.mid + window.half * end for end in ends)
-        box = ", ".join(f"{k} in [{a:.4g}, {b:.4g}]" for k, a, b in zip(problem.states, low, high))
-        why = "the run was interrupted" if self.interrupted else paver.obstacle
-        why = why or ("the time ran out" + ", so raise the time limit" * (not self._seen))
-        return "; ".join(
-            filter(None, [f"the starts that are not proved lie within {box}", self._seen, why])
-        )
+    def _open_starts(self) -> str:
+        """Give a box round them, rounded outwards but for the window's own padding."""
+        problem, window, ends = self.problem, self.window, (-1.0, 1.0)
+        if best := self.best:
+            cells = best.paver.open
+            ends = (cells.centre - cells.half).min(axis=0), (cells.centre + cells.half).max(axis=0)
+        mid, sizes = problem.equilibrium + window.mid, np.abs(problem.equilibrium) + window.half
+        lows, highs = (mid + window.half * end for end in ends)
+        sides = []
+        for name, low, high, size in zip(problem.states, lows, highs, sizes + np.abs(mid)):
+            slack = 1e-13 * size + 2e-100
+            low, high = (shortened(x, x - slack, x + slack, size) for x in (low, high))
+            side = f"in [{rounded(low, False, 4)}, {rounded(high, True, 4)}]"
+            sides.append(f"{name} {side}" if high - low > 2 * slack else f"{name} = {low:.12g}")
+        return f"the starts that are not proved lie within {', '.join(sides)}"

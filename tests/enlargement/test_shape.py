@@ -44,7 +44,7 @@ def level_of(V):
 
 def paved(rounds):
     level = rc.certify(HAHN.replace(lyapunov={"V": "x^2 + 16*y^2"}))
-    shell = shapes.shell_round(level, np.eye(2), 1, math.inf)
+    shell = shapes.shell_round(level, np.eye(2), 1, Budget())
     pilot, T = setting.pilot_for(level, shell.window)
     with Crew(pilot, 1) as crew, np.errstate(all="ignore"):
         paver = Paver(crew, shell.window, 3, 20, builds=True)

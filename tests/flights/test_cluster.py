@@ -82,7 +82,7 @@ def test_what_a_dead_worker_held_is_flown_here(local, problem, monkeypatch):
 
         monkeypatch.setattr(cluster.client, "submit", then_die)
         assert flown(problem, cluster) == flown(problem, None)
-    assert "lost" in cluster.note("")
+    assert "lost" in cluster.notes[0]
 
 
 @pytest.mark.parametrize("run", [rc.verify, rc.basin])

@@ -86,6 +86,6 @@ def test_a_late_worker_of_another_version_gets_no_work(tmp_path, monkeypatch):
         pool.fill(table, joblib.delayed(worker_name), lambda: None)
         answers = cluster.results(worker_name, 0, range(6), time.monotonic() + 60)
         rows = [*table.rows, *(row for _, row in answers)]
-        assert {row["message"] for row in rows} == {"0"} and "'2', not 1" in cluster.note("")
+        assert {row["message"] for row in rows} == {"0"} and "'2', not 1" in cluster.notes[0]
         # Nor is it believed if it has taken over an address that was trusted.
         assert cluster.answer(cluster.submit([local.workers[1].address], "int", int)) is None

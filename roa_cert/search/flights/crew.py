@@ -24,6 +24,8 @@ from roa_cert.search.flights.pilot import Log, Pilot
 
 # The least and the most in one job. Below the least, Python's own work outweighs the kernel's.
 _POINTS, _BOXES = (1000, 8192), (48, 2048)
+# For m variables a point takes m^2 floats and a box m^3. These bound a job's memory and time.
+_POINT_FLOATS, _BOX_FLOATS = 500_000, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ class Crew:
         def job_for(part: slice) -> _Job:
             return _Job("simulator", (points[part], horizon, max_steps))
 
-        return Fates(*self._shared_out(job_for, len(points), _POINTS, ground, deadline))
+        sizes = _within(_POINTS, _POINT_FLOATS // len(self.scale) ** 2)
+        return Fates(*self._shared_out(job_for, len(points), sizes, ground, deadline))
 
     def fly(
         self, centre: Balls, half: Array, limit: Array, ground: Ground | None, deadline: float
@@ -135,7 +138,12 @@ class Crew:
         def job_for(part: slice) -> _Job:
             return _Job("fly", (centre[:, part], half[:, part], limit[part]))
 
-        return Log(*self._shared_out(job_for, len(limit), _BOXES, ground, deadline))
+        sizes = _within(_BOXES, _BOX_FLOATS // len(self.scale) ** 3)
+        return Log(*self._shared_out(job_for, len(limit), sizes, ground, deadline))
+
+
+def _within(sizes: tuple[int, int], most: int) -> tuple[int, int]:
+    return min(sizes[0], most // 2 + 1), min(sizes[1], most + 1)
 
 
 def _parts(count: int, sizes: tuple[int, int], workers: int) -> list[slice]:

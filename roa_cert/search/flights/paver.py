@@ -14,11 +14,13 @@ from roa_cert.core.rules.tree import most_nodes
 from roa_cert.numerics.simulation import LANDED, Fates
 from roa_cert.search.flights.cells import Cells, Ledger, relative, runs
 from roa_cert.search.flights.crew import Crew
+from roa_cert.search.flights.pilot import MAX_STEPS
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _PROBES, _SIZES = 6, 11
+_MOST_TIMED = 30  # axes; with more, a second kind of step takes too long to compile
 
 
 def _gain_for_cost(cells: Cells) -> Array:
@@ -97,13 +99,13 @@ class Paver:
     def _choose_clocks(self, deadline: float) -> None:
         """Clocks help flights that swing, and harm others. See which way larger boxes land."""
         plain, axes = self.crew.pilot, self.open.blame.shape[1]
-        if plain.motion.discrete or plain.motion.cycle or plain.has_clocks:
+        if plain.motion.discrete or plain.motion.cycle or plain.has_clocks or axes > _MOST_TIMED:
             return
         centre = lattice(20 * _PROBES, axes)
         fates = self.crew.simulate(
             self.window.boxes(centre, centre)[0].mid.T, self.horizon, self.max_steps, deadline
         )
-        good = np.flatnonzero(fates.kind == LANDED)
+        good = np.flatnonzero((fates.kind == LANDED) & (fates.work <= MAX_STEPS))
         if not len(good):
             return
         good = good[np.argsort(fates.time[good])][
@@ -130,6 +132,7 @@ class Paver:
         starts = self.crew.pilot.starts_in(boxes, widths)
         fates = self.crew.simulate(starts, self.horizon, steps, deadline, ground)
         self.last_seen, has_landed = (starts, fates), fates.kind == LANDED
+        has_landed &= fates.work <= MAX_STEPS
         if ground and has_landed.sum() > 1000:
             self._recent_steps = 1.5 * np.quantile(fates.steps[has_landed], 0.998) + 20
         is_good = np.bincount(cell, ~has_landed, len(cells)) == 0

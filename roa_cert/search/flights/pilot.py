@@ -52,6 +52,11 @@ class Pilot:
         self._scale, self._blame = scale[:, None], Blame(self.flights, goal)
         self._step = Balls.program(self._steered_step)
 
+    @property
+    def short_time(self) -> float:
+        """A time that any flowpipe may take."""
+        return 100 * self.simulator.pace + 5 * self.motion.discrete
+
     def with_clocks(self) -> "Pilot":
         scale, pace = self.simulator.scale, self.simulator.pace
         return Pilot(self.motion, self.landing.goal, scale, pace, has_clocks=True)
@@ -137,10 +142,13 @@ class Pilot:
         goes_on: Callable[[], bool],
     ) -> Log:
         """Fly each box until it lands, or has no hope of that by the time `limit`."""
-        flights, count, table = self.flights, half.shape[1], self.flights.launch(centre, half)
+        flights, count = self.flights, half.shape[1]
         landed, at_wall = np.zeros((2, count), dtype=bool)
-        summary = np.zeros((count, 2 + 2 * len(flights.read(table).low)))
+        summary = np.zeros((count, 2 + 2 * len(self.motion.states + self.motion.watched)))
         blame, blamed_until = np.zeros((flights.axes, count)), np.zeros(count)
+        if not goes_on():
+            return Log(landed, *_by_box([], landed), summary, blame.T)
+        table = flights.launch(centre, half)
         closest, lowest = table.copy(), np.full(count, np.inf)  # to the goal, or at a wall
         rows: Array = np.arange(count)
         helm: Array = np.zeros((5, count))

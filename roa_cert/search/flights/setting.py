@@ -1,7 +1,6 @@
-"""Sets a crew up for a proved level, and surveys a window of starts by simulation."""
+"""Sets flowpipes up for a proved level, and spreads starts over a window."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,16 +12,12 @@ from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.motion import Motion, motion_of
-from roa_cert.numerics.simulation import LANDED, UNDECIDED, Fates
 from roa_cert.reading.numeric import Evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
-from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
 
 MAX_CELL_STATES = 5  # with more, cells add little to a level
 _MAX_WHITENED_STATES = 40  # the core inverts T exactly, which takes seconds with more
-_MOST_STEPS = 30_000
-_PROBES = 48
 
 
 def coordinates(level: Result, extents: Array) -> Array:
@@ -80,21 +75,6 @@ def scale_and_pace(
     return scale, 0.15 / (np.median(rates) or 1.0)
 
 
-@dataclass(frozen=True)
-class Survey:
-    points: Array  # rows (z, q)
-    fates: Fates
-    max_steps: int  # enough for all that were seen to land
-
-    @property
-    def has_landed(self) -> Array:
-        return np.asarray(self.fates.kind == LANDED)
-
-    @property
-    def longest(self) -> float:
-        return float(self.fates.time[self.has_landed].max(initial=0.0))
-
-
 def spread(window: Window, n_q: int, count: int, with_corners: bool) -> Array:
     """Return rows (z, q) in the window."""
     m = len(window.mid) + n_q
@@ -113,21 +93,3 @@ def starts(problem: Problem, window: Window, count: int, with_corners: bool = Fa
         return spread(window, n_q, count, with_corners)
     z = sample_starts(problem, window, count)
     return np.hstack([z, np.random.default_rng(0).uniform(-1, 1, (len(z), n_q))])
-
-
-def survey(crew: Crew, points: Array, deadline: float, horizon: float = math.inf) -> Survey:
-    """Simulate for longer and longer, while a few of those that are undecided still land."""
-    steps = 300
-    fates = crew.simulate(points, horizon, steps, deadline)
-    while len(rows := np.flatnonzero(fates.kind == UNDECIDED)) and steps < _MOST_STEPS:
-        probes = rows[:: max(len(rows) // _PROBES, 1)]
-        steps *= 5
-        again = crew.simulate(points[probes], horizon, steps, deadline)
-        goes_on = np.any(again.kind == LANDED)
-        if goes_on and len(probes) < len(rows):
-            probes, again = rows, crew.simulate(points[rows], horizon, steps, deadline)
-        for whole, part in zip(vars(fates).values(), vars(again).values()):
-            whole[probes] = part
-        if not goes_on and np.any(fates.kind != UNDECIDED):
-            break
-    return Survey(points, fates, int(2.5 * fates.steps[fates.kind == LANDED].max(initial=0)) + 100)
