@@ -34,7 +34,7 @@ def checked(result, tmp_path):
 @pytest.fixture
 def roughly(monkeypatch):
     """A basin ends once little is left, however long that takes."""
-    monkeypatch.setattr(import_module("roa_cert.search.basin"), "_NEARLY_ALL", 0.03)
+    monkeypatch.setattr(import_module("roa_cert.search.flights.run"), "_NEARLY_ALL", 0.03)
 
 
 def start_box(problem):
