@@ -25,6 +25,7 @@ TOLERANCE = 2e-4
 _LOOK_EVERY = 32  # steps, for stiffness and for rest
 _FIRST_RETURN = 128  # from this step on, cycles are looked for, over spans that double (Brent)
 _MAX_STEPS_IN_A_HOLD = 5000
+_AMPLE_DAMPING = 0.04
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,16 @@ class Simulator:
         tolerance: float = TOLERANCE,
     ) -> None:
         self.motion, self.landing, self.scale, self.pace = motion, landing, scale, pace
-        self._tolerance, names = tolerance, motion.variables + motion.signals
+        names = motion.variables + motion.signals
 
         def compiled(roots: Sequence[Expr]) -> Function:
             evaluate = Evaluator(roots, names, compiled=True)
             return lambda x, e: evaluate(np.vstack([x, e]).T if len(e) else x.T).T
 
         self.rates = compiled(sliding_rates(motion, 25 * tolerance * scale))
-        self._integrator = Integrator(self.rates, scale, tolerance)
+        # Steps damp a swing by about their tolerance, which the loop's own damping must outweigh.
+        self._tolerance = tolerance * (self._damping() if landing else 1.0)
+        self._integrator = Integrator(self.rates, scale, self._tolerance)
         self._far = 2e5 / tolerance * np.maximum(scale, 1)[:, None]
         self._clear = compiled((*motion.law.clear, *(-face for face in motion.faces)))
         self.heights = compiled(landing.goal.heights if landing else ())
@@ -67,6 +70,16 @@ class Simulator:
             (compiled(law.values), compiled(law.clear), approximate(duration))
             for law, duration in motion.cycle
         ]
+
+    def _damping(self) -> float:
+        """Return the least damping ratio at a stable origin, as a share of an ample one."""
+        nudges = 1e-6 * np.diag(self.scale)[:, : len(self.motion.states)]
+        e = np.zeros((len(self.motion.signals), nudges.shape[1]))
+        A = (self.rates(nudges, e) - self.rates(-nudges, e))[: len(e.T)] / (2 * np.diag(nudges))
+        modes = np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))
+        if self.motion.discrete or not np.all(modes.real < 0):
+            return 1.0
+        return float(np.clip((-modes.real / np.abs(modes)).min() / _AMPLE_DAMPING, 0.01, 1))
 
     def variables(self, points: Array) -> Array:
         """Turn rows (z, q) into columns of all variables."""

@@ -20,7 +20,7 @@ from roa_cert.numerics.simulation import (
 )
 
 
-def run(dynamics, starts, horizon=math.inf, steps=3000, pace=0.1, tolerance=2e-4, **more):
+def run(dynamics, starts, horizon=math.inf, steps=2000, pace=0.1, tolerance=2e-4, **more):
     """The goal is the ball of radius 0.01."""
     names = ["x", "y", "z"][: len(dynamics)]
     V = " + ".join(f"{name}^2" for name in names)
@@ -36,6 +36,11 @@ def test_a_stiff_loop_follows_its_slow_mode(fast):
     fates = run(["-y", f"{fast}*(x - y)"], [[1, -3]], horizon=2, steps=400, pace=0.1 / fast)
     assert fates.time[0] >= 2 and fates.work[0] > fast / 2
     assert fates.end[0] == pytest.approx(math.exp(-fates.time[0]), abs=1e-2)
+
+
+def test_the_steps_add_little_to_a_weak_damping():
+    fates = run(["y", "-x - 2e-3*y"], [[1, 0]], horizon=60)
+    assert math.log(np.linalg.norm(fates.end[0])) == pytest.approx(-0.06, rel=0.02)
 
 
 def test_a_motion_slides_along_a_switching_surface():
@@ -65,7 +70,7 @@ def test_dry_friction_sticks_where_coulomb_says(tolerance, error):
         (["exp(x) - 1 - 2*x"], [3], LOST, {}),
         (["-x", "-y + 1e9*x"], [1, 0], LANDED, {}),  # a peak
         (["-x + x^2*(4 + sqrt(2 - x))"], [1], BLOCKED, {}),
-        (["y", "-x - 2e-3*y"], [1, 0], UNDECIDED, {}),
+        (["y", "-x - 1e-4*y"], [1, 0], UNDECIDED, {}),  # a slow spiral
         (["y", "-x - y*(x^2 - 1)*(x^2 - 9)/9"], [5, 0], CYCLING, {}),
         (["y", "9 - y - 10*sin(x + asin(0.9))"], [0, 12], CYCLING, {}),  # it turns for ever
         (["0.5*x + 2*tanh(x)^3"], [3], AT_REST, {"time": "discrete"}),

@@ -159,14 +159,15 @@ class Run(ABC):
             return (f"the loop is too stiff for flowpipes of at most {MAX_STEPS:,} steps",), None
         if best and best.paver.obstacle:
             return (best.paver.obstacle,), None
-        if not self.budget.left and not (best and best.is_hopeless and not best.sample.undecided):
-            return ("the time ran out", Advice.MORE_TIME), "budget"
-        if self._is_short_of_time:
+        if self._is_short_of_time and not best and self.budget.left:
             return ("too little time was left to set flowpipes up", Advice.MORE_TIME), "budget"
+        unknown = ""
         if best and (undecided := best.sample.undecided):
             size = len(best.sample.points)
-            return (f"simulation does not tell how {undecided:,} of {size:,} starts end",), None
-        return (), None
+            unknown = f"simulation does not tell how {undecided:,} of {size:,} starts end"
+        if self.budget.left or (best and best.is_hopeless and not unknown):
+            return (unknown,), None
+        return (unknown, "the time ran out", Advice.MORE_TIME), "budget"
 
     def answer(self, level: Result, reach: Reach | None, *clauses: str, **changes: Any) -> Reached:
         clauses += (*(self._cluster.notes if self._cluster else ()), *in_flight_note(level))

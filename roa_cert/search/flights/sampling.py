@@ -129,7 +129,7 @@ class Falsifier:
             low, high = np.r_[mid - half, low], np.r_[mid + half, high]
             values = np.vectorize(shortened)(values, low, high, np.abs(offset) + np.abs(high))
         simulate = Simulator(rough.motion, rough.landing, rough.scale, rough.pace, _ACCURATE)
-        steps = 20 * int(fates.steps[rows].max()) + 2000
+        steps = 20 * int(fates.steps[rows].max()) + 5000
         points = np.nan_to_num((values - offset) / factor)
         again = simulate(points, math.inf, steps, lambda: budget.left > 0)
         names = [*self.states, *(r.name for r in ranges)]
