@@ -103,7 +103,8 @@ class Ellipsoid(Region):
         return np.array([[to_float(entry) for entry in row] for row in self.system.P or []])
 
     def _seems_to_contain(self, z: Array) -> Array:
-        return np.asarray(((z @ self._P) * z).sum(axis=1) <= self.level)
+        with np.errstate(all="ignore"):
+            return np.asarray(((z @ self._P) * z).sum(axis=1) <= self.level)
 
     def bounds(self) -> tuple[Array, Array]:
         if self.level == math.inf:

@@ -47,7 +47,7 @@ def test_every_start_of_a_stiff_loop_is_seen_to_converge(own_V):
 
 def test_every_start_of_a_sliding_loop_is_seen_to_converge(own_V):
     # While x > 1, y slides at -0.5; and x falls all the while.
-    dynamics = ["-x + y/2", "-y - x*max(x - 1, 0)*sign(y + 0.5)"]
+    dynamics = ["-x/10 + y/20", "-y - 50*max(x - 1, 0)*sign(y + 0.5)"]
     problem = rc.Problem(["x", "y"], dynamics, start={"x": [2, 3], "y": [-1, 1]})
     assert rc.basin(problem).simulated_share == 1
 
