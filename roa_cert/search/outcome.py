@@ -155,7 +155,8 @@ def _verdict(problem: Problem, bracket: Bracket, method: str) -> tuple[str, str 
     if asked is not None and bracket.proved >= asked:
         return "certified", failure, (f"{named} holds", Advice.NO_LEVEL)
     if method == "radial":
-        text = f"nothing is proved: {found or 'no ray met a failing state'}"
+        missed = "no ray met a failing state" + " in the time" * (not bracket.time_left)
+        text = f"nothing is proved: {found or missed}"
         status = "estimate" if asked is None else "inconclusive"
         return status, failure, (text, Advice.DEFAULT_METHOD)
     if asked is not None:

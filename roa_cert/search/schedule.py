@@ -31,7 +31,9 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     system, method, land = problem.system, options.method, None
     with _stage(bracket):
         may_use_slopes = method in ("auto", "interval") and not system.constraints
-        if may_use_slopes and system.n > MANY_STATES:
+        # In a large loop, bounds on the slopes could not be left until the time is up.
+        slopes_first = system.n > (_FEW_STATES if system.has_network else MANY_STATES)
+        if may_use_slopes and slopes_first:
             slopes.prove(bracket)
             if bracket.proved and not bracket.time_left:
                 return outcome.from_bracket(problem, bracket, method)
@@ -52,7 +54,7 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
                 break
         is_empty_handed = not (bracket.proved or bracket.is_refuted or bracket.reduction)
         is_due = bracket.time_left or (land.n > _FEW_STATES and not bracket.interrupted)
-        if may_use_slopes and is_empty_handed and is_due and land.n <= MANY_STATES:
+        if may_use_slopes and is_empty_handed and is_due and not slopes_first:
             slopes.prove(bracket)
         is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
         if diagnosis.status and is_open and bracket.reduction is None:

@@ -10,6 +10,7 @@ from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, SolverError
 from roa_cert.core.statement.tables import Spec
 from roa_cert.reading.problem import from_spec
+from roa_cert.search.advice import worded
 from roa_cert.search.cluster import ONE_AT_A_TIME
 from roa_cert.sweeps.grid import Point
 from roa_cert.sweeps.table import COLUMNS, INNER, SHARES, Row
@@ -28,7 +29,7 @@ def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Po
                 result: Result = basin(problem, time_limit=options["time_limit"], threads=1)
                 columns += SHARES * ("start" in spec)  # without it, each has a window of its own
             else:
-                result = certify(problem, threads=1, **options)
+                result = worded(certify(problem, threads=1, **options), command="sweep")
             outcome = {column: getattr(result, column) for column in columns}
     except (ProblemError, SolverError) as error:
         return point, failure(str(error))
