@@ -7,7 +7,7 @@ from typing import Any
 
 from flint import ctx
 
-from . import version2
+from . import boxes, conditions, squares, upper_bound, version2
 from .balls import Undefined
 from .loop import Loop
 from .reading import Lemma, read_lemmas, table
@@ -15,7 +15,15 @@ from .statement import LABELS
 from .verdict import Clock, Fails, Finding, NoCertificate, NotCovered, Unconfirmed, Verdict
 
 # A rule returns why its lemma is confirmed, or raises `Unconfirmed`.
-RULES: dict[str, Callable[[Loop, Lemma, Clock], str]] = {}
+RULES: dict[str, Callable[[Loop, Lemma, Clock], str]] = {
+    "boxes": boxes.check,
+    "slices": boxes.check,
+    "slopes": boxes.check,
+    "squares": squares.check,
+    "reduction": conditions.check_reduction,
+    "upper_bound": upper_bound.check,
+    "final_bounds": boxes.check_final_bounds,
+}
 
 
 def audit(

@@ -6,12 +6,13 @@ converse does not hold. A sign at 0 counts as 0, so whoever needs its other valu
 """
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from .balls import KINKS, Undefined
-from .expressions import PI, Expr, call, nodes, number
+from .expressions import ONE, PI, ZERO, Expr, call, nodes, number
 from .verdict import NotCovered
 
 Quotient = tuple[fmpq_mpoly, fmpq_mpoly]
@@ -60,6 +61,19 @@ class Algebra:
                 raise NotCovered("an expression has too many different roots")
             self.atoms[place], self._variables[key] = e, self.ring.gen(place)
         return self._variables[key]
+
+    def expression(self, polynomial: fmpq_mpoly) -> Expr:
+        return self.collect(polynomial, []).get((), ZERO)
+
+    def collect(self, polynomial: fmpq_mpoly, symbols: Sequence[Expr]) -> dict[tuple, Expr]:
+        """The coefficient of each monomial in the symbols, by its exponents."""
+        found: dict[tuple, Expr] = {}
+        for exponents, factor in polynomial.terms():
+            powers = {self.atoms[i]: int(k) for i, k in enumerate(exponents) if k}
+            key = tuple(powers.pop(s, 0) for s in symbols)
+            term = prod((a**k for a, k in powers.items()), start=ONE) * factor
+            found[key] = found.get(key, ZERO) + term
+        return found
 
     def _relate(self, relation: fmpq_mpoly) -> None:
         if relation not in self._relations:

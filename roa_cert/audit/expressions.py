@@ -159,6 +159,36 @@ def derivative(root: Expr, variable: Expr) -> Expr:
     return d.get(root, ZERO)
 
 
+def difference(root: Expr, steps: Mapping[Expr, Expr]) -> Expr:
+    """The change when the symbols take these steps. For a polynomial, nothing large cancels."""
+    order, d = nodes([root]), dict(steps)
+    after = dict(zip(order, substitute(order, {z: z + step for z, step in steps.items()})))
+    for e in order:
+        if e.args and not e.constant:
+            a, b = e.args[0], e.args[-1]
+            if e.op in ("add", "mul"):
+                factors = [ONE, ONE] if e.op == "add" else [after[b], a]
+                d[e] = dot([d.get(a, ZERO), d.get(b, ZERO)], factors)
+            elif e.op == "pow" and e.value.q == 1 and e.value > 0:
+                powers = range(int(e.value))
+                d[e] = d[a] * dot([a**k for k in powers], [after[a] ** k for k in powers[::-1]])
+            else:
+                d[e] = after[e] - e
+    return d.get(root, ZERO)
+
+
+def edges(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """What must not be 0, and what must not be negative, for the expressions to be defined."""
+    poles, signed = [], []
+    for e in nodes(roots):
+        a = e.args[0] if e.args else e
+        if e.op in ("log", "tan") or (e.op == "pow" and e.value < 0):
+            poles.append(call("cos", a) if e.op == "tan" else a)
+        if e.op in ("log", "asin", "acos") or (e.op == "pow" and e.value.q != 1):
+            signed.append(1 - a**2 if e.op in ("asin", "acos") else a)
+    return poles, signed
+
+
 class Program:
     """Evaluates expressions on balls, or on anything else that has +, * and `apply(op, p)`."""
 

@@ -58,6 +58,11 @@ class Form:
             raise Undefined("a value may be infinite")
         return own.intersection(self._known)
 
+    def finite(self) -> "Form":
+        """Itself; it raises `Undefined` if a coefficient is not finite."""
+        self.range.is_finite()
+        return self
+
     def without_constant(self) -> "Form":
         assert self.space.anchored
         return Form(self.space, ZERO, self.g, self.H)

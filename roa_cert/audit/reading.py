@@ -109,8 +109,8 @@ def split(mid: Point, half: Point, axis: int, centred: Collection[int] = ()) -> 
     ]
 
 
-def leaves(text: Any, axes: int, centred: Collection[int] = ()) -> list[Leaf]:
-    """The leaves of a packed tree, in its order. They tile the cube [-1, 1]^axes."""
+def tree_nodes(text: Any, axes: int, centred: Collection[int] = ()) -> list[Leaf]:
+    """The nodes of a packed tree, in its order. The code of one that is split is its axis."""
     codes, found = unpack(text), []
     if len(codes) * max(axes, 4) > MAX_TREE:
         raise NotCovered("the tree is too large")
@@ -118,13 +118,17 @@ def leaves(text: Any, axes: int, centred: Collection[int] = ()) -> list[Leaf]:
     for code in codes:
         if not waiting or axes <= code < OUTSIDE:
             raise Fails("the tree has a node too many, or splits an axis that does not exist")
+        found.append((code, *waiting.popleft()))
         if code < OUTSIDE:
-            waiting.extend(split(*waiting.popleft(), code, centred))
-        else:
-            found.append((code, *waiting.popleft()))
+            waiting.extend(split(*found[-1][1:], code, centred))
     if waiting:
         raise Fails("the tree is cut short")
     return found
+
+
+def leaves(text: Any, axes: int, centred: Collection[int] = ()) -> list[Leaf]:
+    """They tile the cube [-1, 1]^axes."""
+    return [node for node in tree_nodes(text, axes, centred) if node[0] >= OUTSIDE]
 
 
 def read_lemmas(entries: Any) -> list[Lemma]:
