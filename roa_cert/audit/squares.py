@@ -4,7 +4,7 @@
 wherever no constraint is negative. It is enough that r > 0 there:
  - On the cube, |w^a| <= sum (a_i/k_i)/s w_i^k_i if s = sum a_i/k_i >= 1, by the inequality of
    arithmetic and geometric means. So even pure powers w_i^k_i may outweigh all other terms.
- - Anywhere, r may be spread over the Gram matrices LL' without constraints, if none gets indefinite.
+ - Or r is spread over the Gram matrices LL' without constraints, if they stay semidefinite.
 (Peyrl and Parrilo, Computing sum of squares decompositions with rational coefficients, 2008.)
 
 All of this is in exact fractions. A finite level whose squares do not serve is checked by boxes.
