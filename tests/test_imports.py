@@ -15,7 +15,7 @@ import roa_cert as rc
 PACKAGE = Path(rc.__file__).parent
 # Each may import those before it.
 LAYERS = [
-    *("core", "numerics", "files", "rounding", "reading", "answers", "containment"),
+    *("audit", "core", "numerics", "files", "rounding", "reading", "answers", "containment"),
     *("search", "plotting", "sweeps", "cli", "__main__"),
 ]
 MODULES = {
@@ -46,6 +46,8 @@ def imports_of(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            if getattr(node, "level", 0):  # `audit` imports relatively, so that it can be moved.
+                prefix = f"roa_cert.{path.parent.name}." + (prefix if node.module else "")
             yield from ((prefix + alias.name).split(".") for alias in node.names)
 
 
