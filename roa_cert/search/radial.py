@@ -13,7 +13,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import const
-from roa_cert.core.rules.frame import wall_levels
+from roa_cert.core.rules.frame import nearest_wall
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.reading.numeric import at_nominal, fence_box, floats
 from roa_cert.search.bracket import Bracket
@@ -177,9 +177,10 @@ def _polish_witness(bracket: Bracket, land: Landscape) -> None:
 
 
 def _offer_walls(bracket: Bracket, land: Landscape) -> None:
-    """Offer the points at which an ellipsoid first meets each wall."""
+    """Offer the point at which an ellipsoid first meets a wall."""
     if land.system.P is not None:
-        for level, offset in sorted(wall_levels(land.system), key=lambda wall: wall[0])[:1]:
+        level, offset = nearest_wall(land.system)
+        if offset:
             z = floats([offset])[0]
             offer(bracket, land, at_nominal(land.system, z))
             bracket.ceiling = min(bracket.ceiling, level)

@@ -7,13 +7,16 @@ import signal
 import subprocess
 import sys
 import time
+from fractions import Fraction
 
+import numpy as np
 import pytest
 
 import roa_cert as rc
 from roa_cert import files
 from roa_cert.answers.region import Ellipsoid
 from roa_cert.cli import main, time_limit
+from roa_cert.core.rules.frame import nearest_wall
 from roa_cert.core.rules.membership import Heights
 from roa_cert.numerics import stopping
 from roa_cert.search import schedule
@@ -150,3 +153,14 @@ def test_a_large_loop_does_little_once_its_time_is_up(verb, before):
     before(Heights, "__call__", lambda: calls.append("sample"))
     result = verb(problem, time_limit=1e-3)
     assert result.proved_level > 0 and result.to_dict()["status"] and not calls
+
+
+def test_the_nearest_of_many_walls_is_found_without_an_exact_inverse():
+    """P = I + 1 1' has the inverse I - 1 1'/21, so the ellipsoid meets x7 = 1/2 at 21/80."""
+    names = [f"x{i}" for i in range(20)]
+    domain = {name: [-1, 1] for name in names} | {"x7": [-1, 0.5]}
+    problem = rc.Problem(names, [f"-{name}" for name in names])
+    problem = problem.replace(lyapunov={"P": np.eye(20) + 1}, domain=domain)
+    level, offset = nearest_wall(problem.system)
+    assert 0 <= Fraction(21, 80) - Fraction(level) < 1e-15
+    assert [e.data for e in offset] == [Fraction(1, 2 if i == 7 else -40) for i in range(20)]

@@ -45,6 +45,16 @@ def is_clearly_definite(matrix: arb_mat) -> bool:
     return all(row[i] > sum(map(abs, row[:i] + row[i + 1 :])) for i, row in enumerate(rows))
 
 
+def enclosed_inverse(matrix: fmpq_mat) -> arb_mat:
+    """Enclose the inverse. The exact one takes many seconds for a dense matrix of 100 rows."""
+    with precision():
+        if (n := matrix.nrows()) > 16:
+            inverse = arb_mat(matrix).solve(arb_mat(np.eye(n).tolist()), nonstop=True)
+            if all(inverse[i, i].rel_accuracy_bits() > 64 for i in range(n)):
+                return inverse
+        return arb_mat(matrix.inv())
+
+
 def are_definite(matrices: Balls, size: int) -> Array:
     """Tell, per box, whether every symmetric matrix in balls of shape (size, size, boxes) is."""
     positive = matrices[0, 0].lower() > 0

@@ -86,7 +86,7 @@ class Conditions:
         if self.is_local and system.P is not None:
             if max(frame.extents_squared(level)) > 1:
                 raise NotProved("the region leaves the unit cube")
-            self.algebra.ellipsoids = [(range(system.n), frame.metric().inv() * to_fmpq(level))]
+            self.algebra.ellipsoids = [(range(system.n), frame.inverse_metric * to_fmpq(level))]
         return [1 - self.V / to_fmpq(level)] if self.is_local else []
 
     def _shadow(self, window: tuple[int, ...]) -> fmpq_mpoly:

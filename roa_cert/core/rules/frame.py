@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cached_property
 
 from flint import fmpq_mat
 
-from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
+from roa_cert.core.arithmetic.definite import enclosed_inverse, is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import (
     enclose,
+    precision,
     round_down,
     to_fmpq,
     to_fraction,
@@ -39,34 +41,51 @@ class Frame:
         T = rational_matrix(self.T)
         return T.transpose() * rational_matrix(self.system.P) * T
 
-    def extents_squared(self, level: float) -> list[Fraction]:
-        """Return the largest w_i^2 on the ellipsoid V <= level."""
+    @cached_property
+    def inverse_metric(self) -> fmpq_mat:
         metric = self.metric()
         if not is_semidefinite(metric, strictly=True):
             raise NotProved("V is not positive definite, or the coordinates are singular")
-        inverse = metric.inv()
+        return metric.inv()
+
+    def extents_squared(self, level: float) -> list[Fraction]:
+        """Return the largest w_i^2 on the ellipsoid V <= level."""
+        inverse = self.inverse_metric
         return [to_fraction(inverse[i, i] * to_fmpq(level)) for i in range(self.system.n)]
 
 
-def wall_levels(system: System) -> list[tuple[float, list[Expr]]]:
-    """For a positive definite quadratic V, give the level and offset that meet each flat wall.
+def nearest_wall(system: System) -> tuple[float, list[Expr]]:
+    """For a positive definite quadratic V, give the level and offset that first meet a flat wall.
 
-    The ellipsoid reaches a'z = sqrt(c a'P^-1 a), in the direction P^-1 a.
+    The ellipsoid reaches a'z = sqrt(c a'P^-1 a), in the direction P^-1 a. That is solved exactly
+    only for the walls that enclosures cannot rule out. With no wall the level is infinite.
     """
     assert system.P is not None
+    nearest: tuple[float, list[Expr]] = math.inf, []
     if not system.flat_walls:
-        return []
-    inverse, found = rational_matrix(system.P).inv().tolist(), []
+        return nearest
+    P, walls = rational_matrix(system.P), []
+    inverse = enclosed_inverse(P)
     for wall, normal in system.flat_walls.items():
-        used = [(i, a) for i, a in enumerate(normal) if a is not ex.ZERO]
-        way = [ex.linear((to_fraction(row[i]), a) for i, a in used) for row in inverse]
-        if used:
+        if used := [i for i, a in enumerate(normal) if a is not ex.ZERO]:
             distance = -system.at_origin([wall])[0]
-            step = distance / ex.dot(normal, way)
-            found.append(
-                (round_down(enclose([distance * step])[0]), [step * entry for entry in way])
-            )
-    return found
+            d, *a = enclose([distance, *(normal[i] for i in used)])
+            with precision():
+                form = sum(x * y * inverse[i, j] for i, x in zip(used, a) for j, y in zip(used, a))
+                least = round_down(ball) if (ball := d * d / form).is_finite() else -math.inf
+            walls.append((least, distance, normal, used))
+    for least, distance, normal, used in sorted(walls, key=lambda wall: wall[0]):
+        if least >= nearest[0]:
+            break
+        columns = P.solve(fmpq_mat([[int(i == j) for j in used] for i in range(system.n)]))
+        way = [
+            ex.linear((to_fraction(entry), normal[i]) for i, entry in zip(used, row))
+            for row in columns.tolist()
+        ]
+        step = distance / ex.dot(normal, way)
+        if (level := round_down(enclose([distance * step])[0])) < nearest[0]:
+            nearest = level, [step * entry for entry in way]
+    return nearest
 
 
 def require_setting(system: System, level: float) -> None:
@@ -78,7 +97,7 @@ def require_setting(system: System, level: float) -> None:
     if system.P is not None:
         if not is_semidefinite(rational_matrix(system.P), strictly=True):
             raise NotProved("V is not positive definite")
-        if level > min((wall[0] for wall in wall_levels(system)), default=math.inf):
+        if level > nearest_wall(system)[0]:
             raise NotProved("the region leaves the domain")
 
 

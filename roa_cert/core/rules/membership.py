@@ -15,7 +15,7 @@ from flint import arb
 
 from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.definite import rational_matrix
+from roa_cert.core.arithmetic.definite import enclosed_inverse, rational_matrix
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
@@ -165,9 +165,9 @@ def reach_of_boxes(T: Array, centre: Array, half: Array) -> tuple[list[arb], lis
 def reach_of_ellipsoid(system: System, level: float) -> list[arb]:
     """Enclose the largest |z_i| on z'Pz <= level, which is sqrt(level [P^-1]_ii)."""
     assert system.P is not None and level < math.inf
-    inverse = rational_matrix(system.P).inv()
+    inverse = enclosed_inverse(rational_matrix(system.P))
     with precision():
-        return [(arb(inverse[i, i]) * level).sqrt() for i in range(system.n)]
+        return [(inverse[i, i] * level).sqrt() for i in range(system.n)]
 
 
 def as_states(system: System, low: Sequence[arb], high: Sequence[arb]) -> tuple[Array, Array]:

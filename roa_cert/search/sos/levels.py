@@ -1,22 +1,28 @@
 """The search for the best level at one Taylor order and one richness of the bases."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from flint import fmpq_mat
 
 from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
 from roa_cert.core.rules.conditions import Windows
+from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.squares import Square, Squares, conditions_of
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.landscape import Landscape, inverse_root
 from roa_cert.search.outline import outline
 from roa_cert.search.sos.bases import GROUPS, PARTNERS
 from roa_cert.search.sos.decompose import GRACE, Decomposer
 
 _MAX_TRIALS = 40
+_QUICK_STATES, _CORNER = 40, 32
+_GROWTH = 4.5  # about the power of the size with which the time of an exact inverse grows
 
 
 @dataclass
@@ -42,6 +48,8 @@ class Trials:
         proofs: dict[int, tuple[Square, ...]] = {}
         try:
             T = self.coordinates(level) if T is None else T
+            if level < math.inf:
+                self._require_time_to_invert(T)
             with limited_time(self.decomposer.time_left() + GRACE):
                 conditions = conditions_of(
                     self.land.system, level, T, graded, self.order, self.windows
@@ -65,6 +73,17 @@ class Trials:
             T, graded, self.order, tuple(map(proofs.__getitem__, sorted(proofs))), self.windows
         )
         return True
+
+    def _require_time_to_invert(self, T: Array) -> None:
+        """The core inverts V's matrix exactly, in one step that nothing can stop. Time a corner."""
+        if self.land.system.P is None or self.land.n <= _QUICK_STATES:
+            return
+        rows, clock = Frame(self.land.system, T).metric().tolist()[:_CORNER], Budget()
+        with contextlib.suppress(ZeroDivisionError):
+            fmpq_mat([row[:_CORNER] for row in rows]).inv()
+        seconds = clock.spent * (self.land.n / _CORNER) ** _GROWTH
+        if seconds > self.decomposer.time_left() / 2 + GRACE:
+            raise TooLarge("with so dense a V, sums of squares need a higher time limit")
 
     def narrow(self, top: float, floor: float, share: float, tol: float) -> None:
         """Close in on the best level, to `tol` or to a `share` of its distance from `top`.
