@@ -22,7 +22,7 @@ MAX_STEPS = 100_000
 _TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 _FLOOR = 1e-6  # a set counts as at least this share of the goal's size
-_FLATTEST = 2e-3  # and as at least this share of its own largest width
+_FLATTEST = 2e-3  # and at its first step, as at least this share of its own largest width
 _BLAME_EVERY = 8
 _MAX_REFUSALS = 6  # in a row
 
@@ -83,7 +83,10 @@ class Pilot:
         sets, axes, refusals = self.flights.read(after).sets, self.flights.axes, helm[1]
         hull = sets.hull()
         # A set that is flat in some state has no width there yet to compare a first error with.
-        least = _FLOOR + _FLATTEST * np.maximum.reduce(hull / self._scale)
+        largest_width = np.maximum.reduce(hull / self._scale)
+        least = (
+            _FLOOR + np.where(self.flights.read(table).time > 0.0, 0.0, _FLATTEST) * largest_width
+        )
         size, time, room = (
             np.add.reduce(advice[k] / (hull + least * self._scale)) for k in range(3)
         )
