@@ -166,10 +166,10 @@ def _draw_level(
     count, own = starts
     marks = own if scene.witness is None else np.vstack([own, scene.witness])
     points = 2001 if len(pairs[0]) == 1 else 301 if len(pairs) == 1 else 181
-    given = [simulate(scene, start) for start in own]
+    given = simulate(scene, own)
     for panel, pair in zip(panels, pairs):
         section = section_of(scene, pair, kind, marks, limits, points)
-        paths = [simulate(scene, start) for start in spread_starts(scene, section, count)]
+        paths = simulate(scene, spread_starts(scene, section, count))
         Panel(panel, scene, section).draw(given + paths)
 
 

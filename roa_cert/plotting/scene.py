@@ -37,7 +37,6 @@ class Scene:
         self._guards = evaluator(system, [guard.value for guard in system.guards])
         self._walls = evaluator(system, system.walls)
         self._fences = evaluator(system, system.fences)
-        self.f_and_guards = evaluator(loop, [*loop.f, *(g.value for g in loop.guards)])
 
     def V(self, z: Array) -> Array:
         return self._V(at_nominal(self.system, z))[..., 0]

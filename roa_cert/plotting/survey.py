@@ -9,15 +9,13 @@ from roa_cert.answers.windows import start_window, window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.statement.motion import motion_of, start_faces
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.simulation import Simulator
 from roa_cert.plotting.scene import Scene
+from roa_cert.plotting.trajectories import motions
 from roa_cert.reading.numeric import Evaluator, nominal_q
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot
 from roa_cert.search.flights.sampling import simulated
-
-_MAX_STEPS = 3000
 
 
 class Survey:
@@ -69,16 +67,5 @@ class Survey:
         """Return rows (t, z) for each start, until it fails or rests, or up to the horizon."""
         if not len(z):
             return []
-        sizes = np.maximum(np.abs(np.vstack([self.box, z])).max(axis=0), 1e-3 * np.abs(z).max())
-        scale, pace = setting.scale_and_pace(self.motion, np.where(sizes > 1e-90, sizes, 1.0))
-        seen: list[Array] = []
         points = np.hstack([z, np.tile(self.q if q is None else q, (len(z), 1))])
-        Simulator(self.motion, None, 0.02 * scale, pace)(
-            points,
-            horizon,
-            _MAX_STEPS,
-            record=lambda rows, t, x: seen.append(np.column_stack([rows, t, x[: self.n].T])),
-        )
-        table = np.vstack(seen)
-        table = table[np.isfinite(table).all(axis=1)]
-        return [table[table[:, 0] == k, 1:] for k in range(len(z))]
+        return motions(self.motion, points, self.box, horizon)[0]

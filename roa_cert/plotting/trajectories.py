@@ -1,18 +1,16 @@
 """Simulates the closed loop for a picture, at the nominal parameters and with bounded work."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from itertools import islice
-
 import numpy as np
-from scipy.integrate import LSODA
 
 from roa_cert.core.arrays import Array
+from roa_cert.core.statement.motion import Motion, motion_of
+from roa_cert.numerics.evaluate import nominal_q
+from roa_cert.numerics.simulation import BLOCKED, Simulator
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section
-from roa_cert.reading.numeric import at_nominal, nominal_q
+from roa_cert.search.flights.setting import scale_and_pace
 
-_MAX_POINTS = 1500
+_MAX_STEPS = 3000
 _ARRIVED, _ESCAPED = 5e-3, 20.0  # relative to the picture's size
 
 
@@ -37,44 +35,35 @@ def spread_starts(scene: Scene, section: Section, count: int) -> Array:
     return z[[rows[np.abs(position[rows]).argmax()] for rows in chosen if len(rows)]]
 
 
-def simulate(scene: Scene, start: Array) -> Array:
-    """Return offsets of shape (steps, n), until they arrive, escape or meet a singularity."""
-    system, values, n = scene.loop, scene.f_and_guards, scene.n
-    size = np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))
-
-    def f(z: Array) -> Array:
-        return values(np.concatenate([z, nominal_q(system)]))[: system.n]
-
-    path = [start := scene.padded(start)]
-    with warnings.catch_warnings(action="ignore"):
-        steps = _orbit(f, start) if system.discrete else _flow(f, start, size, system.has_signs)
-        for z in islice(steps, _MAX_POINTS):
-            path.append(z)
-            if not _ARRIVED < np.abs(z[:n] / size).max() < _ESCAPED:
-                break
-    points = np.array(path)
-    is_defined = (values(at_nominal(system, points))[:, system.n :] > 0).all(axis=1)
-    points = points[:, :n]
-    is_valid = is_defined & (np.abs(points / size).max(axis=1) < 1e3 * _ESCAPED)
-    return points[: max(1, np.logical_and.accumulate(is_valid).sum())]
+def motions(motion: Motion, points: Array, box: Array, horizon: float) -> tuple[list[Array], Array]:
+    """Return rows (t, z) for each row (z, q), until it ends or up to the horizon; and each fate."""
+    n, z = len(motion.states), points[:, : len(motion.states)]
+    sizes = np.maximum(np.abs(np.vstack([box, z])).max(axis=0), 1e-3 * np.abs(z).max(initial=0))
+    seen: list[Array] = []
+    with np.errstate(all="ignore"):
+        scale, pace = scale_and_pace(motion, np.where(sizes > 1e-90, sizes, 1.0))
+        fates = Simulator(motion, None, 0.02 * scale, pace)(
+            points,
+            horizon,
+            _MAX_STEPS,
+            record=lambda rows, t, x: seen.append(np.column_stack([rows, t, x[:n].T])),
+        )
+    table = np.vstack(seen)
+    table = table[np.isfinite(table).all(axis=1)]
+    return [table[table[:, 0] == k, 1:] for k in range(len(z))], fates.kind
 
 
-def _orbit(f: Callable[[Array], Array], z: Array) -> Iterator[Array]:
-    while True:
-        yield (z := f(z))
-
-
-def _flow(f: Callable[[Array], Array], start: Array, size: Array, jumps: bool) -> Iterator[Array]:
-    rate = np.abs(f(start) / size).max()
-    if not 0 < rate < np.inf:
-        return
-    while jumps:  # an adaptive method would stall where the motion slides
-        step = 0.01 / max(np.abs((slope := f(start)) / size).max(), 0.1 * rate)
-        yield (start := start + step * f(start + step / 2 * slope))
-    # Time is scaled by the first rate, so that the plant's unit of time does not matter.
-    solver = LSODA(
-        lambda _, z: f(z) / rate, 0, start, 1e12, first_step=1e-4, rtol=1e-5, atol=1e-6 * size
-    )
-    while solver.status == "running" and solver.step() is None:
-        yield solver.dense_output()((solver.t_old + solver.t) / 2)
-        yield solver.y.copy()
+def simulate(scene: Scene, starts: Array) -> list[Array]:
+    """Return the offsets along each motion, until they arrive, escape or meet a singularity."""
+    if not len(starts):
+        return []
+    system, motion = scene.system, motion_of(scene.problem.statement, has_domain=False)
+    q = nominal_q(system)[[system.q.index(each) for each in motion.parameters]]
+    paths, kinds = motions(motion, np.c_[starts, np.tile(q, (len(starts), 1))], scene.box, np.inf)
+    shown = []
+    for start, path, kind in zip(starts, paths, kinds):
+        z = path[: max(len(path) - (kind == BLOCKED), 1), 1:]
+        distance = np.abs(z / np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))).max(axis=1)
+        goes_on = np.logical_and.accumulate((distance > _ARRIVED) & (distance < _ESCAPED))
+        shown.append(z[: goes_on.sum() + 1][distance[: goes_on.sum() + 1] < 1e3 * _ESCAPED])
+    return shown

@@ -27,6 +27,7 @@ from roa_cert.search.options import Options, fits
 from roa_cert.search.outcome import converges, reason_of
 
 _SAMPLES = 400
+_MOST_LISTED = 12  # states, in a message that would only repeat [start]
 # Shares of the time that is left.
 _OWN_V, _TRIAL, _SEARCH, _ONLY_SEARCH, _LAST_CALL = 0.25, 0.3, 0.3, 0.7, 0.95
 _FIRST_SEARCH_SECONDS = 30.0
@@ -208,7 +209,10 @@ class _Verification(Run):
     def _open_starts(self) -> str:
         """Give a box round them, rounded outwards but for the window's own padding."""
         problem, window, ends = self.problem, self.window, (-1.0, 1.0)
-        if best := self.best:
+        best = self.best
+        if len(problem.states) > _MOST_LISTED and not (best and best.paver.share):
+            return "no cell of [start] is proved"
+        if best:
             cells = best.paver.open
             ends = (cells.centre - cells.half).min(axis=0), (cells.centre + cells.half).max(axis=0)
         mid, sizes = problem.equilibrium + window.mid, np.abs(problem.equilibrium) + window.half
