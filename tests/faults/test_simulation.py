@@ -99,6 +99,13 @@ def test_a_point_start_is_proved():
     assert rc.verify(load("point-start")).status == "certified"
 
 
+def test_a_point_with_a_long_way_to_go_is_proved_as_its_box_is():
+    problem = rc.load(DATA.parents[2] / "experiments" / "starts" / "laub-loomis.toml")
+    point = dict(zip(problem.states, (problem.equilibrium + start_window(problem).mid).tolist()))
+    result = rc.verify(problem.replace(start=point))
+    assert result.status == "certified" and len(result.reach.paving.steps) < 10_000
+
+
 def test_verify_keeps_its_level_when_simulation_takes_all_the_time(monkeypatch, tmp_path):
     def endless(crew, points, budget):
         budget.use_up()

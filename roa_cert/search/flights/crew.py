@@ -20,7 +20,7 @@ from roa_cert.core.rules.paving import Ground
 from roa_cert.core.statement.motion import motion_of
 from roa_cert.numerics.simulation import Fates
 from roa_cert.search.cluster import ONE_AT_A_TIME, Cluster
-from roa_cert.search.flights.pilot import Log, Pilot
+from roa_cert.search.flights.pilot import FLOOR, Log, Pilot
 
 # The least and the most in one job. Below the least, Python's own work outweighs the kernel's.
 _POINTS, _BOXES = (1000, 8192), (48, 2048)
@@ -43,12 +43,15 @@ class _Job:
 
     name: str
     arguments: tuple[Any, ...]
+    options: dict[str, float]
 
     def __call__(
         self, pilot: Pilot, ground: Ground | None, goes_on: Callable[[], bool]
     ) -> list[Array]:
         with np.errstate(all="ignore"):
-            done = getattr(pilot, self.name)(*self.arguments, ground=ground, goes_on=goes_on)
+            done = getattr(pilot, self.name)(
+                *self.arguments, ground=ground, goes_on=goes_on, **self.options
+            )
         return [*vars(done).values()]
 
 
@@ -127,16 +130,22 @@ class Crew:
         """Return how the motion from each row (z, q) ends, and when."""
 
         def job_for(part: slice) -> _Job:
-            return _Job("simulator", (points[part], horizon, max_steps))
+            return _Job("simulator", (points[part], horizon, max_steps), {})
 
         sizes = _within(_POINTS, _POINT_FLOATS // len(self.scale) ** 2)
         return Fates(*self._shared_out(job_for, len(points), sizes, ground, deadline))
 
     def fly(
-        self, centre: Balls, half: Array, limit: Array, ground: Ground | None, deadline: float
+        self,
+        centre: Balls,
+        half: Array,
+        limit: Array,
+        ground: Ground | None,
+        deadline: float,
+        floor: float = FLOOR,
     ) -> Log:
         def job_for(part: slice) -> _Job:
-            return _Job("fly", (centre[:, part], half[:, part], limit[part]))
+            return _Job("fly", (centre[:, part], half[:, part], limit[part]), {"floor": floor})
 
         sizes = _within(_BOXES, _BOX_FLOATS // len(self.scale) ** 3)
         return Log(*self._shared_out(job_for, len(limit), sizes, ground, deadline))

@@ -14,12 +14,13 @@ from roa_cert.core.rules.tree import most_nodes
 from roa_cert.numerics.simulation import LANDED, Fates
 from roa_cert.search.flights.cells import Cells, Ledger, relative, runs
 from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.pilot import MAX_STEPS
+from roa_cert.search.flights.pilot import FLOOR, MAX_STEPS
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
 _MAX_STEP_BYTES = 150_000_000
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _PROBES, _SIZES = 6, 11
+_FLOORS = 1e-2, 1e-4, FLOOR  # the sizes that a point counts as, in turn
 _MOST_TIMED = 30  # axes; with more, a second kind of step takes too long to compile
 
 
@@ -40,6 +41,7 @@ class Paver:
         motion, n = crew.pilot.motion, len(window.mid)
         self._builds, n_q = builds and Ground.suits(motion), len(motion.parameters)
         is_wide = window.half > 1e-12 * (np.abs(window.mid) + crew.scale[:n])
+        self._sizes = np.r_[crew.scale[:n], np.ones(n_q)]
         self._ledger, self._rounds = Ledger(window, n_q, is_wide), 0
         self.open = self._ledger.root(np.r_[window.half / crew.scale[:n], np.full(n_q, 0.1)])
         self.max_steps = 20_000  # of a simulation
@@ -145,9 +147,12 @@ class Paver:
         if not len(rows):
             return cells
         rows = rows[np.argsort(-fates.time[rows], kind="stable")]
-        log = self.crew.fly(
-            boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), ground, deadline
-        )
+        flights = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), ground, deadline
+        # Steps are as fine as their set is small, so a point first takes those of a box round it.
+        is_point = self._rounds == 1 and np.all(10 * FLOOR * self._sizes > widths.T)
+        for floor in _FLOORS if is_point else (FLOOR,):
+            if (log := self.crew.fly(*flights, floor)).landed.all():
+                break
         blame = np.zeros(cells.blame.shape)
         np.add.at(blame, cell[rows], np.nan_to_num(log.blame, posinf=0) * ~log.landed[:, None])
         known = blame.any(axis=1)

@@ -21,7 +21,7 @@ MAX_STEPS = 100_000
 # length causes about these shares, over n, of the error: by truncation, and by widening the tube.
 _TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
-_FLOOR = 1e-6  # a set counts as at least this share of the goal's size
+FLOOR = 1e-6  # a set counts as at least this share of the goal's size
 _FLATTEST = 2e-3  # and at its first step, as at least this share of its own largest width
 _BLAME_EVERY = 8
 _MAX_REFUSALS = 6  # in a row
@@ -77,7 +77,7 @@ class Pilot:
         """Return the table, the helm, whose step counts, who may land, the hulls, and who is lost.
 
         The helm's rows are the next h, the refusals in a row, the largest size so far, whether a
-        wall refused the step, and whether to give up early.
+        wall refused the step, whether to give up early, and the least size that the set counts as.
         """
         after, moved, is_clear, advice = self.flights.step(table, h)
         sets, axes, refusals = self.flights.read(after).sets, self.flights.axes, helm[1]
@@ -85,7 +85,7 @@ class Pilot:
         # A set that is flat in some state has no width there yet to compare a first error with.
         largest_width = np.maximum.reduce(hull / self._scale)
         least = (
-            _FLOOR + np.where(self.flights.read(table).time > 0.0, 0.0, _FLATTEST) * largest_width
+            helm[5] + np.where(self.flights.read(table).time > 0.0, 0.0, _FLATTEST) * largest_width
         )
         size, time, room = (
             np.add.reduce(advice[k] / (hull + least * self._scale)) for k in range(3)
@@ -115,7 +115,7 @@ class Pilot:
         )
         is_lost = is_stuck | (moved & is_wide)
         wanted = np.where(moved, helm[0] * factor, h * retry)
-        helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear, helm[4]])
+        helm = np.stack([wanted, refusals, largest, is_stuck & ~is_clear, helm[4], helm[5]])
         may_land = moved & (self.flights.read(after).clock <= 0.0)
         return np.where(is_kept, after, table), helm, is_kept, may_land, hull, is_lost
 
@@ -143,6 +143,7 @@ class Pilot:
         limit: Array,
         ground: Ground | None,
         goes_on: Callable[[], bool],
+        floor: float = FLOOR,
     ) -> Log:
         """Fly each box until it lands, or has no hope of that by the time `limit`."""
         flights, count = self.flights, half.shape[1]
@@ -154,8 +155,8 @@ class Pilot:
         table = flights.launch(centre, half)
         closest, lowest = table.copy(), np.full(count, np.inf)  # to the goal, or at a wall
         rows: Array = np.arange(count)
-        helm: Array = np.zeros((5, count))
-        helm[4] = ground is not None and not self.motion.discrete
+        helm: Array = np.zeros((6, count))
+        helm[4], helm[5] = ground is not None and not self.motion.discrete, floor
         helm[0], hull, taken = self.simulator.pace, flights.read(table).sets.hull(), []
         may_land, is_over = ~landed, landed.copy()
         stride = 1 if self.motion.discrete or self.motion.cycle else 2
@@ -191,7 +192,7 @@ class Pilot:
                 k % (_BLAME_EVERY // 4 if self.motion.discrete else _BLAME_EVERY)
                 == (stride - 1) * 3
             ):
-                time, sizes = flights.read(table).time, hull + _FLOOR * self._scale
+                time, sizes = flights.read(table).time, hull + FLOOR * self._scale
                 blame[:, rows] += (time - blamed_until[rows]) * self._blame.for_errors(table, sizes)
                 blamed_until[rows] = time
         for is_at_wall in (False, True) if goes_on() else ():
