@@ -228,6 +228,8 @@ class Reached(Result):
         volume, error = self._region.volume()
         if self.reach is None or not len(self.reach.paving.ranks):
             return volume, error
+        if not is_wide(self.problem, self.reach.paving.window).all():  # flat cells add no volume
+            return volume, error
         paving, size = self.reach.paving, self._sample_count()
         z = paving.window.mid + paving.window.half * lattice(size, len(paving.window.mid))
         states = (z + self.equilibrium)[self._in_cells(Balls.around(z.T))]

@@ -10,7 +10,6 @@ from roa_cert.core.certificate.claim import method_of
 from roa_cert.reading.numeric import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, joined, worded
-from roa_cert.search.advice import sentence as sentence
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.diagnosis import Diagnosis
 from roa_cert.search.landscape import Landscape

@@ -100,3 +100,9 @@ def test_a_sweep_names_no_option_of_certify(tmp_path):
 def test_starts_beyond_a_fence_do_not_make_the_basin_seem_larger():
     result = rc.certify(rc.Problem(["x"], ["-x + x^2"]).replace(domain={"x": [0, "inf"]}))
     assert result.contains([0.99]) and "basin" not in result.message
+
+
+def test_a_fixed_start_leaves_no_trace_of_its_padding():
+    problem = rc.Problem(["x", "y"], ["-x + x^3", "-y"]).replace(start={"x": [0, 0.999]})
+    result = rc.verify(problem, time_limit=1e3)
+    assert result.status == "certified" and not re.search(r"e-\d\d", report.result_text(result))
