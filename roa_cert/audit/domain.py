@@ -22,7 +22,7 @@ Bound = tuple[int, int, Expr]  # (i, side, b) stands for side (x_i - b) <= 0.
 
 def keeps_to(model: Model, side: int, bound: arb, t: arb = STEP, halvings: int = 5) -> bool:
     """Is side (model - bound) <= 0 at the times t?"""
-    if side * (sum(model.parts(t)) - bound) <= 0:
+    if model.largest(side, t) <= side * bound:
         return True
     halves = (arb(t.mid() + s * t.rad() / 2, t.rad() / 2) for s in (1, -1))
     return halvings > 0 and all(keeps_to(model, side, bound, half, halvings - 1) for half in halves)
@@ -56,7 +56,7 @@ class Domain:
 
     def _is_invariant(self, bound: Bound) -> bool:
         i, _, b = bound
-        rate = self.loop.plant[i]
+        rate = (self.loop.plant if self.loop.period or self.loop.seams else self.loop.closed)[i]
         return all(e.op != "sign" for e in nodes([rate])) and is_zero(
             substitute([rate], {self.loop.z[i]: b})[0]
         )
@@ -135,7 +135,7 @@ class Domain:
         times = [arb(k / 8) for k in range(9)]
 
         def beyond(copies: list[Model], side: int, b: Expr) -> bool:
-            return any(all(side * (sum(a.parts(t)) - b.ball()) > 0 for a in copies) for t in times)
+            return any(all(a.largest(-side, t) < -side * b.ball() for a in copies) for t in times)
 
         laws = self.laws(step) if self.inputs else []
         return any(beyond([laws[i]], side, b) for i, side, b in self.inputs) or any(

@@ -72,6 +72,8 @@ class Dynamics:
         values, *others = [
             [x[0].basis.lift(u) for u in (self._clipped(side) if clip else side)] for side in sides
         ]
+        if others and x[0].basis.anchored:
+            raise Undefined("the law may jump next to the equilibrium")
         for side in others:
             values = [(u + v) * arb(0.5) + (u - v).range * UNIT / 2 for u, v in zip(values, side)]
         return values

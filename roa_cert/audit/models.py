@@ -86,6 +86,16 @@ class Model:
     def range(self) -> arb:
         return sum(self.ranges, arb(0))
 
+    def largest(self, side: int, t: arb) -> arb:
+        """Bounds side times the model. Unlike a ball's radius, it is exact for an affine one."""
+        constant, _, square, _ = self.parts(t)
+        values, basis = self.at(t), self.basis
+        slopes = (
+            values[1 : 1 + basis.m]
+            + (arb_mat([values[basis.first_v :]]) * basis.generators).entries()
+        )
+        return sum((a.abs_upper() for a in slopes), side * (constant + square))
+
     def at(self, t: arb) -> list[arb]:
         return [p(t) for p in self.terms]
 

@@ -19,13 +19,14 @@ from .domain import Domain, keeps_to
 from .flowpipes import Box, Flowpipe, Step
 from .hold import Dynamics
 from .loop import Loop
-from .reading import Lemma, level_of, matrix, number, numbers, table, unpack
+from .reading import Lemma, level_of, listed, number, numbers, table, unpack
 from .targets import Level, Target
 from .verdict import Clock, Fails, OutOfTime
 
 ADVICE = ("depths", "durations", "scales", "step", "rescaled")
 TOLERANCE = 1e-3  # A step's error, as a share of the set's size, before any halving.
 HALVINGS = 12  # For each side of a cell.
+RETRIES = 16  # Of a step that breaks a bound, in one flowpipe.
 
 
 class Paving:
@@ -37,7 +38,8 @@ class Paving:
         self.loop, self.clock, self.dynamics = loop, clock, Dynamics(loop)
         self.domain = Domain(self.dynamics)
         self.cells = Cells(claim, evidence["ranks"], loop.n, loop.angles)
-        self.scales = [math.hypot(*row) or 1.0 for row in matrix(evidence["T"], len(loop.z))]
+        rows = listed(evidence["T"], "`T`")[: len(loop.z)]
+        self.scales = [math.hypot(*numbers(row)) or 1.0 for row in rows]
         self.durations = unpack(evidence["durations"], "f") if evidence.get("durations") else []
         self.bounded, self.time, top = claim["bounds"] is not None, math.inf, math.inf
         self.bounds: list[tuple[int, int, arb]] = []
@@ -70,8 +72,8 @@ class Paving:
         rank = 0 if self.bounded or self.loop.lag else self.cells.ranks[cell]
 
         def in_cells(box: Box) -> bool:
-            inside = self.domain.clip(box) if rank else None
-            return inside is not None and self.cells.cover(inside, rank)
+            inside = self.domain.clip(box)  # The motions are known to be in [domain].
+            return inside is None or rank > 0 and self.cells.cover(inside, rank)
 
         target = Target(self.loop, self.level, in_cells)
         duration = self.durations[cell] if cell < len(self.durations) else 0.0
@@ -103,7 +105,7 @@ class Paving:
 
     def follow(self, pipe: Flowpipe, target: Target, duration: float) -> str | None:
         """None if the flowpipe ends in the target as claimed; otherwise what went wrong."""
-        whole_steps = self.loop.discrete or self.loop.period
+        retries = 0 if self.loop.discrete or self.loop.period else RETRIES
         try:
             while not target.holds(pipe.set, pipe.scales):
                 self.clock.tick()
@@ -117,10 +119,9 @@ class Paving:
                     return "the flowpipe does not arrive in time"
                 # It may arrive before it breaks a bound, and a shorter step has a thinner tube.
                 while fault := self.fault(step):
-                    h = float(step.time - pipe.time) / 2
-                    if whole_steps or h <= 1e-2 * min(pipe.integrator.step, left):
+                    if not retries:
                         return fault
-                    step = pipe.next_step(h)
+                    step, retries = pipe.next_step(float(step.time - pipe.time) / 2), retries - 1
                 pipe.take(step)
         except Undefined as error:
             return f"the flowpipe breaks off ({error})"
