@@ -21,7 +21,7 @@ import onnxruntime
 
 import roa_cert as rc
 from roa_cert.core.arrays import Array
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 
 # The published region's share of [start], the share to reach, and the seconds for it.
 ROWS = {

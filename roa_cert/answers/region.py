@@ -25,7 +25,7 @@ from roa_cert.core.rules.tree import UNREACHED
 from roa_cert.core.rules.units import Unit, states_in, units_of
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import Evaluator, fence_box, to_float
+from roa_cert.numerics.evaluate import Evaluator, fence_box, to_float
 
 _REPLICATES = 8
 _SAMPLES = 20_000

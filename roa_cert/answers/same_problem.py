@@ -19,8 +19,8 @@ from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.statement.statement import Statement
+from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.attractor import with_stable_equilibrium
-from roa_cert.reading.numeric import floats
 from roa_cert.reading.problem import Problem
 
 # Computed numbers may differ by this share of themselves, plus that of the largest in their row.

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
-from roa_cert.reading.numeric import at_nominal, evaluator, fence_box, nominal_q
+from roa_cert.numerics.evaluate import at_nominal, evaluator, fence_box, nominal_q
 from roa_cert.reading.stepping import as_map
 
 _MAX_CORNERS = 16

@@ -10,8 +10,8 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
+from roa_cert.numerics.evaluate import at_nominal, evaluator, fence_box
 from roa_cert.plotting.scene import Scene
-from roa_cert.reading.numeric import at_nominal, evaluator, fence_box
 
 _MARGIN = 0.2  # of the region's width, on each side
 _STARTS = 4

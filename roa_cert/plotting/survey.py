@@ -9,9 +9,9 @@ from roa_cert.answers.windows import start_window, window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.statement.motion import motion_of, start_faces
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.evaluate import Evaluator, nominal_q
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.trajectories import motions
-from roa_cert.reading.numeric import Evaluator, nominal_q
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.pilot import Pilot

@@ -7,9 +7,9 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.statement.motion import motion_of
+from roa_cert.numerics.evaluate import floats, slopes_at_origin
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.equilibria import point_text, simplest_text
-from roa_cert.reading.numeric import floats, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import sampled_slopes
 from roa_cert.reading.survey import Found, Survey, listed

@@ -12,9 +12,9 @@ from roa_cert.core.expressions.parser import tokenize
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.tables import Spec
 from roa_cert.core.statement.timing import Timing
+from roa_cert.numerics.evaluate import slopes_at_origin, to_float
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.numeric import slopes_at_origin, to_float
 from roa_cert.reading.stepping import linear_period
 
 _INPUTS_SHARE = 0.3  # of the rate at which V falls, where the law acts the most

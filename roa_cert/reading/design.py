@@ -15,10 +15,10 @@ from roa_cert.core.statement.regular import regular_at
 from roa_cert.core.statement.scope import located
 from roa_cert.core.statement.statement import Statement, in_offsets
 from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.numerics.evaluate import Evaluator, floats, slopes_at_origin, to_float
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.numeric import Evaluator, floats, slopes_at_origin, to_float
 from roa_cert.reading.printing import expression_text
 from roa_cert.reading.stepping import sampled_slopes
 

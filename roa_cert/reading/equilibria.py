@@ -12,8 +12,8 @@ from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.equilibrium import holds_one_zero
+from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.numeric import Evaluator
 
 _STEPS = 60
 _SHARES = np.array([1.0, 0.5, 0.2, 0.03, 1e-3])  # of Newton's step

@@ -21,10 +21,10 @@ from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import System
 from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.reading.adapters.networks import with_layers
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.design import linearisation
-from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.reading.spec import normalise
 from roa_cert.reading.stepping import as_map
 

@@ -7,7 +7,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 
 _STEPS = 40
 _NOISE_FACTOR = 8

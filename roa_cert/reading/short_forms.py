@@ -8,7 +8,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.statement.angles import hold_every_angle, implied_walls
 from roa_cert.core.statement.statement import Statement
-from roa_cert.reading.numeric import floats
+from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.projection import Projection
 
 _SAMPLES, _STAGES, _SLACK = 512, 40, 0.02

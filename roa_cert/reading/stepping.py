@@ -15,7 +15,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import SWITCH, Guard
 from roa_cert.core.statement.statement import Statement
 from roa_cert.core.statement.system import Switch, System
-from roa_cert.reading.numeric import Evaluator, nominal_q, slopes_at_origin
+from roa_cert.numerics.evaluate import Evaluator, nominal_q, slopes_at_origin
 from roa_cert.reading.tangent import tangent_plane
 
 _MOST_STEPS = 200

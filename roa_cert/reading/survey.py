@@ -12,9 +12,9 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.statement.loop import Plant
 from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading import linear
 from roa_cert.reading.equilibria import Zeros, by_distance, point_text
-from roa_cert.reading.numeric import Evaluator
 
 _MAX_LISTED = 4
 

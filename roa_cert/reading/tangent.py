@@ -11,7 +11,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.statement.constraints import pivots
 from roa_cert.core.statement.loop import Plant
-from roa_cert.reading.numeric import floats
+from roa_cert.numerics.evaluate import floats
 
 
 def _slopes(roots: list[Expr], plant: Plant, centre: list[Expr]) -> list[list[Expr]]:

@@ -19,9 +19,9 @@ from roa_cert.core.expressions.exact import approximate, enclose, to_fmpq
 from roa_cert.core.expressions.functions import FAILURES
 from roa_cert.core.rules.refutation import is_still_along, shows_instability, sign_along
 from roa_cert.core.statement.system import System
+from roa_cert.numerics.evaluate import evaluator, slopes_at_origin
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.linear import complex_text, growth
-from roa_cert.reading.numeric import evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.tangent import tangent_plane
 from roa_cert.search.advice import Advice

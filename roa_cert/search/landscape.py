@@ -11,7 +11,7 @@ from roa_cert.core.expressions.calculus import derivative, jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import (
+from roa_cert.numerics.evaluate import (
     Evaluator,
     at_nominal,
     evaluator,

@@ -19,7 +19,7 @@ from roa_cert.core.rules.reduction import Reduction, Term, reduced, vanishing
 from roa_cert.core.statement.constraints import remainder
 from roa_cert.core.statement.regular import vanishes_at, with_factors
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import at_nominal, evaluator, slopes_at_origin
+from roa_cert.numerics.evaluate import at_nominal, evaluator, slopes_at_origin
 from roa_cert.search.landscape import Landscape, unit_directions
 
 _MAX_TERMS = 2000

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.core.certificate.claim import method_of
-from roa_cert.reading.numeric import evaluator, floats
+from roa_cert.numerics.evaluate import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, joined, worded
 from roa_cert.search.bracket import Bracket

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.reading.numeric import at_nominal, evaluator, slopes_at_origin
+from roa_cert.numerics.evaluate import at_nominal, evaluator, slopes_at_origin
 from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
 
 _RADII = 2.0 ** np.array([-12, -4, 0, 2, 4, 7, 10, 14, 20])  # in the states' units

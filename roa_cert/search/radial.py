@@ -14,8 +14,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import const
 from roa_cert.core.rules.frame import nearest_wall
+from roa_cert.numerics.evaluate import at_nominal, fence_box, floats
 from roa_cert.reading.equilibria import Zeros, by_distance
-from roa_cert.reading.numeric import at_nominal, fence_box, floats
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.groups import MANY_STATES, groups_of
 from roa_cert.search.landscape import Landscape, states_in, unit_directions

@@ -7,7 +7,7 @@ import numpy as np
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.rules.reduction import Reduction, reduced
-from roa_cert.reading.numeric import slopes_at_origin
+from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.search import radial
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape, inverse_root

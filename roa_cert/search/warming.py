@@ -13,7 +13,7 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.cores import core_count
 from roa_cert.core.expressions import expr as ex
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.search.interval import relaxation
 from roa_cert.search.interval.growth import Growth
 from roa_cert.search.interval.kernel import Verdicts

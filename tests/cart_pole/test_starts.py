@@ -10,7 +10,7 @@ import pytest
 
 import roa_cert as rc
 import swingup
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 from swingup.cli import main
 
 HIGH = [(-0.01, 0.01), (-0.01, 0.01), (1.99, 2.01), (-0.01, 0.01)]

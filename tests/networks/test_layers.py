@@ -18,7 +18,7 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.expressions.calculus import derivative
 from roa_cert.core.statement.network import network_laws
 from roa_cert.core.statement.scope import Scope
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 KINDS = pytest.mark.parametrize("kind", [Balls, ArbBalls])

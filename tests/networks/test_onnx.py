@@ -13,7 +13,7 @@ from onnx import numpy_helper
 import roa_cert as rc
 from roa_cert.cli import main
 from roa_cert.core.statement.network import MAX_LAYERS
-from roa_cert.reading.numeric import Evaluator
+from roa_cert.numerics.evaluate import Evaluator
 
 W, WIDE, C = [[0.3, -1.7], [0.9, 0.1]], [[0.3, -1.7, 0.2], [0.9, 0.1, -0.6]], [0.7, -0.3]
 COLUMN, LOW = np.array([-1, 1]), numpy_helper.from_array(np.array(-0.4, np.float32))

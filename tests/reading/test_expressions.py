@@ -22,8 +22,8 @@ from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.parser import parse
 from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.notation import respell
-from roa_cert.reading.numeric import Evaluator
 from roa_cert.reading.printing import expression_text
 
 X, Y = ex.variables("x", 2)

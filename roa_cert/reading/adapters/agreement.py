@@ -13,6 +13,7 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
 from roa_cert.core.statement.scope import Scope
 from roa_cert.core.statement.tables import Spec
+from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.adapters.binding import (
     INPUTS,
     PARAMETERS,
@@ -24,7 +25,6 @@ from roa_cert.reading.adapters.binding import (
     spells_out,
 )
 from roa_cert.reading.notation import respelled
-from roa_cert.reading.numeric import Evaluator
 
 _SPREADS = (1e-4, 1e-2, 0.3, 1.0, 3.0, 30.0, 1e3)
 _SAMPLES = 24  # at each spread

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian
-from roa_cert.reading.numeric import at_nominal, evaluator, nominal_q
+from roa_cert.numerics.evaluate import at_nominal, evaluator, nominal_q
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import as_map
 

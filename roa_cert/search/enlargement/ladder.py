@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.numerics.budget import Budget
-from roa_cert.reading.numeric import floats
+from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.ascent import Ascent

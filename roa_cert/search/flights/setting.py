@@ -12,7 +12,7 @@ from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.rules.goals import region_goal
 from roa_cert.core.rules.paving import Window
 from roa_cert.core.statement.motion import Motion, motion_of
-from roa_cert.reading.numeric import Evaluator, slopes_at_origin
+from roa_cert.numerics.evaluate import Evaluator, slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search.flights.pilot import Pilot
 

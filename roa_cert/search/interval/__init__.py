@@ -15,7 +15,7 @@ from roa_cert.core.rules.band import tests_for
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.singular import Neighbourhood
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import nominal_q
+from roa_cert.numerics.evaluate import nominal_q
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval import coordinates, near_origin
 from roa_cert.search.interval.component import ComponentSearch, Escaped

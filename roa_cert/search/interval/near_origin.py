@@ -21,7 +21,7 @@ from roa_cert.core.rules.singular import (
     decrease_terms,
     orthants,
 )
-from roa_cert.reading.numeric import at_nominal, evaluator
+from roa_cert.numerics.evaluate import at_nominal, evaluator
 from roa_cert.search.advice import Advice
 from roa_cert.search.diagnosis import flat_directions
 from roa_cert.search.interval.kernel import MARGIN

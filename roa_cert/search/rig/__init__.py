@@ -14,7 +14,7 @@ from roa_cert.core.rules.band import banded
 from roa_cert.core.rules.frame import Frame, require_setting
 from roa_cert.core.rules.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.reduction import Reduction, reduced
-from roa_cert.reading.numeric import slopes_at_origin
+from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import pace
 from roa_cert.search import interval, radial

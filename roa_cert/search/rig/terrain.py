@@ -9,7 +9,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import Evaluator, at_nominal, evaluator
+from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator
 from roa_cert.reading.stepping import as_map, without_hold
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.minimiser import minimise

@@ -13,7 +13,7 @@ from roa_cert.core.expressions.exact import precision
 from roa_cert.core.rules.frame import Frame
 from roa_cert.core.rules.slices import MAX_SIZE, Slices, SliceTests, room
 from roa_cert.core.rules.tree import DECREASES, OUTSIDE, children
-from roa_cert.reading.numeric import slopes_at_origin
+from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape, inverse_root
 from roa_cert.search.slices import multipliers

@@ -12,7 +12,7 @@ from roa_cert.core.expressions.exact import to_fraction
 from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.polynomial import coefficients
 from roa_cert.core.statement.system import System
-from roa_cert.reading.numeric import at_nominal, evaluator
+from roa_cert.numerics.evaluate import at_nominal, evaluator
 from roa_cert.search.structure import Structure
 
 _TINY = fmpq(1, 2**60)
