@@ -24,7 +24,7 @@ from roa_cert.search.polish import offer, polish
 PAPER_RAYS = 1000
 _WIDE_RADII = 2.0 ** np.arange(-50, 50.5, 0.5)
 _GRID = np.linspace(0, 1, 25)[1:]
-_RAYS_AT_ONCE = 2048
+_RAYS_AT_ONCE, _ENTRIES_AT_ONCE = 2048, 2_000_000
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,18 @@ def plain_search(bracket: Bracket, land: Landscape, rays: int | None, seed: int)
 
 
 def _follow(land: Landscape, rays: Array, radii: Array) -> Hits:
+    """Take a few rays at a time, since each point has a measure for every guard and wall."""
+    width = rays.shape[1] + len(land.system.guards) + len(land.system.walls)
+    count = max(_ENTRIES_AT_ONCE // (width * radii.shape[1]), 1)
+    radii = np.broadcast_to(radii, (len(rays), radii.shape[1]))
+    parts = [
+        vars(_follow_at_once(land, rays[k : k + count], radii[k : k + count])).values()
+        for k in range(0, len(rays), count)
+    ]
+    return Hits(*map(np.concatenate, zip(*parts)))
+
+
+def _follow_at_once(land: Landscape, rays: Array, radii: Array) -> Hits:
     points = np.repeat(rays[:, None], radii.shape[1], axis=1)
     points[..., : land.n] *= radii[..., None]
     V, measures = land.beyond_noise(points)

@@ -22,6 +22,7 @@ from roa_cert.numerics import stopping
 from roa_cert.search import schedule
 from roa_cert.search.flights.paver import Paver
 from roa_cert.search.interval import search as boxes
+from roa_cert.search.landscape import Landscape
 from swingup.cli import main as swingup
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no alarm and no SIGTERM")
@@ -164,3 +165,16 @@ def test_the_nearest_of_many_walls_is_found_without_an_exact_inverse():
     level, offset = nearest_wall(problem.system)
     assert 0 <= Fraction(21, 80) - Fraction(level) < 1e-15
     assert [e.data for e in offset] == [Fraction(1, 2 if i == 7 else -40) for i in range(20)]
+
+
+def test_rays_are_followed_in_batches_of_a_bounded_size(monkeypatch):
+    sizes, evaluate = [], Landscape.beyond_noise
+
+    def counted(land, points, *rest):
+        sizes.append(points.size)
+        return evaluate(land, points, *rest)
+
+    monkeypatch.setattr(Landscape, "beyond_noise", counted)
+    monkeypatch.setattr(schedule.radial, "_ENTRIES_AT_ONCE", 2000)
+    result = rc.certify(rc.load("van-der-pol"), "radial", plain=True)
+    assert max(sizes) <= 2000 and result.upper_bound == pytest.approx(2.3045, abs=1e-2)
