@@ -7,6 +7,7 @@ has only quadratic terms, which have to be negative definite. If they are not, s
 Slices and slopes have the same claim, and are checked in the same way.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 from flint import arb
@@ -45,13 +46,15 @@ class Level:
         self.state_walls = Program([*conditions.state_walls.values()], loop.z[: loop.n])
         self.gradient = Program(conditions.gradient, loop.z)
         self.D = Program([conditions.D], loop.z + conditions.steps)
+        self.undecided = False
+        self.flat = all(map(is_zero, loop.at_origin(conditions.gradient)))
         self.hold = Hold(loop) if loop.period else None
 
     def _advance(self, z: list[Form], q: list) -> tuple[list[Form], list[list[Form]]]:
         """The steps, and the states that the motion passes."""
         if self.hold:
             return self.hold.advance(z, q, z[0].space.anchored)
-        return [z[0].space.form(a).finite() for a in self.motion(z + q)][: len(z)], []
+        return [z[0].space.form(a) for a in self.motion(z + q)][: len(z)], []
 
     def sets_on(self, mid: Point, half: Point) -> Sets:
         conditions, cover, space = self.conditions, self.cover, self.cover.space
@@ -64,17 +67,17 @@ class Level:
             inside = cover.inside(z)
             if any(form.range < 0 for form in inside):
                 return {}
-            zeros = [space.form(a).finite() * side for a in self.zeros(z + q) for side in (1, -1)]
+            zeros = [space.form(a) * side for a in self.zeros(z + q) for side in (1, -1)]
             inside += zeros[: 2 * len(self.loop.constraints)]
             steps, tube = self._advance(z, q)
             walls = zip(self.named, self.walls(z + q))
-            sets = {name: [*inside, space.form(a).finite()] for name, a in walls}
+            sets = {name: [*inside, space.form(a)] for name, a in walls}
             passed = [self.state_walls(states) for states in [z[: self.loop.n], *tube]]
             for name, values in zip(conditions.state_walls, zip(*passed)):
-                sets[name] = [*inside, _upper_envelope([a.finite() for a in values])]
+                sets[name] = [*inside, _upper_envelope(values)]
             if RISES in names and (conditions.b or any(mid[cover.k :])):
                 sets[RISES] = inside + zeros[2 * len(self.loop.constraints) :]
-                D = space.form(self.D(z + steps)[0]).finite()
+                D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)
                 sets[RISES] += [H - conditions.b] * bool(conditions.b)
                 sets[RISES] += [D] * (not conditions.by_lasalle)
@@ -87,6 +90,8 @@ class Level:
     def _at_origin(self, mid: Point, half: Point) -> list[Form]:
         """Purely quadratic forms. None is negative at a state of K where V does not fall."""
         space, conditions = self.anchored, self.conditions
+        if not self.flat:
+            raise Undefined("V has a slope at x*")
         z = self.cover.offsets(space, mid, half)
         q = [arb(m) + UNIT * h for m, h in zip(mid[: self.cover.k], half)]
         sides = [side * -z[i] for i, side, bound in conditions.faces if sign_of(bound) == 0]
@@ -96,9 +101,8 @@ class Level:
         self.gradient(z if conditions.flows else [a + b for a, b in zip(z, steps)])
         self.gradient(z)  # These two raise `Undefined` if V may have a kink.
         D = Form(space, ZERO, space.no_g, space.form(self.D(z + steps)[0]).H)
-        return [
-            a.finite() for a in forms + [-a * a for a in zeros] + [D] * (not conditions.by_lasalle)
-        ]
+        forms += [-a * a for a in zeros] + [D] * (not conditions.by_lasalle)
+        return [space.form(a) for a in forms]
 
     def check_origin(self, clock: Clock) -> None:
         """What `_at_origin` takes for granted; and the other argument, if that one cannot work."""
@@ -109,17 +113,13 @@ class Level:
                 if any(abs(a) > 0 for a in Program(values, loop.q)([arb(side)] * cover.k)):
                     raise Fails("a range or a signal moves x*, but the inner level is 0")
             raise NotCovered("no identity at hand shows that x* rests for every q")
-        smooth = False
         with suppress(Undefined):
             forms = self._at_origin((0.0,) * cover.space.m, (TINY,) * cover.space.m)
-            smooth = all(map(is_zero, loop.at_origin(conditions.gradient)))
-            if (
-                smooth
-                and not cover.evidence.get("near_origin")
-                and (self.hold or is_empty(forms, True))
-            ):
+            if self.hold or (not cover.evidence.get("near_origin") and is_empty(forms, True)):
                 return
-        self.near = check_near_origin(conditions, cover, clock)
+        near = check_near_origin(conditions, cover, clock)
+        # Without it, the other boxes may still hold a counterexample.
+        self.near, self.undecided = near or [2.0**-6] * len(loop.z), near is None
 
     def check(self, clock: Clock) -> int:
         """Checks the level, and counts the boxes that it took."""
@@ -136,24 +136,25 @@ class Level:
         if self.decrease and not self.conditions.b:
             self.check_origin(clock)
 
+        boxes = cover.without_images() if self.conditions.are_even() else cover.boxes
+
         def check_some(start: int) -> int:
-            some = cover.boxes[start : start + 16]
+            some = boxes[start : start + 16]
             return sum(settle(self.sets_on, box, clock, cover.w, cover.where) for box in some)
 
-        starts = range(0, len(cover.boxes), 16)
+        starts = range(0, len(boxes), 16)
         for start, parts in zip(starts, clock.map(check_some, starts)):
             count += parts
-            clock.report(f"level: {start} of {len(cover.boxes)} boxes")
+            clock.report(f"level: {start} of {len(boxes)} boxes")
+        if self.undecided:
+            raise NotCovered("the lowest terms at x* do not show that V falls next to it")
         return count
 
 
-def _upper_envelope(forms: list[Form]) -> Form:
-    """A form that encloses each of these, so their maximum too."""
-    first, space = forms[0], forms[0].space
-    if len(forms) == 1:
-        return first
-    excess = max((form - first).range.upper() for form in forms[1:]).max(ZERO)
-    return first + space.constant(excess.union(ZERO))
+def _upper_envelope(forms: Sequence[Form]) -> Form:
+    """A form that encloses the maximum of these."""
+    excess = max([ZERO, *((form - forms[0]).range.upper() for form in forms[1:])])
+    return forms[0] + excess.union(ZERO)
 
 
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:

@@ -26,10 +26,12 @@ from .expressions import (
     ONE,
     PI,
     Expr,
+    along,
     call,
     derivative,
     difference,
     dot,
+    edges,
     maximum,
     minimum,
     nodes,
@@ -59,6 +61,10 @@ class Conditions:
         self.D = dot(self.gradient, self.steps)
         if not self.flows:
             self.D = difference(loop.V, dict(zip(loop.z, self.steps)))
+        elif any(e.op in KINKS for e in nodes([loop.V])):  # So each kink's slope occurs only once.
+            self.D = along(loop.V, dict(zip(loop.z, self.steps)))
+        if any(e.op == "sign" and (e.constant or not self.flows) for e in nodes([loop.V])):
+            raise NotCovered("a sign in V is covered only for a flow")
         self.motion = [f - z for f, z in zip(loop.closed, loop.z)] if loop.discrete else loop.closed
         self._read_domain()
         self.zeros, self.by_lasalle = list(loop.constraints), False
@@ -67,6 +73,30 @@ class Conditions:
             _check_constraints(loop)
         if terms := [term for used in lemma.uses for term in _terms(loop, used)]:
             self._add_lasalle(terms, len(lemma.uses[0].claim["scales"]))
+
+    def are_even(self) -> bool:
+        """Whether z -> -z is proved to leave all the conditions as they are."""
+        loop = self.loop
+        if self.faces or self.zeros or any(r.kind == "noise" for r in loop.ranges):
+            return False
+        flip = {z: -z for z in loop.z} | {u: 2 * a - u for u, a in zip(loop.u, loop.rest_input)}
+        odd = loop.plant + [law - a for law, a in zip(loop.law, loop.rest_input)]
+        tests = [a + b for a, b in zip(odd, substitute(odd, flip))]
+        tests += [loop.V - substitute([loop.V], flip)[0]]
+        for (low, high), a in zip(loop.limits, loop.rest_input):
+            tests += [low + high - 2 * a] if low and high else [ONE] if low or high else []
+        # An identity says nothing of where its sides are defined, or of the values of a sign.
+        plain = not any(e.op == "sign" for e in nodes([*odd, loop.V]))
+        groups = [[*self.walls.values()], [*self.state_walls.values()], *edges([*odd, loop.V])]
+        return (
+            plain
+            and all(map(is_zero, tests))
+            and all(
+                any(is_zero(image - e) for e in group)
+                for group in groups
+                for image in substitute(group, flip)
+            )
+        )
 
     def closed_D(self) -> Expr:
         """D in terms of z and q, for a loop without a period."""

@@ -54,7 +54,8 @@ class Cover:
         self.T = matrix(self.evidence["T"], size) if "T" in self.evidence else self._round()
         if conditions.c == math.inf or not abs(arb_mat(self.T).det()) > 0:
             raise Fails("boxes need a finite level, and a T with an inverse")
-        self._inside = Program([conditions.c - self.loop.V, *conditions.inside], self.loop.z)
+        self._level = Program([conditions.c - self.loop.V], self.loop.z)
+        self._faces = Program(conditions.inside, self.loop.z)
         whole_cube = [(PROVED, (0.0,) * self.space.m, (1.0,) * self.space.m)]
         leaves = list(self._leaves()) if lemma.rule == "boxes" else whole_cube
         convex = self.loop.quadratic is not None
@@ -108,8 +109,17 @@ class Cover:
         ]
 
     def inside(self, z: list[Form]) -> list[Form]:
-        """None of these is negative on K. The first is c - V."""
-        return [z[0].space.form(a).finite() for a in self._inside(z)]
+        """None of these is negative on K. The first is c - V, but outside [domain]."""
+        faces = self._faces(z)
+        if any(form.range < 0 for form in faces):
+            return faces  # There V need not be defined.
+        return [z[0].space.form(a) for a in self._level(z) + faces]
+
+    def without_images(self) -> list[Box]:
+        """The boxes, less one of each pair of mirror images under z -> -z."""
+        every, k = set(self.boxes), self.k
+        images = [((*mid[:k], *(-m for m in mid[k:])), half) for mid, half in self.boxes]
+        return [box for box, image in zip(self.boxes, images) if box >= image or image not in every]
 
     def where(self, mid: Point) -> str:
         centre = [float(a.ball()) for a in self.loop.centre + self.loop.rest_input * self.loop.lag]

@@ -6,8 +6,7 @@ its remainder. A power of r then divides out of D exactly, and the rest has to b
 such s and 0 <= r <= rho. A kink at 0 lets a power of r out, as |r a| = r |a|.
 """
 
-from contextlib import suppress
-from math import factorial
+from math import factorial, prod
 
 from flint import arb
 
@@ -34,8 +33,8 @@ from .verdict import Clock, Fails, NotCovered
 R, A = symbol("r"), symbol("argument")
 
 
-def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> list[float]:
-    """Half-widths in w within which V falls, but at x*."""
+def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> list[float] | None:
+    """Half-widths in w within which V falls, but at x*; or None if no such are found."""
     loop, size = conditions.loop, len(cover.w)
     if loop.period:
         raise NotCovered("with a period, V has to be smooth at x*")
@@ -53,7 +52,6 @@ def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> lis
     falls = substitute([conditions.D], dict(zip(conditions.steps, motion)))
     zeros = [side * h for h in conditions.zeros for side in (1, -1)]
     bad = substitute(conditions.inside + zeros + falls * (not conditions.by_lasalle), shift)
-    why = ""
     for halvings in (first, first + 2, first + 6):
         box = {R: (0.0, 2.0**-halvings)} | dict.fromkeys(s + loop.q, (-1.0, 1.0))
         try:
@@ -61,24 +59,26 @@ def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> lis
             for a in s:
                 for side in (-1.0, 1.0):
                     exclude("V does not fall", [], scaled, box | {a: (side, side)}, clock)
-            return [2.0 ** (-halvings * p) for p in weights]
-        except (Fails, Undefined) as error:
-            why = str(error)
-    with suppress(Undefined):  # A point at which V rises is a failure.
-        near = dict.fromkeys(s + loop.q, (-1.0, 1.0)) | {R: (2.0**-first / 4, 2.0**-first / 4)}
-        level = substitute([conditions.c - loop.V], shift)
-        for side in (-1.0, 1.0):
-            exclude("V does not fall next to x*", level, bad, near | {s[0]: (side, side)}, clock)
-    raise NotCovered(f"the lowest terms at x* do not decide: {why}")
+        except (Fails, Undefined):
+            continue
+        return [2.0 ** (-halvings * p) for p in weights]
+    return None
 
 
 def _divided(e: Expr) -> tuple[int, Expr]:
     """The greatest k, and the expression, with e = r^k times that."""
     algebra = Algebra([e])
     top, bottom = algebra.of[e]
-    terms = algebra.collect(top, [R])
-    k = min((power for (power,) in terms), default=0)
-    rest = dot(terms.values(), [R ** (power - k) for (power,) in terms])
+    signs = [a for a in algebra.atoms.values() if a.op == "sign"]  # Each had best occur seldom.
+    terms = algebra.collect(top, [R, *signs])
+    k = min((powers[0] for powers in terms), default=0)
+    rest = sum(
+        (
+            prod((s**j for s, j in zip(signs, js) if j), start=a * R ** (i - k))
+            for (i, *js), a in terms.items()
+        ),
+        ZERO,
+    )
     return k, rest / algebra.expression(bottom)
 
 

@@ -50,8 +50,12 @@ class Algebra:
         self._relations: list[fmpq_mpoly] = []  # Each is 0.
         self._pi = self.atom(PI, PI)
         self.of: dict[Expr, Quotient] = {}
+        size = 0
         for e in order:
             self.of[e] = self._lowest(*self._quotient(e))
+            size += sum(map(len, self.of[e])) * (self.ring.nvars() + 100)
+            if size > 1e9:
+                raise NotCovered("an expression is too large to multiply out")
 
     def atom(self, key: Any, e: Expr) -> fmpq_mpoly:
         """A younger atom ranks higher, so that its relation lowers its powers."""
@@ -161,7 +165,7 @@ def is_zero(e: Expr) -> bool:
     """True only if the expression is proved to be 0 wherever it is defined."""
     try:
         return (not e.constant or e.ball().contains(0)) and not Algebra([e]).of[e][0]
-    except Undefined:
+    except (Undefined, NotCovered):
         return False
 
 

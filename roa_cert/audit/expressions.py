@@ -150,7 +150,12 @@ def outer_derivative(e: Expr) -> Expr:
 
 def derivative(root: Expr, variable: Expr) -> Expr:
     """The partial derivative, wherever the expression itself is defined."""
-    d = {variable: ONE}
+    return along(root, {variable: ONE})
+
+
+def along(root: Expr, rates: Mapping[Expr, Expr]) -> Expr:
+    """The derivative when the symbols change at these rates."""
+    d = dict(rates)
     for e in nodes([root]):
         inner = [d.get(a, ZERO) for a in e.args]
         if any(a is not ZERO for a in inner):

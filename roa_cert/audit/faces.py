@@ -8,10 +8,12 @@ The outward rate is often 0, and no enclosure shows that. So it is factored exac
 whose sign is known within [domain] are left out. The rest has to be negative.
 """
 
+from contextlib import suppress
 from math import prod
 
 from flint import arb
 
+from .balls import Undefined
 from .conditions import SIDES, Conditions
 from .cover import Cover
 from .exact import Algebra, is_zero, sign_of
@@ -37,14 +39,17 @@ def check_faces(conditions: Conditions, cover: Cover, clock: Clock) -> None:
         )
         inside = [e for e in inside if not is_zero(e)]
         inside += substitute([k * g for g in loop.constraints for k in (1, -1)], on_face)
+        with suppress(Fails):
+            exclude("K touches the face", inside, [ONE], box, clock)
+            continue
         what = f"a motion crosses the {SIDES[side]} bound of {loop.states[i]}"
         try:
             for e in _sufficient(outward, conditions):
                 exclude(what, inside, [e + defined], box, clock)
-        except Fails:
+        except (Fails, Undefined):
             try:
                 exclude(what, inside, [outward - 1e-12], box, clock)
-            except Fails as error:
+            except (Fails, Undefined) as error:
                 if isinstance(error, Counterexample) and loop.quadratic is not None:
                     raise
             raise NotCovered(f"it is not ruled out that {what}") from None

@@ -1,9 +1,9 @@
 """Enclosures of second order: Taylor models with their remainder in the coefficients.
 
 A form encloses a function on the cube |d_i| <= 1: at each d, its value is c + g'd + d'Hd for some
-coefficients within the balls. Terms of higher degree go into H, so the error is of third order in
-the size of a box. In an *anchored* space, c holds the value at d = 0, and the other terms enclose
-the difference from that value. So if the value at 0 is known to be 0, c may be dropped.
+coefficients within the balls. Terms of higher degree widen g or H, so the error is of third order
+in the size of a box. In an *anchored* space, c holds the value at d = 0, and the other terms
+enclose the difference from it. So if the value at 0 is known to be 0, c may be dropped.
 """
 
 from collections.abc import Sequence
@@ -30,7 +30,10 @@ class Space:
         return Form(self, arb(c), arb_mat(self.m, 1, list(coefficients)), self.no_H)
 
     def form(self, value: "Form | arb") -> "Form":
-        return value if isinstance(value, Form) else self.constant(value)
+        """A program's value as a form. Raises `Undefined` unless it is finite."""
+        form = value if isinstance(value, Form) else self.constant(value)
+        _ = form.range
+        return form
 
 
 class Form:
@@ -47,9 +50,13 @@ class Form:
 
     @cached_property
     def quadratic(self) -> arb:
-        """The range of d'Hd."""
-        space = self.space
-        return ZERO if self.H is space.no_H else (space.row * self.H * space.column)[0, 0]
+        """The range of d'Hd. A square lies in [0, 1], so half of its term's size is spared."""
+        space, H = self.space, self.H
+        if H is space.no_H:
+            return ZERO
+        halves = [H[i, i].mid() / 2 for i in range(space.m)]
+        size = (space.row * H * space.column)[0, 0].abs_upper()
+        return sum(halves) + UNIT * (size - sum(map(abs, halves)))
 
     @cached_property
     def range(self) -> arb:
@@ -57,11 +64,6 @@ class Form:
         if not (own.is_finite() and self._known.is_finite()):
             raise Undefined("a value may be infinite")
         return own.intersection(self._known)
-
-    def finite(self) -> "Form":
-        """Itself; it raises `Undefined` if a coefficient is not finite."""
-        self.range.is_finite()
-        return self
 
     def without_constant(self) -> "Form":
         assert self.space.anchored
@@ -79,14 +81,14 @@ class Form:
         if not isinstance(other, Form):
             H = none if self.H is none else self.H * other
             return Form(self.space, self.c * other, self.g * other, H, self._known * other)
-        # With a = a1 + d'Ad and b = b1 + d'Bd, where a1 and b1 are affine:
-        # ab = a1 b1 + b d'Ad + a1 d'Bd.
-        H = self.g * other.g.transpose()
-        if self.H is not none:
-            H += self.H * other.range
-        if other.H is not none:
-            H += other.H * (self.c + self.linear)
-        g = self.g * other.c + other.g * self.c
+        # A product of a linear and a quadratic term has to keep one of them, and take the other's
+        # range. Keeping the linear one is tighter, but in an anchored space g has to stay as it is.
+        g, H = self.g * other.c + other.g * self.c, self.g * other.g.transpose()
+        for a, b, quartic in ((self, other, other.quadratic), (other, self, ZERO)):
+            if a.H is not none and self.space.anchored:
+                H += a.H * (b.c + b.linear + quartic)
+            elif a.H is not none:
+                g, H = g + b.g * a.quadratic, H + a.H * (b.c + quartic)
         return Form(self.space, self.c * other.c, g, H, self.range * other.range)
 
     __radd__, __rmul__ = __add__, __mul__

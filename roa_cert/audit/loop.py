@@ -5,13 +5,26 @@ from typing import Any
 
 from flint import arb_mat
 
-from .balls import Undefined
+from .balls import UNIT, Undefined
 from .equilibrium import enclose_zero
 from .exact import Algebra, is_zero
-from .expressions import PI, ZERO, Expr, derivative, dot, maximum, minimum, substitute, symbol
+from .expressions import (
+    PI,
+    ZERO,
+    Expr,
+    derivative,
+    dot,
+    maximum,
+    minimum,
+    nodes,
+    substitute,
+    symbol,
+)
 from .reading import listed, number, table
 from .statement import Bounds, Statement, by_name, names, sign
 from .verdict import Fails, NotCovered
+
+NONE = ["-inf", "inf"]
 
 
 class Loop:
@@ -98,9 +111,12 @@ class Loop:
     def rests(self) -> bool:
         """Whether x* is proved to rest for every q; with a period, under one and the same input."""
         inputs = [a - b for a, b in zip(self.applied, self.rest_input)] if self.period else []
-        for e in self.at_origin(self.closed):
+        signs = [e for e in nodes(self.closed) if e.op == "sign"]
+        free = {e: Expr("ball", (), UNIT) for e in signs if is_zero(*self.at_origin([e.args[0]]))}
+        rates = self.at_origin(substitute(self.closed, free))
+        for e, nominal in zip(rates, self.nominal(self.at_origin(self.closed))):
             # The nominal numerator is 0, and so is each of its multiples.
-            algebra = Algebra([e, nominal := self.nominal([e])[0]])
+            algebra = Algebra([e, nominal])
             top, known = algebra.of[e][0], algebra.of[nominal][0]
             if top % known if known else top:
                 return False
@@ -161,6 +177,3 @@ class Loop:
         if not is_zero(self.V - dot([dot(row, self.z) for row in P], self.z)):
             return None
         return arb_mat([[a.ball() for a in row] for row in P])
-
-
-NONE = ["-inf", "inf"]

@@ -65,7 +65,10 @@ def _best_axis(sets_on: Callable, mid: Point, half: Point, name: str, forms: lis
         g, H = form.g.entries(), form.H.entries()
         error = sum(float(a.rad()) for a in (form.c, *g, *H))
         slope, curvature = (sum(abs(float(a)) for a in part) for part in (g, H))
-        return error + curvature / 20 + slope / 100, error + curvature + slope + abs(float(form.c))
+        concave = sum(max(0.0, -float(a)) for a in H[:: len(g) + 1])  # This does no harm.
+        return error + (curvature - concave) / 50 + slope / 1000, error + curvature + slope + abs(
+            float(form.c)
+        )
 
     def error(axis: int) -> tuple[float, float]:
         part = sets_on(mid, tuple(h / 2 if i == axis else h for i, h in enumerate(half))).get(
@@ -100,8 +103,8 @@ def exclude(
         values = coordinates(space, middles, [b * h for (_, b), h in zip(spans, half)])
         forms: list[Form] = []
         with suppress(Undefined):
-            forms = [space.form(a).finite() for a in first(values)]
-            return {what: forms + [space.form(a).finite() for a in second(values)]}
+            forms = [space.form(a) for a in first(values)]
+            return {what: forms + [space.form(a) for a in second(values)]}
         return {what: unknown(forms, space)}
 
     settle(sets_on, ((0.0,) * len(box), tuple(float(not b.is_zero()) for _, b in spans)), clock)

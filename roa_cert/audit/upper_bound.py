@@ -79,6 +79,7 @@ def _failure(conditions: Conditions, state: list[Expr], q: dict, clock: Clock) -
 
     poles, signed = edges([*loop.closed, loop.V])
     for e in poles:
+        clock.tick()
         if e.op in ("mul", "abs") or (e.op == "pow" and e.value > 0):
             poles += e.args  # A factor may change its sign when the whole does not.
         there, here = sign(e), sign(e, q | dict.fromkeys(loop.z, ZERO))

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -83,6 +84,7 @@ _job: Any = None  # A worker's function and items, which it inherits when it is 
 def _adopt(*job: Any) -> None:
     global _job
     _job = job
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops it.
 
 
 def _work(position: int) -> Any:
