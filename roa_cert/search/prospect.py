@@ -14,6 +14,7 @@ from roa_cert.search.landscape import Landscape
 
 _STARTS, _STEPS = 48, 24
 _ROOM, _LITTLE = 10.0, 3.5  # as multiples of the level's volume: what is tried, and what is much
+_ESCAPED = 1e7  # times the region's extents
 _MAX_STATES = 12  # with more, `basin` seldom proves more than the level
 
 
@@ -36,8 +37,9 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
 
 
 def has_a_failing_start(problem: Problem, extents: Array) -> bool:
-    """Start ever further beyond a region, and look for a motion that is seen to end elsewhere."""
+    """Start ever further beyond a region, and look for a motion that escapes or ends elsewhere."""
     z = lattice(4 * _STARTS, len(extents)) * extents * np.geomspace(4, 1000, 4 * _STARTS)[:, None]
     fates = Simulator(motion_of(problem.statement), None, extents, 1e-4)(z, math.inf, 250)
-    is_home = (fates.kind == AT_REST) & (np.abs(fates.end / extents).max(axis=1) < 1)
-    return bool(np.any(fates.has_failed & ~is_home))
+    distances = np.abs(fates.end / extents).max(axis=1)
+    is_home = (fates.kind == AT_REST) & (distances < 1)
+    return bool(np.any((fates.has_failed & ~is_home) | (distances > _ESCAPED)))

@@ -165,7 +165,7 @@ class Run(ABC):
         if best and (undecided := best.sample.undecided):
             size = len(best.sample.points)
             unknown = f"simulation does not tell how {undecided:,} of {size:,} starts end"
-        if self.budget.left or (best and best.is_hopeless and not unknown):
+        if self.budget.left or (best and best.is_hopeless and best.sample.fates.has_failed.any()):
             return (unknown,), None
         return (unknown, "the time ran out", Advice.MORE_TIME), "budget"
 

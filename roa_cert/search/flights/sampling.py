@@ -96,7 +96,9 @@ def shortened(value: float, low: float, high: float, size: float) -> float:
     if (width := max(high - low, 1e-7 * size)) < 1e-90:
         return 0.0
     trials = (round(float(value), d - math.floor(math.log10(width))) + 0.0 for d in (4, 6, 8))
-    return next((trial for trial in trials if low <= trial <= high), float(value))
+    is_one_value = high - low < 1e-12 * size
+    fallback = float((low + high) / 2 if is_one_value else value)
+    return next((trial for trial in trials if low <= trial <= high), fallback)
 
 
 @dataclass(frozen=True)
