@@ -41,6 +41,7 @@ class Level:
         symbols = loop.z + loop.q
         self.motion = Program(conditions.motion + loop.applied, symbols)
         self.zeros = Program(conditions.zeros, symbols)
+        self.constraints = Program(loop.constraints, loop.z)
         self.named = conditions.walls | conditions.weights
         self.walls = Program([*self.named.values()], symbols)
         self.state_walls = Program([*conditions.state_walls.values()], loop.z[: loop.n])
@@ -67,8 +68,7 @@ class Level:
             inside = cover.inside(z)
             if any(form.range < 0 for form in inside):
                 return {}
-            zeros = [space.form(a) * side for a in self.zeros(z + q) for side in (1, -1)]
-            inside += zeros[: 2 * len(self.loop.constraints)]
+            inside += [space.form(g) * side for g in self.constraints(z) for side in (1, -1)]
             steps, tube = self._advance(z, q)
             walls = zip(self.named, self.walls(z + q))
             sets = {name: [*inside, space.form(a)] for name, a in walls}
@@ -76,7 +76,8 @@ class Level:
             for name, values in zip(conditions.state_walls, zip(*passed)):
                 sets[name] = [*inside, _upper_envelope(values)]
             if RISES in names and (conditions.b or any(mid[cover.k :])):
-                sets[RISES] = inside + zeros[2 * len(self.loop.constraints) :]
+                zeros = self.zeros(z + q) if conditions.by_lasalle else []
+                sets[RISES] = inside + [space.form(h) * side for h in zeros for side in (1, -1)]
                 D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)
                 sets[RISES] += [H - conditions.b] * bool(conditions.b)

@@ -25,6 +25,7 @@ from .exact import Algebra, is_zero
 from .expressions import (
     ONE,
     PI,
+    ZERO,
     Expr,
     along,
     call,
@@ -71,8 +72,10 @@ class Conditions:
         self.weights: dict[str, Expr] = {}  # These are walls of LaSalle's argument.
         if loop.constraints:
             _check_constraints(loop)
-        if terms := [term for used in lemma.uses for term in _terms(loop, used)]:
-            self._add_lasalle(terms, len(lemma.uses[0].claim["scales"]))
+        terms = [term for used in lemma.uses for term in _terms(loop, used)]
+        self.scales = numbers(lemma.uses[0].claim["scales"]) if lemma.uses else []
+        if terms:
+            self._add_lasalle(terms)
 
     def are_even(self) -> bool:
         """Whether z -> -z is proved to leave all the conditions as they are."""
@@ -128,18 +131,18 @@ class Conditions:
                 if bound := pair[side > 0]:
                     self.walls[f"{name} reaches its {SIDES[side]} bound"] = side * (value - bound)
 
-    def _add_lasalle(self, terms: list[tuple[Expr, Expr, fmpq]], count: int) -> None:
+    def _add_lasalle(self, terms: list[tuple[Expr, Expr, fmpq]]) -> None:
         loop, self.by_lasalle = self.loop, True
         varying = any(r.kind != "parameter" for r in loop.ranges)
         if not self.flows or self.b or varying or any(e.op == "sign" for e in nodes(loop.closed)):
             raise NotCovered("LaSalle's principle is applied only to a continuous, constant flow")
         self.weights = {f"the weight of term {k} is 0": -w for k, (w, _, _) in enumerate(terms)}
         latest = [h for _, h, _ in terms]
+        self.zeros = latest + self.zeros
         for _ in loop.z:
-            self.zeros += latest
-            if len(self.zeros) >= count:
-                break
-            latest = [rate(loop, h, loop.closed) for h in latest]
+            if len(self.zeros) < len(self.scales):
+                latest = [_modulo(rate(loop, h, loop.closed), self.zeros) for h in latest]
+                self.zeros += latest
 
 
 SIDES = {-1: "lower", 1: "upper"}
@@ -149,13 +152,13 @@ def rate(loop: Loop, e: Expr, f: list[Expr]) -> Expr:
     return dot([derivative(e, z) for z in loop.z[: loop.n]], f)
 
 
-def _vanishes_on_constraints(loop: Loop, e: Expr) -> bool:
-    """Whether e is proved to be a sum of multiples of the constraints."""
-    algebra = Algebra([e, *loop.constraints])
-    rest = algebra.of[e][0]
-    for g in [algebra.of[g][0] for g in loop.constraints] * 2:
+def _modulo(e: Expr, zeros: list[Expr]) -> Expr:
+    """What is left of e without multiples of the zeros. It equals e where they vanish."""
+    algebra = Algebra([e, *zeros])
+    rest, bottom = algebra.of[e]
+    for g in [algebra.of[g][0] for g in zeros] * 2:
         rest = rest % g if g else rest
-    return not rest
+    return algebra.expression(rest) / algebra.expression(bottom) if rest else ZERO
 
 
 def _check_constraints(loop: Loop) -> None:
@@ -165,7 +168,7 @@ def _check_constraints(loop: Loop) -> None:
         raise NotCovered("on constraints, a map or a hold needs a quadratic V")
     for g in loop.constraints:
         after = substitute([g], dict(zip(loop.z, f)))[0] if loop.discrete else rate(loop, g, f)
-        if any(e.op in KINKS for e in nodes([g])) or not _vanishes_on_constraints(loop, after):
+        if any(e.op in KINKS for e in nodes([g])) or _modulo(after, loop.constraints) is not ZERO:
             raise NotCovered("no identity at hand shows that the loop preserves its constraints")
 
 
@@ -194,8 +197,10 @@ def _terms(loop: Loop, lemma: Lemma) -> list[tuple[Expr, Expr, fmpq]]:
             )
         elif op in ("min", "max") and len(args) == 2:
             made.append(maximum(*args) if op == "max" else minimum(*args))
-        elif (op in UNARY or op in ("abs", "sqrt")) and len(args) == 1:
-            made.append(args[0] ** fmpq(1, 2) if op == "sqrt" else call(op, args[0]))
+        elif op in ("recip", "sqrt") and len(args) == 1:
+            made.append(args[0] ** (fmpq(1, 2) if op == "sqrt" else -1))
+        elif op in (*UNARY, "abs") and len(args) == 1:
+            made.append(call(op, args[0]))
         else:
             raise NotCovered(f"the operation {op!r:.40} is not read")
     terms = [(node(w), node(h), fraction(p)) for w, h, p in listed(claim["terms"], "`terms`")]
@@ -210,6 +215,6 @@ def check_reduction(loop: Loop, lemma: Lemma, clock: Clock) -> str:
         return "it has no terms, and the level is checked on the constraints themselves"
     sizes = [h**p if p.q == 1 and p.p % 2 == 0 else call("abs", h) ** p for _, h, p in terms]
     total = rate(loop, loop.V, loop.closed) + dot([w for w, _, _ in terms], sizes)
-    if loop.discrete or loop.period or not _vanishes_on_constraints(loop, total):
+    if loop.discrete or loop.period or _modulo(total, loop.constraints) is not ZERO:
         raise NotCovered("no identity at hand shows that V' is minus the sum of the terms")
     return "V' is exactly minus the sum of the terms"

@@ -21,7 +21,7 @@ from .balls import UNIT, between
 from .conditions import Conditions
 from .cover import EVIDENCE, Cover
 from .exact import Algebra, sign_of, times
-from .expressions import Expr, dot, edges, nodes, number, rebuilt, substitute, symbol
+from .expressions import ZERO, Expr, dot, edges, nodes, rebuilt, substitute, symbol
 from .loop import Loop
 from .positivity import is_definite
 from .reading import Lemma, listed, matrix, numbers, table, whole
@@ -59,6 +59,8 @@ def _check_global(conditions: Conditions, squares: "Squares") -> str:
     for e in signed + [e * (sign_of(loop.nominal(loop.at_origin([e]))[0]) or 1) for e in poles]:
         if not e.constant:
             squares.prove("the loop is defined", e, squares.ranges, False)
+    for e in conditions.weights.values():
+        squares.prove("a term's weight is positive", -e, squares.ranges, False)
     _check_decrease(conditions, squares, squares.ranges, on_cube=False)
     return "every motion converges (sums of squares)"
 
@@ -67,11 +69,14 @@ def _check_decrease(
     conditions: Conditions, squares: "Squares", region: list, on_cube: bool
 ) -> None:
     loop = conditions.loop
-    if loop.period or conditions.b or conditions.by_lasalle or not loop.rests:
-        raise NotCovered("squares are covered only where V falls strictly, to an x* at rest")
+    if loop.period or conditions.b or not loop.rests:
+        raise NotCovered("squares are covered only for an x* at rest, without a period")
     motion = [f - f0 for f, f0 in zip(conditions.motion, loop.at_origin(conditions.motion))]
     D = substitute([conditions.D], dict(zip(conditions.steps, motion)))[0]
-    squares.prove("V falls", -D, region, True, on_cube)
+    # Where the zeros vanish, this is -D; or 0, under LaSalle's principle.
+    falls = ZERO if conditions.by_lasalle else -D
+    falls += sum((scale * h) ** 2 for scale, h in zip(conditions.scales, conditions.zeros))
+    squares.prove("V falls", falls, region, True, on_cube)
 
 
 class Squares:
@@ -101,7 +106,7 @@ class Squares:
         algebra = Algebra([e])
         top, bottom = algebra.of[e]
         at_rest = loop.nominal(
-            substitute([algebra.expression(bottom)], dict.fromkeys(self.w, number(0)))
+            substitute([algebra.expression(bottom)], dict.fromkeys(self.w, ZERO))
         )
         side = sign_of(at_rest[0])
         intervals = {q: Expr("ball", (), UNIT) for q in loop.q if q not in self.q}

@@ -37,7 +37,8 @@ def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
         raise Fails("a range lies outside [-1, 1]")
     at = dict(zip(loop.q, map(exactly, q)))
     if any(sign_of(g) != 0 for g in substitute(loop.constraints, dict(zip(loop.z, state)))):
-        state = _zero_near(loop, loop.constraints, state)
+        # The bound may be tight to rounding, so this starts a little further in.
+        state = _zero_near(loop, loop.constraints, [a * (1 - 2.0**-44) for a in state])
     why = _failure(conditions, state, at, clock)
     if not why and conditions.by_lasalle:
         with suppress(Unconfirmed):
