@@ -101,6 +101,13 @@ class Conditions:
             )
         )
 
+    def outward(self, i: int, side: int, bound: Expr) -> Expr:
+        """The rate across a face, on that face; or how far a map lands beyond it."""
+        f = self.loop.closed[i]
+        return side * (
+            f - bound if self.loop.discrete else substitute([f], {self.loop.z[i]: bound})[0]
+        )
+
     def closed_D(self) -> Expr:
         """D in terms of z and q, for a loop without a period."""
         return substitute([self.D], dict(zip(self.steps, self.motion)))[0]

@@ -30,13 +30,11 @@ def check_faces(conditions: Conditions, cover: Cover, clock: Clock) -> None:
     box = {z: (-a, a) for z, a in zip(loop.z, reach)} | dict.fromkeys(loop.q, (-1, 1))
     for i, side, bound in conditions.faces:
         on_face = {} if loop.discrete else {loop.z[i]: bound}
-        outward = side * (loop.closed[i] - (bound if loop.discrete else ZERO))
+        outward = conditions.outward(i, side, bound)
         # Adding this 0 asks for f to be defined, and for a flow's slopes to be bounded.
         slopes = [derivative(f, z) for f in loop.closed for z in loop.z if not loop.discrete]
         defined = sum((ZERO * e for e in slopes + loop.closed), ZERO)
-        outward, defined, *inside = substitute(
-            [outward, defined, conditions.c - loop.V, *conditions.inside], on_face
-        )
+        defined, *inside = substitute([defined, conditions.c - loop.V, *conditions.inside], on_face)
         inside = [e for e in inside if not is_zero(e)]
         inside += substitute([k * g for g in loop.constraints for k in (1, -1)], on_face)
         with suppress(Fails):
@@ -44,7 +42,7 @@ def check_faces(conditions: Conditions, cover: Cover, clock: Clock) -> None:
             continue
         what = f"a motion crosses the {SIDES[side]} bound of {loop.states[i]}"
         try:
-            for e in _sufficient(outward, conditions):
+            for e in sufficient(outward, conditions):
                 exclude(what, inside, [e + defined], box, clock)
         except (Fails, Undefined):
             try:
@@ -55,7 +53,7 @@ def check_faces(conditions: Conditions, cover: Cover, clock: Clock) -> None:
             raise NotCovered(f"it is not ruled out that {what}") from None
 
 
-def _sufficient(e: Expr, conditions: Conditions) -> list[Expr]:
+def sufficient(e: Expr, conditions: Conditions) -> list[Expr]:
     """Expressions such that e <= 0 within [domain] wherever they all are negative."""
     z, algebra = conditions.loop.z, Algebra([e, *conditions.inside])
     top, bottom = algebra.of[e]

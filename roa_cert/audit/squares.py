@@ -22,13 +22,15 @@ from .conditions import Conditions
 from .cover import EVIDENCE, Cover
 from .exact import Algebra, sign_of, times
 from .expressions import ZERO, Expr, dot, edges, nodes, rebuilt, substitute, symbol
+from .faces import sufficient
 from .loop import Loop
 from .positivity import is_definite
 from .reading import Lemma, listed, matrix, numbers, table, whole
 from .verdict import Clock, Fails, NotCovered
 
 # Over the whole line, these hold every difference quotient.
-SLOPES = {"sin": UNIT, "cos": UNIT, "tanh": between(0, 1), "atan": between(0, 1)}
+SLOPES = dict.fromkeys(("sin", "cos", "abs"), UNIT)
+SLOPES |= dict.fromkeys(("tanh", "atan", "relu"), between(0, 1))
 
 
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
@@ -51,16 +53,19 @@ def _check_global(conditions: Conditions, squares: "Squares") -> str:
     loop = conditions.loop
     if not abs(arb_mat(squares.T).det()) > 0:
         raise Fails("T has no inverse")
-    if conditions.faces or conditions.walls or conditions.state_walls:
-        raise NotCovered("an infinite level is covered only without bounds on states or inputs")
     if loop.quadratic is None or not is_definite(loop.quadratic.tolist()):
         squares.prove("V grows without bound", loop.V + 1 - dot(squares.w, squares.w), [], False)
     poles, signed = edges([*loop.closed, loop.V])
     for e in signed + [e * (sign_of(loop.nominal(loop.at_origin([e]))[0]) or 1) for e in poles]:
         if not e.constant:
             squares.prove("the loop is defined", e, squares.ranges, False)
-    for e in conditions.weights.values():
-        squares.prove("a term's weight is positive", -e, squares.ranges, False)
+    for name, e in (conditions.walls | conditions.state_walls | conditions.weights).items():
+        squares.prove(f"never {name}", -e, squares.ranges, False)
+    if conditions.faces and (signed or any(e.op == "sign" for e in nodes(loop.closed))):
+        raise NotCovered("the loop may not be Lipschitz on a face of [domain]")
+    for face in conditions.faces:
+        for e in sufficient(conditions.outward(*face), conditions):
+            squares.prove("no motion crosses a face of [domain]", -e, squares.ranges, False)
     _check_decrease(conditions, squares, squares.ranges, on_cube=False)
     return "every motion converges (sums of squares)"
 
@@ -114,7 +119,7 @@ class Squares:
         for powers, a in algebra.collect(top * (side or 0), self.w + self.q).items():
             a = substitute([a], intervals)[0]
             if not a.constant or (exact and (a.op != "number" or bottom != 1)):
-                raise NotCovered("the loop is not rational, but for sin, cos, tanh and atan")
+                raise NotCovered("the loop is not rational, but for functions of bounded slope")
             terms[powers] += a.value if a.op == "number" else a.ball().mid().fmpq()
             for half in _halves(powers) if a.op != "number" else ():  # 2 |ab| <= a^2 + b^2.
                 terms[tuple(2 * k for k in half)] -= a.ball().rad().fmpq() / 2

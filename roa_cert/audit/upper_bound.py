@@ -93,8 +93,8 @@ def _failure(conditions: Conditions, state: list[Expr], q: dict, clock: Clock) -
         if sign(e) == 1 or (sign(e) == 0 and _is_crossed(conditions, e, sign)):
             return name
     for i, side, bound in conditions.faces if not loop.period else ():
-        outward = side * (loop.closed[i] - (bound if loop.discrete else ZERO))
-        if sign(outward) == 1 and (loop.discrete or sign(loop.z[i] - bound) == 0):
+        on_face = loop.discrete or sign(loop.z[i] - bound) == 0
+        if on_face and sign(conditions.outward(i, side, bound)) == 1:
             return f"{loop.states[i]} crosses its bound"
     if not (conditions.b or any(sign(z) for z in loop.z)):
         return ""
