@@ -11,28 +11,31 @@ from flint import arb, arb_mat
 from .balls import Undefined
 from .hold import Dynamics
 from .integrator import Averaging, Integrator
-from .models import UNIT, Basis, Model
-from .sets import Set, diagonal, from_columns
+from .models import UNIT, Model
+from .sets import Set
 
 Box = list[tuple[arb, arb]]  # Exact ends.
 
 
 @dataclass
 class Step:
+    """`tubes` hold the states until the end, then any held inputs; for a map, the next states."""
+
     start: list[Model]
     q: list[Model]
-    tubes: list[
-        list[Model]
-    ]  # The states until the end; under a hold, the inputs too. For a map, the next states.
+    tubes: list[list[Model]]
     end: Set
     time: arb
 
 
 class Flowpipe:
-    """`box` has the states' offsets, then the parameters' q. `scales` are the states' units."""
+    """`box` has the states' offsets, then the parameters' q. `scales` are the states' units.
+
+    A step may err by `tolerance` times the set's size, which counts as at least `least_size`.
+    """
 
     def __init__(self, dynamics: Dynamics, box: Box, scales: list[float], tolerance: float) -> None:
-        self.dynamics, loop, n = dynamics, dynamics.loop, dynamics.n
+        self.dynamics, n, size = dynamics, dynamics.n, len(dynamics.loop.z)
         halves = [(high - low) / 2 for low, high in box]
         units = scales[:n] + [1.0] * (len(box) - n)
         # A side that is no more than rounding is not worth a variable.
@@ -41,39 +44,32 @@ class Flowpipe:
         rows = [
             [(low + high) / 2 + (0 if i in self.axes else halves[i] * UNIT)]
             + [halves[i] * int(i == axis) for axis in self.axes]
-            + [arb(0)] * len(Basis(m, arb_mat(0, 0)).pairs)
+            + [arb(0)] * (m * (m + 1) // 2)
             for i, (low, high) in enumerate(box)
         ]
-        self.parameters = rows[n:]
-        buffer = [[arb(0)] * len(rows[0])] * (
-            len(loop.z) - n
-        )  # It starts with the equilibrium's input.
-        self.set = Set(
-            m, rows[:n] + buffer, from_columns(diagonal([arb(0)] * len(loop.z)), len(loop.z))
-        )
-        self.scales = scales + [max(scales)] * (len(loop.z) - len(scales))
-        self.integrator = Integrator(scales[:n], tolerance, 1.0)
-        self.tolerance, self.time, self.steps = tolerance, arb(0), 0
-        self.width = max(self.set.extents(self.scales)[1:], default=0.0)
+        # The delay buffer starts with the equilibrium's input.
+        self.set = Set(m, rows[:n] + [[arb(0)] * len(rows[0])] * (size - n), arb_mat(size, 1))
+        self.parameters, self.time, self.steps = rows[n:], arb(0), 0
+        self.scales = scales + [max(scales)] * (size - len(scales))
+        centre, *extents = self.set.extents(self.scales)
+        self.integrator, self.tolerance = Integrator(scales[:n], tolerance, 1.0), tolerance
+        self.least_size, self.farthest = max([4e-6, *extents]) / 4, 1e9 * (1 + centre)
+        self.longest_step = math.inf
         self.influence = [0.0] * m  # How much of the errors each axis seems to cause.
+
+    def instant(self) -> Step:
+        """A step that takes no time."""
+        signals = len(self.dynamics.loop.ranges) - len(self.parameters)
+        z = self.set.models(signals + len(self.dynamics.varying))
+        q = [z[0].basis.model(row) for row in self.parameters]
+        q += [z[0].basis.v(len(z) + k) for k in range(signals)]
+        return Step(z, q, [z], self.set, self.time)
 
     def next_step(self, longest: float = math.inf) -> Step:
         """One step of a map, one period, or a flow's step up to `longest`. May raise Undefined."""
-        dynamics, loop = self.dynamics, self.dynamics.loop
-        signals = len(loop.ranges) - len(self.parameters)
-        z = self.set.models(signals + len(dynamics.varying))
-        basis = z[0].basis
-        q = [basis.model(row) for row in self.parameters] + [
-            basis.v(len(z) + k) for k in range(signals)
-        ]
-        size = max(
-            [
-                *self.set.extents(self.scales)[1:],
-                self.set.error(self.scales),
-                self.width / 4,
-                self.tolerance,
-            ]
-        )
+        dynamics, loop, now = self.dynamics, self.dynamics.loop, self.instant()
+        z, q, extents = now.start, now.q, self.set.extents(self.scales)[1:]
+        size = max(self.least_size, self.set.error(self.scales), *extents)
         self.integrator.tolerance = self.tolerance * size
         if loop.discrete:
             end = dynamics.closed(z, q)
@@ -83,12 +79,12 @@ class Flowpipe:
         else:
             field, tube = partial(dynamics.closed, q=dynamics.instantaneous(q)), None
             while tube is None:
-                h = arb(min(self.integrator.step, longest))
+                h = arb(min(self.integrator.step, self.longest_step, longest))
                 averaging = Averaging(field, z, [q[i] for i in dynamics.varying], h)
                 tube = self.integrator.attempt(averaging.field(field), z, h)
             end, tubes = tube, [averaging.states(tube)]
         if not all(a.range.is_finite() for a in end):
-            raise Undefined("the flowpipe is unbounded")
+            raise Undefined("it is unbounded")
         return Step(z, q, tubes, Set.at_end(end, self.scales), self.time + h)
 
     def take(self, step: Step) -> None:
@@ -96,14 +92,16 @@ class Flowpipe:
         self.set, self.time, self.steps = step.end, step.time, self.steps + 1
         error, (centre, *extents) = self.set.error(self.scales), self.set.extents(self.scales)
         self.influence = [total + error * extent for total, extent in zip(self.influence, extents)]
-        if not error < 4 * max(1, centre) < 1e30:
-            raise Undefined("the flowpipe grows too wide")
+        if not (error < 4 * max(1, centre) and centre < self.farthest):
+            raise Undefined("it grows too wide, or runs away")
 
     def is_overdue(self, duration: float) -> bool:
         """Whether to give up on a flowpipe that was advised to take about this long."""
         return self.steps > (100 if duration else 5000) and not self.time < 4 * duration
 
-    def worst_axis(self) -> int | None:
-        """The side of the box that is best halved."""
+    def axis_to_halve(self, depth: int) -> int:
+        """The side that seems to cause most error. Deep down, every side also has its turn."""
+        if depth > 2 * len(self.axes) > 0 and depth % 2:
+            return self.axes[depth // 2 % len(self.axes)]
         weights = self.influence if any(self.influence) else self.set.extents(self.scales)[1:]
-        return max(zip(weights, self.axes), default=(0, None))[1]
+        return max(zip(weights, self.axes), default=(0, 0))[1]

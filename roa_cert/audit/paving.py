@@ -23,7 +23,7 @@ from .reading import Lemma, level_of, listed, number, numbers, table, unpack
 from .targets import Level, Target
 from .verdict import Clock, Fails, OutOfTime
 
-ADVICE = ("depths", "durations", "scales", "step", "rescaled")
+ADVICE = ("depths", "durations", "scales", "step", "rescaled", "resolution")
 TOLERANCE = 1e-3  # A step's error, as a share of the set's size, before any halving.
 HALVINGS = 12  # For each side of a cell.
 RETRIES = 16  # Of a step that breaks a bound, in one flowpipe.
@@ -78,29 +78,32 @@ class Paving:
         target = Target(self.loop, self.level, in_cells)
         duration = self.durations[cell] if cell < len(self.durations) else 0.0
         ranges = [(arb(-1), arb(1)) for r in self.loop.ranges if r.kind == "parameter"]
-        waiting, count = [(self.cells.box(cell) + ranges, 0)], 0
+        waiting, count = [(self.cells.box(cell) + ranges, 0, math.inf)], 0
         while waiting:
-            whole, depth = waiting.pop()
+            whole, depth, longest = waiting.pop()
             if (box := self.domain.clip(whole)) is None:
                 continue
             tolerance = TOLERANCE / 2 ** (depth / len(box))
             pipe, count = Flowpipe(self.dynamics, box, self.scales, tolerance), count + 1
+            pipe.longest_step = longest
             if (why := self.follow(pipe, target, duration)) is None:
                 continue
-            # If not even the middle arrives, no halving will help.
-            middle = [(((a + b) / 2).mid(),) * 2 for a, b in box]
-            if depth % 4 == 1:
-                point = Flowpipe(self.dynamics, middle, self.scales, tolerance / 100)
-                if self.domain.clip(middle) and (fault := self.follow(point, target, duration)):
-                    raise Fails(f"from {self.describe(middle)} {fault}")
+            if self.dynamics.varying and pipe.steps:  # Only shorter steps bound a signal better.
+                longest = min(longest, 4 * float(pipe.time) / pipe.steps) * 0.8
             if depth >= HALVINGS * len(box):
-                raise Fails(f"near {self.describe(middle)} {why}, however often a cell is halved")
-            axis = pipe.worst_axis()
-            sides = [box[0]] if axis is None else [(end, middle[axis][0]) for end in box[axis]]
-            for side in sides:
-                half = list(box)
-                half[axis or 0] = (min(side), max(side))
-                waiting.append((half, depth + 1))
+                raise Fails(f"near {self.describe(box)} {why}, however often the cell is halved")
+            # If not even one start next to a corner arrives, no halving will help.
+            corner = [((a + (b - a) * random.choice((0.01, 0.99))).mid(),) * 2 for a, b in box]
+            if depth % 2 == 0 and self.domain.clip(corner):
+                point = Flowpipe(self.dynamics, corner, self.scales, tolerance)
+                point.least_size, point.longest_step = pipe.least_size / 100, longest / 20
+                if why := self.follow(point, target, duration):
+                    raise Fails(f"from {self.describe(corner)} {why}")
+            axis = pipe.axis_to_halve(depth)
+            low, high = box[axis]
+            middle = ((low + high) / 2).mid()
+            for side in [(low, middle), (middle, high)] if low < high else [box[axis]]:
+                waiting.append(([*box[:axis], side, *box[axis + 1 :]], depth + 1, longest))
         return count
 
     def follow(self, pipe: Flowpipe, target: Target, duration: float) -> str | None:

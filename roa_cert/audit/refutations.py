@@ -14,6 +14,7 @@ from flint import arb
 
 from .balls import UNIT, Undefined
 from .domain import Domain
+from .exact import sign_of
 from .expressions import Program
 from .flowpipes import Flowpipe, Step
 from .hold import Dynamics
@@ -22,7 +23,7 @@ from .reading import LEVEL_RULES, Lemma, level_claim, number, numbers, read_lemm
 from .targets import Level, Target
 from .verdict import Clock, Fails, NotCovered, OutOfTime
 
-ADVICE = ("duration", "scales", "step")
+ADVICE = ("step", "rescaled", "resolution")
 SECOND = ("equilibrium", "equilibrium_radius", "lyapunov", "lemmas")
 
 
@@ -44,18 +45,21 @@ def follow(
         raise Fails("there is no [start]")
     if loop.constraints:
         raise NotCovered("the start is not shown to satisfy the constraints")
-    for x, centre, (low, high) in zip(
-        numbers(lemma.claim["state"], loop.n), loop.centre, loop.start
-    ):
-        offset, rounding = x - centre.ball(), (abs(x) + abs(centre.ball())) * 2.0**-50
-        box.append(((offset - rounding).lower(), (offset + rounding).upper()))
-        if low and not low.ball() <= box[-1][1] or high and not box[-1][0] <= high.ball():
+    state = numbers(lemma.claim["state"], loop.n)
+    for x, centre, (low, high) in zip(state, loop.centre, loop.start):
+        gaps = [side * (end + centre - x) for side, end in ((-1, low), (1, high)) if end]
+        inside = all(sign_of(gap) in (0, 1) for gap in gaps)
+        offset, rounding = (x - centre).ball(), arb(0 if inside else abs(x) * 2.0**-50)
+        if not inside and not all(gap.ball() + rounding >= 0 for gap in gaps):
             raise Fails("the state is not in [start]")
+        box.append(((offset - rounding).lower(), (offset + rounding).upper()))
     scales = [abs(s) or 1.0 for s in numbers(lemma.evidence["scales"])[: loop.n]]
     duration, why = number(lemma.evidence["duration"]), "it does not get there"
     for tolerance in (1e-3, 1e-4, 1e-5):
         pipe = Flowpipe(dynamics, box + q, scales, tolerance)
         try:
+            if has_ended(pipe.instant(), pipe):
+                return
             while not pipe.is_overdue(duration):
                 clock.tick()
                 # One step ends at the advised time, since the motion may only just get there.
@@ -71,7 +75,7 @@ def follow(
 
 
 def escape(loop: Loop, lemma: Lemma, clock: Clock) -> str:
-    table(lemma.evidence, "the evidence", ADVICE)
+    table(lemma.evidence, "the evidence", ("duration", "scales"), ADVICE)
     domain = Domain(Dynamics(loop))
     follow(domain.dynamics, lemma, clock, lambda step, pipe: domain.is_left(step))
     return "every motion from that start leaves [domain]"
@@ -96,7 +100,7 @@ def second_statement(loop: Loop, lemma: Lemma) -> dict[str, Any]:
 
 def other_equilibrium(loop: Loop, lemma: Lemma, clock: Clock, confirm: Callable) -> str:
     """`confirm` is the checker's own, for the lemmas about the other equilibrium."""
-    evidence = table(lemma.evidence, "the evidence", (*ADVICE, *SECOND))
+    evidence = table(lemma.evidence, "the evidence", ("duration", "scales", *SECOND), ADVICE)
     other = Loop(second_statement(loop, lemma), evidence["equilibrium_radius"])
     lemmas = read_lemmas(evidence["lemmas"])
     if lemmas[-1].rule not in LEVEL_RULES or level_claim(lemmas[-1])[1] or other.quadratic is None:
