@@ -53,7 +53,7 @@ class Flowpipe:
         self.scales = scales + [max(scales)] * (size - len(scales))
         centre, *extents = self.set.extents(self.scales)
         self.integrator, self.tolerance = Integrator(scales[:n], tolerance, 1.0), tolerance
-        self.least_size, self.farthest = max([4e-6, *extents]) / 4, 1e9 * (1 + centre)
+        self.least_size, self.distance = max([4e-6, *extents]) / 4, 1 + centre
         self.longest_step = math.inf
         self.influence = [0.0] * m  # How much of the errors each axis seems to cause.
 
@@ -68,8 +68,10 @@ class Flowpipe:
     def next_step(self, longest: float = math.inf) -> Step:
         """One step of a map, one period, or a flow's step up to `longest`. May raise Undefined."""
         dynamics, loop, now = self.dynamics, self.dynamics.loop, self.instant()
-        z, q, extents = now.start, now.q, self.set.extents(self.scales)[1:]
-        size = max(self.least_size, self.set.error(self.scales), *extents)
+        z, q, (centre, *extents) = now.start, now.q, self.set.extents(self.scales)
+        size = max(
+            self.least_size * max(1, centre / self.distance), self.set.error(self.scales), *extents
+        )
         self.integrator.tolerance = self.tolerance * size
         if loop.discrete:
             end = dynamics.closed(z, q)
@@ -92,7 +94,7 @@ class Flowpipe:
         self.set, self.time, self.steps = step.end, step.time, self.steps + 1
         error, (centre, *extents) = self.set.error(self.scales), self.set.extents(self.scales)
         self.influence = [total + error * extent for total, extent in zip(self.influence, extents)]
-        if not (error < 4 * max(1, centre) and centre < self.farthest):
+        if not (error < 4 * max(1, centre) and centre < 1e9 * self.distance):
             raise Undefined("it grows too wide, or runs away")
 
     def is_overdue(self, duration: float) -> bool:

@@ -89,6 +89,8 @@ class Level:
     def _is_joined(self, ends: list[arb], mid: float, half: float) -> bool:
         """Is V <= c at s times each end, for s within `half` of `mid`?"""
         s = Space(1).affine(mid, [half])
+        if not self.V([mid * end.mid() for end in ends])[0] <= self.level:
+            return False
         if self._is_below([s * end for end in ends], self.level):
             return True
         return half > 2**-8 and all(

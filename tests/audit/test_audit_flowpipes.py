@@ -72,7 +72,7 @@ def test_pinned_certificates_are_confirmed(name):
         ("verify-sampled", "reach.course.time", 0.28, "in time"),
         ("verify-sampled", "problem.parameters.b", "0.5", "bounds|in time"),
         ("basin", "reach.paving.half", [4.0, 4.0], "breaks off"),
-        ("basin", "problem.dynamics.x", "-x + 2*x^2*y + max(x - 2, 0)^2", "breaks off|not arrive"),
+        ("basin", "problem.dynamics.x", "-x + 2*x^2*y + max(x - 1, 0)^3", "breaks off"),
     ],
 )
 def test_a_changed_certificate_fails(name, path, value, why):
@@ -205,9 +205,10 @@ def test_the_domain_sees_an_angle_wrapped():
 
 def test_only_states_on_the_constraints_count():
     loop = statement({"x": "-x*(x - 2)*(x - 4)/8", "y": "-y*(y - 2)*(y - 4)/8"})
+    loop["domain"] = {"y": ["-inf", "3"]}
     pave(loop | {"constraints": ["x = y"]}, [(1, 1.5), (1, 3)])
     with pytest.raises(Fails):
-        pave(loop | {"constraints": ["x = y"]}, [(1, 3), (2.5, 3)])
+        pave(loop | {"constraints": ["x = y"]}, [(1, 3), (2.9, 3)])
 
 
 WELLS = statement(
