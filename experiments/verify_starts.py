@@ -23,7 +23,7 @@ def row(path: Path) -> str:
         verdict, size = rc.check(certificate, fast=True), certificate.stat().st_size
     if not verdict:
         raise SystemExit(f"{path.stem}: {verdict.message}")
-    cells += [f"{result.arrival_time:.3g}", str(len(result.reach.paving.counts))]
+    cells += [f"{result.arrival_time:.3g}", str(len(result.reach.paving.ranks))]
     return " | ".join(
         [*cells, f"{result.seconds:.1f}", f"{verdict.seconds:.1f}", f"{size / 1e3:.0f}"]
     )

@@ -9,7 +9,7 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import dyadic
-from roa_cert.core.statement.scope import Scope
+from roa_cert.core.model.scope import Scope
 
 DIGITS = 150
 XY = ex.variables("x", 2)

@@ -2,27 +2,35 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from roa_cert.answers.reached import Reached
+import numpy as np
+
+from roa_cert.answers.migrations import in_the_present_version
+from roa_cert.answers.reached import Reached, refuted_by
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.answers.same_problem import compare
 from roa_cert.answers.whole_start import proves_whole_start
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.certificate import fields, file_format
-from roa_cert.core.certificate.checker import require_proved
-from roa_cert.core.certificate.claim import Certificate, method_of
+from roa_cert.core.certificate import Certificate, parse_certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.progress import reporting_to
-from roa_cert.core.rules.slopes import Slopes
-from roa_cert.core.rules.squares import Squares
+from roa_cert.core.rules.lemma import Tools
+from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds
+from roa_cert.core.rules.lyapunov.level import Level
+from roa_cert.core.rules.lyapunov.reduction import Reduction
+from roa_cert.core.rules.lyapunov.slopes import LevelBySlopes
+from roa_cert.core.rules.lyapunov.squares import LevelBySquares
+from roa_cert.core.rules.lyapunov.witness import UpperBound
+from roa_cert.core.rules.reach.counterexample import Counterexample
+from roa_cert.core.rules.reach.handover import Handover
+from roa_cert.core.rules.reach.shape import Shape
+from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.files import PathLike, read_limited
-from roa_cert.reading.assembly import Assembly
+from roa_cert.numerics.step_control import StepControl
 from roa_cert.reading.problem import Problem, from_statement
-from roa_cert.reading.spec import normalise, plain
 
 MAX_BYTES = 300_000_000
 
@@ -101,28 +109,39 @@ def check(
 
     if certificate is None or reason:
         return failed(f"The certificate fails: {reason}.")
-    message, is_partial = _how_proved(certificate, fast), not proves_whole_start(certificate)
+    is_refutation = certificate.find(Counterexample) is not None
+    message = _how_proved(certificate, fast)
+    is_partial = not (is_refutation or proves_whole_start(certificate))
     if against is not None:
         difference, leeway = compare(against, certificate.statement)
         if difference:
             return failed(f"The certificate is about another problem: they differ in {difference}.")
         message += f" It is about the given problem{leeway}."
     message += " It is a partial proof: not all of [start] is proved." * is_partial
-    if is_partial and against is not None:
-        return failed(message, partial=True)
+    message += " It is a refutation: a state of [start] fails." * is_refutation
+    if against is not None and (is_partial or is_refutation):
+        return failed(message, is_partial)
     claim, seconds = certificate.text(), time.monotonic() - start
-    numbers = *_bracket(certificate), seconds, certificate.inner
+    numbers = (
+        *_bracket(certificate),
+        seconds,
+        level.inner if (level := certificate.find(Level)) else None,
+    )
     return Verdict(True, message, claim, *numbers, is_partial)
 
 
 def _how_proved(certificate: Certificate, fast: bool) -> str:
+    level, doubles = certificate.find(Level), "floating-point ball arithmetic"
     how = "exact rational arithmetic"
-    if not isinstance(certificate.evidence, Squares):
-        in_doubles = fast and not isinstance(certificate.evidence, Slopes)
-        in_doubles |= certificate.statement.system.sampling is not None
-        how = "floating-point ball arithmetic" if in_doubles else "Arb ball arithmetic"
-    if (certificate.reach or certificate.handover) and not how.startswith("floating"):
-        how += " for the level, and floating-point ball arithmetic for the flowpipes"
+    if not isinstance(level, LevelBySquares):
+        in_doubles = level is None or (fast and not isinstance(level, LevelBySlopes))
+        how = (
+            doubles
+            if in_doubles or certificate.statement.system.is_sampled
+            else "Arb ball arithmetic"
+        )
+    if how != doubles and (certificate.find(Reach) or certificate.find(Handover)):
+        how += f" for the level, and {doubles} for the flowpipes"
     return f"The claim is proved, in {how}."
 
 
@@ -137,68 +156,59 @@ def load_result(path: PathLike) -> Result:
     certificate, reason = _checked(path, Balls)
     if certificate is None or reason:
         raise ProblemError(f"{path}: the certificate fails: {reason}")
-    problem, witness = from_statement(certificate.statement), certificate.witness
+    problem, message = (
+        from_statement(certificate.statement),
+        "Read from a certificate file, and checked.",
+    )
+    if found := certificate.find(Counterexample):
+        return Reached(problem, "refuted", message=message, **refuted_by(problem, found))
+    level, upper = certificate.need(Level), certificate.find(UpperBound)
     result = Result(
         problem,
         *_bracket(certificate),
-        method=method_of(certificate.evidence),
-        message="Read from a certificate file, and checked.",
-        worst_parameters=parameters_at(problem, witness.q if witness else None),
-        evidence=certificate.evidence,
-        failing_point=witness,
-        reduction=certificate.reduction,
-        handover=certificate.handover,
-        inner=certificate.inner,
-        substeps=certificate.substeps,
+        method="sos" if isinstance(level, LevelBySquares) else "interval",
+        message=message,
+        worst_parameters=parameters_at(problem, upper.witness.q if upper else None),
+        evidence=level.evidence,
+        failing_point=upper.witness if upper else None,
+        reduction=certificate.find(Reduction),
+        handover=certificate.find(Handover),
+        inner=level.inner,
+        substeps=level.substeps,
+        claimed_final_bounds=certificate.find(FinalBounds),
     )
-    if certificate.reach or certificate.shape:
-        return Reached.of(result, certificate.reach, shape=certificate.shape)
-    return result
+    reach, shape = certificate.find(Reach), certificate.find(Shape)
+    return Reached.of(result, reach, shape=shape) if reach or shape else result
 
 
 def _bracket(certificate: Certificate) -> tuple[str, float | None, float | None]:
-    if (reach := certificate.reach) and reach.verb == "verify":
-        level = certificate.level if certificate.level < math.inf else None
-        return "certified" if reach.course else "inconclusive", level, None
-    if certificate.level == math.inf:
+    if certificate.find(Counterexample):
+        return "refuted", None, None
+    level, upper = certificate.need(Level).level, certificate.find(UpperBound)
+    if (reach := certificate.find(Reach)) and reach.verb == "verify":
+        return (
+            "certified" if reach.bounds else "inconclusive",
+            level if level < math.inf else None,
+            None,
+        )
+    if level == math.inf:
         return "global", None, None
-    return "certified", certificate.level, certificate.upper_bound
+    return "certified", level, upper.bound if upper else None
 
 
 def _checked(path: PathLike, arithmetic: type[Balls]) -> tuple[Certificate | None, str]:
     """Return the certificate, if the file holds one, and the reason why it fails, if it does."""
-    content = file_format.parse(read_limited(path, MAX_BYTES), path)
+    content = parse_certificate(read_limited(path, MAX_BYTES), path)
     certificate, reason = None, ""
     try:
-        for reading in _in_the_present_version(content):
-            certificate = file_format.decode(reading)
+        for reading in in_the_present_version(content):
+            certificate = Certificate.decoded(reading)
             try:
-                require_proved(certificate, arithmetic)
+                with np.errstate(all="ignore"):
+                    certificate.check(Tools(arithmetic, StepControl))
                 return certificate, ""
             except NotProved as error:
                 reason = str(error)
     except NotProved as error:
         reason = str(error)
     return certificate, reason
-
-
-def _in_the_present_version(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield ways to read the file. This need not be trusted: the statement is printed.
-
-    Version 1 holds the problem as it was typed, and its proof is about a law that sees its angles
-    as they are. That is the wrapped law too, unless the region reaches beyond half a turn.
-    """
-    try:
-        if content["version"] > 1:  # one who edits the file may write numbers without quotes
-            yield content | {key: plain(content[key], key) for key in content.keys() & {"problem"}}
-            return
-        keys = "format", "version", "problem", "claim", "evidence"
-        spec = normalise(fields.table(content, "the file", keys)[2])
-        statement = Assembly(spec, as_version_1=True).statement
-    except ProblemError as error:
-        raise NotProved(f"its problem is not valid: {error}") from None
-    content = content | {"problem": statement.tables, "equilibrium_radius": statement.radius}
-    yield content
-    if statement.seams:
-        angles = [statement.plant.states[i] for i in statement.turns if i not in statement.seams]
-        yield content | {"problem": statement.tables | {"angles": angles}}

@@ -26,7 +26,7 @@ from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions import exact
-from roa_cert.core.rules.membership import reach_of_ellipsoid
+from roa_cert.core.rules.lyapunov.membership import reach_of_ellipsoid
 
 __all__ = ["Bound", "BoxCheck", "check_box", "check_state", "extents", "rayleigh_ritz"]
 

@@ -11,19 +11,24 @@ from numpy.typing import ArrayLike
 
 from roa_cert.answers.boxes import box_widths
 from roa_cert.answers.region import Ellipsoid, Region, region_of
-from roa_cert.answers.result import Result
+from roa_cert.answers.result import Result, parameters_at
 from roa_cert.answers.starts import is_wide, sample_starts
-from roa_cert.answers.windows import cut_at_faces, lattice, start_window
+from roa_cert.answers.windows import cut_at_faces, start_window
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.claim import Certificate, Evidence
 from roa_cert.core.expressions.exact import round_down
 from roa_cert.core.expressions.expr import ZERO, Expr
-from roa_cert.core.rules import membership
-from roa_cert.core.rules.paving import PROVED, Window
-from roa_cert.core.rules.reach import Reach, is_inside_domain
-from roa_cert.core.rules.shape import Shape
-from roa_cert.core.statement.motion import start_faces
+from roa_cert.core.rules.lemma import Lemma
+from roa_cert.core.rules.lyapunov import membership
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.counterexample import Counterexample
+from roa_cert.core.rules.reach.escape import Escape
+from roa_cert.core.rules.reach.paving import PROVED
+from roa_cert.core.rules.reach.reach_avoid import start_faces
+from roa_cert.core.rules.reach.shape import Shape
+from roa_cert.core.rules.reach.starts import Reach, is_inside_domain
+from roa_cert.numerics.lattice import lattice
+from roa_cert.reading.problem import Problem
 
 _SAMPLES = 2**16
 _MOST_ENTRIES = 2**20  # of all samples together, which keeps the summing up short in many states
@@ -55,6 +60,7 @@ class Reached(Result):
     simulated_share: float | None = None
     shape: Shape | None = field(default=None)
     simulated_share_error: float | None = None
+    counterexample: Counterexample | None = field(default=None)
 
     @classmethod
     def of(cls, level: Result, reach: Reach | None, **changes: Any) -> "Reached":
@@ -95,19 +101,19 @@ class Reached(Result):
 
     @property
     def arrival_time(self) -> float | None:
-        if not (self.reach and self.reach.course):
+        if not (self.reach and self.reach.bounds):
             return None
-        time = self.reach.course.time
+        time = self.reach.bounds.time
         return float(math.floor(time)) if self.problem.discrete else time  # steps are whole
 
     @cached_property
     def state_bounds(self) -> Array | None:
-        if not (self.reach and self.reach.course and self._region):
+        if not (self.reach and self.reach.bounds and self._region):
             return None
-        system, course, region = self.problem.system, self.reach.course, self._region
+        system, bounds, region = self.problem.system, self.reach.bounds, self._region
         if system.P is not None:  # a lower level of the same V is invariant too
-            region = Ellipsoid(system, min(region.level, course.top))
-        flown, level = np.array([course.low, course.high]), max(region.level, self.inner)
+            region = Ellipsoid(system, min(region.level, bounds.top))
+        flown, level = np.array([bounds.low, bounds.high]), max(region.level, self.inner)
         low, high = region.bounds() if system.is_ideal else self._excursion(level)
         if np.isfinite(flown).all():
             flown = np.array(
@@ -286,5 +292,15 @@ class Reached(Result):
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()
         }
 
-    def _certificate(self, level: float, evidence: Evidence) -> Certificate:
-        return replace(super()._certificate(level, evidence), reach=self.reach, shape=self.shape)
+    def _lemmas(self) -> list[Lemma | None]:
+        return [*super()._lemmas(), self.reach, self.shape, self.counterexample]
+
+
+def refuted_by(problem: Problem, found: Counterexample) -> dict[str, Any]:
+    """Return the fields of a result that a counterexample decides."""
+    return {
+        "counterexample": found,
+        "failing_point": found.witness,
+        "worst_parameters": parameters_at(problem, found.witness.q),
+        "limited_by": "domain" if isinstance(found, Escape) else None,
+    }

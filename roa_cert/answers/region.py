@@ -10,23 +10,25 @@ from functools import cached_property
 import numpy as np
 
 from roa_cert.answers.boxes import vertex_maximum
-from roa_cert.answers.windows import even_steps
 from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.claim import Evidence
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules import membership
-from roa_cert.core.rules.cover import Cover
-from roa_cert.core.rules.squares import Squares
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov import membership
+from roa_cert.core.rules.lyapunov.cover import Cover
+from roa_cert.core.rules.lyapunov.slices import Slices
+from roa_cert.core.rules.lyapunov.slopes import Slopes
+from roa_cert.core.rules.lyapunov.squares import Squares
+from roa_cert.core.rules.lyapunov.units import Unit, states_in, units_of
 from roa_cert.core.rules.tree import UNREACHED
-from roa_cert.core.rules.units import Unit, states_in, units_of
-from roa_cert.core.statement.statement import Statement
-from roa_cert.core.statement.system import System
 from roa_cert.numerics.evaluate import Evaluator, fence_box, to_float
+from roa_cert.numerics.lattice import even_steps
 
+Evidence = Cover | Squares | Slopes | Slices
 _REPLICATES = 8
 _SAMPLES = 20_000
 _MAX_BOXES = 200_000

@@ -1,6 +1,5 @@
 """The answer to a problem: a bracket on the largest level, and the region that it proves."""
 
-import json
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,22 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from roa_cert.answers.boxes import box_widths, require_all_states, vertex_maximum
-from roa_cert.answers.region import Region, Sublevel, region_of
+from roa_cert.answers.region import Evidence, Region, Sublevel, region_of
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.claim import Certificate, Evidence
-from roa_cert.core.certificate.evidence_format import decode_reduction, encode_reduction
-from roa_cert.core.certificate.file_format import encode
+from roa_cert.core.certificate import Certificate, level_rule
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.rules.band import banded
-from roa_cert.core.rules.cover import Cover
-from roa_cert.core.rules.excursion import excursion
-from roa_cert.core.rules.handover import Handover
-from roa_cert.core.rules.membership import cut_at_fences
-from roa_cert.core.rules.reduction import Reduction
-from roa_cert.core.rules.witness import Witness
+from roa_cert.core.rules.lemma import Lemma, Lemmas
+from roa_cert.core.rules.lyapunov.band import banded
+from roa_cert.core.rules.lyapunov.cover import Cover
+from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds, excursion
+from roa_cert.core.rules.lyapunov.membership import cut_at_fences
+from roa_cert.core.rules.lyapunov.reduction import Reduction
+from roa_cert.core.rules.lyapunov.witness import UpperBound, Witness
+from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.files import PathLike, require_certificate_path, write_atomically
 from roa_cert.reading.printing import V_text
 from roa_cert.reading.problem import Problem
+
+_FINAL_SLACK = 5e-4  # of the width
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +84,7 @@ class Result:
     inner: float = field(default=0.0)
     substeps: int = field(default=1)
     clauses: tuple[str, ...] = field(default=())  # what `message` was worded from
+    claimed_final_bounds: FinalBounds | None = field(default=None)  # from a certificate
 
     def __repr__(self) -> str:
         return (
@@ -94,16 +95,11 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         # Cached geometry holds expression nodes, which belong to one process.
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return state | {
-            "reduction": self.reduction and encode_reduction(self.reduction, self.problem.system)
-        }
+        reduction = self.reduction and Lemmas(self.problem.statement, (self.reduction,))
+        return state | {"reduction": reduction}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["reduction"]:
-            state["reduction"] = decode_reduction(
-                json.loads(json.dumps(state["reduction"])), state["problem"].system
-            )
-        self.__dict__.update(state)
+        self.__dict__.update(state, reduction=state["reduction"] and state["reduction"].lemmas[0])
 
     @property
     def inner_level(self) -> float | None:
@@ -111,17 +107,23 @@ class Result:
 
     @property
     def final_bounds(self) -> Array | None:
-        return self._final_bounds.copy() if self.inner_level else None
+        final = self._final_bounds
+        return None if final is None else np.column_stack([final.low, final.high])
 
     @cached_property
-    def _final_bounds(self) -> Array:
-        return np.column_stack(self._excursion(self.inner))
+    def _final_bounds(self) -> FinalBounds | None:
+        """They are a little wider than what is proved, so that any checker can prove them."""
+        if self.claimed_final_bounds or not self.inner_level:
+            return self.claimed_final_bounds
+        low, high = self._excursion(self.inner)
+        room = _FINAL_SLACK * (high - low)
+        return FinalBounds(*cut_at_fences(self.problem.system, low - room, high + room))
 
     def _excursion(self, level: float) -> tuple[Array, Array]:
         """Bound the states for all time from a part of the region, for a loop that is not ideal."""
         assert isinstance(self.evidence, Cover)
         system = banded(self.problem.statement.full, self.inner, self.substeps)
-        return cut_at_fences(self.problem.system, *excursion(system, self.evidence, level))
+        return excursion(system, self.evidence, level)
 
     @property
     def witness(self) -> Array | None:
@@ -232,17 +234,25 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write a certificate file, which `check` re-proves."""
-        if self.evidence is None or self._region is None:
+        if not (certificate := self.certificate()).lemmas:
             raise ProblemError(f"there is no certificate to write: the status is {self.status}")
         require_certificate_path(path)
-        write_atomically(path, encode(self._certificate(self._region.level, self.evidence)))
+        write_atomically(path, certificate.encoded())
 
-    def _certificate(self, level: float, evidence: Evidence) -> Certificate:
-        rest = self.upper_bound, self.failing_point, self.reduction
-        band = self.inner, self.substeps
-        return Certificate(
-            self.problem.statement, level, evidence, *rest, None, self.handover, *band
+    def certificate(self) -> Certificate:
+        """Return what `save` writes. It has no lemma if nothing is proved."""
+        return Certificate(self.problem.statement, tuple(filter(None, self._lemmas())))
+
+    def _lemmas(self) -> list[Lemma | None]:
+        if self.evidence is None or self._region is None:
+            return []
+        level = level_rule(self.evidence)(
+            self._region.level, self.evidence, self.inner, self.substeps
         )
+        bound, witness, final = self.upper_bound, self.failing_point, self._final_bounds
+        upper = UpperBound(bound, witness) if witness and bound is not None else None
+        is_finite = final and np.isfinite([final.low, final.high]).all()
+        return [self.reduction, level, upper, final if is_finite else None, self.handover]
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

@@ -17,8 +17,8 @@ from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
+from roa_cert.core.model.statement import Statement
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
@@ -129,11 +129,11 @@ class _Comparison:
         (own, proved), tables = self._sides, [t.get("controller", {}) for t in self._tables]
         for i, name in enumerate(own.plant.inputs):
             j = proved.plant.inputs.index(self._names[name])
-            is_same = self._same([own.loop.laws[i]], [proved.loop.laws[j]])
+            is_same = self._same([own.feedback.laws[i]], [proved.feedback.laws[j]])
             if not (is_same or self._is_rounded_gain(i, j)):
                 yield f"[controller], in the law for {name}"
         yield from self._bounds("[controller] limits.", [t.get("limits", {}) for t in tables])
-        if not self._keeps(own.loop.law_guards, proved.loop.law_guards):
+        if not self._keeps(own.feedback.law_guards, proved.feedback.law_guards):
             yield "[controller], in where it is defined"
         for key in ("period", "delay"):
             values = zip(self._sides, tables)
@@ -143,14 +143,14 @@ class _Comparison:
     def _is_rounded_gain(self, i: int, j: int) -> bool:
         """Whether input i has the gain of the certificate's j, up to computed digits."""
         (own, proved), controller = self._sides, self._spec["controller"]
-        if own.loop.gain is None or proved.loop.gain is None:
+        if own.feedback.gain is None or proved.feedback.gain is None:
             return False
-        scope, columns = own.plant.scope, dict(zip(proved.plant.scope.x, proved.loop.gain[j]))
-        rows = own.loop.gain[i], [columns[self._renaming[x]] for x in scope.x]
+        scope, columns = own.plant.scope, dict(zip(proved.plant.scope.x, proved.feedback.gain[j]))
+        rows = own.feedback.gain[i], [columns[self._renaming[x]] for x in scope.x]
         variables = [*scope.x, scope.u[i]]
         points = (
-            [own.loop.about[v] for v in variables],
-            [proved.loop.about[self._renaming[v]] for v in variables],
+            [own.feedback.about[v] for v in variables],
+            [proved.feedback.about[self._renaming[v]] for v in variables],
         )
         typed = self._spec.get("equilibrium", {})
         is_typed = [

@@ -6,10 +6,11 @@ their own length, area or volume.
 
 import numpy as np
 
-from roa_cert.answers.windows import cut_at_faces, lattice
+from roa_cert.answers.windows import cut_at_faces
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.rules.paving import Window
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.numerics.lattice import lattice
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.projection import Projection
 

@@ -6,13 +6,14 @@ from roa_cert.answers.region import region_of
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.claim import Certificate
+from roa_cert.core.certificate import Certificate
 from roa_cert.core.expressions.exact import enclose, precision, round_down, round_up
 from roa_cert.core.expressions.expr import PI
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import is_inside_domain
+from roa_cert.core.rules.lyapunov.level import Level
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.reach_avoid import turning_angles
+from roa_cert.core.rules.reach.starts import Reach, is_inside_domain
 from roa_cert.core.rules.tree import children
-from roa_cert.core.statement.motion import turning_angles
 
 _MAX_BOXES, _MAX_HALVINGS = 20_000, 40
 
@@ -22,13 +23,17 @@ def proves_whole_start(certificate: Certificate) -> bool:
 
     The certificate has been checked. False means that this is not proved.
     """
-    statement, reach = certificate.statement, certificate.reach
-    if statement.start is None or (reach and reach.course):
+    statement, level, reach = (
+        certificate.statement,
+        certificate.need(Level),
+        certificate.find(Reach),
+    )
+    if statement.start is None or (reach and reach.bounds):
         return True
     if not is_inside_domain(statement):
         return False
     system, n = statement.system, statement.system.n
-    region = region_of(statement, certificate.level, certificate.evidence)
+    region = region_of(statement, level.level, level.evidence)
     constraints = Tape(system.constraints, system.z, Balls) if system.constraints else None
     is_angle = np.isin(range(n), turning_angles(statement))[:, None]
 

@@ -1,12 +1,12 @@
-"""Boxes of starts in floats: [start], and points spread evenly over a box."""
+"""Boxes of starts in floats."""
 
 import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import enclose, round_down, round_up
-from roa_cert.core.rules import membership
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.statement.motion import start_faces
+from roa_cert.core.rules.lyapunov import membership
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.reach_avoid import start_faces
 from roa_cert.reading.problem import Problem
 
 
@@ -31,16 +31,3 @@ def cut_at_faces(problem: Problem, low: Array, high: Array) -> tuple[Array, Arra
         low[i] = max(low[i], -round_up(end)) if side < 0 else low[i]
         high[i] = min(high[i], round_up(end)) if side > 0 else high[i]
     return low, high
-
-
-def even_steps(n: int) -> Array:
-    """Return a step whose multiples, modulo 1, spread evenly: Roberts's golden ratio for n axes."""
-    ratio = 2.0
-    for _ in range(50):
-        ratio = (1 + ratio) ** (1 / (n + 1))
-    return np.asarray(ratio ** -np.arange(1.0, n + 1))
-
-
-def lattice(count: int, n: int) -> Array:
-    """Spread rows over [-1, 1]^n evenly."""
-    return 2 * ((0.5 + np.arange(1, count + 1)[:, None] * even_steps(n)) % 1) - 1

@@ -128,7 +128,7 @@ def _prove(
             with progress_line(shown) if shown else nullcontext() as progress:
                 options = {"progress": progress} if shown else {}
                 result = search(problem, time_limit=seconds_left(), **options)
-            if args.out is not None and result.evidence is not None:
+            if args.out is not None and result.certificate().lemmas:
                 result.save(args.out)
                 notes.append(f"Wrote {args.out}.")
             elif args.out is not None:

@@ -52,7 +52,7 @@ def result_text(result: "Result") -> str:
         rows.append(["shape level", f"{beta!r}"])
     rows += _rows_of_flowpipes(result)
     if result.witness is not None:
-        names = (*problem.states, *problem.statement.in_flight)
+        names = (*problem.states, *problem.statement.buffer_names)
         rows.append(["witness", _assignments(dict(zip(names, result.witness)))])
     if result.worst_parameters:
         rows.append(["with", _assignments(result.worst_parameters)])

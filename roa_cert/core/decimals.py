@@ -1,9 +1,12 @@
 """Spells the numbers of a claim as decimals that, read exactly, keep it true."""
 
 import math
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from itertools import count
+
+from roa_cert.core.arrays import Array
 
 
 def shortest(start: Fraction, end: Fraction) -> str:
@@ -29,3 +32,14 @@ def bound_text(value: float, up: bool) -> str:
     if usual >= exact if up else usual <= exact:
         return repr(float(value))
     return shortest(exact, exact + (Fraction(beyond) - exact) * Fraction(499, 1000))
+
+
+def bounds_text(
+    names: Sequence[str], low: Sequence[float] | Array, high: Sequence[float] | Array
+) -> list[str]:
+    """Spell a line for each name whose bounds are not empty, rounded outwards."""
+    return [
+        f"  {bound_text(float(a), up=False)} <= {name} <= {bound_text(float(b), up=True)}"
+        for name, a, b in zip(names, low, high)
+        if a <= b
+    ]

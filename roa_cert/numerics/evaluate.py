@@ -12,7 +12,7 @@ from roa_cert.core.expressions import quotients
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import approximate, enclose
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
 
 _UNARY: dict[str, Callable[[Any], Any]] = {
     "recip": np.reciprocal,

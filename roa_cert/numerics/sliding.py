@@ -8,25 +8,26 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative, jacobian, rates_along, substitute
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.statement.motion import Motion
+from roa_cert.core.model.loop import Loop
 from roa_cert.numerics.evaluate import Evaluator
 
 _TINY = ex.const(1e-200)
 
 
-def sliding_rates(motion: Motion, widths: Array) -> list[Expr]:
+def sliding_rates(loop: Loop, widths: Array) -> list[Expr]:
     """Return rates that differ from the law's only within about `widths` of a switching surface.
 
     Let g' = a + b s along the flow, for s = sign(g). Then s becomes sat(g/w + sat(-a/b)). On g = 0
     that is Utkin's equivalent control, so the field is Filippov's there, and has his equilibria.
     Where g' is not of this form, as when two surfaces act on each other, the sign is kept.
     """
-    rates, names = motion.law.values, motion.variables + motion.signals
+    variables = loop.variables + loop.parameters
+    rates, names = loop.with_parameters(loop.dynamics), variables + loop.signals
     signs = [e for e in ex.in_order(rates) if e.op == "sign" and e.variables]
-    if motion.discrete or not signs:
+    if loop.is_map or not signs:
         return list(rates)
     free = dict(zip(signs, ex.variables("sign", len(signs))))
-    speeds = dict(zip(motion.variables, substitute(rates, free)))
+    speeds = dict(zip(variables, substitute(rates, free)))
     unknown, smoothed = {s.data for s in free.values()}, {}
     for sign, s in free.items():
         gap = substitute(sign.args, free)[0]
@@ -34,8 +35,8 @@ def sliding_rates(motion: Motion, widths: Array) -> list[Expr]:
         a, b = substitute(change, {s: ex.ZERO})[0], derivative(change, s)[0]
         if (gap.variables | a.variables | b.variables) & unknown:
             continue
-        normal = Evaluator(jacobian([gap], motion.variables)[0], names)
-        points = np.outer([-1, 0, 1], np.pad(widths, (0, len(motion.signals))))
+        normal = Evaluator(jacobian([gap], variables)[0], names)
+        points = np.outer([-1, 0, 1], np.pad(widths, (0, len(loop.signals))))
         width = np.fmax.reduce(np.abs(normal(points)) @ widths)
         if 0 < width < math.inf:
             equivalent = _saturated(a / ex.maximum(-b, _TINY))

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import ndimage
 
-from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.paving import PROVED
+from roa_cert.core.rules.reach.paving import PROVED
+from roa_cert.numerics.lattice import lattice
 from roa_cert.plotting.panel import Panel, draw_box
 from roa_cert.plotting.pictures import VERBATIM
 from roa_cert.plotting.section import section_of

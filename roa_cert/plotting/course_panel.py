@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.paving import OPEN
+from roa_cert.core.rules.reach.paving import OPEN
+from roa_cert.numerics.lattice import lattice
 from roa_cert.plotting.flowpipe import Flowpipe, Pile, rectangles
 from roa_cert.plotting.panel import Panel, draw_box, draw_line, draw_shapes
 from roa_cert.plotting.pictures import VERBATIM, label
@@ -42,10 +42,10 @@ class Course:
             seen.append(self._witness[:, 1:])
         if result.reach and len(result.reach.paving.ranks):
             sizes = np.ptp(np.vstack(seen), axis=0)
-            sizes, pilot = np.where(sizes > 1e-90, sizes, 1.0), survey.pilot
-            span = self._end or 100 * pilot.simulator.pace
-            self.pipe = Flowpipe(pilot.landing, survey.motion, planes, sizes, span)
-            self.pipe.fly(result.reach.paving)
+            sizes, solver = np.where(sizes > 1e-90, sizes, 1.0), survey.solver
+            span = self._end or 100 * solver.simulator.pace
+            self.pipe = Flowpipe(solver.problem, planes, sizes, span)
+            self.pipe.enclose(result.reach.paving)
             self._end = self._end or self.pipe.last_arrival
             seen.append(np.column_stack([self._extent(i) for i in range(survey.n)]))
         self._paths = survey.motions(own, _AFTER * self._end or np.inf)

@@ -1,21 +1,22 @@
-"""Flies a paving's cells again, and gathers shapes that hold all their motions."""
+"""Encloses a paving's cells again, and gathers shapes that hold all their motions."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.rules.flights import LENGTHS, Flights
-from roa_cert.core.rules.goals import Landing
-from roa_cert.core.rules.paving import PROVED, Paving, pieces
-from roa_cert.core.statement.motion import Motion
+from roa_cert.core.rules.reach.flowpipes import Flowpipes, Reachability
+from roa_cert.core.rules.reach.paving import PROVED, Paving, pieces
+from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
+from roa_cert.numerics.step_control import StepControl
 
 _SIDES = 8  # pairs of them, for a polygon
 _TURNS = np.pi * np.arange(2 * _SIDES) / _SIDES
 _NORMALS = np.column_stack([np.cos(_TURNS), np.sin(_TURNS)])
 _BATCH, _MOST_ROWS, _GRID = 1024, 60_000, 150
-_FINE_STEPS, _MOST_STEPS = 100_000, 3_000_000
+_FINE_STEPS, _MOST_STEPS = 100_000, 3_000_000  # at the first step length
 
 
 class Pile:
@@ -47,6 +48,27 @@ def rectangles(low: Array, high: Array) -> Array:
     return np.where([[0, 0], [1, 0], [1, 1], [0, 1]], high[:, None], low[:, None])
 
 
+class _Recorded(Flowpipes):
+    """Flowpipes that keep the times and the bounds of each step."""
+
+    def __init__(self, reach: Reachability, centre: Balls, half: Array) -> None:
+        super().__init__(reach, centre, half)
+        self.tubes, self.earliest = list[tuple[Array, ...]](), np.zeros(len(self.rows))
+
+    def step(self, notes: Array) -> Array:
+        before, h = self.state, self._reach.driver.length(notes)
+        before.low[:], before.high[:] = np.inf, -np.inf  # so that they bound one step
+        notes = super().step(notes)
+        after = self.state
+        moved = np.flatnonzero(after.time > before.time)
+        rows, taken = self.rows[moved], (after.time - before.time)[moved]
+        times = np.array([self.earliest[rows], after.time[moved]])
+        self.tubes.append((rows, times, after.low[:, moved], after.high[:, moved]))
+        # Rescaled time's speed lies as far below 1 as above it, and `time` adds up the highest.
+        self.earliest[rows] += 2 * h[moved] - taken if self._reach.integrator.rescaled else taken
+        return notes
+
+
 class Flowpipe:
     """The motions of some states over time, and in some planes, until they are in the goal.
 
@@ -54,65 +76,49 @@ class Flowpipe:
     """
 
     def __init__(
-        self, landing: Landing, motion: Motion, planes: list[list[int]], sizes: Array, span: float
+        self, problem: ReachAvoid, planes: list[list[int]], sizes: Array, span: float
     ) -> None:
-        self._landing, self._planes, self._sizes = landing, planes, sizes
+        self._planes, self._sizes = planes, sizes
         watched = [
             ex.dot(
-                [*map(ex.const, (normal / sizes[pair]).tolist())], [motion.states[i] for i in pair]
+                [*map(ex.const, (normal / sizes[pair]).tolist())],
+                [problem.loop.states[i] for i in pair],
             )
             for pair in planes
             for normal in _NORMALS[:_SIDES]
         ]
-        self._motion = replace(motion, watched=tuple(watched))
+        self._problem = replace(problem, watched=tuple(watched))
         self._in_time = [Pile(np.array([span / 3, size]), 2) for size in sizes]
         self._in_plane = [Pile(np.ones(2), _SIDES) for _ in planes]
         self.first_arrival, self.last_arrival = np.inf, 0.0
-        self.share = 1.0  # of the proved starts, that are flown
+        self.share = 1.0  # of the proved starts, that are drawn
 
-    def fly(self, paving: Paving) -> None:
-        tree, counts = paving.tree, paving.counts.astype(np.intp)
-        proved = tree.code == PROVED
-        centre, half, _ = pieces(tree.centre[proved], tree.half[proved], paving.depths)
-        flights, first = Flights(self._motion, paving.weights), np.cumsum(counts) - counts
-        rows = np.arange(len(counts))[:: int(counts.sum()) // _MOST_STEPS + 1]
-        self.share = float(half[rows].prod(axis=1).sum() / (half.prod(axis=1).sum() or 1))
-        rows = rows[np.argsort(-counts[rows], kind="stable")]
-        # Shorter steps make a finer picture. Whoever fails to land by them takes the proof's own.
-        is_flow = not (self._motion.discrete or self._motion.cycle)
-        is_short = counts.sum() < _FINE_STEPS and counts.max(initial=0) < 500
-        for start in range(0, len(rows), _BATCH):
-            left = rows[start : start + _BATCH]
-            for parts in (4, 1) if is_flow and is_short else (1,):
+    def enclose(self, paving: Paving) -> None:
+        tree, is_proved = paving.tree, paving.codes == PROVED
+        centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
+        reach, durations = (
+            Reachability(self._problem, paving.hints, StepControl),
+            paving.durations[cell],
+        )
+        steps = durations.sum() / (1 if self._problem.loop.is_map else paving.hints.step)
+        rows = np.arange(len(cell))[:: int(min(steps // _MOST_STEPS, len(cell))) + 1]
+        drawn = 0.0
+        for left in np.array_split(rows, len(rows) // _BATCH + 1):
+            # A careful attempt makes a finer picture. Whoever fails in it takes the search's steps.
+            for attempt in (1, 0) if steps < _FINE_STEPS else (0, 1):
                 if len(left):
-                    table = flights.launch(*paving.window.boxes(centre[left], half[left]))
-                    steps = [paving.steps[first[k] : first[k] + counts[k]] for k in left]
-                    left = left[~self._follow(flights, table, steps, parts)]
+                    pipes = _Recorded(reach, *paving.window.boxes(centre[left], half[left]))
+                    reach.driver.follow(pipes, durations[left], np.inf, lambda: True, attempt)
+                    self._gather(pipes)
+                    drawn += half[left[pipes.has_arrived]].prod(axis=1).sum()
+                    left = left[~pipes.has_arrived]
+        self.share = float(drawn / (half.prod(axis=1).sum() or 1))
 
-    def _follow(self, flights: Flights, table: Array, steps: list[Array], parts: int) -> Array:
-        """Keep the flights that land, and tell which did. The longest come first."""
-        counts, codes = np.array([*map(len, steps)]), np.concatenate(steps)
-        first, clock, tubes = np.cumsum(counts) - counts, np.zeros(len(counts)), []
-        earliest = np.zeros(len(counts))
-        for k in range(parts * counts[0]):
-            live = np.arange(np.count_nonzero(parts * counts > k))
-            flight = flights.read(table)
-            flight.low[:], flight.high[:] = np.inf, -np.inf  # so that they bound one step
-            h = LENGTHS[codes[first[live] + k // parts]] / parts
-            table[:, : len(live)], moved = flights.step(table[:, : len(live)], h)[:2]
-            flight, rows = flights.read(table), live[moved]
-            times = np.array([earliest[rows], flight.time[rows]])
-            tubes.append((rows, times, flight.low[:, rows], flight.high[:, rows]))
-            clock[rows] += h[moved]
-            # A clock's speed lies as far below 1 as above it, and `time` adds up the highest.
-            earliest[rows] = 2 * clock[rows] - times[1] if flights.weights.any() else times[1]
-        flight = flights.read(table)
-        has_landed = self._landing(flight.sets)[0] | (parts == 1)
-        for rows, *rest in tubes:
-            self._keep(*(part[:, has_landed[rows]].T for part in rest))
-        self.first_arrival = earliest[has_landed].min(initial=self.first_arrival)
-        self.last_arrival = flight.time[has_landed].max(initial=self.last_arrival)
-        return np.asarray(has_landed)
+    def _gather(self, pipes: "_Recorded") -> None:
+        for rows, *rest in pipes.tubes:
+            self._keep(*(part[:, pipes.has_arrived[rows]].T for part in rest))
+        self.first_arrival = pipes.earliest[pipes.has_arrived].min(initial=self.first_arrival)
+        self.last_arrival = pipes.time[pipes.has_arrived].max(initial=self.last_arrival)
 
     def _keep(self, times: Array, low: Array, high: Array) -> None:
         n, middle = len(self._sizes), (low + high) / 2

@@ -9,7 +9,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key
-from roa_cert.core.statement.tables import require_keys
+from roa_cert.core.model.tables import require_keys
 from roa_cert.reading.problem import Problem
 
 KINDS = ("slice", "projection")

@@ -3,12 +3,12 @@
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.statement.motion import Motion, motion_of
+from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, wrapped_loop
 from roa_cert.numerics.evaluate import nominal_q
+from roa_cert.numerics.scaling import hints_for
 from roa_cert.numerics.simulation import BLOCKED, Simulator
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section
-from roa_cert.search.flights.setting import scale_and_pace
 
 _MAX_STEPS = 3000
 _ARRIVED, _ESCAPED = 5e-3, 20.0  # relative to the picture's size
@@ -35,14 +35,16 @@ def spread_starts(scene: Scene, section: Section, count: int) -> Array:
     return z[[rows[np.abs(position[rows]).argmax()] for rows in chosen if len(rows)]]
 
 
-def motions(motion: Motion, points: Array, box: Array, horizon: float) -> tuple[list[Array], Array]:
+def motions(
+    problem: ReachAvoid, points: Array, box: Array, horizon: float
+) -> tuple[list[Array], Array]:
     """Return rows (t, z) for each row (z, q), until it ends or up to the horizon; and each fate."""
-    n, z = len(motion.states), points[:, : len(motion.states)]
+    n, z = len(problem.loop.states), points[:, : len(problem.loop.states)]
     sizes = np.maximum(np.abs(np.vstack([box, z])).max(axis=0), 1e-3 * np.abs(z).max(initial=0))
     seen: list[Array] = []
     with np.errstate(all="ignore"):
-        scale, pace = scale_and_pace(motion, np.where(sizes > 1e-90, sizes, 1.0))
-        fates = Simulator(motion, None, 0.02 * scale, pace)(
+        hints = hints_for(problem.loop, np.where(sizes > 1e-90, sizes, 1.0))
+        fates = Simulator(problem, 0.02 * hints.scales, hints.step)(
             points,
             horizon,
             _MAX_STEPS,
@@ -57,9 +59,11 @@ def simulate(scene: Scene, starts: Array) -> list[Array]:
     """Return the offsets along each motion, until they arrive, escape or meet a singularity."""
     if not len(starts):
         return []
-    system, motion = scene.system, motion_of(scene.problem.statement, has_domain=False)
-    q = nominal_q(system)[[system.q.index(each) for each in motion.parameters]]
-    paths, kinds = motions(motion, np.c_[starts, np.tile(q, (len(starts), 1))], scene.box, np.inf)
+    system, loop = scene.system, wrapped_loop(scene.problem.statement)
+    q = nominal_q(system)[[system.q.index(each) for each in loop.parameters]]
+    paths, kinds = motions(
+        ReachAvoid(loop), np.c_[starts, np.tile(q, (len(starts), 1))], scene.box, np.inf
+    )
     shown = []
     for start, path, kind in zip(starts, paths, kinds):
         z = path[: max(len(path) - (kind == BLOCKED), 1), 1:]

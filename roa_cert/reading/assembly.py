@@ -3,9 +3,9 @@
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import limited_effort
-from roa_cert.core.statement.loop import Plant
-from roa_cert.core.statement.statement import Statement
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.feedback import Plant
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.model.tables import Spec
 from roa_cert.reading.locating import Locator
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.printing import expression_text
@@ -26,20 +26,20 @@ class Assembly:
             self._keep_periodic_angles()
             self._fix_ranges_in_equilibrium()
             found = Locator(tables, plant, self.notes, as_version_1)
-            found.design.lyapunov(found.loop, found.spellings[0].centre)
+            found.design.lyapunov(found.feedback, found.spellings[0].centre)
         for spelling in found.spellings:
             tables = self._about(spelling.texts)
-            if (timing := found.loop.timing) and timing.in_flight:
-                from roa_cert.reading.delays import covering_inputs_in_flight  # loads scipy
+            if (timing := found.feedback.timing) and timing.delayed_samples:
+                from roa_cert.reading.delays import covering_the_buffer  # loads scipy
 
-                tables = covering_inputs_in_flight(tables, spelling.radius, timing)
+                tables = covering_the_buffer(tables, spelling.radius, timing)
                 self.notes += ["V was extended to the inputs in flight"] * (
                     "lyapunov" in spec and tables["lyapunov"] != self._tables["lyapunov"]
                 )
             self.statement = Statement(tables, spelling.radius)
             if self.statement.system.V_is_centred:
                 break
-        if found.loop.timing and "lyapunov" not in spec:
+        if found.feedback.timing and "lyapunov" not in spec:
             self.statement = found.design.for_the_hold(self.statement)
         if not as_version_1:
             self.statement = written_out(self.statement, self.notes)

@@ -6,7 +6,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.statement.motion import motion_of
+from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, wrapped_loop
 from roa_cert.numerics.evaluate import floats, slopes_at_origin
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.equilibria import point_text, simplest_text
@@ -29,7 +29,7 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
     statement, origin = problem.statement, problem.equilibrium
     try:
         with limited_effort(problem.system.has_network), np.errstate(all="ignore"):
-            survey = Survey(statement.tables, statement.plant, statement.loop.residual)
+            survey = Survey(statement.tables, statement.plant, statement.feedback.residual)
             found = survey.near(origin, np.full(len(origin), np.inf))
             if statement.start is not None:
                 found = _by_share(problem, survey, found)
@@ -57,7 +57,7 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
 
 def _is_unstable(problem: Problem) -> bool:
     system = problem.system
-    if system.sampling:
+    if system.is_sampled:
         A = sampled_slopes(problem.statement)[0]
     else:
         plane = tangent.tangent_plane(problem.statement.plant, list(system.centre))
@@ -65,7 +65,7 @@ def _is_unstable(problem: Problem) -> bool:
     if not np.isfinite(A).all():
         return False
     values = np.linalg.eigvals(A)
-    rates = linear.growth(values, system.discrete or system.sampling is not None)
+    rates = linear.growth(values, system.has_steps)
     return bool(rates.max() > 1e-9 * np.abs(values).max())
 
 
@@ -114,12 +114,12 @@ def _ends(problem: Problem, starts: Array) -> Array:
     from roa_cert.numerics.simulation import AT_REST, UNDECIDED, Simulator  # loads numba
 
     system, n = problem.system, starts.shape[1]
-    motion, z = motion_of(problem.statement, has_domain=False), starts - problem.equilibrium
-    q = [approximate(r.nominal) for r in system.ranges if r.variable in motion.parameters]
+    loop, z = wrapped_loop(problem.statement), starts - problem.equilibrium
+    q = [approximate(r.nominal) for r in system.ranges if r.variable in loop.parameters]
     scale = np.nanmax(np.abs(z), axis=0, initial=1e-100)
-    scale = np.r_[scale + 1e-3 * scale.max(), np.ones(len(motion.variables) - n)]
+    scale = np.r_[scale + 1e-3 * scale.max(), np.ones(len(loop.variables + loop.parameters) - n)]
     pace = 0.1 / (np.abs(slopes_at_origin(system, system.f)).max() or 1.0)
-    simulate = Simulator(motion, None, scale, pace)
+    simulate = Simulator(ReachAvoid(loop), scale, pace)
     fates = simulate(np.hstack([z, np.tile(q, (len(z), 1))]), np.inf, _MOST_STEPS)
     may_rest = np.isin(fates.kind, (AT_REST, UNDECIDED))
     return np.where(may_rest[:, None], fates.end[:, :n] + problem.equilibrium, np.nan)

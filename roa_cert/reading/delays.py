@@ -1,7 +1,5 @@
 """Extends a quadratic V of the states to the inputs in flight."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 
@@ -9,9 +7,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import tokenize
-from roa_cert.core.statement.statement import Statement
-from roa_cert.core.statement.tables import Spec
-from roa_cert.core.statement.timing import Timing
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.model.tables import Spec
+from roa_cert.core.model.timing import Timing
 from roa_cert.numerics.evaluate import slopes_at_origin, to_float
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.numbers import exact_text
@@ -20,7 +18,7 @@ from roa_cert.reading.stepping import linear_period
 _INPUTS_SHARE = 0.3  # of the rate at which V falls, where the law acts the most
 
 
-def covering_inputs_in_flight(tables: Spec, radius: float | None, timing: Timing) -> Spec:
+def covering_the_buffer(tables: Spec, radius: float | None, timing: Timing) -> Spec:
     """Return the tables with a V that covers those inputs, unless theirs does already."""
     given, n = tables["lyapunov"], len(tables["states"])
     if isinstance(given.get("P"), list) and len(given["P"]) > n:
@@ -31,13 +29,13 @@ def covering_inputs_in_flight(tables: Spec, radius: float | None, timing: Timing
     controller = {key: value for key, value in tables["controller"].items() if key != "delay"}
     statement = Statement(tables | {"controller": controller}, radius)
     system = statement.system
-    if system.P is None or system.sampling is None:
+    if system.P is None:
         raise ProblemError(
             "[lyapunov]: with a delay, V must be a quadratic form about the equilibrium"
         )
     P = np.array([[*map(to_float, row)] for row in system.P])
-    A, K = (np.nan_to_num(slopes_at_origin(system, e)) for e in (system.f, system.sampling.inputs))
-    step = linear_period(replace(system, sampling=replace(system.sampling, timing=timing)), -K)
+    A, K = (np.nan_to_num(slopes_at_origin(system, e)) for e in (system.f, system.loop.inputs))
+    step = linear_period(system, -K, timing)
     N = tangent.tangent_plane(statement.plant, list(system.centre))
     E = linalg.block_diag(N, np.eye(len(step) - n))
     along = _cost_to_go(N.T @ P @ N, N.T @ A @ N, K @ N, E.T @ step @ E, timing)
@@ -53,7 +51,7 @@ def _cost_to_go(P: Array, A: Array, K: Array, step: Array, timing: Timing) -> Ar
     A part of that cost is charged on the inputs in flight in place of the law's u = K z, and as
     much again on how far they are from it. The result tends to V as the period and delay shrink.
     """
-    h, count, fall = approximate(timing.period), timing.in_flight, -(A.T @ P + P @ A)
+    h, count, fall = approximate(timing.period), timing.delayed_samples, -(A.T @ P + P @ A)
     if not np.linalg.eigvalsh(fall)[0] > 0:
         fall = P * (np.abs(np.linalg.eigvals(A)).min() or 1 / h)
     reach = K @ np.linalg.pinv(fall) @ K.T

@@ -10,11 +10,11 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import ZERO, Expr
 from roa_cert.core.expressions.zeros import sign_of
-from roa_cert.core.statement.loop import Loop, Plant, Point, oriented
-from roa_cert.core.statement.regular import regular_at
-from roa_cert.core.statement.scope import located
-from roa_cert.core.statement.statement import Statement, in_offsets
-from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.core.model.feedback import Feedback, Plant, Point, oriented
+from roa_cert.core.model.regular import regular_at
+from roa_cert.core.model.scope import located
+from roa_cert.core.model.statement import Statement, in_offsets
+from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import Evaluator, floats, slopes_at_origin, to_float
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.identities import missing_identity
@@ -75,16 +75,16 @@ class Design:
         kept = {key: value for key, value in table.items() if key != "lqr"}
         self._tables["controller"] = {"gain": _texts(K), **kept}
 
-    def lyapunov(self, loop: Loop, centre: list[Expr]) -> None:
+    def lyapunov(self, feedback: Feedback, centre: list[Expr]) -> None:
         table, n = self._tables.get("lyapunov", {}), len(centre)
         if "P" in table:
-            if isinstance(table["P"], list) and loop.timing and len(table["P"]) > n:
-                n += loop.timing.in_flight * len(loop.inputs)
+            if isinstance(table["P"], list) and feedback.timing and len(table["P"]) > n:
+                n += feedback.timing.delayed_samples * len(feedback.inputs)
             P = floats(self._plant.scope.matrix(table["P"], (n, n), "[lyapunov] P"))
             with located("[lyapunov]"):
                 linear.symmetric(P, "P")
         elif not table:
-            self._tables["lyapunov"] = {"P": _texts(self._default_P(loop, centre))}
+            self._tables["lyapunov"] = {"P": _texts(self._default_P(feedback, centre))}
         else:
             with contextlib.suppress(ProblemError):  # the statement says what is wrong with V
                 self._level_V(table["V"], centre)
@@ -111,10 +111,10 @@ class Design:
         if added:
             self._tables["lyapunov"] = {"V": " ".join([f"({text})", *added])}
 
-    def _default_P(self, loop: Loop, centre: list[Expr]) -> Array:
+    def _default_P(self, feedback: Feedback, centre: list[Expr]) -> Array:
         if self._cost_to_go is not None:
             return self._cost_to_go
-        system = in_offsets(loop, centre)
+        system = in_offsets(feedback, centre)
         A, N = slopes_at_origin(system, system.f), tangent.tangent_plane(self._plant, centre)
         if not np.all(np.isfinite(A)):
             raise ProblemError("the closed loop's linearisation is beyond floating point")

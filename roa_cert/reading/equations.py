@@ -6,7 +6,7 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import name_key
-from roa_cert.core.statement.tables import MAX_STATES, Spec
+from roa_cert.core.model.tables import MAX_STATES, Spec
 
 PRIMES = str.maketrans(dict.fromkeys("′’´ʹ", "'"))
 _NEXT = re.compile(r"(.+?)(?:_?[(\[{][knt]\+1[)\]}]|\^?\+|_next|_new)")

@@ -11,7 +11,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.statement.equilibrium import holds_one_zero
+from roa_cert.core.model.equilibrium import holds_one_zero
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.numbers import exact_text
 

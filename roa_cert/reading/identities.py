@@ -14,7 +14,7 @@ from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.loop import Plant, Point
+from roa_cert.core.model.feedback import Plant, Point
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.printing import signed_sum
 

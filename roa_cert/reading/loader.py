@@ -9,7 +9,7 @@ from importlib import resources
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, suggestion
-from roa_cert.core.statement.scope import located
+from roa_cert.core.model.scope import located
 from roa_cert.files import PathLike, read_limited
 from roa_cert.reading.numbers import MAX_TEXT
 from roa_cert.reading.problem import Problem, from_spec

@@ -8,9 +8,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import ONE, Expr, const
-from roa_cert.core.statement.loop import Loop, Plant, oriented
-from roa_cert.core.statement.regular import regular_at
-from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.core.model.feedback import Feedback, Plant, oriented
+from roa_cert.core.model.regular import regular_at
+from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.design import Design
 from roa_cert.reading.equilibria import point_text, simplest_text
@@ -97,30 +97,30 @@ class Locator:
         self._point = point = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
         self.design = Design(tables, plant, self._notes)
         self.design.controller(point)
-        self.loop = loop = Loop(plant, tables.get("controller", {}), point)
+        self.feedback = feedback = Feedback(plant, tables.get("controller", {}), point)
         state = {x: point[x] for x in plant.scope.x}
-        guards = regular_at(loop.f, loop.guards, state)[1]
+        guards = regular_at(feedback.f, feedback.guards, state)[1]
         oriented(guards, state | plant.scope.nominal, "the closed loop")
 
     def _refine(self, rough: bool, say: bool = False) -> bool:
         """Go from the point of `_close` to the nearest equilibrium, if that is near enough."""
-        loop, x = self.loop, self._plant.scope.x
-        if is_exact(loop, written := [self._point[v] for v in x]):
+        feedback, x = self.feedback, self._plant.scope.x
+        if is_exact(feedback, written := [self._point[v] for v in x]):
             self.spellings = [Spelling(written)]
             return True
         values = floats([list(self._point.values())])[0]
         before, size = values[: len(x)], float(np.abs(values).max())
         if "network" in self._controller:  # its weights' rounding moves even the origin
             size = max(size, _LEAST_NETWORK_SIZE)
-        zeros = zeros_of(self._plant, loop.residual, x)
+        zeros = zeros_of(self._plant, feedback.residual, x)
         self._drift = self._drift or self._drift_text(zeros.f(before))
         if (found := nearest(zeros, before, allowance(before, size, rough))) is None:
             return False
         spell = enclosed if self._as_version_1 else spellings
-        self.spellings = spell(loop, found.point, size)
+        self.spellings = spell(feedback, found.point, size)
         V = None if self._as_version_1 else self._tables.get("lyapunov", {}).get("V")
         if V and self.spellings and self.spellings[0].radius is not None:
-            self.spellings = where_V_is_flat(loop, found.point, size, V) or self.spellings
+            self.spellings = where_V_is_flat(feedback, found.point, size, V) or self.spellings
         clause = None if zeros.are_simple(found.point[None])[0] else self._identity(before)
         if clause or not self.spellings:
             reason = clause or "give it exactly"
@@ -161,7 +161,7 @@ class Locator:
             text = ", ".join(f"{name} = {values[v] + 0.0:.10g}" for name, v in named)
             laws, inputs = (
                 floats([substitute(e, self._point | plant.scope.nominal)])
-                for e in (self.loop.laws, self.loop.inputs)
+                for e in (self.feedback.laws, self.feedback.inputs)
             )
             if not np.array_equal(laws, inputs):
                 raise ProblemError(
@@ -186,8 +186,8 @@ class Locator:
             except ProblemError:  # a pole at these inputs, so no state rests with them
                 return [ONE] * len(self._state)
         if "lqr" in self._controller:  # about a point of its own, so it is designed already
-            return Loop(self._plant, self._tables["controller"], self._typed).residual
-        return Loop(self._plant, self._controller, self._typed).residual
+            return Feedback(self._plant, self._tables["controller"], self._typed).residual
+        return Feedback(self._plant, self._controller, self._typed).residual
 
     def _rests_as_typed(self) -> bool:
         """Tell whether the typed point is at rest, or else cannot be searched from."""

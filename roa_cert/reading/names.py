@@ -5,7 +5,7 @@ import unicodedata
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.parser import name_key
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.tables import Spec
 from roa_cert.reading.equations import derivatives
 
 _NUMBERED = re.compile(r"(.*?[^\d_])_?([0-9]{1,9})")

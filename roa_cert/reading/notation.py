@@ -6,8 +6,8 @@ from typing import Any
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.expr import Expr, var
 from roa_cert.core.expressions.parser import parse
-from roa_cert.core.statement.scope import located
-from roa_cert.core.statement.tables import TABLES, Spec, validated
+from roa_cert.core.model.scope import located
+from roa_cert.core.model.tables import TABLES, Spec, validated
 from roa_cert.reading.equations import Equations
 from roa_cert.reading.names import Names
 from roa_cert.reading.respelling import Respelling

@@ -7,7 +7,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.parser import name_key, tokenize
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
 from roa_cert.reading.numbers import MAX_TEXT, exact_text
 
 
@@ -51,7 +51,7 @@ def expression_text(root: Expr, names: Mapping[Expr, str]) -> str | None:
 def offset_texts(statement: Statement) -> list[str]:
     """Spell each state's offset from the equilibrium, such as "x" or "(theta - pi)"."""
     texts = []
-    for name, centre in zip(statement.plant.states + statement.in_flight, statement.full.centre):
+    for name, centre in zip(statement.plant.states + statement.buffer_names, statement.full.centre):
         value = expression_text(centre, {})
         if centre.op == "ball" or value is None:
             value = repr(approximate(centre))
@@ -71,7 +71,7 @@ def V_text(statement: Statement) -> str:
         }
         if not any(name_key(token.text) in local for token in tokenize(given)):
             return given
-        scope, names = statement.plant.scope, statement.plant.states + statement.in_flight
+        scope, names = statement.plant.scope, statement.plant.states + statement.buffer_names
         V = scope.expression(given, "[lyapunov] V", {})
         return expression_text(V, dict(zip(ex.variables("x", system.n), names))) or given
     z = offset_texts(statement)

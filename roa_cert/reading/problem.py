@@ -17,10 +17,10 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import ZERO
-from roa_cert.core.statement.scope import DISTURBANCE, PARAMETER
-from roa_cert.core.statement.statement import Statement
-from roa_cert.core.statement.system import System
-from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.model.system import System
+from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.reading.adapters.networks import with_layers
 from roa_cert.reading.assembly import Assembly
@@ -125,9 +125,11 @@ class Problem:
 
     @property
     def equilibrium_input(self) -> Array:
-        loop, scope = self.statement.loop, self.statement.plant.scope
+        feedback, scope = self.statement.feedback, self.statement.plant.scope
         point = dict(zip(scope.x, self.system.centre)) | scope.nominal
-        return floats([substitute(loop.inputs if loop.gain is None else loop.laws, point)])[0]
+        return floats(
+            [substitute(feedback.inputs if feedback.gain is None else feedback.laws, point)]
+        )[0]
 
     @property
     def A(self) -> Array:
@@ -139,11 +141,11 @@ class Problem:
 
     @cached_property
     def _linearisation(self) -> tuple[Array, Array]:
-        return linearisation(self.statement.plant, self.statement.loop.about)
+        return linearisation(self.statement.plant, self.statement.feedback.about)
 
     @property
     def K(self) -> Array | None:
-        gain = self.statement.loop.gain
+        gain = self.statement.feedback.gain
         return None if gain is None else floats(gain)
 
     @property
@@ -170,14 +172,14 @@ class Problem:
 
     @property
     def period(self) -> float | None:
-        timing = self.statement.loop.timing
+        timing = self.statement.feedback.timing
         return None if timing is None else approximate(timing.period)
 
     @property
     def delay(self) -> float | None:
-        if (timing := self.statement.loop.timing) is None:
+        if (timing := self.statement.feedback.timing) is None:
             return None
-        return approximate(timing.period * (timing.in_flight - 1) + timing.phases[0])
+        return approximate(timing.period * (timing.delayed_samples - 1) + timing.dwells[0])
 
     @property
     def spec(self) -> Spec:
@@ -220,8 +222,8 @@ class Problem:
         With a period, it is the change over one, by numerical integration, for the wrapped state.
         """
         point = self._point(x, parameters)
-        if self.system.sampling:
-            n, sent = len(self.states), len(self.statement.in_flight)
+        if self.system.is_sampled:
+            n, sent = len(self.states), len(self.statement.buffer_names)
             point[..., :n] = self.offset(x)
             return self._decrease(np.insert(point, [n] * sent, 0.0, axis=-1))[..., 0]
         value, is_turned = self._decrease(point)[..., 0], self.turns(x).any(axis=-1)
@@ -280,9 +282,9 @@ class Problem:
     @cached_property
     def _decrease(self) -> Evaluator:
         system = self.system
-        if system.sampling:
+        if system.is_sampled:
             full = self.statement.full
-            system = as_map(replace(system, f=full.f, V=full.V))
+            system = as_map(replace(system, centre=full.centre, V=full.V))
         return evaluator(system, [system.decrease])
 
 

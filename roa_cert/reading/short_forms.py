@@ -6,8 +6,8 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.statement.angles import hold_every_angle, implied_walls
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.angles import hold_every_angle, implied_walls
+from roa_cert.core.model.statement import Statement
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.projection import Projection
 

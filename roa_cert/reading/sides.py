@@ -5,7 +5,7 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import NAME
-from roa_cert.core.statement.scope import located
+from roa_cert.core.model.scope import located
 
 _RELATION = re.compile(r"(?P<before>\.?\*\*|\.?[-+*/^:<>!~%−×÷] ?)?=[=<>]*|<-|->|[<>≤≥≠≈≔←→]")
 _NEXT_MARK = re.compile(r"\S\+ =|\^ ?\+ ?=")  # of x+ = ... and x^+ = ..., the next value of x

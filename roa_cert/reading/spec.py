@@ -9,7 +9,7 @@ import numpy as np
 
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import NAME, name_key
-from roa_cert.core.statement.tables import (
+from roa_cert.core.model.tables import (
     KEYS,
     LIST_KEYS,
     MAX_STATES,

@@ -14,8 +14,8 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.equilibrium import enclose_zero, square_system
-from roa_cert.core.statement.loop import Loop
+from roa_cert.core.model.equilibrium import enclose_zero, square_system
+from roa_cert.core.model.feedback import Feedback
 from roa_cert.reading.equilibria import simplest_text
 from roa_cert.reading.numbers import exact_text
 
@@ -38,27 +38,27 @@ class Spelling:
     radius: float | None = None  # None if it is exact
 
 
-def is_exact(loop: Loop, state: list[Expr]) -> bool:
-    scope = loop.plant.scope
-    ties = substitute(loop.plant.constraints, dict(zip(scope.x, state)))
-    return all(map(is_zero, [*loop.residual_at(state), *ties]))
+def is_exact(feedback: Feedback, state: list[Expr]) -> bool:
+    scope = feedback.plant.scope
+    ties = substitute(feedback.plant.constraints, dict(zip(scope.x, state)))
+    return all(map(is_zero, [*feedback.residual_at(state), *ties]))
 
 
-def spellings(loop: Loop, point: Array, size: float) -> list[Spelling]:
+def spellings(feedback: Feedback, point: Array, size: float) -> list[Spelling]:
     """List the ways to write the equilibrium at `point`, the best first."""
     # A power of 2, so that the printed digits give the same radius when they are read again.
     bound = 2.0 ** np.ceil(np.log2(np.abs(point).max() * 1.1 + 1e-9))
-    found = _exact(loop, point, size, 1e-13) + enclosed(loop, point, bound)
+    found = _exact(feedback, point, size, 1e-13) + enclosed(feedback, point, bound)
     # Floats give only a few digits of a multiple zero, which cannot be enclosed either.
-    return found or _exact(loop, point, size, 1e-4)
+    return found or _exact(feedback, point, size, 1e-4)
 
 
-def where_V_is_flat(loop: Loop, point: Array, size: float, V: str) -> list[Spelling]:
+def where_V_is_flat(feedback: Feedback, point: Array, size: float, V: str) -> list[Spelling]:
     """Look for a closed form at which V's gradient is exactly 0, as an energy needs."""
-    scope = loop.plant.scope
+    scope = feedback.plant.scope
     with contextlib.suppress(ProblemError):
         gradient = jacobian([scope.expression(V, "[lyapunov] V", {}, "x")], scope.x)[0]
-        for found in _as_written(loop, [_closed_form(value, size) for value in point.tolist()]):
+        for found in _as_written(feedback, [_closed_form(value, size) for value in point.tolist()]):
             if all(map(is_zero, substitute(gradient, dict(zip(scope.x, found.centre))))):
                 return [found]
     return []
@@ -76,22 +76,22 @@ def _closed_form(value: float, size: float) -> str:
     return simplest
 
 
-def _exact(loop: Loop, point: Array, size: float, error: float) -> list[Spelling]:
-    return _as_written(loop, [simplest_text(value, size, error) for value in point.tolist()])
+def _exact(feedback: Feedback, point: Array, size: float, error: float) -> list[Spelling]:
+    return _as_written(feedback, [simplest_text(value, size, error) for value in point.tolist()])
 
 
-def _as_written(loop: Loop, texts: list[str]) -> list[Spelling]:
+def _as_written(feedback: Feedback, texts: list[str]) -> list[Spelling]:
     with contextlib.suppress(ProblemError):
-        centre = [loop.plant.scope.constant(text, "[equilibrium]") for text in texts]
-        if is_exact(loop, centre):
+        centre = [feedback.plant.scope.constant(text, "[equilibrium]") for text in texts]
+        if is_exact(feedback, centre):
             return [Spelling(centre, texts)]
     return []
 
 
-def enclosed(loop: Loop, point: Array, size: float) -> list[Spelling]:
-    scope, radius = loop.plant.scope, 2.0**-130 * max(float(size), 1e-9)
+def enclosed(feedback: Feedback, point: Array, size: float) -> list[Spelling]:
+    scope, radius = feedback.plant.scope, 2.0**-130 * max(float(size), 1e-9)
     with contextlib.suppress(ProblemError):
         near = [scope.constant(repr(value), "[equilibrium]") for value in point.tolist()]
-        centre = enclose_zero(square_system(loop, near), scope.x, near, radius)
+        centre = enclose_zero(square_system(feedback, near), scope.x, near, radius)
         return [Spelling(centre, [repr(approximate(value)) for value in centre], radius)]
     return []

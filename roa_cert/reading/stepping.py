@@ -13,8 +13,10 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import SWITCH, Guard
-from roa_cert.core.statement.statement import Statement
-from roa_cert.core.statement.system import Switch, System
+from roa_cert.core.model.loop import Equations, substitution
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.model.system import Switch, System
+from roa_cert.core.model.timing import Timing
 from roa_cert.numerics.evaluate import Evaluator, nominal_q, slopes_at_origin
 from roa_cert.reading.tangent import tangent_plane
 
@@ -30,45 +32,37 @@ def _signs(switches: Sequence[Switch]) -> dict[Expr, Expr]:
 
 def without_hold(system: System) -> System:
     """Return the loop with its signs written out again, as if it were not sampled."""
-    signs = _signs(system.switches)
-    values = substitute([guard.value for guard in system.guards], signs)
-    return replace(
-        system,
-        f=tuple(substitute(system.f, signs)),
-        guards=tuple(Guard(guard.kind, value) for guard, value in zip(system.guards, values)),
-        walls=tuple(substitute(system.walls, signs)),
-        switches=(),
-        sampling=None,
-    )
+    loop = system.loop.with_flow(substitution(_signs(system.flow_switches)))
+    rewrite = substitution(_signs(system.switches))
+    f = Equations(replace(system, loop=loop).f, system.guards).rewritten(rewrite)
+    walls = tuple(rewrite(system.walls))
+    return replace(system.with_dynamics(f), walls=walls, switches=(), flow_switches=())
 
 
 def _plant_slopes(system: System, variables: Sequence[Expr]) -> Array:
-    assert (sampling := system.sampling) is not None
-    n, rest = len(sampling.rates), system.z + sampling.held
-    entries = [entry for row in jacobian(sampling.rates, variables) for entry in row]
-    origin = np.r_[np.zeros(len(rest)), nominal_q(system)]
-    slopes = Evaluator(entries, rest + system.q)(origin).reshape(n, -1)
+    loop = system.loop
+    entries = [entry for row in jacobian(loop.plant.values, variables) for entry in row]
+    origin = np.r_[np.zeros(len(loop.variables)), nominal_q(system)]
+    slopes = Evaluator(entries, loop.variables + system.q)(origin).reshape(len(loop.states), -1)
     return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
 def pace(system: System) -> float:
     """Return the period, in time constants of the plant's fastest mode at the equilibrium."""
-    assert (sampling := system.sampling) is not None
-    A = _plant_slopes(system, system.z[: len(sampling.rates)])
-    return float(np.abs(np.linalg.eigvals(A)).max()) * approximate(sampling.timing.period)
+    A = _plant_slopes(system, system.loop.states)
+    return float(np.abs(np.linalg.eigvals(A)).max()) * approximate(system.loop.period)
 
 
 @np.errstate(all="ignore")
-def linear_period(system: System, K: Array) -> Array:
-    """Return the linearised map of one period under u = -K z, with the inputs in flight."""
+def linear_period(system: System, K: Array, timing: Timing) -> Array:
+    """Return the linearised map of one period under u = -K z, with the delay buffer."""
     from scipy.linalg import expm
 
-    assert (sampling := system.sampling) is not None
-    (m, n), count = K.shape, sampling.timing.in_flight
-    slopes = np.vstack([_plant_slopes(system, system.z[:n] + sampling.held), np.zeros((m, n + m))])
+    (m, n), count, loop = K.shape, timing.delayed_samples, system.loop
+    slopes = np.vstack([_plant_slopes(system, loop.states + loop.held), np.zeros((m, n + m))])
     state, queue = np.split(np.vstack([np.eye(n + m * count), -K @ np.eye(n, n + m * count)]), [n])
-    for k, phase in enumerate(sampling.timing.phases):
-        state = expm(slopes * approximate(phase))[:n] @ np.vstack([state, queue[k * m :][:m]])
+    for k, dwell in enumerate(timing.dwells):
+        state = expm(slopes * approximate(dwell))[:n] @ np.vstack([state, queue[k * m :][:m]])
     return np.vstack([state, queue[m:]])
 
 
@@ -78,43 +72,41 @@ def sampled_slopes(statement: Statement) -> tuple[Array, Array]:
     from scipy.linalg import block_diag
 
     system = statement.system
-    assert system.sampling is not None
-    step = linear_period(system, -np.nan_to_num(slopes_at_origin(system, system.sampling.inputs)))
+    K = -np.nan_to_num(slopes_at_origin(system, system.loop.inputs))
+    step = linear_period(system, K, system.loop.timing)
     plane = tangent_plane(statement.plant, list(system.centre))
     plane = block_diag(plane, np.eye(len(step) - system.n))
     return plane.T @ step @ plane, plane
 
 
 @dataclass(frozen=True)
-class Course:
+class Period:
     after: list[Expr]  # z at the next sample
     guards: list[Expr]  # the plant's, and the walls on the states, at some times on the way
     walls: list[Expr]
 
 
-def one_period(system: System) -> Course:
+def one_period(system: System) -> Period:
     """Take Runge and Kutta's classical steps, with each signal constant."""
-    assert (sampling := system.sampling) is not None
-    n, m, timing = len(sampling.rates), len(sampling.inputs), sampling.timing
+    loop, plant = system.loop, system.loop.plant
+    n, m, timing = len(loop.states), len(loop.held), loop.timing
     steps = min(max(math.ceil(5 * pace(system)), 3), _MOST_STEPS)
-    signs = _signs(sampling.switches)
-    rates, guards = (
-        substitute(e, signs) for e in (sampling.rates, [g.value for g in sampling.guards])
-    )
-    queue = [*system.z[n:], *substitute(sampling.inputs, _signs(system.switches))]
-    z, course = list(system.z[:n]), Course([], [], [])
-    for k, phase in enumerate(timing.phases):
-        count = math.ceil(steps * approximate(phase / timing.period) - 1e-9) or 1
-        h, held = approximate(phase) / count, dict(zip(sampling.held, queue[k * m :]))
+    signs = _signs(system.flow_switches)
+    rates, guards = (substitute(e, signs) for e in (plant.values, [g.value for g in plant.guards]))
+    queue = [*system.z[n:], *substitute(loop.inputs, _signs(system.switches))]
+    z, period = list(system.z[:n]), Period([], [], [])
+    for k, dwell in enumerate(timing.dwells):
+        count = math.ceil(steps * approximate(dwell / timing.period) - 1e-9) or 1
+        h, held = approximate(dwell) / count, dict(zip(loop.held, queue[k * m :]))
         for _ in range(count):
             stages: list[list[Expr]] = []
             for share in (0, h / 2, h / 2, h):
                 there = _moved(z, stages[-1:], [share])
                 stages.append(substitute(rates, held | dict(zip(system.z, there))))
             z = _moved(z, stages, [h / 6, h / 3, h / 3, h / 6])
-            course.guards.extend(substitute(guards, held | dict(zip(system.z, z))))
-            course.walls.extend(substitute(system.state_walls, dict(zip(system.z, z))))
-    return replace(course, after=[*z, *queue[m:]])
+            period.guards.extend(substitute(guards, held | dict(zip(system.z, z))))
+            period.walls.extend(substitute(system.state_walls, dict(zip(system.z, z))))
+    return replace(period, after=[*z, *queue[m:]])
 
 
 def _moved(z: list[Expr], stages: list[list[Expr]], times: list[float]) -> list[Expr]:
@@ -126,9 +118,9 @@ def _moved(z: list[Expr], stages: list[list[Expr]], times: list[float]) -> list[
 def as_map(system: System) -> System:
     """Return a system that floats can evaluate: with a period, the map from sample to sample."""
     guide = without_hold(system)
-    if system.sampling is None:
+    if not system.is_sampled:
         return guide
-    course = one_period(system)
-    guards = (*guide.guards, *(Guard("pole", e) for e in dict.fromkeys(course.guards)))
-    walls = (*guide.walls, *course.walls)
-    return replace(guide, f=tuple(course.after), discrete=True, guards=guards, walls=walls)
+    period = one_period(system)
+    guards = (*guide.guards, *(Guard("pole", e) for e in dict.fromkeys(period.guards)))
+    walls = (*guide.walls, *period.walls)
+    return replace(guide.with_dynamics(Equations(tuple(period.after), guards), True), walls=walls)

@@ -10,8 +10,8 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.statement.loop import Plant
-from roa_cert.core.statement.tables import Spec, require_keys
+from roa_cert.core.model.feedback import Plant
+from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading import linear
 from roa_cert.reading.equilibria import Zeros, by_distance, point_text

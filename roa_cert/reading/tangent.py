@@ -9,8 +9,8 @@ from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
-from roa_cert.core.statement.constraints import pivots
-from roa_cert.core.statement.loop import Plant
+from roa_cert.core.model.constraints import pivots
+from roa_cert.core.model.feedback import Plant
 from roa_cert.numerics.evaluate import floats
 
 

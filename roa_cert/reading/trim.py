@@ -6,8 +6,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.statement.loop import Plant, Point
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.feedback import Plant, Point
+from roa_cert.core.model.tables import Spec
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.reading.survey import box_of, zeros_of

@@ -10,17 +10,18 @@ from threadpoolctl import threadpool_limits
 from roa_cert.answers.windows import window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import enclose, round_down, round_up
-from roa_cert.core.rules.arrival import Arrival, Shear, covers, miss_the_starts, unsheared
-from roa_cert.core.rules.goals import Goal
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.statement.approach import Approach
+from roa_cert.core.ode.integrator import Shear
+from roa_cert.core.rules.reach.approach import Approach
+from roa_cert.core.rules.reach.arrival import Arrival, covers, miss_the_starts, unsheared
+from roa_cert.core.rules.reach.cells import Window
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.scaling import hints_for
 from roa_cert.numerics.simulation import LANDED, Simulator
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.pilot import Pilot
 from roa_cert.search.flights.sampling import Falsifier, simulated
+from roa_cert.search.flights.solver import FlowpipeSolver
 
 OUT_OF_TIME = "the time ran out"
 # Flights may last this many times the latest arrival in simulation: in the first half of the time
@@ -62,20 +63,22 @@ class _Search:
         self._is_coarse = True
 
     def run(self, sizes: Array) -> Attempt:
-        motion, goal = self._approach.motion(), Goal(tuple(self._approach.goal()))
-        window, n_q = self._starts, len(motion.parameters)
+        problem = self._approach.reach_avoid()
+        window, n_q = self._starts, len(problem.loop.parameters)
         is_point = not n_q and np.all(window.half < 1e-9 * sizes)
-        scale, pace = setting.scale_and_pace(motion, sizes, window.mid)
-        pilot = Pilot(motion, goal, scale, pace, has_clocks=True)
-        with Crew(pilot) as scouts, Crew(pilot) as crew:
+        hints = hints_for(problem.loop, sizes, window.mid)
+        solver = FlowpipeSolver(problem, replace(hints, rescaled=True))
+        with Crew(solver) as scouts, Crew(solver) as crew:
             points = setting.spread(window, n_q, 1 if is_point else 400, not is_point)
             if obstacle := self._survey(scouts, points):
                 return Attempt(None, 0.0, obstacle)
             if is_point:
-                window = _widened(window, pilot.simulator, self._latest)
-            elif motion.cycle:  # samples keep the true time, so no clock can hold a state back
-                shear = _shear(Simulator(motion, None, scale, pace), window, 0.7 * self._latest)
-                crew.pilot = Pilot(replace(motion, shear=shear), goal, scale, pace)
+                window = _widened(window, solver.simulator, self._latest)
+            elif problem.loop.is_sampled:  # samples keep the true time, so it cannot be rescaled
+                shear = _shear(
+                    Simulator(problem, hints.scales, hints.step), window, 0.7 * self._latest
+                )
+                crew.solver = FlowpipeSolver(replace(problem, shear=shear), hints)
                 window = _window(self._approach, shear)
             return self._pave(Paver(crew, window, math.inf, 0.0), scouts)
 
@@ -86,7 +89,7 @@ class _Search:
         self._max_steps = max(self._max_steps, sample.max_steps)
         if not sample.has_landed.all():
             box = self._starts, 0 * self._starts.mid, plant.states, plant.scope.ranges
-            failure = Falsifier(scouts.pilot.simulator, *box)(sample, self._budget)
+            failure = Falsifier(scouts.solver.simulator, *box)(sample, self._budget)
             if failure or self._budget.left:
                 return failure or "simulation does not tell whether every start arrives"
         return "" if self._budget.left else OUT_OF_TIME
@@ -109,8 +112,8 @@ class _Search:
 
     def _pave(self, paver: Paver, scouts: Crew) -> Attempt:
         approach, window, starts = self._approach, paver.window, self._starts
-        simulator, n = paver.crew.pilot.simulator, len(window.mid)
-        shear, obstacle = simulator.motion.shear, ""
+        simulator, n = paver.crew.solver.simulator, len(window.mid)
+        shear, obstacle = simulator.problem.shear, ""
         while not obstacle:
             aim = _FIRST_AIM if self._budget.left > self._budget.spent else _SECOND_AIM
             paver.horizon, paver.max_steps = (
@@ -122,10 +125,10 @@ class _Search:
             paver.open = cells
             if (
                 not len(cells)
-                and paver.course
+                and paver.bounds
                 and covers(approach, paving := paver.paving(), shear)
             ):
-                return Attempt(Arrival(approach, paving, paver.course, shear), 1.0)
+                return Attempt(Arrival(approach, paving, paver.bounds, shear), 1.0)
             self.share = max(1 - float((cells.half * window.half / starts.half).prod(1).sum()), 0.0)
             if self._progress:
                 self._progress(self.share)
@@ -155,7 +158,7 @@ def _widened(point: Window, simulator: Simulator, duration: float) -> Window:
 
 def _shear(simulator: Simulator, starts: Window, duration: float) -> Shear:
     """Motions stretch mostly with one linear form of the start. Cells need only be thin in that."""
-    n, n_q = len(starts.mid), len(simulator.motion.parameters)
+    n, n_q = len(starts.mid), len(simulator.loop.parameters)
     nudges = 1e-5 * np.eye(n + 1, n + n_q, -1) * np.pad(starts.half, (0, n_q))
     points = setting.spread(starts, n_q, 16, False)[:, None] + nudges
     ends = simulator(points.reshape(-1, n + n_q), duration, 20_000).end[:, :n] / simulator.scale[:n]

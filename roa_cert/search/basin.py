@@ -11,8 +11,8 @@ from roa_cert.answers.starts import is_behind_faces, require_starts
 from roa_cert.answers.windows import cut_at_faces, start_window, window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.search import shapes
@@ -106,7 +106,7 @@ class _Growth(Run):
             sample = simulated(crew, setting.starts(self.problem, window, _SAMPLES), budget)
         else:
             sample = self._estimate_share(crew, window)
-        least = crew.pilot.short_time
+        least = crew.solver.short_time
         horizon = 2.5 * sample.longest + 2 * least
         paver = Paver(crew, window, sample.longest / 4 + least, horizon, builds=True)
         paver.max_steps, paver.worth = sample.max_steps, shell.worth if shell else paver.worth
@@ -133,7 +133,7 @@ class _Growth(Run):
             allowed(1.15 * (np.array(self.level.bounds()) - centre)),
             self.budget.share(0.5),
         )
-        with Crew(setting.pilot_for(self.level, window_between(*ends))[0], self.threads) as crew:
+        with Crew(setting.solver_for(self.level, window_between(*ends))[0], self.threads) as crew:
             for _ in range(_WIDENINGS):
                 window = window_between(*ends)
                 sample = simulated(crew, setting.starts(problem, window, 600), budget)

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from roa_cert.answers.result import Result
-from roa_cert.answers.windows import lattice, start_window
+from roa_cert.answers.windows import start_window
 from roa_cert.core.arrays import Array
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import slopes_at_origin
+from roa_cert.numerics.lattice import lattice
 from roa_cert.reading.problem import Problem
 from roa_cert.search import everywhere, shapes
 from roa_cert.search.certify import certify

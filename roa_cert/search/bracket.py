@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from roa_cert.answers.region import Evidence
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.claim import Evidence
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.reduction import Reduction
-from roa_cert.core.rules.witness import Witness, check_witness
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.reduction import Reduction
+from roa_cert.core.rules.lyapunov.witness import Witness, check_witness
 from roa_cert.numerics.budget import Budget
 
 Progress = Callable[[float | None, float | None], None]

@@ -58,7 +58,7 @@ class _Motions:
         self._problem, self._centre, self._left = problem, problem.equilibrium, MAX_EVALUATIONS
         self._scale = np.where(np.abs(self._centre) > 1e-9, np.abs(self._centre), 1.0)
         statement, scope = problem.statement, problem.statement.plant.scope
-        plain = Evaluator(substitute(statement.loop.f, scope.nominal), scope.x)
+        plain = Evaluator(substitute(statement.feedback.f, scope.nominal), scope.x)
         self._field = problem.f if statement.seams else plain  # which is quicker, but does not wrap
 
     def _f(self, _: float, x: Array) -> Array:

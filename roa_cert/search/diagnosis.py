@@ -17,8 +17,8 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.exact import approximate, enclose, to_fmpq
 from roa_cert.core.expressions.functions import FAILURES
-from roa_cert.core.rules.refutation import is_still_along, shows_instability, sign_along
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.refutation import is_still_along, shows_instability, sign_along
 from roa_cert.numerics.evaluate import evaluator, slopes_at_origin
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.linear import complex_text, growth
@@ -104,9 +104,9 @@ def _missing_identity(problem: Problem, A: Array) -> str | None:
     sizes = np.linalg.svd(A - problem.discrete * np.eye(len(A)), compute_uv=False)
     if len(A) == 1 or sizes[-1] > 1e-9 * sizes[0] or not sizes[0]:
         return None
-    loop = problem.statement.loop
+    feedback = problem.statement.feedback
     return missing_identity(
-        loop.plant, loop.about | dict(zip(loop.plant.scope.x, problem.system.centre))
+        feedback.plant, feedback.about | dict(zip(feedback.plant.scope.x, problem.system.centre))
     )
 
 

@@ -22,7 +22,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator
 from roa_cert.core.expressions.exact import to_fmpq, to_fraction
 from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients
-from roa_cert.core.rules.squares import MAX_EXACT_BLOCK
+from roa_cert.core.rules.lyapunov.squares import MAX_EXACT_BLOCK
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem

@@ -10,7 +10,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative, jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.polynomial import as_polynomial
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import (
     Evaluator,
     at_nominal,

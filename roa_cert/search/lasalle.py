@@ -15,10 +15,10 @@ from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import as_expression, coefficients, in_atoms
 from roa_cert.core.expressions.zeros import in_fewest_functions
-from roa_cert.core.rules.reduction import Reduction, Term, reduced, vanishing
-from roa_cert.core.statement.constraints import remainder
-from roa_cert.core.statement.regular import vanishes_at, with_factors
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.constraints import remainder
+from roa_cert.core.model.regular import vanishes_at, with_factors
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.reduction import Reduction, Term, reduced, vanishing
 from roa_cert.numerics.evaluate import at_nominal, evaluator, slopes_at_origin
 from roa_cert.search.landscape import Landscape, unit_directions
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from roa_cert.answers.region import Evidence
 from roa_cert.answers.result import Result, parameters_at
-from roa_cert.core.certificate.claim import method_of
+from roa_cert.core.rules.lyapunov.squares import Squares
 from roa_cert.numerics.evaluate import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, joined, worded
@@ -26,7 +27,7 @@ def converges(level: Result, plural: bool = False) -> str:
 
 
 def in_flight_note(level: Result) -> Clauses:
-    is_due = level.evidence is not None and level.problem.statement.in_flight
+    is_due = level.evidence is not None and level.problem.statement.buffer_names
     return ("a start has the equilibrium's input in flight",) if is_due else ()
 
 
@@ -70,7 +71,7 @@ def from_bracket(
         proved_level=level if status == "certified" else None,
         upper_bound=bracket.upper if bracket.witness else None,
         limited_by=limited_by,
-        method=method if evidence is None else method_of(evidence),
+        method=method if evidence is None else _method_of(evidence),
         worst_parameters=parameters_at(problem, bracket.witness.q if bracket.witness else None),
         interrupted=bracket.interrupted,
         evidence=evidence,
@@ -201,3 +202,7 @@ def _stopped_short(bracket: Bracket, finding: str) -> tuple[str | None, Clauses]
         reasons = ["no proof of every level was found", Advice.ONE_LEVEL]
     first, *rest = reasons or ["no method gets further"]
     return "budget" if is_late else None, (f"{finding}: {first}", *rest)
+
+
+def _method_of(evidence: Evidence) -> str:
+    return "sos" if isinstance(evidence, Squares) else "interval"

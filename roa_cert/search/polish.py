@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.witness import MAX_PATH_POINTS, Witness, check_witness
+from roa_cert.core.rules.lyapunov.witness import MAX_PATH_POINTS, Witness, check_witness
 from roa_cert.numerics.evaluate import at_nominal
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.statement.motion import motion_of
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.rules.reach.reach_avoid import reach_avoid
+from roa_cert.numerics.lattice import lattice
 from roa_cert.numerics.simulation import AT_REST, BLOCKED, LOST, Simulator
 from roa_cert.reading.problem import Problem
 from roa_cert.search.landscape import Landscape
@@ -28,7 +28,7 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
     z = edge * (_ROOM * (np.arange(_STARTS)[:, None] + 0.5) / _STARTS) ** (1 / n)
     starts, scale = np.pad(z, ((0, 0), (0, len(system.q)))), np.abs(edge).max(axis=0)
     # A coarse scale makes for long steps. The first of them only has to be short enough.
-    simulate = Simulator(motion_of(statement), None, np.r_[30 * scale, [1.0] * len(system.q)], 0.01)
+    simulate = Simulator(reach_avoid(statement), np.r_[30 * scale, [1.0] * len(system.q)], 0.01)
     fates = simulate(starts, math.inf, _STEPS)
     has_fallen = land.V(fates.end) < np.maximum(land.V(starts), level)
     has_fallen &= ~np.isin(fates.kind, (BLOCKED, LOST))
@@ -39,7 +39,7 @@ def is_little(statement: Statement, land: Landscape, level: float) -> bool:
 def has_a_failing_start(problem: Problem, extents: Array) -> bool:
     """Start ever further beyond a region, and look for a motion that escapes or ends elsewhere."""
     z = lattice(4 * _STARTS, len(extents)) * extents * np.geomspace(4, 1000, 4 * _STARTS)[:, None]
-    fates = Simulator(motion_of(problem.statement), None, extents, 1e-4)(z, math.inf, 250)
+    fates = Simulator(reach_avoid(problem.statement), extents, 1e-4)(z, math.inf, 250)
     distances = np.abs(fates.end / extents).max(axis=1)
     is_home = (fates.kind == AT_REST) & (distances < 1)
     return bool(np.any((fates.has_failed & ~is_home) | (distances > _ESCAPED)))

@@ -13,7 +13,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import const
-from roa_cert.core.rules.frame import nearest_wall
+from roa_cert.core.rules.lyapunov.frame import nearest_wall
 from roa_cert.numerics.evaluate import at_nominal, fence_box, floats
 from roa_cert.reading.equilibria import Zeros, by_distance
 from roa_cert.search.bracket import Bracket

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import NotProved, ProblemError, SolverError
-from roa_cert.core.rules.reduction import Reduction, reduced
-from roa_cert.core.rules.units import units_of
+from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
+from roa_cert.core.rules.lyapunov.units import units_of
 from roa_cert.reading.problem import Problem
 from roa_cert.search import interval, lasalle, outcome, radial, slices, slopes, tied
 from roa_cert.search.bracket import Bracket

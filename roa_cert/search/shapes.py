@@ -13,9 +13,10 @@ from roa_cert.answers.windows import cut_at_faces, window_between
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError, shown
-from roa_cert.core.rules import shape as rule
-from roa_cert.core.rules.paving import Paving, Window
-from roa_cert.core.rules.shape import Shape
+from roa_cert.core.rules.reach import shape as rule
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.paving import Paving
+from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import without_hold
@@ -137,12 +138,12 @@ class Shell:
         self._shape, self._top = shape, shape.level
         self._trial = budget.share(0.3)
         limit, rng = rule.level_in_domain(problem.statement, N), np.random.default_rng(0)
-        with Crew(setting.pilot_for(result, self._round(problem))[0], threads) as crew:
+        with Crew(setting.solver_for(result, self._round(problem))[0], threads) as crew:
             for _ in range(_ROUNDS):
                 self._top = min(_GROWTH * self._top, limit)
                 levels = self._top * rng.uniform(1 / _GROWTH, 1, _STARTS)
                 z = unit(rng.normal(size=(_STARTS, n))) @ axes_of(N).T * np.sqrt(levels)[:, None]
-                q = rng.choice([-1.0, 1.0], (_STARTS, len(crew.pilot.motion.parameters)))
+                q = rng.choice([-1.0, 1.0], (_STARTS, len(crew.solver.loop.parameters)))
                 has_failed = ~simulated(crew, np.c_[z, q], budget).has_landed
                 if has_failed.any() or self._top == limit:
                     self._top = levels[has_failed].min(initial=self._top)

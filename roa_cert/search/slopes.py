@@ -6,7 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.slopes import SlopeBounds, Slopes
+from roa_cert.core.rules.lyapunov.slopes import SlopeBounds, Slopes
 from roa_cert.numerics.evaluate import to_float
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import inverse_root

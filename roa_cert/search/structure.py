@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, rebuild
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
 
 
 @dataclass(frozen=True)

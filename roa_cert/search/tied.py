@@ -6,7 +6,7 @@ import numpy as np
 
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.calculus import jacobian
-from roa_cert.core.rules.reduction import Reduction, reduced
+from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.search import radial
 from roa_cert.search.bracket import Bracket

@@ -6,13 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from roa_cert.answers.reached import Reached
-from roa_cert.answers.result import Result, parameters_at
+from roa_cert.answers.reached import Reached, refuted_by
+from roa_cert.answers.result import Result
 from roa_cert.answers.starts import require_starts
 from roa_cert.answers.windows import start_window
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import is_inside_domain
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.counterexample import Counterexample
+from roa_cert.core.rules.reach.escape import is_outside
+from roa_cert.core.rules.reach.other_equilibrium import OtherEquilibrium
+from roa_cert.core.rules.reach.starts import is_inside_domain
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
@@ -88,7 +92,7 @@ def verify(
 class _Verification(Run):
     verb = "verify"
     window: Window
-    _escape: escape.Escape | None = None  # a failure that is proved
+    _escape: Counterexample | None = None  # a failure that is proved
     _failure = ""  # one in simulation
     _suspicions = 0  # how many samples had a start that failed
 
@@ -150,7 +154,7 @@ class _Verification(Run):
             return None
         crew, T = (earlier.paver.crew, earlier.T) if earlier else self.crew_for(self.window)
         sample = simulated(crew, setting.starts(self.problem, self.window, _SAMPLES, True), budget)
-        patience = 0.5 * sample.longest + crew.pilot.short_time
+        patience = 0.5 * sample.longest + crew.solver.short_time
         attempt = Attempt(self.level, T, Paver(crew, self.window, patience, math.inf), sample)
         attempt.paver.max_steps = sample.max_steps
         self.attempts.append(attempt)
@@ -164,14 +168,12 @@ class _Verification(Run):
         self._suspicions += 1
         if self._suspicions.bit_count() > 1 and sample is not attempt.sample:
             return
-        problem, pilot = self.problem, attempt.paver.crew.pilot
+        problem, solver = self.problem, attempt.paver.crew.solver
         if self.can_start_flowpipes():
-            self._escape = escape.refute(
-                problem, pilot, sample.points, sample.fates, budget.deadline
-            )
+            self._escape = escape.refute(problem, solver.hints, sample.points, sample.fates, budget)
         if not (self._escape or self._failure):
             names = problem.states, problem.system.ranges
-            falsify = Falsifier(pilot.simulator, self.window, problem.equilibrium, *names)
+            falsify = Falsifier(solver.simulator, self.window, problem.equilibrium, *names)
             self._failure = falsify(sample, self.budget.share(_TRIAL))
 
     def outcome(self) -> Reached:
@@ -180,10 +182,8 @@ class _Verification(Run):
             return self.answer(
                 Result(problem, "refuted"),
                 None,
-                found.text,
-                limited_by=found.limited_by,
-                failing_point=found.witness,
-                worst_parameters=parameters_at(problem, found.witness.q),
+                _how_it_fails(problem, found),
+                **refuted_by(problem, found),
             )
         if reach is None:
             text = f"no region was proved for the starts to reach: {reason_of(level)}"
@@ -203,7 +203,7 @@ class _Verification(Run):
         text += f" {converges(level)}" + ", staying in [domain]" * ("domain" in problem.spec)
         text += "; the V is not the problem's own" * (level.problem is not problem)
         return self.answer(
-            level, replace(reach, course=best.paver.course), text, status="certified"
+            level, replace(reach, bounds=best.paver.bounds), text, status="certified"
         )
 
     def _open_starts(self) -> str:
@@ -224,3 +224,13 @@ class _Verification(Run):
             side = f"in [{rounded(low, False, 4)}, {rounded(high, True, 4)}]"
             sides.append(f"{name} {side}" if high - low > 2 * slack else f"{name} = {low:.12g}")
         return f"the starts that are not proved lie within {', '.join(sides)}"
+
+
+def _how_it_fails(problem: Problem, found: Counterexample) -> str:
+    if isinstance(found, OtherEquilibrium):
+        point = map(approximate, found.proof.statement.system.centre)
+        place = ", ".join(f"{name} = {x:.6g}" for name, x in zip(problem.states, point))
+        return f"the motion from the witness is proved to converge to another equilibrium, {place}"
+    if is_outside(problem.statement, found.start(problem.statement)):
+        return "the witness is in [start], but not in [domain]"
+    return "the motion from the witness is proved to leave [domain]"

@@ -15,8 +15,8 @@ from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
-from roa_cert.core.statement.scope import Scope, located
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.scope import Scope, located
+from roa_cert.core.model.tables import Spec
 from roa_cert.reading.notation import respell
 from roa_cert.reading.spec import plain
 from roa_cert.sweeps.table import COLUMNS, INNER, SHARES

@@ -8,7 +8,7 @@ from typing import Any
 
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, SolverError
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.tables import Spec
 from roa_cert.reading.problem import from_spec
 from roa_cert.search.advice import worded
 from roa_cert.search.cluster import ONE_AT_A_TIME

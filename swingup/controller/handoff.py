@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from roa_cert.core.rules.handover import Switch
+from roa_cert.core.rules.reach.handover import Switch
 from swingup.plant.cart_pole import Array
 
 # Switches and the governor aim this far inside a proved set, so that neither the location of an

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.handover import Handover, check_switch_fires, check_switch_is_safe
+from roa_cert.core.rules.reach.handover import Handover, check_switch_fires, check_switch_is_safe
 from roa_cert.search.arrival import find_arrival
 from swingup.controller.design import Controller
 from swingup.controller.handoff import INSIDE
@@ -94,12 +94,12 @@ def prove_starts(
     attempt = find_arrival(approach, goal.sizes, time_limit, progress)
     if attempt.arrival is None:
         return StartProof(box, None, attempt.obstacle, attempt.share)
-    course = attempt.arrival.course
+    bounds = attempt.arrival.bounds
     # With no step taken the bounds are empty, and the switch comes before any force.
-    peaks = np.maximum(np.maximum(-course.low, course.high), 0).tolist()
+    peaks = np.maximum(np.maximum(-bounds.low, bounds.high), 0).tolist()
     travel = max(peaks[0], *np.abs(box[0]).tolist())
     force = min(peaks[-1], controller.force_limit or math.inf)
-    proof = StartProof(box, None, "", 1.0, course.time, travel, force)
+    proof = StartProof(box, None, "", 1.0, bounds.time, travel, force)
     try:
         check_switch_is_safe(balancing, controller.level, approach, switch)
     except NotProved as error:

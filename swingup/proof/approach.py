@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from roa_cert.core.rules.handover import Switch
-from roa_cert.core.statement.approach import PLANT_KEYS, Approach
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.rules.reach.approach import PLANT_KEYS, Approach
+from roa_cert.core.rules.reach.handover import Switch
 from roa_cert.reading.adapters.from_sympy import sympy_text
 from roa_cert.reading.numbers import exact_text, number_text
 from roa_cert.reading.printing import offset_texts, signed_sum

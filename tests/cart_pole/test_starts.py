@@ -62,7 +62,7 @@ def test_the_proved_law_is_the_simulated_one():
     approach = proof.result.handover.arrival.approach
     states = np.random.default_rng(0).uniform(-1, 1, (50, 4)) * [0.45, 1, 4, 8]
     forces = np.clip([controller.pump.force(*state) for state in states], -8, 8)
-    proved = Evaluator(approach.loop.inputs, approach.plant.scope.x)(states)
+    proved = Evaluator(approach.feedback.inputs, approach.plant.scope.x)(states)
     assert proved.ravel() == pytest.approx(forces, rel=1e-11)
     assert (proof.switch_time, proof.cart_travel, proof.force) == (0, 0, 0)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from roa_cert.core.certificate import fields
+from roa_cert.core.rules import fields
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED
 
 METHODS = pytest.mark.parametrize("method", ["interval", "sos"])

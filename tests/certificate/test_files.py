@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.core.certificate import fields
+from roa_cert.core.rules import fields
 
 METHODS = pytest.mark.parametrize("method", ["interval", "sos"])
 NAMES = "saturated", "quartic", "singular", "map", "refined"
@@ -119,5 +119,5 @@ def test_the_checker_loads_no_solver_and_no_finder(certified, tmp_path):
     )
     command = [sys.executable, "-c", script, tmp_path / "interval", tmp_path / "sos"]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    assert "roa_cert.core.rules.cover" in loaded
+    assert "roa_cert.core.rules.lyapunov.cover" in loaded
     assert not {"cvxpy", "scs", "roa_cert.search"} & set(loaded)

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from roa_cert.core.errors import NotProved, ProblemError
-from roa_cert.core.rules.arrival import check_arrival, covers, miss_the_starts
-from roa_cert.core.rules.flights import Flights
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.statement.approach import Approach
+from roa_cert.core.rules.reach.approach import Approach
+from roa_cert.core.rules.reach.arrival import check_arrival, covers, miss_the_starts
+from roa_cert.core.rules.reach.cells import Window
 from roa_cert.search.arrival import find_arrival
 
 

@@ -12,10 +12,10 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.calculus import substitute
-from roa_cert.core.rules.boxes import BoxTests
-from roa_cert.core.rules.cover import Cover, check_cover
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import Neighbourhood, require_decrease_near_origin
+from roa_cert.core.rules.lyapunov.boxes import BoxTests
+from roa_cert.core.rules.lyapunov.cover import Cover, check_cover
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.singular import Neighbourhood, require_decrease_near_origin
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
 
 KINDS = pytest.mark.parametrize("kind", [Balls, ArbBalls])

@@ -13,8 +13,6 @@ from scipy.integrate import solve_ivp
 import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.rules.flights import Flights
-from roa_cert.core.statement.motion import Law, Motion, motion_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 X, U, E = ex.var("z", 0), ex.var("u", 0), ex.var("q", 0)

@@ -9,9 +9,14 @@ import pytest
 
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.handover import Handover, Switch, check_switch_fires, check_switch_is_safe
-from roa_cert.core.statement.approach import Approach
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.rules.reach.approach import Approach
+from roa_cert.core.rules.reach.handover import (
+    Handover,
+    Switch,
+    check_switch_fires,
+    check_switch_is_safe,
+)
 from roa_cert.search.arrival import find_arrival
 
 CART = {"states": ["x", "v"], "inputs": ["u"], "dynamics": {"x": "v", "v": "u"}}

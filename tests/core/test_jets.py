@@ -15,9 +15,9 @@ from random_systems import precisely
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.jet_tape import enclose_on
 from roa_cert.core.arithmetic.jets import Tube
-from roa_cert.core.arithmetic.sets import Sets, gathered
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.statement.motion import wrap
+from roa_cert.core.ode.sets import Sets, gathered
+from roa_cert.core.rules.reach.reach_avoid import wrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SEEDS = st.integers(0, 2**32)

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.kinks import require_decrease_at_kinks
-from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.kinks import require_decrease_at_kinks
+from roa_cert.core.rules.lyapunov.singular import Neighbourhood
 
 
 def run(dynamics, V, level=None, **changes):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.rules.reduction import Reduction, reduced
+from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 
 
 def plane(f, g, V="x^2 + y^2", **changes):

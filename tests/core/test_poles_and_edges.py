@@ -27,7 +27,7 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose, to_fmpq, to_fraction
 from roa_cert.core.expressions.functions import FUNCTIONS
 from roa_cert.core.expressions.quotients import QUOTIENTS
-from roa_cert.core.statement.edges import _range
+from roa_cert.core.model.edges import _range
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 X = XY[0]

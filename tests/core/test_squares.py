@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import ring
-from roa_cert.core.rules.conditions import Condition, Conditions
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.squares import Square, proves
+from roa_cert.core.rules.lyapunov.conditions import Condition, Conditions
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.squares import Square, proves
 
 x, y = ring(2).gens()
 TINY = fmpq(1, 10**40)

@@ -7,7 +7,7 @@ from bank import DATA
 
 import roa_cert as rc
 from roa_cert.cli import main
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
 from roa_cert.reading.loader import example_names
 
 ROUGH = {

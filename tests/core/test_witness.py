@@ -8,8 +8,8 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose
-from roa_cert.core.rules.refutation import shows_instability, sign_along
-from roa_cert.core.rules.witness import Witness, check_witness
+from roa_cert.core.rules.lyapunov.refutation import shows_instability, sign_along
+from roa_cert.core.rules.lyapunov.witness import Witness, check_witness
 
 RANGE = {"parameters": {"p": {"min": 0, "max": 1}}}
 

@@ -15,9 +15,9 @@ import roa_cert as rc
 from roa_cert.answers.reached import Reached
 from roa_cert.cli import main
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules import shape as rule
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.reach import shape as rule
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.numerics.budget import Budget
 from roa_cert.search import shapes
 from roa_cert.search.enlargement import squares
@@ -45,7 +45,7 @@ def level_of(V):
 def paved(rounds):
     level = rc.certify(HAHN.replace(lyapunov={"V": "x^2 + 16*y^2"}))
     shell = shapes.shell_round(level, np.eye(2), 1, Budget())
-    pilot, T = setting.pilot_for(level, shell.window)
+    pilot, T = setting.solver_for(level, shell.window)
     with Crew(pilot, 1) as crew, np.errstate(all="ignore"):
         paver = Paver(crew, shell.window, 3, 20, builds=True)
         paver.worth = shell.worth

@@ -18,12 +18,13 @@ from hypothesis import strategies as st
 import roa_cert as rc
 from roa_cert.cli import main
 from roa_cert.core import cores, progress
-from roa_cert.core.certificate.fields import pack
 from roa_cert.core.decimals import bound_text
 from roa_cert.core.expressions.expr import PI, ZERO
 from roa_cert.core.rules import tree
-from roa_cert.core.rules.paving import OPEN, PROVED, Paving, Window
-from roa_cert.core.rules.paving_text import box_text
+from roa_cert.core.rules.fields import pack
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.paving import OPEN, PROVED, Paving
+from roa_cert.core.rules.reach.paving_text import box_text
 
 DATA = Path(__file__).parents[1] / "data"
 

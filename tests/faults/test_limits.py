@@ -16,8 +16,8 @@ import roa_cert as rc
 from roa_cert import files
 from roa_cert.answers.region import Ellipsoid
 from roa_cert.cli import main, time_limit
-from roa_cert.core.rules.frame import nearest_wall
-from roa_cert.core.rules.membership import Heights
+from roa_cert.core.rules.lyapunov.frame import nearest_wall
+from roa_cert.core.rules.lyapunov.membership import Heights
 from roa_cert.numerics import stopping
 from roa_cert.search import schedule
 from roa_cert.search.flights.paver import Paver

@@ -12,9 +12,10 @@ import roa_cert as rc
 from roa_cert.answers.starts import sample_starts
 from roa_cert.answers.windows import start_window
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.paving import PROVED, Paving, Window
-from roa_cert.core.rules.witness import Witness, check_witness
-from roa_cert.core.statement.statement import Statement
+from roa_cert.core.model.statement import Statement
+from roa_cert.core.rules.lyapunov.witness import Witness, check_witness
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.paving import PROVED, Paving
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 CIRCLE = {"constraints": ["s^2 + c^2 = 1"], "equilibrium": {"c": 1}}

@@ -80,7 +80,7 @@ def test_the_true_share_is_within_the_error(own_V):
 def test_a_start_is_named_only_if_it_fails_as_it_is_printed(start, kind, seconds, text):
     problem = rc.Problem(["x"], ["-x + x^3"], start={"x": [0, 2]})
     window = start_window(problem)
-    simulator = setting.pilot_for(rc.certify(problem, level=0.1), window)[0].simulator
+    simulator = setting.solver_for(rc.certify(problem, level=0.1), window)[0].simulator
     falsify = Falsifier(simulator, window, problem.equilibrium, problem.states, ())
     with np.errstate(all="ignore"):
         assert falsify(sample_of([kind], np.array([[start]])), Budget(seconds)) == text

@@ -7,7 +7,7 @@ import roa_cert as rc
 from roa_cert.answers.reached import Reached
 from roa_cert.answers.windows import start_window
 from roa_cert.cli import main
-from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew
 from roa_cert.search.flights.paver import Paver
@@ -20,7 +20,7 @@ SHARE = (1 + np.log(16)) / 16
 def paved(problem, rounds, threads):
     """A fixed number of rounds, so that the outcome does not depend on the machine."""
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
-    pilot, T = setting.pilot_for(level, window)
+    pilot, T = setting.solver_for(level, window)
     with Crew(pilot, threads) as crew, np.errstate(all="ignore"):
         paver = Paver(crew, window, 3, 20, builds=True)
         for _ in range(rounds):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.answers.windows import lattice, start_window
+from roa_cert.answers.windows import start_window
+from roa_cert.numerics.lattice import lattice
 from roa_cert.search.cluster import cluster_at
 from roa_cert.search.flights import setting
 from roa_cert.search.flights.crew import Crew, Remote
@@ -39,7 +40,7 @@ def jobs_done(local):
 
 def flown(problem, cluster):
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
-    pilot, T = setting.pilot_for(level, window)
+    pilot, T = setting.solver_for(level, window)
     boxes = window.boxes(0.9 * lattice(100, 2), np.full((100, 2), 2.0**-6))
     with Crew(pilot, 1, cluster and Remote(cluster, level, T)) as crew:
         crew.pilot = pilot.with_clocks()

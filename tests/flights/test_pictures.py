@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import roa_cert as rc
 from roa_cert.cli import main
-from roa_cert.core.rules.paving import OPEN
+from roa_cert.core.rules.reach.paving import OPEN
 
 CUBIC = 'states = ["x"]\ndynamics = { x = "-x + x^3" }\nstart = { x = [-2, 2] }\n'
 

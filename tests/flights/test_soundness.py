@@ -10,7 +10,9 @@ import pytest
 
 import roa_cert as rc
 from roa_cert.containment import check_state, extents
-from roa_cert.core.rules.paving import PROVED, Course, Paving, Window
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.paving import PROVED, Paving
+from roa_cert.plotting.course_panel import Course
 
 CIRCLE = {"constraints": ["s^2 + c^2 = 1"], "equilibrium": {"c": 1}}
 PENDULUM = ["s", "c", "w"], ["c*w", "-s*w", "-s - w"]

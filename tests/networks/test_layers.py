@@ -16,8 +16,8 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.squashing import chord_of_tanh
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.expressions.calculus import derivative
-from roa_cert.core.statement.network import network_laws
-from roa_cert.core.statement.scope import Scope
+from roa_cert.core.model.network import network_laws
+from roa_cert.core.model.scope import Scope
 from roa_cert.numerics.evaluate import Evaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

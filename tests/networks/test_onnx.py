@@ -12,7 +12,7 @@ from onnx import numpy_helper
 
 import roa_cert as rc
 from roa_cert.cli import main
-from roa_cert.core.statement.network import MAX_LAYERS
+from roa_cert.core.model.network import MAX_LAYERS
 from roa_cert.numerics.evaluate import Evaluator
 
 W, WIDE, C = [[0.3, -1.7], [0.9, 0.1]], [[0.3, -1.7, 0.2], [0.9, 0.1, -0.6]], [0.7, -0.3]
@@ -67,7 +67,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_an_operator_agrees_with_onnxruntime(name):
     statement = problem_with(MODELS[name]).statement
-    law = Evaluator(statement.loop.inputs, statement.plant.scope.x)
+    law = Evaluator(statement.feedback.inputs, statement.plant.scope.x)
     session = onnxruntime.InferenceSession(MODELS[name].SerializeToString())
     (given,) = session.get_inputs()
     shape = [n if isinstance(n, int) else 1 for n in given.shape]
@@ -83,7 +83,7 @@ def test_an_operator_agrees_with_onnxruntime(name):
 )
 def test_a_weight_is_exactly_its_stored_float(kind, tenth):
     statement = problem_with(chain(("Mul", "c"), ("Div", "d"), kind=kind, c=0.1, d=3)).statement
-    assert statement.loop.laws[0] is statement.plant.scope.x[0] * (tenth / 3)
+    assert statement.feedback.laws[0] is statement.plant.scope.x[0] * (tenth / 3)
 
 
 def test_only_the_first_output_counts_and_a_note_says_so():

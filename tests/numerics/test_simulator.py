@@ -1,14 +1,15 @@
 """The float simulator, against closed forms."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import roa_cert as rc
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.rules.goals import Goal, Landing
-from roa_cert.core.statement.motion import motion_of
+from roa_cert.core.rules.reach.reach_avoid import Target, reach_avoid
+from roa_cert.core.rules.reach.targets import Containment
 from roa_cert.numerics.simulation import (
     AT_REST,
     BLOCKED,
@@ -24,9 +25,11 @@ def run(dynamics, starts, horizon=math.inf, steps=2000, pace=0.1, tolerance=2e-4
     """The goal is the ball of radius 0.01."""
     names = ["x", "y", "z"][: len(dynamics)]
     V = " + ".join(f"{name}^2" for name in names)
-    motion = motion_of(rc.Problem(names, dynamics, lyapunov=V, **more).statement)
-    goal = Landing(motion, Goal((ex.dot(motion.states, motion.states),), 1e-4))
-    simulator = Simulator(motion, goal, np.ones(len(motion.variables)), pace, tolerance)
+    problem = reach_avoid(rc.Problem(names, dynamics, lyapunov=V, **more).statement)
+    loop = problem.loop
+    problem = replace(problem, target=Target((ex.dot(loop.states, loop.states),), 1e-4))
+    scales = np.ones(len(loop.variables + loop.parameters))
+    simulator = Simulator(problem, scales, pace, tolerance, Containment(problem))
     with np.errstate(all="ignore"):
         return simulator(np.array(starts, dtype=float), horizon, steps)
 

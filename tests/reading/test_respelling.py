@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.statement.scope import Scope
+from roa_cert.core.model.scope import Scope
 from roa_cert.reading.names import Names
 from roa_cert.reading.notation import respell
 

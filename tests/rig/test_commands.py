@@ -59,13 +59,13 @@ def test_bad_values_get_a_clear_error(control, tables, phrase):
         rig(control, **tables)
 
 
-@pytest.mark.parametrize(("delay", "in_flight"), [(0, 0), (0.05, 1), (0.1, 1), (0.25, 3), (0.3, 3)])
-def test_the_printed_statement_and_V_give_the_same_problem(delay, in_flight):
+@pytest.mark.parametrize(("delay", "delayed"), [(0, 0), (0.05, 1), (0.1, 1), (0.25, 3), (0.3, 3)])
+def test_the_printed_statement_and_V_give_the_same_problem(delay, delayed):
     problem = rig(
         {"delay": delay, "noise": {"x": 0.01}}, dynamics=["x + u + d - 0.3"], equilibrium={"u": 0.3}
     )
     assert (problem.period, problem.delay) == (0.1, delay)
-    assert problem.P.shape == (1 + in_flight,) * 2
+    assert problem.P.shape == (1 + delayed,) * 2
     again = rc.Problem(**tomllib.loads(problem.statement.text()))
     assert again.statement.full == problem.statement.full
     assert problem.replace(lyapunov=rc.Result(problem, "inconclusive").V).exact_P == problem.exact_P

@@ -14,8 +14,8 @@ import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arithmetic.timed_forms import Layout
-from roa_cert.core.rules.band import BandTests, banded
-from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.lyapunov.band import BandTests, banded
+from roa_cert.core.rules.lyapunov.frame import Frame
 
 PERIOD = 0.2
 P = np.array([[2, 0.5], [0.5, 1]])

@@ -14,12 +14,12 @@ import roa_cert as rc
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.slices import SliceTests, check_slices
-from roa_cert.core.rules.slopes import Slopes, check_slopes
-from roa_cert.core.rules.squares import check_squares
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.slices import SliceTests, check_slices
+from roa_cert.core.rules.lyapunov.slopes import Slopes, check_slopes
+from roa_cert.core.rules.lyapunov.squares import check_squares
+from roa_cert.core.rules.lyapunov.units import units_of
 from roa_cert.core.rules.tree import OUTSIDE, UNREACHED
-from roa_cert.core.rules.units import units_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.search import slices, slopes
 from roa_cert.search.bracket import Bracket

@@ -11,8 +11,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
-from roa_cert.core.statement.scope import Scope
-from roa_cert.core.statement.tables import Spec
+from roa_cert.core.model.scope import Scope
+from roa_cert.core.model.tables import Spec
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.reading.adapters.binding import (
     INPUTS,

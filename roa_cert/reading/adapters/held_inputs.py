@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.statement.tables import require_keys
+from roa_cert.core.model.tables import require_keys
 from roa_cert.reading.adapters.binding import STATES
 from roa_cert.reading.adapters.control_system import Update, identifier
 

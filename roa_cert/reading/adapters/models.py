@@ -5,7 +5,7 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key, tokenize
-from roa_cert.core.statement.tables import KEYS, MAX_STATES, TABLES, Spec, require_keys
+from roa_cert.core.model.tables import KEYS, MAX_STATES, TABLES, Spec, require_keys
 from roa_cert.reading.adapters.agreement import require_agreement
 from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
 from roa_cert.reading.adapters.control_system import Update, described, notes_on, require_match

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.statement.scope import located
+from roa_cert.core.model.scope import located
 
 
 def with_layers(raw: Mapping[str, Any], notes: list[str], folder: str = "") -> Mapping[str, Any]:

@@ -12,7 +12,7 @@ from google.protobuf.message import DecodeError
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.statement.network import MAX_WEIGHTS
+from roa_cert.core.model.network import MAX_WEIGHTS
 from roa_cert.files import read_limited
 
 MAX_BYTES = 20_000_000

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.statement.network import MAX_WEIGHTS
-from roa_cert.core.statement.scope import located
+from roa_cert.core.model.network import MAX_WEIGHTS
+from roa_cert.core.model.scope import located
 from roa_cert.reading.adapters.onnx_file import FLOATS, tensor_values
 from roa_cert.reading.adapters.onnx_operators import Node, Signal
 

@@ -11,7 +11,7 @@ import onnx
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.statement.network import LAYER_KEYS, MAX_LAYERS, MAX_WEIGHTS
+from roa_cert.core.model.network import LAYER_KEYS, MAX_LAYERS, MAX_WEIGHTS
 from roa_cert.reading.adapters.onnx_file import exact, tensor_values
 from roa_cert.reading.numbers import exact_text
 

@@ -27,7 +27,7 @@ def volume_of(result: Result, errors: float = 0.0) -> float:
 
 def needs_quadratic(problem: Problem) -> bool:
     system = problem.statement.full
-    return bool(problem.statement.in_flight or (system.has_signs and system.has_steps))
+    return bool(problem.statement.buffer_names or (system.has_signs and system.has_steps))
 
 
 class Record:

@@ -20,8 +20,8 @@ from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.rules.squares import MAX_EXACT_BLOCK, Squares, conditions_of
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.squares import MAX_EXACT_BLOCK, Squares, conditions_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.aims import Inscribed, Volume

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.paving import MAX_PIECES_LOG, OPEN, PROVED, Paving, Window
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.flowpipes import Hints
+from roa_cert.core.rules.reach.paving import MAX_PIECES_LOG, OPEN, PROVED, Paving
 from roa_cert.core.rules.tree import Tree, children
+from roa_cert.numerics.splitting import relative
 from roa_cert.search.interval.growth import breadth_first
 
 _THINNEST = 2.0**-40
@@ -45,8 +48,8 @@ class Ledger:
     def __init__(self, window: Window, n_q: int, is_wide: Array) -> None:
         self._window, self._n_q, self._is_wide = window, n_q, is_wide
         self._splits: list[tuple[Array, Array, Array]] = []  # nodes, their axes, their first child
-        self._proved: list[tuple[Array, ...]] = []  # nodes, ranks, depths, counts, steps
-        self.size, self.flights, self.steps, self.share = 1, 0, 0, 0.0
+        self._proved: list[tuple[Array, ...]] = []  # nodes, ranks, depths, durations
+        self.size, self.flights, self.share = 1, 0, 0.0
 
     def root(self, blame: Array) -> Cells:
         n, one = len(self._window.mid), np.ones(1)
@@ -62,11 +65,10 @@ class Ledger:
             one < 0,
         )
 
-    def prove(self, cells: Cells, rank: int, counts: Array, steps: Array) -> None:
-        self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, counts, steps))
+    def prove(self, cells: Cells, rank: int, durations: Array) -> None:
+        self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, durations))
         self.share += float(cells.half.prod(axis=1).sum())
-        self.flights += len(counts)
-        self.steps += len(steps)
+        self.flights += int(cells.flights.sum())
 
     def split(self, cells: Cells, aspect: float = np.inf) -> Cells:
         """Halve each cell, or the pieces of a parameter's range, along the axis most to blame.
@@ -93,32 +95,18 @@ class Ledger:
         made.node, made.centre, made.half = new, centre, half
         return cells[~is_state] + made
 
-    def paving(self, weights: Array) -> Paving:
+    def paving(self, hints: Hints) -> Paving:
         code, empty = np.full(self.size, OPEN, np.uint8), np.zeros(0, dtype=np.intp)
         first, count = np.zeros((2, self.size), np.intp)
         for nodes, axes, firsts in self._splits:
             code[nodes], first[nodes], count[nodes] = axes, firsts, 2
-        none = empty, empty, np.zeros((0, self._n_q), np.uint8), empty, empty.astype(np.uint8)
-        nodes, ranks, depths, counts, steps = map(np.concatenate, zip(none, *self._proved))
+        none = empty, empty, np.zeros((0, self._n_q), np.uint8), np.zeros(0)
+        nodes, ranks, depths, durations = map(np.concatenate, zip(none, *self._proved))
         code[nodes] = PROVED
         order = breadth_first(Tree(0, code, empty, empty, first, count))
         place = np.zeros(self.size, dtype=np.intp)
         place[nodes] = np.arange(len(nodes))
         cells = place[order[code[order] == PROVED]]
-        flights = runs(np.arange(len(counts)), 2 ** depths.sum(axis=1, dtype=np.intp), cells)
-        flown = counts[flights], runs(steps, counts, flights)
-        return Paving(self._window, code[order], ranks[cells], depths[cells], *flown, weights)
-
-
-def relative(blame: Array) -> Array:
-    return np.asarray(blame / (blame.max(axis=1, keepdims=True) + 1e-300))
-
-
-def runs(values: Array, lengths: Array, wanted: Array) -> Array:
-    """Cut `values` into runs of these lengths, and join the wanted ones."""
-    starts, parts = np.cumsum(lengths) - lengths, [values[:0]]
-    for some in np.array_split(wanted, len(values) // 2_000_000 + 1):
-        sizes = lengths[some]
-        shifts = np.repeat(starts[some] - np.cumsum(sizes) + sizes, sizes)
-        parts.append(values[shifts + np.arange(len(shifts))])
-    return np.concatenate(parts)
+        return Paving(
+            self._window, code[order], ranks[cells], depths[cells], durations[cells], hints
+        )

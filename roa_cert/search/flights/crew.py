@@ -15,12 +15,11 @@ from roa_cert.answers.result import Result
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.cores import core_count
-from roa_cert.core.rules.goals import region_goal
-from roa_cert.core.rules.paving import Ground
-from roa_cert.core.statement.motion import motion_of
+from roa_cert.core.rules.reach.cells import ProvedCells
+from roa_cert.core.rules.reach.targets import into_level
 from roa_cert.numerics.simulation import Fates
 from roa_cert.search.cluster import ONE_AT_A_TIME, Cluster
-from roa_cert.search.flights.pilot import FLOOR, Log, Pilot
+from roa_cert.search.flights.solver import Arrivals, FlowpipeSolver
 
 # The least and the most in one job. Below the least, Python's own work outweighs the kernel's.
 _POINTS, _BOXES = (1000, 8192), (48, 2048)
@@ -46,27 +45,26 @@ class _Job:
     options: dict[str, float]
 
     def __call__(
-        self, pilot: Pilot, ground: Ground | None, goes_on: Callable[[], bool]
+        self, solver: FlowpipeSolver, proved: ProvedCells | None, goes_on: Callable[[], bool]
     ) -> list[Array]:
         with np.errstate(all="ignore"):
-            done = getattr(pilot, self.name)(
-                *self.arguments, ground=ground, goes_on=goes_on, **self.options
+            done = getattr(solver, self.name)(
+                *self.arguments, proved=proved, goes_on=goes_on, **self.options
             )
         return [*vars(done).values()]
 
 
 @lru_cache(maxsize=4)
-def _pilot_from(recipe: bytes, has_clocks: bool) -> Pilot:
-    """Expression nodes belong to one process, so each worker builds its own pilot."""
-    statement, level, evidence, T, scale, pace = pickle.loads(recipe)
-    goal = region_goal(statement, level, evidence, T)
-    return Pilot(motion_of(statement), goal, scale, pace, has_clocks)
+def _solver_from(recipe: bytes) -> FlowpipeSolver:
+    """Expression nodes belong to one process, so each worker builds its own solver."""
+    *level, hints = pickle.loads(recipe)
+    return FlowpipeSolver(into_level(*level), hints)
 
 
-def _on_a_worker(common: tuple[bytes, bool, Ground | None], job: _Job, seconds: float) -> Any:
+def _on_a_worker(common: tuple[bytes, ProvedCells | None], job: _Job, seconds: float) -> Any:
     deadline = time.monotonic() + seconds
     with ONE_AT_A_TIME:
-        return job(_pilot_from(*common[:2]), common[2], lambda: time.monotonic() < deadline)
+        return job(_solver_from(common[0]), common[1], lambda: time.monotonic() < deadline)
 
 
 class Crew:
@@ -76,15 +74,12 @@ class Crew:
     """
 
     def __init__(
-        self, pilot: Pilot, threads: int | None = None, remote: Remote | None = None
+        self, solver: FlowpipeSolver, threads: int | None = None, remote: Remote | None = None
     ) -> None:
-        self.pilot, self.scale = pilot, pilot.simulator.scale
+        self.solver, self.scale = solver, solver.simulator.scale
         self._threads, self._cluster = threads or core_count(), remote.cluster if remote else None
         self._pool, self._is_stopped = ThreadPoolExecutor(self._threads), False
-        if remote:
-            level = remote.level
-            goal = level.problem.statement, level.proved_level or math.inf, level.evidence, remote.T
-            self._recipe = pickle.dumps((*goal, self.scale, pilot.simulator.pace))
+        self._remote, self._recipes = remote, dict[bool, bytes]()
 
     def __enter__(self) -> Self:
         return self
@@ -93,17 +88,25 @@ class Crew:
         self._is_stopped = True
         self._pool.shutdown(cancel_futures=True)
 
+    def _recipe(self) -> bytes:
+        assert self._remote is not None
+        level, hints = self._remote.level, self.solver.hints
+        if hints.rescaled not in self._recipes:
+            target = level.problem.statement, level.proved_level or math.inf, level.evidence
+            self._recipes[hints.rescaled] = pickle.dumps((*target, self._remote.T, hints))
+        return self._recipes[hints.rescaled]
+
     def _shared_out(
         self,
         job_for: Callable[[slice], _Job],
         count: int,
         sizes: tuple[int, int],
-        ground: Ground | None,
+        proved: ProvedCells | None,
         deadline: float,
     ) -> list[Array]:
         def here(job: _Job) -> list[Array]:
             return job(
-                self.pilot, ground, lambda: time.monotonic() < deadline and not self._is_stopped
+                self.solver, proved, lambda: time.monotonic() < deadline and not self._is_stopped
             )
 
         cluster = self._cluster if count >= 2 * sizes[0] else None  # one job is not worth the trip
@@ -111,7 +114,7 @@ class Crew:
         jobs = [*map(job_for, _parts(count, sizes, workers or self._threads))]
         done: list[Any] = [None] * len(jobs)
         if cluster and workers:
-            common = self._recipe, self.pilot.has_clocks, ground
+            common = self._recipe(), proved
             done = cluster.results(_on_a_worker, common, jobs, deadline)
         elif cluster:
             cluster.lost += len(jobs)
@@ -125,7 +128,7 @@ class Crew:
         horizon: float,
         max_steps: int,
         deadline: float,
-        ground: Ground | None = None,
+        proved: ProvedCells | None = None,
     ) -> Fates:
         """Return how the motion from each row (z, q) ends, and when."""
 
@@ -133,22 +136,24 @@ class Crew:
             return _Job("simulator", (points[part], horizon, max_steps), {})
 
         sizes = _within(_POINTS, _POINT_FLOATS // len(self.scale) ** 2)
-        return Fates(*self._shared_out(job_for, len(points), sizes, ground, deadline))
+        return Fates(*self._shared_out(job_for, len(points), sizes, proved, deadline))
 
-    def fly(
+    def enclose(
         self,
         centre: Balls,
         half: Array,
         limit: Array,
-        ground: Ground | None,
+        proved: ProvedCells | None,
         deadline: float,
-        floor: float = FLOOR,
-    ) -> Log:
+        resolution: float = 0.0,
+    ) -> Arrivals:
         def job_for(part: slice) -> _Job:
-            return _Job("fly", (centre[:, part], half[:, part], limit[part]), {"floor": floor})
+            return _Job(
+                "enclose", (centre[:, part], half[:, part], limit[part]), {"resolution": resolution}
+            )
 
         sizes = _within(_BOXES, _BOX_FLOATS // len(self.scale) ** 3)
-        return Log(*self._shared_out(job_for, len(limit), sizes, ground, deadline))
+        return Arrivals(*self._shared_out(job_for, len(limit), sizes, proved, deadline))
 
 
 def _within(sizes: tuple[int, int], most: int) -> tuple[int, int]:

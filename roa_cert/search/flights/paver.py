@@ -3,24 +3,26 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.certificate.paving_format import MAX_RANK, most_flights
-from roa_cert.core.rules.paving import Course, Ground, Paving, Window, pieces
+from roa_cert.core.rules.reach.cells import ProvedCells, Window
+from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
+from roa_cert.core.rules.reach.paving import MAX_RANK, Paving, most_flowpipes, pieces
 from roa_cert.core.rules.tree import most_nodes
+from roa_cert.numerics.lattice import lattice
 from roa_cert.numerics.simulation import LANDED, Fates
-from roa_cert.search.flights.cells import Cells, Ledger, relative, runs
+from roa_cert.numerics.splitting import relative
+from roa_cert.numerics.step_control import FLOOR, MAX_STEPS
+from roa_cert.search.flights.cells import Cells, Ledger
 from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.pilot import FLOOR, MAX_STEPS
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flights
-_MAX_STEP_BYTES = 150_000_000
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _PROBES, _SIZES = 6, 11
-_FLOORS = 1e-2, 1e-4, FLOOR  # the sizes that a point counts as, in turn
+_RESOLUTIONS = 1e-2, 1e-4, 0.0  # the sizes that a point counts as, in turn
 _MOST_TIMED = 30  # axes; with more, a second kind of step takes too long to compile
 
 
@@ -38,17 +40,17 @@ class Paver:
         self, crew: Crew, window: Window, patience: float, horizon: float, builds: bool = False
     ) -> None:
         self.crew, self.window, self.patience, self.horizon = crew, window, patience, horizon
-        motion, n = crew.pilot.motion, len(window.mid)
-        self._builds, n_q = builds and Ground.suits(motion), len(motion.parameters)
+        loop, n = crew.solver.loop, len(window.mid)
+        self._builds, n_q = builds and ProvedCells.suit(loop), len(loop.parameters)
         is_wide = window.half > 1e-12 * (np.abs(window.mid) + crew.scale[:n])
         self._sizes = np.r_[crew.scale[:n], np.ones(n_q)]
         self._ledger, self._rounds = Ledger(window, n_q, is_wide), 0
         self.open = self._ledger.root(np.r_[window.half / crew.scale[:n], np.full(n_q, 0.1)])
         self.max_steps = 20_000  # of a simulation
         self._recent_steps = math.inf  # that were enough of late
-        self.course: Course | None = None
+        self._bounds: FlowpipeBounds | None = None
         self.last_seen = np.zeros((0, n + n_q)), Fates(*np.zeros((5, 0)))  # rows (z, q), simulated
-        self.obstacle = ""
+        self.obstacle, self._resolution = "", 0.0
         self.worth: Callable[[Cells], Array] = _gain_for_cost  # a cell that is worth 0 stays open
 
     @property
@@ -60,16 +62,20 @@ class Paver:
         """About the share of the window that is open and converges."""
         return float(self.open.half.prod(axis=1) @ self.open.hope)
 
+    @property
+    def bounds(self) -> FlowpipeBounds | None:
+        """What may be claimed of the flowpipes so far."""
+        return self._bounds and self.crew.solver.with_slack(self._bounds)
+
     def paving(self) -> Paving:
-        return self._ledger.paving(self.crew.pilot.flights.weights)
+        return self._ledger.paving(replace(self.crew.solver.hints, resolution=self._resolution))
 
     def advance(self, deadline: float) -> bool:
         """Work on one round of cells, and tell whether there is more to do."""
         ledger, cells = self._ledger, self.open
         worth = self.worth(cells)
         is_full = ledger.size > most_nodes(len(self.window.mid)) - 20 * _ROUND
-        is_full |= ledger.flights > most_flights(cells.blame.shape[1]) - _ROUND
-        is_full |= ledger.steps > _MAX_STEP_BYTES
+        is_full |= ledger.flights > most_flowpipes(cells.blame.shape[1]) - _ROUND
         if is_full or (self._builds and self._rounds >= MAX_RANK):
             self.obstacle = "the limit on the size of a certificate was reached"
             return False
@@ -100,8 +106,8 @@ class Paver:
 
     def _choose_clocks(self, deadline: float) -> None:
         """Clocks help flights that swing, and harm others. See which way larger boxes land."""
-        plain, axes = self.crew.pilot, self.open.blame.shape[1]
-        if plain.motion.discrete or plain.motion.cycle or plain.has_clocks or axes > _MOST_TIMED:
+        plain, axes = self.crew.solver, self.open.blame.shape[1]
+        if plain.loop.jumps or plain.hints.rescaled or axes > _MOST_TIMED:
             return
         centre = lattice(20 * _PROBES, axes)
         fates = self.crew.simulate(
@@ -116,26 +122,28 @@ class Paver:
         rows = np.repeat(good, _SIZES)
         half = np.tile(0.5 ** np.arange(1.0, _SIZES + 1), _PROBES)[:, None] * np.ones(axes)
         boxes, landed = self.window.boxes(centre[rows], half), []
-        for self.crew.pilot in (plain, plain.with_clocks()):
-            log = self.crew.fly(*boxes, self._limit(fates.time[rows]), None, deadline)
-            landed.append(log.landed.sum())
+        for self.crew.solver in (plain, plain.rescaled()):
+            log = self.crew.enclose(*boxes, self._limit(fates.time[rows]), None, deadline)
+            landed.append(log.has_arrived.sum())
         if landed[1] < landed[0] + 0.3 * _PROBES:
-            self.crew.pilot = plain
+            self.crew.solver = plain
 
     def _try(self, cells: Cells, deadline: float) -> Cells:
         """Fly the cells whose centres land in simulation, and return all that are not proved."""
         if not len(cells):
             return cells
         centre, half, cell = pieces(cells.centre, cells.half, cells.depths)
-        (boxes, widths), ground, steps = self.window.boxes(centre, half), None, self.max_steps
+        (boxes, widths), proved, steps = self.window.boxes(centre, half), None, self.max_steps
         if self._builds and self.share and len(cell) > _SMALL_ROUND:
-            ground = Ground(self.crew.pilot.motion, self.window, self.open.centre, self.open.half)
+            proved = ProvedCells(
+                self.crew.solver.problem, self.window, self.open.centre, self.open.half
+            )
             steps = int(min(steps, self._recent_steps))
-        starts = self.crew.pilot.starts_in(boxes, widths)
-        fates = self.crew.simulate(starts, self.horizon, steps, deadline, ground)
+        starts = self.crew.solver.starts_in(boxes, widths)
+        fates = self.crew.simulate(starts, self.horizon, steps, deadline, proved)
         self.last_seen, has_landed = (starts, fates), fates.kind == LANDED
         has_landed &= fates.work <= MAX_STEPS
-        if ground and has_landed.sum() > 1000:
+        if proved and has_landed.sum() > 1000:
             self._recent_steps = 1.5 * np.quantile(fates.steps[has_landed], 0.998) + 20
         is_good = np.bincount(cell, ~has_landed, len(cells)) == 0
         cells.is_tried[:], cells.hope = True, np.where(is_good, 1.0, 0.55 * cells.hope)
@@ -147,26 +155,25 @@ class Paver:
         if not len(rows):
             return cells
         rows = rows[np.argsort(-fates.time[rows], kind="stable")]
-        flights = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), ground, deadline
+        flights = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), proved, deadline
         # Steps are as fine as their set is small, so a point first takes those of a box round it.
         is_point = self._rounds == 1 and np.all(10 * FLOOR * self._sizes > widths.T)
-        for floor in _FLOORS if is_point else (FLOOR,):
-            if (log := self.crew.fly(*flights, floor)).landed.all():
+        for self._resolution in _RESOLUTIONS if is_point else (0.0,):
+            if (log := self.crew.enclose(*flights, self._resolution)).has_arrived.all():
                 break
         blame = np.zeros(cells.blame.shape)
-        np.add.at(blame, cell[rows], np.nan_to_num(log.blame, posinf=0) * ~log.landed[:, None])
+        np.add.at(
+            blame, cell[rows], np.nan_to_num(log.scores, posinf=0) * ~log.has_arrived[:, None]
+        )
         known = blame.any(axis=1)
         cells.blame[known] = relative(blame[known]) + 0.01 * relative(cells.blame[known])
-        is_proved = is_good & (np.bincount(cell[rows], ~log.landed, len(cells)) == 0)
+        is_proved = is_good & (np.bincount(cell[rows], ~log.has_arrived, len(cells)) == 0)
         if is_proved.any():
             kept = np.flatnonzero(is_proved[cell[rows]])
-            kept = kept[np.argsort(rows[kept])]
-            low, high = np.split(log.summary[kept, 2:], 2, axis=1)
-            longest, top = log.summary[kept, :2].max(axis=0).tolist()
-            course = Course(longest, low.min(axis=0), high.max(axis=0), top)
-            self.course = course | (self.course or course)
-            rank = self._rounds if ground else 1
+            bounds, durations = log.bounds(kept), np.zeros(len(cells))
+            self._bounds = bounds | (self._bounds or bounds)
+            np.maximum.at(durations, cell[rows[kept]], log.time[kept])
             self._ledger.prove(
-                cells[is_proved], rank, log.counts[kept], runs(log.steps, log.counts, kept)
+                cells[is_proved], self._rounds if proved else 1, durations[is_proved]
             )
         return cells[~is_proved]

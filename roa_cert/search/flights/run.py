@@ -13,9 +13,11 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
 from roa_cert.answers.windows import start_window
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.rules.reach import Reach
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.flowpipes import Hints
+from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.step_control import MAX_STEPS
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, sentence
 from roa_cert.search.cluster import cluster_at
@@ -24,7 +26,6 @@ from roa_cert.search.flights import setting
 from roa_cert.search.flights.cells import Ledger
 from roa_cert.search.flights.crew import Crew, Remote
 from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.pilot import MAX_STEPS
 from roa_cert.search.flights.sampling import Sample
 from roa_cert.search.outcome import Clauses, in_flight_note
 
@@ -125,9 +126,9 @@ class Run(ABC):
 
     def crew_for(self, window: Window) -> tuple[Crew, Array]:
         """Return workers for flowpipes into the level, and the coordinates of that goal."""
-        pilot, T = setting.pilot_for(self.level, window)
+        solver, T = setting.solver_for(self.level, window)
         remote = Remote(self._cluster, self.level, T) if self._cluster else None
-        return self._crews.enter_context(Crew(pilot, self.threads, remote)), T
+        return self._crews.enter_context(Crew(solver, self.threads, remote)), T
 
     def advance(self, attempt: Attempt, budget: Budget) -> bool:
         """Work on one round of cells, and tell whether another may follow."""
@@ -145,7 +146,9 @@ class Run(ABC):
         if self.level.evidence is None or self.window is None:
             return self.level, None
         n = len(self.problem.states)
-        paving = Ledger(self.window, len(self.problem.ranges), np.ones(n, bool)).paving(np.zeros(n))
+        loop = self.problem.system.loop
+        hints = Hints(np.ones(len(loop.variables + loop.parameters)), 1.0)
+        paving = Ledger(self.window, len(loop.parameters), np.ones(n, bool)).paving(hints)
         return self.level, Reach(self.verb, np.eye(n), paving)
 
     def why_short(self) -> tuple[Clauses, str | None]:

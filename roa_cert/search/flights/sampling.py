@@ -8,8 +8,8 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.statement.scope import Range
+from roa_cert.core.model.scope import Range
+from roa_cert.core.rules.reach.cells import Window
 from roa_cert.numerics import simulation
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.simulation import LANDED, UNDECIDED, Fates, Simulator
@@ -119,25 +119,25 @@ class Falsifier:
             return ""
         rows = rows[np.argsort(fates.steps[rows], kind="stable")]
         rows = rows[np.unique(np.linspace(0, len(rows) // 2, _SUSPECTS).astype(int))]
-        ranges = [r for r in self.ranges if r.variable in rough.motion.parameters]
+        ranges = [r for r in self.ranges if r.variable in rough.loop.parameters]
         low, high = np.reshape(
             [[approximate(r.low), approximate(r.high)] for r in ranges], (-1, 2)
         ).T
         offset = np.r_[self.centre, (low + high) / 2]
         factor = np.r_[np.ones(len(self.centre)), (high - low) / 2]
         values = offset + factor * sample.points[rows]
-        if not (rough.landing and rough.landing.goal.constraints):  # rounding would leave them
+        if not rough.problem.target.constraints:  # rounding would leave them
             mid, half = self.centre + self.window.mid, self.window.half
             low, high = np.r_[mid - half, low], np.r_[mid + half, high]
             values = np.vectorize(shortened)(values, low, high, np.abs(offset) + np.abs(high))
-        simulate = Simulator(rough.motion, rough.landing, rough.scale, rough.pace, _ACCURATE)
+        simulate = Simulator(rough.problem, rough.scale, rough.pace, _ACCURATE, rough.containment)
         steps = 20 * int(fates.steps[rows].max()) + 5000
         points = np.nan_to_num((values - offset) / factor)
         again = simulate(points, math.inf, steps, lambda: budget.left > 0)
         names = [*self.states, *(r.name for r in ranges)]
         for k in np.flatnonzero(again.kind == fates.kind[rows])[:1]:
             place = ", ".join(f"{name} = {_text(x)}" for name, x in zip(names, values[k]))
-            held = ", with each signal at the middle of its range," * bool(rough.motion.signals)
+            held = ", with each signal at the middle of its range," * bool(rough.loop.signals)
             return f"in simulation the motion from {place}{held} {_ENDINGS[again.kind[k]]}"
         return ""
 

@@ -6,15 +6,14 @@ import numpy as np
 
 from roa_cert.answers.result import Result
 from roa_cert.answers.starts import sample_starts
-from roa_cert.answers.windows import lattice
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.calculus import jacobian
-from roa_cert.core.rules.goals import region_goal
-from roa_cert.core.rules.paving import Window
-from roa_cert.core.statement.motion import Motion, motion_of
-from roa_cert.numerics.evaluate import Evaluator, slopes_at_origin
+from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.targets import into_level
+from roa_cert.numerics.evaluate import slopes_at_origin
+from roa_cert.numerics.lattice import lattice
+from roa_cert.numerics.scaling import hints_for
 from roa_cert.reading.problem import Problem
-from roa_cert.search.flights.pilot import Pilot
+from roa_cert.search.flights.solver import FlowpipeSolver
 
 MAX_CELL_STATES = 5  # with more, cells add little to a level
 _MAX_WHITENED_STATES = 40  # the core inverts T exactly, which takes seconds with more
@@ -50,29 +49,12 @@ def extents_of(level: Result, window: Window) -> Array:
     return np.maximum(extents, 1e-3 * reach)
 
 
-def pilot_for(level: Result, window: Window) -> tuple[Pilot, Array]:
-    """Return a pilot whose goal is the result's region, and the coordinates of that goal."""
+def solver_for(level: Result, window: Window) -> tuple[FlowpipeSolver, Array]:
+    """Return a solver whose target is the result's region, and the coordinates of that target."""
     statement, extents = level.problem.statement, extents_of(level, window)
-    T, motion = coordinates(level, extents), motion_of(statement)
-    goal = region_goal(statement, level.proved_level or math.inf, level.evidence, T)
-    return Pilot(motion, goal, *scale_and_pace(motion, extents)), T
-
-
-def scale_and_pace(
-    motion: Motion, extents: Array, near: Array | float = 0.0
-) -> tuple[Array, float]:
-    """Return a size for each variable, and a short step, for motions `near` these offsets."""
-    n, names = len(extents), motion.variables + motion.signals
-    points = np.zeros((33, len(names)))
-    points[:, :n] = near + np.vstack([np.zeros(n), 0.3 * extents * lattice(32, n)])
-    scale = np.r_[extents, np.ones(len(motion.variables) - n)]
-    for law, _ in motion.cycle[:1]:  # it takes the sample; a later jump only moves the queue
-        sizes = np.abs(Evaluator(law.values[n : n + len(motion.held)], names)(points))
-        scale[n : n + len(motion.held)] = np.maximum(3 * np.nanmax(sizes), 1e-9)
-    entries = [entry for row in jacobian(motion.law.values[:n], motion.states) for entry in row]
-    slopes = np.nan_to_num(Evaluator(entries, names)(points), posinf=0, neginf=0).reshape(-1, n, n)
-    rates = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
-    return scale, 0.15 / (np.median(rates) or 1.0)
+    T = coordinates(level, extents)
+    problem = into_level(statement, level.proved_level or math.inf, level.evidence, T)
+    return FlowpipeSolver(problem, hints_for(problem.loop, extents)), T
 
 
 def spread(window: Window, n_q: int, count: int, with_corners: bool) -> Array:

@@ -11,10 +11,10 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.band import tests_for
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import Neighbourhood
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.band import tests_for
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.singular import Neighbourhood
 from roa_cert.numerics.evaluate import nominal_q
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.interval import coordinates, near_origin

@@ -5,9 +5,9 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.band import BandEnclosures, BandTests
-from roa_cert.core.rules.boxes import Enclosures
-from roa_cert.core.rules.frame import Frame
+from roa_cert.core.rules.lyapunov.band import BandEnclosures, BandTests
+from roa_cert.core.rules.lyapunov.boxes import Enclosures
+from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.tree import DECREASES
 from roa_cert.search.interval import relaxation
 from roa_cert.search.interval.kernel import Kernel, Verdicts
@@ -20,7 +20,7 @@ class BandKernel(Kernel):
         super().__init__(frame)
         self._system = system = frame.system
         self._inner_matrices = Balls.program(self._as_matrices)
-        self._means = [system.q.index(e) for e in system.varying] if system.sampling else []
+        self._means = [system.q.index(e) for e in system.varying] if system.is_sampled else []
         self._signs = [system.q.index(switch.variable) for switch in self.tests.switches]
 
     def _settle(

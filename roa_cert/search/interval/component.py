@@ -4,7 +4,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.cover import touches_edge
+from roa_cert.core.rules.lyapunov.cover import touches_edge
 from roa_cert.core.rules.tree import UNREACHED, Tree
 from roa_cert.search.interval.reach import Contacts
 from roa_cert.search.interval.search import Search

@@ -9,7 +9,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import at_nominal, evaluator, slopes_at_origin
 from roa_cert.search.landscape import Landscape, inverse_root, unit_directions
 from roa_cert.search.outline import outline, shape_of

@@ -7,8 +7,8 @@ import numpy as np
 from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.band import enclose_points
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.band import enclose_points
 from roa_cert.search.bracket import Bracket
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.polish import highest_on

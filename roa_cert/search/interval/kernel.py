@@ -7,14 +7,14 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.band import tests_for
-from roa_cert.core.rules.boxes import (
+from roa_cert.core.rules.lyapunov.band import tests_for
+from roa_cert.core.rules.lyapunov.boxes import (
     Enclosures,
     as_matrices,
     is_positive,
 )
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, NEAR_ORIGIN, OUTSIDE
 from roa_cert.search.interval import relaxation
 from roa_cert.search.landscape import inverse_root

@@ -13,9 +13,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.polynomial import Monomial
-from roa_cert.core.rules.cover import check_neighbourhood
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import (
+from roa_cert.core.rules.lyapunov.cover import check_neighbourhood
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.singular import (
     MAX_WEIGHT,
     Neighbourhood,
     decrease_terms,

@@ -7,9 +7,9 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.cover import Cover, can_mirror, check_layout, touches_edge
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.singular import Neighbourhood
+from roa_cert.core.rules.lyapunov.cover import Cover, can_mirror, check_layout, touches_edge
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
 from roa_cert.numerics import stopping
 from roa_cert.search.bracket import Bracket
@@ -98,7 +98,7 @@ class Search:
         is_stalled = self.growth.size > 2 * size + 2000 and 0.99 * self.target < level < self.target
         if (
             is_stalled
-            and self.frame.system.sampling
+            and self.frame.system.is_sampled
             and self.bracket.asked is None
             and self.bracket.ceiling < math.inf
         ):
@@ -151,7 +151,7 @@ class Search:
             return
         verdicts = self.growth.verdicts
         points = self.points(verdicts.suspect[leaves])
-        if self.frame.system.sampling and self._rounds % 4 == 0 and self._rounds > 8:
+        if self.frame.system.is_sampled and self._rounds % 4 == 0 and self._rounds > 8:
             lowest = np.argsort(verdicts.safe[leaves], kind="stable")[:: 1 + len(leaves) // 4]
             lower_to_floor(self.bracket, self.land, points[lowest], SCALES[14:40:2])
         V, measures = self.failing(points)

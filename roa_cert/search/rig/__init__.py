@@ -10,10 +10,10 @@ from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.band import banded
-from roa_cert.core.rules.frame import Frame, require_setting
-from roa_cert.core.rules.hold import MAX_SUBSTEPS
-from roa_cert.core.rules.reduction import Reduction, reduced
+from roa_cert.core.rules.lyapunov.band import banded
+from roa_cert.core.rules.lyapunov.frame import Frame, require_setting
+from roa_cert.core.rules.lyapunov.hold import MAX_SUBSTEPS
+from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import pace
@@ -75,12 +75,12 @@ class _Run:
         self._options, self.land = options, Terrain(system)
         # With a period, the error of its enclosure takes the rest of the tolerance.
         self._fresh = replace(
-            bracket, system=system, tol=bracket.tol * (0.6 if system.sampling else 1)
+            bracket, system=system, tol=bracket.tol * (0.6 if system.is_sampled else 1)
         )
         self.bracket, self.was_hurried = replace(self._fresh), False
         self.survey: Survey | None = None
         self._steps = (
-            min(math.ceil(pace(system) / 0.15) or 1, MAX_SUBSTEPS) if system.sampling else 1
+            min(math.ceil(pace(system) / 0.15) or 1, MAX_SUBSTEPS) if system.is_sampled else 1
         )
         self._most_steps = min(8 * self._steps + 8, MAX_SUBSTEPS)
 
@@ -134,14 +134,14 @@ class _Run:
             return True
         if converges or self._choose_inner(estimate, min(outer, bracket.ceiling), point):
             interval.prove(bracket, self.land, True)
-            if self._system.sampling and bracket.suspect is not None and not bracket.interrupted:
+            if self._system.is_sampled and bracket.suspect is not None and not bracket.interrupted:
                 self._offer_witness(bracket.suspect)
         return True
 
     def _holds_at_rest(self) -> bool:
         """Whether the proof reaches the equilibrium. For a period, enough substeps are chosen."""
         system, steps = self._system, self._steps
-        while system.rests and steps <= (MAX_SUBSTEPS if system.sampling else 1):
+        while system.rests and steps <= (MAX_SUBSTEPS if system.is_sampled else 1):
             if interval.holds_on_a_tiny_box(Frame(banded(system, 0, steps), self.land.whitening)):
                 self._steps = min(2 * steps, MAX_SUBSTEPS) if steps > self._steps else steps
                 return True
@@ -154,7 +154,7 @@ class _Run:
         system, self.land.floor = banded(self._system, inner, self._steps), inner
         self.bracket = bracket = replace(self._fresh, system=system, obstacles=[])
         radial.search(bracket, self.land, 3, self._options.rays, self._options.seed)
-        if not system.sampling or bracket.ceiling == math.inf or bracket.ceiling < 1.005 * inner:
+        if not system.is_sampled or bracket.ceiling == math.inf or bracket.ceiling < 1.005 * inner:
             return
         point, losses = _lowest_failure(self.bracket, self.land), [math.inf] * 2
         while bracket.time_left:

@@ -8,7 +8,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator
 from roa_cert.reading.stepping import as_map, without_hold
 from roa_cert.search.landscape import Landscape
@@ -24,7 +24,7 @@ class Terrain(Landscape):
     def __init__(self, system: System) -> None:
         super().__init__(without_hold(system))
         self.floor, self._has_steps, self._map = 0.0, system.has_steps, as_map(system)
-        self._loop, own = system, self._map
+        self._system, own = system, self._map
         self._all = evaluator(
             own, [own.V, own.decrease, *(-g.value for g in own.guards), *own.walls]
         )
@@ -52,19 +52,16 @@ class Terrain(Landscape):
     @cached_property
     def _smooth(self) -> System:
         """The loop with its signs left as signals, so that no jump is taken for a slope."""
-        loop, held = self._loop, self._loop.sampling
-        if not loop.has_signs:
+        if not self._system.has_signs:
             return self._map
-        return as_map(replace(loop, switches=(), sampling=held and replace(held, switches=())))
+        return as_map(replace(self._system, switches=(), flow_switches=()))
 
     @cached_property
     def _on_a_side(self) -> tuple[Evaluator, list[int]]:
         """V, D and the signs' arguments for that loop; and where those signs are in a point."""
-        own, held = self._smooth, self._loop.sampling
-        switches = self._loop.switches + (held.switches if held else ())
-        gaps = substitute(
-            (s.gap for s in switches), dict(zip(held.held, held.inputs)) if held else {}
-        )
+        own, loop = self._smooth, self._system.loop
+        switches = self._system.switches + self._system.flow_switches
+        gaps = substitute((s.gap for s in switches), dict(zip(loop.held, loop.inputs)))
         places = [self.n + own.q.index(switch.variable) for switch in switches]
         return evaluator(own, [own.V, own.decrease, *gaps]), places
 

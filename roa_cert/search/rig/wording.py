@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from roa_cert.answers.result import Result
-from roa_cert.core.statement.scope import DISTURBANCE, NOISE, PARAMETER
+from roa_cert.core.model.scope import DISTURBANCE, NOISE, PARAMETER
 from roa_cert.reading.linear import growth
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, worded
@@ -26,8 +26,8 @@ _EDGES = {
 def cause(problem: Problem) -> str:
     """Say what keeps the loop from being ideal."""
     system = problem.system
-    if system.sampling or system.has_signs:
-        return "a period" if system.sampling else "a sign"
+    if system.is_sampled or system.has_signs:
+        return "a period" if system.is_sampled else "a sign"
     return f"an equilibrium that is moved by {_movers(problem)}"
 
 
@@ -43,7 +43,7 @@ def outcome(
     system, result = bracket.system, from_bracket(problem, bracket, method)
     clauses, limited_by, inner = result.clauses, result.limited_by, system.inner
     if result.evidence is not None:
-        if system.sampling and bracket.is_settled and bracket.asked is None:
+        if system.is_sampled and bracket.is_settled and bracket.asked is None:
             limited_by, clauses = _what_limits(problem, bracket, land) or (limited_by, clauses)
         if inner:
             clauses = f"every state of the region stays in it, and ends in V <= {inner:g}", *clauses
@@ -90,8 +90,8 @@ def _why_no_band(
     system = bracket.system
     rate = growth(np.linalg.eigvals(land.slopes), system.has_steps).max()
     if rate > 1e-6 and not system.has_signs:
-        if system.sampling:
-            what = "the period" + " or the delay" * bool(system.sampling.timing.in_flight)
+        if system.is_sampled:
+            what = "the period" + " or the delay" * bool(system.loop.memory)
             return "decrease", (
                 f"the sampled loop is unstable, as its linearisation grows {1 + rate:.3g} times in "
                 "each period",

@@ -10,8 +10,8 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.exact import precision
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.slices import MAX_SIZE, Slices, SliceTests, room
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.slices import MAX_SIZE, Slices, SliceTests, room
 from roa_cert.core.rules.tree import DECREASES, OUTSIDE, children
 from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.search.bracket import Bracket

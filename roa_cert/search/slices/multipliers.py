@@ -9,7 +9,7 @@ import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
-from roa_cert.core.rules.slices import Enclosure, SliceTests, room
+from roa_cert.core.rules.lyapunov.slices import Enclosure, SliceTests, room
 from roa_cert.search.slices.barrier import TINY, Programs
 
 _STEPS = 50

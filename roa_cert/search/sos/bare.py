@@ -1,7 +1,5 @@
 """The Taylor polynomial of a system, without its remainder. It is not the plant."""
 
-from dataclasses import replace
-
 import numpy as np
 from flint import fmpq
 
@@ -11,7 +9,8 @@ from roa_cert.core.expressions.calculus import over_common_denominator
 from roa_cert.core.expressions.exact import to_fraction
 from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.polynomial import coefficients
-from roa_cert.core.statement.system import System
+from roa_cert.core.model.loop import Equations
+from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import at_nominal, evaluator
 from roa_cert.search.structure import Structure
 
@@ -38,4 +37,4 @@ def truncated(system: System, structure: Structure, order: int) -> System:
     )
     at_origin = evaluator(system, [D])(at_nominal(system, np.zeros(system.n)))
     guards = (Guard("pole", D if at_origin[0] > 0 else -D),) if D.variables else ()
-    return replace(system, f=tuple(top / D for top in N), guards=guards)
+    return system.with_dynamics(Equations(tuple(top / D for top in N), guards))

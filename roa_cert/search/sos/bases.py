@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.polynomial import Monomial, factors_of, halves
-from roa_cert.core.rules.squares import MAX_BLOCK
+from roa_cert.core.rules.lyapunov.squares import MAX_BLOCK
 from roa_cert.search.structure import Structure
 
 # From lean to rich: a block per group of nonlinear variables that meet in a term; the same with

@@ -18,8 +18,8 @@ from scipy import sparse
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.effort import limited_time, spend
 from roa_cert.core.expressions.polynomial import Monomial, coefficients
-from roa_cert.core.rules.conditions import Condition
-from roa_cert.core.rules.squares import Square, anchor_powers, proves
+from roa_cert.core.rules.lyapunov.conditions import Condition
+from roa_cert.core.rules.lyapunov.squares import Square, anchor_powers, proves
 from roa_cert.search.sos import bases
 from roa_cert.search.sos.bases import Block, Polynomial, plus
 from roa_cert.search.structure import Structure

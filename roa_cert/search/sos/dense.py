@@ -10,8 +10,8 @@ from scipy.linalg import lu_factor
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.polynomial import coefficients
-from roa_cert.core.rules.conditions import Condition
-from roa_cert.core.rules.squares import MAX_BLOCK, Square, proves
+from roa_cert.core.rules.lyapunov.conditions import Condition
+from roa_cert.core.rules.lyapunov.squares import MAX_BLOCK, Square, proves
 from roa_cert.numerics.budget import Budget
 from roa_cert.search.sos.interior import Identity, iterates
 

@@ -11,9 +11,9 @@ from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.effort import limited_time
-from roa_cert.core.rules.conditions import Windows
-from roa_cert.core.rules.frame import Frame
-from roa_cert.core.rules.squares import Square, Squares, conditions_of
+from roa_cert.core.rules.lyapunov.conditions import Windows
+from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.squares import Square, Squares, conditions_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.search.landscape import Landscape, inverse_root
 from roa_cert.search.outline import outline

@@ -14,7 +14,7 @@ from flint import fmpq
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra, TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.units import Unit, units_of
+from roa_cert.core.rules.lyapunov.units import Unit, units_of
 from roa_cert.search.groups import groups_of, is_separable
 from roa_cert.search.landscape import Landscape
 from roa_cert.search.outline import outline

@@ -1,1 +1,0 @@
-"""The certificate format and its checker."""

@@ -1,0 +1,1 @@
+"""The statement that is proved: its text, and the loop that the text means."""

@@ -1,0 +1,1 @@
+"""The validated integrator: sets of states, one step, and chains of steps and jumps."""

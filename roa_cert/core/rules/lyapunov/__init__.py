@@ -1,0 +1,1 @@
+"""Rules for levels of a Lyapunov function."""

@@ -1,0 +1,1 @@
+"""Rules for sets of starts, which flowpipes carry into a target."""

@@ -1,1 +1,0 @@
-"""The statement that is proved: its text, and the closed loop that the text means."""
