@@ -62,7 +62,7 @@ def measure(folder: Path, name: str, seconds: float | None, scratch: Path) -> st
     ) as run:
         assert run.stdout is not None
         answer, usage = json.load(run.stdout), os.wait4(run.pid, 0)[2]
-    wall, started = time.monotonic() - started, time.monotonic()
+    inequality, started = time.monotonic() - started, time.monotonic()
     result = rc.load_result(path)
     checked, problem = time.monotonic() - started, result.problem
     low, high = np.array([problem.spec["start"][state] for state in problem.states], float).T
@@ -72,7 +72,7 @@ def measure(folder: Path, name: str, seconds: float | None, scratch: Path) -> st
     cells = [
         name,
         *(f"{100 * share:.3g}%" for share in (published, target, answer["start_share"])),
-        f"{wall:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} s of CPU)",
+        f"{inequality:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} s of CPU)",
         f"{usage.ru_maxrss / 1024:.0f} MB",
         f"{checked:.0f} s",
         f"{good} of {len(inside)}",

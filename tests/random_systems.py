@@ -11,7 +11,7 @@ from scipy import linalg, ndimage
 
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
-from roa_cert.search import polish, radial
+from roa_cert.search.level import polish, radial
 
 # Each vanishes at a = 0 together with its slope. a and b are linear in the states.
 SMOOTH = (

@@ -18,7 +18,7 @@ def require_all_states(problem: Problem, what: str) -> None:
     """Refuse what would treat the region as all of a sublevel set, when it is only a part."""
     if problem.system.constraints:
         raise ProblemError(f"{what} cannot keep to the constraints; use result.contains(x)")
-    if problem.system.fences:
+    if problem.system.invariant_faces:
         raise ProblemError(f"{what} would cross the edge of [domain]; use result.contains(x)")
 
 

@@ -21,7 +21,7 @@ from roa_cert.core.rules.reach.handover import Switch
 from roa_cert.core.rules.reach.paving import MAX_PIECES_LOG, PROVED, most_flowpipes
 from roa_cert.core.rules.reach.reach_avoid import wrapped_loop
 from roa_cert.core.rules.tree import MAX_ENTRIES, most_nodes
-from roa_cert.numerics.scaling import hints_for
+from roa_cert.numerics.scaling import advice_for
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.spec import normalise, plain
 
@@ -161,7 +161,7 @@ def _paving(paving: Any, loop: Loop, sizes: Array, is_about_start: bool) -> tupl
     durations = np.maximum.reduceat(times, np.cumsum(pieces) - pieces) if cells else times
     near = np.array(fields.numbers(mid, "the window", n)) * is_about_start
     with np.errstate(all="ignore"):
-        hints = hints_for(loop, np.clip(np.nan_to_num(sizes), 1e-100, 1e100), near)
-    hints = replace(hints, rescaled=any(fields.numbers(weights, "weights", n)))
-    advice = {"ranks": ranks, "depths": depths, "durations": fields.pack(durations, "<f4")}
-    return {"mid": mid, "half": half, "tree": tree}, advice | hints.written()
+        advice = advice_for(loop, np.clip(np.nan_to_num(sizes), 1e-100, 1e100), near)
+    advice = replace(advice, rescaled=any(fields.numbers(weights, "weights", n)))
+    arrays = {"ranks": ranks, "depths": depths, "durations": fields.pack(durations, "<f4")}
+    return {"mid": mid, "half": half, "tree": tree}, arrays | advice.written()

@@ -173,7 +173,7 @@ class Reached(Result):
 
     def _in_cells(self, z: Balls) -> Array:
         assert self.reach is not None
-        is_behind = membership.behind_fences(self.problem.system, z, walls=self._faces)
+        is_behind = membership.behind_faces(self.problem.system, z, state_constraints=self._faces)
         return np.asarray(is_behind & self.reach.paving.holds(z))
 
     @cached_property
@@ -261,7 +261,7 @@ class Reached(Result):
             )
             for each in (own, 0 * own) if own.any() else (own,):
                 z = membership.offsets(problem.system, states, each)
-                is_behind = membership.behind_fences(problem.system, z, states, each, self._faces)
+                is_behind = membership.behind_faces(problem.system, z, states, each, self._faces)
                 is_near, z = membership.near_constraints(problem.system, states, z, movable)
                 inside |= is_behind & is_near & paving.holds(z)
         inside[~inside] = super()._holds(states[~inside], turns[~inside])

@@ -25,7 +25,7 @@ from roa_cert.core.rules.lyapunov.slopes import Slopes
 from roa_cert.core.rules.lyapunov.squares import Squares
 from roa_cert.core.rules.lyapunov.units import Unit, states_in, units_of
 from roa_cert.core.rules.tree import UNREACHED
-from roa_cert.numerics.evaluate import Evaluator, fence_box, to_float
+from roa_cert.numerics.evaluate import Evaluator, invariant_box, to_float
 from roa_cert.numerics.lattice import even_steps
 
 Evidence = Cover | Squares | Slopes | Slices
@@ -50,7 +50,7 @@ class Region(ABC):
     def holds(self, states: Array, turns: Array) -> Array:
         """Test rows of states, with so many whole turns taken off."""
         z = membership.offsets(self.system, states, turns)
-        inside = membership.behind_fences(self.system, z, states, turns)
+        inside = membership.behind_faces(self.system, z, states, turns)
         near, z = membership.near_constraints(self.system, states, z)
         is_rough = self._is_in_floats and self.level < math.inf
         return inside & near & (self._seems_to_contain(z.mid.T) if is_rough else self.contains(z))
@@ -65,8 +65,8 @@ class Region(ABC):
     def _seems_to_contain(self, z: Array) -> Array:
         """Test rows of offsets in floats."""
 
-    def _seems_behind_fences(self, z: Array) -> Array:
-        return np.all(Evaluator(self.system.fences, self.system.z)(z) <= 0, axis=-1)
+    def _seems_behind_faces(self, z: Array) -> Array:
+        return np.all(Evaluator(self.system.invariant_faces, self.system.z)(z) <= 0, axis=-1)
 
     def _sampled_volume(
         self, low: Array, high: Array, T: Array, is_inside: Callable[[Array], Array]
@@ -116,9 +116,9 @@ class Ellipsoid(Region):
 
     def volume(self) -> tuple[float, float]:
         n = self.system.n
-        if self.system.fences:
+        if self.system.invariant_faces:
             reach = np.sqrt(self.level * np.diag(np.linalg.inv(self._P)))
-            low, high = fence_box(self.system)
+            low, high = invariant_box(self.system)
             return self._sampled_volume(
                 np.maximum(-reach, low), np.minimum(reach, high), np.eye(n), self._seems_to_contain
             )
@@ -155,7 +155,7 @@ class Sublevel(Region):
 
     def _seems_inside(self, w: Array) -> Array:
         z = w @ self._T.T
-        return (self._V(z)[:, 0] <= self.level) & self._seems_behind_fences(z)
+        return (self._V(z)[:, 0] <= self.level) & self._seems_behind_faces(z)
 
     def volume(self) -> tuple[float, float]:
         centre, half = self._boxes()
@@ -219,7 +219,7 @@ class Component(Sublevel):
                 break
             step = z.around(self._downhill(z.mid.T).T)
             goes_on = np.any(step.mid != z.mid, axis=0)
-            goes_on &= membership.behind_fences(self.system, step)
+            goes_on &= membership.behind_faces(self.system, step)
             goes_on[goes_on] = self._heights.stay_below(z[:, goes_on], step[:, goes_on], self.level)
             rows, z = rows[goes_on], step[:, goes_on]
         return joined
@@ -255,8 +255,8 @@ class Product(Sublevel):
         for unit in units:
             states, rows = list(unit.states), T[list(unit.states)]
             names = dict(zip((system.z[i] for i in states), system.z))
-            fences = (e for e in system.fences if states_in([e]) <= set(states))
-            alone = replace(unit.alone, fences=tuple(substitute(fences, names)))
+            invariant_faces = (e for e in system.invariant_faces if states_in([e]) <= set(states))
+            alone = replace(unit.alone, invariant_faces=tuple(substitute(invariant_faces, names)))
             if alone.P is None:
                 self._factors.append((states, Sublevel(alone, level, rows[:, rows.any(axis=0)])))
             else:

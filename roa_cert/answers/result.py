@@ -14,10 +14,10 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.certificate import Certificate, level_rule
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.lemma import Lemma, Lemmas
-from roa_cert.core.rules.lyapunov.band import banded
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds, excursion
-from roa_cert.core.rules.lyapunov.membership import cut_at_fences
+from roa_cert.core.rules.lyapunov.membership import cut_at_invariant_faces
+from roa_cert.core.rules.lyapunov.perturbed import with_inner_level
 from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.lyapunov.witness import UpperBound, Witness
 from roa_cert.core.rules.reach.handover import Handover
@@ -117,12 +117,12 @@ class Result:
             return self.claimed_final_bounds
         low, high = self._excursion(self.inner)
         room = _FINAL_SLACK * (high - low)
-        return FinalBounds(*cut_at_fences(self.problem.system, low - room, high + room))
+        return FinalBounds(*cut_at_invariant_faces(self.problem.system, low - room, high + room))
 
     def _excursion(self, level: float) -> tuple[Array, Array]:
         """Bound the states for all time from a part of the region, for a loop that is not ideal."""
         assert isinstance(self.evidence, Cover)
-        system = banded(self.problem.statement.full, self.inner, self.substeps)
+        system = with_inner_level(self.problem.statement.full, self.inner, self.substeps)
         return excursion(system, self.evidence, level)
 
     @property
@@ -218,7 +218,7 @@ class Result:
         """Return the lowest and the highest corner of a box of states round the proved region."""
         if self._region is None:
             raise ProblemError(f"no region was proved: the status is {self.status}")
-        return cut_at_fences(self.problem.system, *self._region.bounds())
+        return cut_at_invariant_faces(self.problem.system, *self._region.bounds())
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `roa-cert certify --json` prints."""

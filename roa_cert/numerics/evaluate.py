@@ -57,9 +57,11 @@ class Evaluator:
         self._outputs = [slot[root] for root in roots]
         self._program = None
         if compiled and not any("/" in op for op, _, _ in self._steps):
-            from roa_cert.numerics.machine import Program
+            from roa_cert.numerics.machine import FloatProgram
 
-            self._program = Program(len(variables), self._constants, self._steps, self._outputs)
+            self._program = FloatProgram(
+                len(variables), self._constants, self._steps, self._outputs
+            )
         self._width = len(variables)
 
     def __call__(self, points: Array) -> Array:
@@ -107,12 +109,14 @@ def evaluator(system: System, roots: Sequence[Expr]) -> Evaluator:
     return Evaluator(roots, system.z + system.q, compiled=True)
 
 
-def fence_box(system: System) -> tuple[Array, Array]:
+def invariant_box(system: System) -> tuple[Array, Array]:
     """Return the lowest and the highest offsets that are behind the fences."""
     ends = np.array([[-np.inf], [np.inf]]).repeat(system.n, axis=1)
-    for fence, distance in zip(system.fences, system.at_origin(system.fences)):
-        ((_, i),) = fence.variables
-        is_upper = fence - distance is system.z[i]
+    for invariant_face, distance in zip(
+        system.invariant_faces, system.at_origin(system.invariant_faces)
+    ):
+        ((_, i),) = invariant_face.variables
+        is_upper = invariant_face - distance is system.z[i]
         ends[int(is_upper), i] = approximate(-distance if is_upper else distance)
     return ends[0], ends[1]
 

@@ -36,7 +36,7 @@ class Batch:
             whole[..., columns] = values
 
 
-class Integrator:
+class FloatIntegrator:
     """Keeps each step's error within `tolerance` times the size of each variable.
 
     Each motion has its own steps, so none depends on the others in its batch.

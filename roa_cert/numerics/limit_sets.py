@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.numerics.integration import Batch, Integrator
+from roa_cert.numerics.integration import Batch, FloatIntegrator
 
 _ROUNDING = 1e-11  # of a variable's size
 
 
 def are_at_rest(
-    integrator: Integrator,
+    integrator: FloatIntegrator,
     drift: Callable[[Batch], Array],
     batch: Batch,
     n: int,

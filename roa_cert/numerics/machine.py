@@ -31,7 +31,7 @@ _SET, _ADD_MULTIPLE, _MULTIPLY = range(13, 16)
 _EPS = 2.0**-52
 
 
-class Program:
+class FloatProgram:
     """The slots hold the variables, the constants, and the value of each step, in that order."""
 
     def __init__(

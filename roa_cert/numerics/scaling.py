@@ -5,12 +5,12 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.model.loop import Loop
-from roa_cert.core.rules.reach.flowpipes import Hints
+from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.numerics.lattice import lattice
 
 
-def hints_for(loop: Loop, extents: Array, near: Array | float = 0.0) -> Hints:
+def advice_for(loop: Loop, extents: Array, near: Array | float = 0.0) -> StepAdvice:
     """Return a size for each variable, and a short step, for motions `near` these states."""
     n, m, names = len(extents), len(loop.variables), loop.variables + loop.parameters + loop.signals
     points = np.zeros((33, len(names)))
@@ -22,4 +22,4 @@ def hints_for(loop: Loop, extents: Array, near: Array | float = 0.0) -> Hints:
     entries = [entry for row in jacobian(loop.dynamics.values[:n], loop.states) for entry in row]
     slopes = np.nan_to_num(Evaluator(entries, names)(points), posinf=0, neginf=0).reshape(-1, n, n)
     rates = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
-    return Hints(np.clip(scales, 1e-300, 1e300), float(0.15 / (np.median(rates) or 1.0)))
+    return StepAdvice(np.clip(scales, 1e-300, 1e300), float(0.15 / (np.median(rates) or 1.0)))

@@ -14,12 +14,12 @@ from roa_cert.core.rules.reach.cells import ProvedCells
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
 from roa_cert.core.rules.reach.targets import Containment
 from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.numerics.integration import Batch, Function, Integrator
+from roa_cert.numerics.integration import Batch, FloatIntegrator, Function
 from roa_cert.numerics.limit_sets import Returns, are_at_rest
 from roa_cert.numerics.sliding import sliding_rates
 
 # A motion is in the goal; beyond a bound; at an equilibrium; unbounded; periodic; or none yet.
-LANDED, BLOCKED, AT_REST, LOST, CYCLING, UNDECIDED = range(6)
+ARRIVED, BLOCKED, AT_REST, LOST, CYCLING, UNDECIDED = range(6)
 _STALLED = -1  # no step can be taken, so it stays undecided
 TOLERANCE = 2e-4
 _LOOK_EVERY = 32  # steps, for stiffness and for rest
@@ -38,7 +38,7 @@ class Fates:
 
     @property
     def has_failed(self) -> Array:
-        return np.asarray((self.kind != LANDED) & (self.kind != UNDECIDED))
+        return np.asarray((self.kind != ARRIVED) & (self.kind != UNDECIDED))
 
 
 class Simulator:
@@ -61,7 +61,7 @@ class Simulator:
             return lambda x, e: evaluate(np.vstack([x, e]).T if len(e) else x.T).T
 
         self.rates = compiled(sliding_rates(loop, 25 * tolerance * scale))
-        self._integrator = Integrator(self.rates, scale, tolerance)
+        self._integrator = FloatIntegrator(self.rates, scale, tolerance)
         self._far = 2e5 / tolerance * np.maximum(scale, 1)[:, None]
         self._positive = problem.domain.positive(loop, loop.dynamics)
         self._clear = compiled((*self._positive, *(-face for face in problem.domain.faces)))
@@ -109,7 +109,7 @@ class Simulator:
             if k and k % _LOOK_EVERY == 0:
                 kind[self._look(batch, looked[:, batch.row]) & (kind == UNDECIDED)] = AT_REST
                 looked[:, batch.row] = batch.x
-            kind[self._has_landed(batch, proved) & (kind != BLOCKED)] = LANDED
+            kind[self._has_arrived(batch, proved) & (kind != BLOCKED)] = ARRIVED
             kind[self._is_blocked(batch)] = BLOCKED
             is_near = np.all(np.abs(batch.x) < self._far, axis=0)
             kind[~is_near & (kind != BLOCKED)] = LOST
@@ -220,7 +220,7 @@ class Simulator:
             return np.zeros(len(batch.row), dtype=bool)
         return np.asarray(np.any(self._clear(batch.x, batch.signals) < 0, axis=0))
 
-    def _has_landed(self, batch: Batch, proved: ProvedCells | None) -> Array:
+    def _has_arrived(self, batch: Batch, proved: ProvedCells | None) -> Array:
         x = batch.x
         if self.containment is None:
             return np.zeros(x.shape[1], dtype=bool)

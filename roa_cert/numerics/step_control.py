@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from roa_cert.core.arithmetic.jets import Jet, Tube, mix, number, root
+from roa_cert.core.arithmetic.tube_models import Tube, TubeModel, mix, number, root
 from roa_cert.core.arrays import Array, Layout
-from roa_cert.core.ode.integrator import Attempt, Integrator
+from roa_cert.core.ode.integrator import Integrator, TrialStep
 from roa_cert.core.ode.sets import Sets, hull_of
-from roa_cert.core.ode.step import DEGREE, Candidate, StepResult, shifted
-from roa_cert.core.rules.reach.flowpipes import Flowpipes, Hints
+from roa_cert.core.ode.step import DEGREE, ProposedTube, StepResult, shifted
+from roa_cert.core.rules.reach.flowpipes import Flowpipes, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.numerics.splitting import Scores, SplittingHeuristic, relative
@@ -56,9 +56,9 @@ class _Notes:
 class StepControl:
     """Each step's tube is predicted from the step before, as in a predictor-corrector method."""
 
-    def __init__(self, integrator: Integrator, problem: ReachAvoid, hints: Hints) -> None:
-        self._integrator, self._loop, self._hints = integrator, problem.loop, hints
-        self._scales, self._target = hints.scales[:, None], problem.target
+    def __init__(self, integrator: Integrator, problem: ReachAvoid, advice: StepAdvice) -> None:
+        self._integrator, self._loop, self._advice = integrator, problem.loop, advice
+        self._scales, self._target = advice.scales[:, None], problem.target
         size, entries = len(integrator.variables), len(integrator.sparsity.entries)
         self._layout = Layout([(DEGREE, size), (entries,), (size,), *[()] * 11])
         self._heuristic = SplittingHeuristic(integrator, problem.target)
@@ -84,15 +84,15 @@ class StepControl:
             changes.append(self._integrator.sparsity.times((number(slopes / (k + 1)), changes[-1])))
         return rates + np.stack([change.mid[:, 0] for change in changes[1:]])
 
-    def candidate(self, notes: Array, start: Sets, shift: Array, h: Array) -> Candidate:
+    def candidate(self, notes: Array, start: Sets, shift: Array, h: Array) -> ProposedTube:
         own = self._read(notes)
         path = self._after_jump(own.rates, own.slopes, shift) * _powers(h)
         change = self._integrator.sparsity.times((number(own.slopes), number(start.generators)))
         halfway = start.generators + 0.5 * h * change.mid
         least = 2.0**-9 * hull_of(abs(halfway)) + 2.0**-48 * abs(start.centre) + 1e-120
-        return Candidate(path, halfway, own.growth * h + 4.0 * start.slack + least)
+        return ProposedTube(path, halfway, own.growth * h + 4.0 * start.slack + least)
 
-    def rescaling(self, tube: Tube, f: Sequence[Jet], h: Array) -> Array:
+    def rescaling(self, tube: Tube, f: Sequence[TubeModel], h: Array) -> Array:
         """Undo a lead along the orbit as fast as the orbit turns, so that sets do not bend."""
         states = self._integrator.rescaled
         weights = 1 / self._scales[states]
@@ -104,7 +104,7 @@ class StepControl:
         a = -gain / (1.0 + gain * lead / _MOST_RESCALING) * rate * weights
         return np.where(np.isfinite(a), a, 0.0)
 
-    def _predicted(self, own: _Notes, attempt: Attempt, flow: StepResult) -> _Notes:
+    def _predicted(self, own: _Notes, attempt: TrialStep, flow: StepResult) -> _Notes:
         """Predict the next tube; or after a step that failed, a better one for the same step."""
         h, is_proved, sparsity = attempt.h, flow.is_proved, self._integrator.sparsity
         path = self._after_jump(own.rates, own.slopes, attempt.shift) * _powers(h)
@@ -121,7 +121,7 @@ class StepControl:
         rates = np.where(attempt.is_proved, rates, self._after_jump(rates, slopes, -attempt.shift))
         return replace(own, rates=rates, slopes=slopes, growth=growth)
 
-    def review(self, notes: Array, attempt: Attempt) -> tuple[Array, Array]:
+    def review(self, notes: Array, attempt: TrialStep) -> tuple[Array, Array]:
         own, sets, flow = self._read(notes), attempt.state.sets, attempt.flow
         hull, axes, errors = sets.hull(), self._integrator.axes, attempt.f.error
 
@@ -181,7 +181,7 @@ class StepControl:
         loop, count, is_careful = self._loop, len(limit), longest is not None
         notes = np.zeros((self._layout.size, count))
         own = self._read(notes)
-        own.h[:], own.caution[:], own.has_moved[:] = self._hints.step, _CAUTION**is_careful, 1
+        own.h[:], own.caution[:], own.has_moved[:] = self._advice.step, _CAUTION**is_careful, 1
         own.resolution[:] = max(resolution, FLOOR)
         own.longest[:] = 1e300 if longest is None else np.where(longest > 0, longest, 1e300)
         own.h[:] = np.minimum(own.h, own.longest)
@@ -221,7 +221,7 @@ class StepControl:
             pipes.state.sets.generators[:, : self._integrator.axes] / self._scales[:, None]
         )
         limit = np.minimum(1.25 * min(1.5**attempt, _MOST_DELAY) * durations, latest)
-        resolution = self._hints.resolution / 100**attempt
+        resolution = self._advice.resolution / 100**attempt
         longest = (
             np.minimum(durations, latest) / (_LEAST_STEPS * min(attempt, 4)) if attempt else None
         )

@@ -17,7 +17,7 @@ from roa_cert.plotting import request
 from roa_cert.plotting.basin_panel import draw_basin
 from roa_cert.plotting.panel import Panel, legend_entries
 from roa_cert.plotting.pictures import VERBATIM, label, require_picture, write_picture
-from roa_cert.plotting.reached_figure import basin_title, draw_course
+from roa_cert.plotting.reached_figure import basin_title, draw_flowpipes
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import section_of
 from roa_cert.plotting.survey import Survey
@@ -108,8 +108,8 @@ def _draw(
     if not isinstance(result, Result):
         raise ProblemError(f"a plot needs a result, as `certify` gives, not {shown(result)}")
     survey = Survey(result) if isinstance(result, Reached) else None
-    is_course = survey is not None and _is_of_verify(survey.result)
-    kind = ("projection" if is_course else "slice") if kind is None else kind
+    has_flowpipes = survey is not None and _is_of_verify(survey.result)
+    kind = ("projection" if has_flowpipes else "slice") if kind is None else kind
     if kind not in request.KINDS:
         raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
     problem, panels = result.problem, [] if ax is None else list(np.ravel(ax))
@@ -118,7 +118,7 @@ def _draw(
     if states is None and len(panels) == 1:
         chosen = chosen[:2]
     pairs = [list(pair) for pair in combinations(chosen, 2)] or [chosen]
-    wanted = max(len(panels), 1) if is_course else len(pairs)
+    wanted = max(len(panels), 1) if has_flowpipes else len(pairs)
     if ax is not None and [isinstance(a, Axes) for a in panels] != [True] * wanted:
         raise ProblemError(f"ax must be {wanted} matplotlib Axes, one for each pair of states")
     count, starts = request.chosen_starts(problem, trajectories, len(pairs))
@@ -126,9 +126,9 @@ def _draw(
     n = len(problem.states)
     is_partial = n > len(pairs[0])
     with np.errstate(all="ignore"):
-        if survey and is_course:
+        if survey and has_flowpipes:
             own = 6 if trajectories is None else count, starts
-            panels, title = draw_course(panels, chosen, survey, kind, own, window, new_figure)
+            panels, title = draw_flowpipes(panels, chosen, survey, kind, own, window, new_figure)
         else:
             panels = panels or _triangle(new_figure, max(len(chosen) - 1, 1))
             if survey and survey.scene.is_proved:

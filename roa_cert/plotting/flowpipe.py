@@ -97,10 +97,10 @@ class Flowpipe:
         tree, is_proved = paving.tree, paving.codes == PROVED
         centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
         reach, durations = (
-            Reachability(self._problem, paving.hints, StepControl),
+            Reachability(self._problem, paving.advice, StepControl),
             paving.durations[cell],
         )
-        steps = durations.sum() / (1 if self._problem.loop.is_map else paving.hints.step)
+        steps = durations.sum() / (1 if self._problem.loop.is_map else paving.advice.step)
         rows = np.arange(len(cell))[:: int(min(steps // _MOST_STEPS, len(cell))) + 1]
         drawn = 0.0
         for left in np.array_split(rows, len(rows) // _BATCH + 1):

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.plotting.basin_panel import slice_point
-from roa_cert.plotting.course_panel import Course, planes_of
+from roa_cert.plotting.flowpipe_panel import FlowpipePanel, planes_of
 from roa_cert.plotting.pictures import label
 from roa_cert.plotting.survey import Survey
 from roa_cert.rounding import rounded
 
 
-def draw_course(
+def draw_flowpipes(
     panels: list[Axes],
     chosen: list[int],
     survey: Survey,
@@ -38,18 +38,18 @@ def draw_course(
         cells = figure.add_gridspec(rows, 1 + bool(planes))
         panels = [figure.add_subplot(cells[k, 0]) for k in range(len(timed))]
         panels += [figure.add_subplot(cells[2 * k : 2 * k + 2, 1]) for k in range(len(planes))]
-    course = Course(survey, planes, starts, limits)
+    panel = FlowpipePanel(survey, planes, starts, limits)
     for ax, i in zip(panels, timed):
-        course.over_time(ax, i)
+        panel.over_time(ax, i)
     for ax, pair in zip(panels[len(timed) :], planes):
-        course.in_plane(ax, pair, kind)
+        panel.in_plane(ax, pair, kind)
     result, lines = survey.result, []
     claim = "a start is proved to fail" if result.status == "refuted" else _share(survey)
     if result.arrival_time is not None:
         unit = "step" if survey.problem.discrete else "time"
         claim = f"every start is in the region by {unit} {rounded(result.arrival_time, True, 4)}"
-    if course.pipe and course.pipe.share < 1:
-        lines.append(f"the flowpipe shows only {course.pipe.share:.0%} of the proved starts")
+    if panel.pipe and panel.pipe.share < 1:
+        lines.append(f"the flowpipe shows only {panel.pipe.share:.0%} of the proved starts")
     if survey.n > 2 and planes and survey.scene.level:
         lines.append(f"the motions are projected onto each plane, and the region is a {kind}")
     return panels, _titled(survey, claim, lines)

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
-from roa_cert.numerics.evaluate import at_nominal, evaluator, fence_box, nominal_q
+from roa_cert.numerics.evaluate import at_nominal, evaluator, invariant_box, nominal_q
 from roa_cert.reading.stepping import as_map
 
 _MAX_CORNERS = 16
@@ -35,8 +35,8 @@ class Scene:
         self._V = evaluator(system, [system.V])
         self._decrease = evaluator(loop, [loop.decrease])
         self._guards = evaluator(system, [guard.value for guard in system.guards])
-        self._walls = evaluator(system, system.walls)
-        self._fences = evaluator(system, system.fences)
+        self._state_constraints = evaluator(system, system.state_constraints)
+        self._invariant_faces = evaluator(system, system.invariant_faces)
 
     def V(self, z: Array) -> Array:
         return self._V(at_nominal(self.system, z))[..., 0]
@@ -56,7 +56,9 @@ class Scene:
             size = np.fmax(np.abs(1 - self.V(z) / self.level), 1e-12)
             depth = np.where(self.contains(z), size, -size)
         # So steep a drop keeps the outline from being interpolated across a fence.
-        return np.where(np.any(self._fences(at_nominal(self.system, z)) > 0, axis=-1), -1e3, depth)
+        return np.where(
+            np.any(self._invariant_faces(at_nominal(self.system, z)) > 0, axis=-1), -1e3, depth
+        )
 
     def decrease(self, z: Array) -> Array:
         """Return the largest V' over the sampled parameters; NaN where it is not defined."""
@@ -74,8 +76,10 @@ class Scene:
     def trespass(self, z: Array) -> Array:
         """Return a number that is not negative outside the domain or beyond a singularity."""
         points = at_nominal(self.system, z)
-        fences = self._fences(points) - 1e-300  # a state on one is in the domain
-        measures = np.concatenate([self._walls(points), fences, -self._guards(points)], axis=-1)
+        invariant_faces = self._invariant_faces(points) - 1e-300  # a state on one is in the domain
+        measures = np.concatenate(
+            [self._state_constraints(points), invariant_faces, -self._guards(points)], axis=-1
+        )
         return np.where(np.isnan(measures), 1.0, measures).max(axis=-1, initial=-np.inf)
 
     @cached_property
@@ -97,7 +101,7 @@ class Scene:
         """V's matrix, if its sublevel sets are ellipsoids that no fence cuts."""
         P = self.problem.P
         P = None if P is None else P[: self.n, : self.n]
-        if P is None or self.system.fences or np.any(np.diag(P) <= 0):
+        if P is None or self.system.invariant_faces or np.any(np.diag(P) <= 0):
             return None
         scale = np.diag(P) ** -0.5
         return P if np.linalg.eigvalsh(P * np.outer(scale, scale))[0] > 1e-14 else None
@@ -114,7 +118,7 @@ class Scene:
             reach = self._reach(np.eye(self.n), np.geomspace(1e-9, 1e9, 400))
             rays = np.random.default_rng(0).normal(size=(500, self.n)) * reach
             reach = self._reach(rays, np.geomspace(1e-2, 1e2, 100))
-        return np.clip([-reach, reach], *fence_box(self.system))
+        return np.clip([-reach, reach], *invariant_box(self.system))
 
     def _reach(self, rays: Array, steps: Array) -> Array:
         """Return how far each state gets along the rays before V passes the upper bound."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import jacobian
-from roa_cert.numerics.evaluate import at_nominal, evaluator, fence_box
+from roa_cert.numerics.evaluate import at_nominal, evaluator, invariant_box
 from roa_cert.plotting.scene import Scene
 
 _MARGIN = 0.2  # of the region's width, on each side
@@ -83,7 +83,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
     slopes = [system.gradient[i] for i in hidden]
     curvatures = [e for row in jacobian(slopes, [system.z[i] for i in hidden]) for e in row]
     derivatives = evaluator(system, [*slopes, *curvatures])
-    low, high = np.clip(1.5 * scene.box, *fence_box(system))[:, hidden]
+    low, high = np.clip(1.5 * scene.box, *invariant_box(system))[:, hidden]
     width = high - low
 
     def cost(points: Array, to_beat: Array) -> Array:

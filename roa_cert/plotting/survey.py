@@ -12,10 +12,10 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import Evaluator, nominal_q
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.trajectories import motions
-from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.sampling import simulated
-from roa_cert.search.flights.solver import FlowpipeSolver
+from roa_cert.search.flowpipes import setting
+from roa_cert.search.flowpipes.sampling import simulated
+from roa_cert.search.flowpipes.solver import FlowpipeSolver
+from roa_cert.search.flowpipes.workers import WorkerPool
 
 
 class Survey:
@@ -49,22 +49,29 @@ class Survey:
     def trespass(self, z: Array, known: list[int] | None = None) -> Array:
         """Return a number that is positive beyond a wall, of those on the `known` states alone."""
         loop, domain = self.reach_avoid.loop, self.reach_avoid.domain
-        walls = [e for own in (loop.dynamics, *loop.jumps) for e in domain.positive(loop, own)]
-        walls += [-face for face in start_faces(self.problem.statement)]
+        state_constraints = [
+            e for own in (loop.dynamics, *loop.jumps) for e in domain.positive(loop, own)
+        ]
+        state_constraints += [-face for face in start_faces(self.problem.statement)]
         if known is not None:
-            walls = [e for e in walls if e.variables <= {loop.states[i].data for i in known}]
+            state_constraints = [
+                e for e in state_constraints if e.variables <= {loop.states[i].data for i in known}
+            ]
         rest = np.r_[np.zeros(len(loop.variables) - self.n), self.q, np.zeros(len(loop.signals))]
         points = np.concatenate([z, np.broadcast_to(rest, (*z.shape[:-1], len(rest)))], axis=-1)
-        values = -Evaluator(walls, loop.variables + loop.parameters + loop.signals)(points) - 1e-300
+        values = (
+            -Evaluator(state_constraints, loop.variables + loop.parameters + loop.signals)(points)
+            - 1e-300
+        )
         return np.where(np.isnan(values), 1.0, values).max(axis=-1, initial=-np.inf)
 
     def converges(self, z: Array, seconds: float) -> Array:
         """Tell which rows are seen to reach the level within about that much work."""
         if not len(z):
             return np.zeros(0, dtype=bool)
-        with Crew(self.solver) as crew:
+        with WorkerPool(self.solver) as workers:
             points = np.hstack([z, np.tile(self.q, (len(z), 1))])
-            return simulated(crew, points, Budget(seconds)).has_landed
+            return simulated(workers, points, Budget(seconds)).has_arrived
 
     def motions(self, z: Array, horizon: float, q: Array | None = None) -> list[Array]:
         """Return rows (t, z) for each start, until it fails or rests, or up to the horizon."""

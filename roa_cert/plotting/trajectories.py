@@ -5,7 +5,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, wrapped_loop
 from roa_cert.numerics.evaluate import nominal_q
-from roa_cert.numerics.scaling import hints_for
+from roa_cert.numerics.scaling import advice_for
 from roa_cert.numerics.simulation import BLOCKED, Simulator
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section
@@ -43,8 +43,8 @@ def motions(
     sizes = np.maximum(np.abs(np.vstack([box, z])).max(axis=0), 1e-3 * np.abs(z).max(initial=0))
     seen: list[Array] = []
     with np.errstate(all="ignore"):
-        hints = hints_for(problem.loop, np.where(sizes > 1e-90, sizes, 1.0))
-        fates = Simulator(problem, 0.02 * hints.scales, hints.step)(
+        advice = advice_for(problem.loop, np.where(sizes > 1e-90, sizes, 1.0))
+        fates = Simulator(problem, 0.02 * advice.scales, advice.step)(
             points,
             horizon,
             _MAX_STEPS,

@@ -10,9 +10,9 @@ from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, wrapped_loop
 from roa_cert.numerics.evaluate import floats, slopes_at_origin
 from roa_cert.reading import linear, tangent
 from roa_cert.reading.equilibria import point_text, simplest_text
+from roa_cert.reading.equilibrium_search import EquilibriumSearch, Found, listed
 from roa_cert.reading.problem import Problem
 from roa_cert.reading.stepping import sampled_slopes
-from roa_cert.reading.survey import Found, Survey, listed
 
 _STARTS, _MOST_STEPS = 128, 1500  # counted, so that every machine makes the same choice
 _MOST_CANDIDATES = 4  # at which a state that [start] leaves out is tried
@@ -29,10 +29,12 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
     statement, origin = problem.statement, problem.equilibrium
     try:
         with limited_effort(problem.system.has_network), np.errstate(all="ignore"):
-            survey = Survey(statement.tables, statement.plant, statement.feedback.residual)
-            found = survey.near(origin, np.full(len(origin), np.inf))
+            search = EquilibriumSearch(
+                statement.tables, statement.plant, statement.feedback.residual
+            )
+            found = search.near(origin, np.full(len(origin), np.inf))
             if statement.start is not None:
-                found = _by_share(problem, survey, found)
+                found = _by_share(problem, search, found)
     except ProblemError:  # too large to search
         return problem
     stable = [each for each in found if each.is_stable]
@@ -79,7 +81,7 @@ def _about(problem: Problem, point: Array) -> Problem:
     return problem.replace(equilibrium=texts, controller=controller)
 
 
-def _by_share(problem: Problem, survey: Survey, found: list[Found]) -> list[Found]:
+def _by_share(problem: Problem, search: EquilibriumSearch, found: list[Found]) -> list[Found]:
     """Sort the equilibria by how many starts go to each; return none if no start goes to any."""
     statement, origin = problem.statement, problem.equilibrium
     assert statement.start is not None
@@ -93,8 +95,8 @@ def _by_share(problem: Problem, survey: Survey, found: list[Found]) -> list[Foun
     rests = np.unique(np.where(is_given, 0, stable), axis=0)
     starts = np.where(is_given, starts, rests[:, None]).reshape(-1, len(low))
     is_typed = np.isin(problem.states, list(problem.spec["start"]))
-    ends = _ends(problem, survey.onto_constraints(starts, np.where(is_typed, 1e-3, 1)))
-    found = survey.with_those_next_to(found, ends, origin)
+    ends = _ends(problem, search.onto_constraints(starts, np.where(is_typed, 1e-3, 1)))
+    found = search.with_those_next_to(found, ends, origin)
     points = np.array([origin, *(each.point for each in found)])
 
     def count(each: Found) -> int:

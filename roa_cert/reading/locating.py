@@ -14,10 +14,10 @@ from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.design import Design
 from roa_cert.reading.equilibria import point_text, simplest_text
+from roa_cert.reading.equilibrium_search import EquilibriumSearch, Found, box_of, listed, zeros_of
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.nearest import allowance, nearest
 from roa_cert.reading.spelling import Spelling, enclosed, is_exact, spellings, where_V_is_flat
-from roa_cert.reading.survey import Found, Survey, box_of, listed, zeros_of
 from roa_cert.reading.trim import plant_residual, trim
 
 _MAX_TRIES = 4  # of the equilibria found in floats, for one that the core accepts
@@ -203,7 +203,9 @@ class Locator:
     def _candidates(self) -> list[Found]:
         """List the equilibria that fit the given states, the one to take first."""
         allowed = np.where(self._is_given, allowance(self._state, self._size, rough=True), np.inf)
-        found = Survey(self._tables, self._plant, self._residual()).near(self._state, allowed)
+        found = EquilibriumSearch(self._tables, self._plant, self._residual()).near(
+            self._state, allowed
+        )
         if not self._is_given.any():
             return sorted(found, key=lambda each: not each.is_stable)
         unit = 1e-9 * allowed.min()
@@ -236,8 +238,8 @@ class Locator:
             raise ProblemError(reason)
         if self._failure and not self._table and "at the equilibrium" in reason:
             reason += " (with no [equilibrium], that is the origin)"
-        survey = Survey(self._tables, self._plant, self._residual())
-        found = survey.near(self._state, np.full(len(self._state), np.inf))
+        search = EquilibriumSearch(self._tables, self._plant, self._residual())
+        found = search.near(self._state, np.full(len(self._state), np.inf))
         whose = "for these inputs, the plant's" if self._has_gain else "the"
         if simple := [each for each in found if each.is_simple]:
             raise ProblemError(f"{reason}; {whose} nearest equilibria are {listed(simple)}")

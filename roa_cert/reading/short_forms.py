@@ -6,7 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.core.model.angles import hold_every_angle, implied_walls
+from roa_cert.core.model.angles import hold_every_angle, implied_constraints
 from roa_cert.core.model.statement import Statement
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.projection import Projection
@@ -40,7 +40,7 @@ def _idle_bounds(statement: Statement, notes: list[str]) -> list[str]:
                 f"[domain] {name} holds a whole turn, so it bounds nothing and the angle may "
                 "turn; to bound its turns, leave it out of angles"
             )
-        elif implied_walls(bounds, system.centre[i], system.z[i]):
+        elif implied_constraints(bounds, system.centre[i], system.z[i]):
             notes.append(f"{name} is in angles, so [domain] ends half a turn from the equilibrium")
     return idle
 

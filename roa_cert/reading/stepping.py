@@ -35,8 +35,10 @@ def without_hold(system: System) -> System:
     loop = system.loop.with_flow(substitution(_signs(system.flow_switches)))
     rewrite = substitution(_signs(system.switches))
     f = Equations(replace(system, loop=loop).f, system.guards).rewritten(rewrite)
-    walls = tuple(rewrite(system.walls))
-    return replace(system.with_dynamics(f), walls=walls, switches=(), flow_switches=())
+    state_constraints = tuple(rewrite(system.state_constraints))
+    return replace(
+        system.with_dynamics(f), state_constraints=state_constraints, switches=(), flow_switches=()
+    )
 
 
 def _plant_slopes(system: System, variables: Sequence[Expr]) -> Array:
@@ -83,7 +85,7 @@ def sampled_slopes(statement: Statement) -> tuple[Array, Array]:
 class Period:
     after: list[Expr]  # z at the next sample
     guards: list[Expr]  # the plant's, and the walls on the states, at some times on the way
-    walls: list[Expr]
+    state_constraints: list[Expr]
 
 
 def one_period(system: System) -> Period:
@@ -105,7 +107,7 @@ def one_period(system: System) -> Period:
                 stages.append(substitute(rates, held | dict(zip(system.z, there))))
             z = _moved(z, stages, [h / 6, h / 3, h / 3, h / 6])
             period.guards.extend(substitute(guards, held | dict(zip(system.z, z))))
-            period.walls.extend(substitute(system.state_walls, dict(zip(system.z, z))))
+            period.state_constraints.extend(substitute(system.domain_faces, dict(zip(system.z, z))))
     return replace(period, after=[*z, *queue[m:]])
 
 
@@ -122,5 +124,8 @@ def as_map(system: System) -> System:
         return guide
     period = one_period(system)
     guards = (*guide.guards, *(Guard("pole", e) for e in dict.fromkeys(period.guards)))
-    walls = (*guide.walls, *period.walls)
-    return replace(guide.with_dynamics(Equations(tuple(period.after), guards), True), walls=walls)
+    state_constraints = (*guide.state_constraints, *period.state_constraints)
+    return replace(
+        guide.with_dynamics(Equations(tuple(period.after), guards), True),
+        state_constraints=state_constraints,
+    )

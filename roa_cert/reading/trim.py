@@ -10,7 +10,7 @@ from roa_cert.core.model.feedback import Plant, Point
 from roa_cert.core.model.tables import Spec
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.equilibria import Zeros, by_distance
-from roa_cert.reading.survey import box_of, zeros_of
+from roa_cert.reading.equilibrium_search import box_of, zeros_of
 
 
 def plant_residual(plant: Plant, fixed: Point) -> list[Expr]:

@@ -15,13 +15,12 @@ from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
-from roa_cert.search import shapes
-from roa_cert.search.best_level import ROUGH, best_level, share_of_time
-from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.run import Attempt, Run
-from roa_cert.search.flights.sampling import Sample, simulated
+from roa_cert.search.enlargement.best_level import ROUGH, best_level, share_of_time
+from roa_cert.search.flowpipes import setting, shapes
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.flowpipes.run import Attempt, Run
+from roa_cert.search.flowpipes.sampling import Sample, simulated
+from roa_cert.search.flowpipes.workers import WorkerPool
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import Clauses, converges, reason_of
 
@@ -100,23 +99,23 @@ class _Growth(Run):
             if not (shell or start):
                 return
         self.window = window = shell.window if shell else start or self._chosen_window()
-        crew, T = self.crew_for(window)
+        workers, T = self.workers_for(window)
         if shell and start:
-            self._estimate_share(crew, start)
-            sample = simulated(crew, setting.starts(self.problem, window, _SAMPLES), budget)
+            self._estimate_share(workers, start)
+            sample = simulated(workers, setting.starts(self.problem, window, _SAMPLES), budget)
         else:
-            sample = self._estimate_share(crew, window)
-        least = crew.solver.short_time
+            sample = self._estimate_share(workers, window)
+        least = workers.solver.short_time
         horizon = 2.5 * sample.longest + 2 * least
-        paver = Paver(crew, window, sample.longest / 4 + least, horizon, builds=True)
+        paver = Paver(workers, window, sample.longest / 4 + least, horizon, builds=True)
         paver.max_steps, paver.worth = sample.max_steps, shell.worth if shell else paver.worth
         self.attempts.append(attempt := Attempt(self.level, T, paver, sample))
         while self.advance(attempt, budget) and (shell or not attempt.is_nearly_done):
             pass
 
-    def _estimate_share(self, crew: Crew, window: Window) -> Sample:
+    def _estimate_share(self, workers: WorkerPool, window: Window) -> Sample:
         points = setting.starts(self.problem, window, _SAMPLES)
-        sample = simulated(crew, points, self.budget, is_thorough=True)
+        sample = simulated(workers, points, self.budget, is_thorough=True)
         self._simulated = sample.share(is_behind_faces(self.problem, points))
         return sample
 
@@ -133,11 +132,13 @@ class _Growth(Run):
             allowed(1.15 * (np.array(self.level.bounds()) - centre)),
             self.budget.share(0.5),
         )
-        with Crew(setting.solver_for(self.level, window_between(*ends))[0], self.threads) as crew:
+        with WorkerPool(
+            setting.solver_for(self.level, window_between(*ends))[0], self.threads
+        ) as workers:
             for _ in range(_WIDENINGS):
                 window = window_between(*ends)
-                sample = simulated(crew, setting.starts(problem, window, 600), budget)
-                u = (sample.points[sample.has_landed, : len(centre)] - window.mid) / window.half
+                sample = simulated(workers, setting.starts(problem, window, 600), budget)
+                u = (sample.points[sample.has_arrived, : len(centre)] - window.mid) / window.half
                 is_tight = np.array([u.min(0, initial=0) < -0.88, u.max(0, initial=0) > 0.88])
                 if not is_tight.any():
                     break
@@ -170,7 +171,8 @@ class _Growth(Run):
         which = " on the constraints" * bool(problem.system.constraints) + f" {converges(level)}"
         if level.status == "global":
             return (
-                f"every state{which}" + " that is in [domain]" * bool(problem.system.fences),
+                f"every state{which}"
+                + " that is in [domain]" * bool(problem.system.invariant_faces),
             ), None
         if reach and reach.paving.is_whole:
             text = f"all of the box{which}" + " that is in [domain]" * ("domain" in problem.spec)

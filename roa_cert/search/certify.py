@@ -11,8 +11,8 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.numerics import stopping
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
-from roa_cert.search import rig, schedule
-from roa_cert.search.bracket import Bracket, Progress
+from roa_cert.search.level import perturbed, schedule
+from roa_cert.search.level.bracket import Bracket, Progress
 from roa_cert.search.options import Options
 from roa_cert.search.warming import warm_up
 
@@ -84,7 +84,7 @@ def certify(
         method, tol, time_limit, level, order, remainder, solver, plain, rays, seed, threads
     )
     if solver is not None or method == "sos":
-        from roa_cert.search.sos.solver import known_solver
+        from roa_cert.search.level.sos.solver import known_solver
 
         options = replace(options, solver=known_solver("SCS" if solver is None else solver))
     warm_up()
@@ -92,5 +92,5 @@ def certify(
     asked = None if level is None else float(level)
     bracket = Bracket(problem.system, float(tol), budget, asked, threads or core_count(), progress)
     with np.errstate(all="ignore"), _BLAS.limit(limits=1), stopping.held():
-        result = (schedule if problem.system.is_ideal else rig).run(problem, bracket, options)
+        result = (schedule if problem.system.is_ideal else perturbed).run(problem, bracket, options)
         return replace(result, seconds=budget.spent)

@@ -11,10 +11,10 @@ from roa_cert.core.rules.lyapunov.squares import Squares
 from roa_cert.numerics.evaluate import evaluator, floats
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, joined, worded
-from roa_cert.search.bracket import Bracket
-from roa_cert.search.diagnosis import Diagnosis
-from roa_cert.search.landscape import Landscape
-from roa_cert.search.prospect import is_little
+from roa_cert.search.level.basin_size import is_little
+from roa_cert.search.level.bracket import Bracket
+from roa_cert.search.level.diagnosis import Diagnosis
+from roa_cert.search.level.floats import FloatConditions
 
 _TOUCHES = "the region touches an edge of [domain] or of the dynamics, which ends the proof"
 Clauses = tuple[str, ...]
@@ -26,7 +26,7 @@ def converges(level: Result, plural: bool = False) -> str:
     return f"end{s} in V <= {level.inner:g}" if level.inner else f"converge{s}"
 
 
-def in_flight_note(level: Result) -> Clauses:
+def buffer_note(level: Result) -> Clauses:
     is_due = level.evidence is not None and level.problem.statement.buffer_names
     return ("a start has the equilibrium's input in flight",) if is_due else ()
 
@@ -54,14 +54,14 @@ def from_diagnosis(problem: Problem, diagnosis: Diagnosis, method: str) -> Resul
 
 
 def from_bracket(
-    problem: Problem, bracket: Bracket, method: str, land: Landscape | None = None
+    problem: Problem, bracket: Bracket, method: str, in_floats: FloatConditions | None = None
 ) -> Result:
     status, limited_by, clauses = _verdict(problem, bracket, method)
     if bracket.system.is_semidefinite and bracket.proved:
         clauses += ("V' is only semidefinite, so the proof is by LaSalle's principle",)
     is_largest = status == "certified" and bracket.asked is None and not bracket.interrupted
     with bracket.budget.until_interrupted():
-        if land and is_largest and is_little(problem.statement, land, bracket.proved):
+        if in_floats and is_largest and is_little(problem.statement, in_floats, bracket.proved):
             clauses += (Advice.BASIN,)
     evidence = bracket.evidence if status in ("certified", "global") else None
     level = bracket.proved if bracket.asked is None else bracket.asked
@@ -119,7 +119,10 @@ def _is_at_a_switch(bracket: Bracket) -> bool:
 def _edge_touched(bracket: Bracket) -> str | None:
     """Tell whether it is a wall or a guard that is about 0 where the search found its ceiling."""
     system, point = bracket.system, bracket.suspect
-    edges = {"domain": system.walls, "singularity": [guard.value for guard in system.guards]}
+    edges = {
+        "domain": system.state_constraints,
+        "singularity": [guard.value for guard in system.guards],
+    }
     for failure, roots in edges.items():
         if point is not None and roots:
             at_rest = np.concatenate([0 * point[: system.n], point[system.n :]])
@@ -147,7 +150,7 @@ def _verdict(problem: Problem, bracket: Bracket, method: str) -> tuple[str, str 
     if bracket.is_refuted and failure:
         return "refuted", failure, (f"{named} does not hold: {found}",)
     if bracket.proved == math.inf and asked is None:
-        which = " of [domain]" * bool(system.fences) + " on the constraints" * bool(
+        which = " of [domain]" * bool(system.invariant_faces) + " on the constraints" * bool(
             system.constraints
         )
         text = f"every level holds, so every state{which} converges to the equilibrium"

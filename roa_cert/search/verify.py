@@ -21,12 +21,12 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.rounding import rounded
-from roa_cert.search.best_level import ROUGH, best_level
 from roa_cert.search.certify import certify
-from roa_cert.search.flights import escape, setting
-from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.run import Attempt, Run
-from roa_cert.search.flights.sampling import Falsifier, Sample, shortened, simulated
+from roa_cert.search.enlargement.best_level import ROUGH, best_level
+from roa_cert.search.flowpipes import counterexamples, setting
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.flowpipes.run import Attempt, Run
+from roa_cert.search.flowpipes.sampling import Falsifier, Sample, shortened, simulated
 from roa_cert.search.options import Options, fits
 from roa_cert.search.outcome import converges, reason_of
 
@@ -99,7 +99,7 @@ class _Verification(Run):
     def search(self) -> None:
         """The problem's own V comes first. If that is slow, a larger goal shortens the way."""
         problem, budget = self.problem, self.budget
-        self._escape = escape.start_outside(problem, self.window)
+        self._escape = counterexamples.start_outside(problem, self.window)
         if self._escape:
             return
         trial, seconds = budget.share(_TRIAL), _OWN_V * budget.seconds
@@ -148,14 +148,18 @@ class _Verification(Run):
     def _attempt(self, budget: Budget) -> Attempt | None:
         """Return the attempt at the latest level, with a sample that has had time to end."""
         earlier = next((each for each in self.attempts[-1:] if each.level is self.level), None)
-        if earlier and (earlier.sample.has_landed.any() or not earlier.sample.undecided):
+        if earlier and (earlier.sample.has_arrived.any() or not earlier.sample.undecided):
             return earlier
         if not (earlier or self.can_start_flowpipes()):
             return None
-        crew, T = (earlier.paver.crew, earlier.T) if earlier else self.crew_for(self.window)
-        sample = simulated(crew, setting.starts(self.problem, self.window, _SAMPLES, True), budget)
-        patience = 0.5 * sample.longest + crew.solver.short_time
-        attempt = Attempt(self.level, T, Paver(crew, self.window, patience, math.inf), sample)
+        workers, T = (
+            (earlier.paver.workers, earlier.T) if earlier else self.workers_for(self.window)
+        )
+        sample = simulated(
+            workers, setting.starts(self.problem, self.window, _SAMPLES, True), budget
+        )
+        patience = 0.5 * sample.longest + workers.solver.short_time
+        attempt = Attempt(self.level, T, Paver(workers, self.window, patience, math.inf), sample)
         attempt.paver.max_steps = sample.max_steps
         self.attempts.append(attempt)
         self._refute(attempt, sample, budget)
@@ -168,9 +172,11 @@ class _Verification(Run):
         self._suspicions += 1
         if self._suspicions.bit_count() > 1 and sample is not attempt.sample:
             return
-        problem, solver = self.problem, attempt.paver.crew.solver
+        problem, solver = self.problem, attempt.paver.workers.solver
         if self.can_start_flowpipes():
-            self._escape = escape.refute(problem, solver.hints, sample.points, sample.fates, budget)
+            self._escape = counterexamples.refute(
+                problem, solver.advice, sample.points, sample.fates, budget
+            )
         if not (self._escape or self._failure):
             names = problem.states, problem.system.ranges
             falsify = Falsifier(solver.simulator, self.window, problem.equilibrium, *names)

@@ -14,11 +14,11 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.cores import core_count
 from roa_cert.core.expressions import expr as ex
 from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.search.interval import relaxation
-from roa_cert.search.interval.growth import Growth
-from roa_cert.search.interval.kernel import Verdicts
-from roa_cert.search.interval.reach import Contacts
-from roa_cert.search.minimiser import minimise
+from roa_cert.numerics.minimiser import minimise
+from roa_cert.search.level.interval import relaxation
+from roa_cert.search.level.interval.growth import Growth
+from roa_cert.search.level.interval.kernel import Verdicts
+from roa_cert.search.level.interval.reach import Contacts
 
 
 @cache

@@ -12,7 +12,7 @@ from roa_cert import ProblemError, SolverError
 from roa_cert.cli.progress import compile_notice, progress_line, share_text
 from roa_cert.files import require_writable, write_atomically
 from roa_cert.numerics import stopping
-from roa_cert.search.arrival import OUT_OF_TIME
+from roa_cert.search.flowpipes.arrival import OUT_OF_TIME
 from swingup.cli.options import PICTURES, Parser
 from swingup.controller.design import Controller, design
 from swingup.controller.starts import DEFAULT_SECONDS, StartProof, prove_starts

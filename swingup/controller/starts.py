@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
 from roa_cert.core.rules.reach.handover import Handover, check_switch_fires, check_switch_is_safe
-from roa_cert.search.arrival import find_arrival
+from roa_cert.search.flowpipes.arrival import find_arrival
 from swingup.controller.design import Controller
 from swingup.controller.handoff import INSIDE
 from swingup.plant.cart_pole import Array, checked_starts

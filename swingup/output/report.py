@@ -96,10 +96,12 @@ def _limits(summary: dict[str, Any]) -> list[tuple[str, str]]:
         reached = "reached" if force["saturated"] else "never reached"
         decrease = "" if summary["period"] else f"; V' <= 0 {verdict}"
         lines.append(("Force", f"limit {force['limit']:g} N {reached}{decrease}"))
-        needs_hint = not (force["guaranteed"] or summary["starts_proved"] or summary["period"])
-        if needs_hint and summary["law"] == "track":
+        needs_multipliers = not (
+            force["guaranteed"] or summary["starts_proved"] or summary["period"]
+        )
+        if needs_multipliers and summary["law"] == "track":
             lines.append(("", "--gentle looks for slower gains with which it is guaranteed"))
-        elif needs_hint:
+        elif needs_multipliers:
             lines.append(("", "with --law free it is guaranteed under any limit"))
     if track := summary["track_limit"]:
         verdict = "held on this run" if track["held"] else "did NOT hold"

@@ -177,11 +177,11 @@ def track_law_is_regular(law: Law = TRACK) -> bool:
         formulas.M_v * v**2 + m * bob_speed_squared + m * g * l * (s**2 + (1 - c) ** 2)
     ) / 2
     excess = formulas.k_E * (above_rest * (formulas.M_v + m * s**2) + 2 * m**2 * g * l * c**2)
-    wall = (formulas.k_b * x**2 / 2 / (1 - x**2 / formulas.L**2)).factor()
+    inequality = (formulas.k_b * x**2 / 2 / (1 - x**2 / formulas.L**2)).factor()
     return (
         bool(excess.is_nonnegative)
         and vanishes(law.shaping * (formulas.SMALLEST_DENOMINATOR + excess) + D * formulas.k_d * v)
-        and vanishes((law.lyapunov - wall).diff(formulas.L))
+        and vanishes((law.lyapunov - inequality).diff(formulas.L))
     )
 
 

@@ -28,7 +28,7 @@ class Sampler:
         start: float,
         duration: float,
         state: Array,
-        walls: Mapping[str, Margin],
+        state_constraints: Mapping[str, Margin],
         events: Mapping[str, Margin],
     ) -> tuple[Segment, Array]:
         """Return whole periods of about `duration`, or up to an event, and the force at each time.
@@ -44,9 +44,11 @@ class Sampler:
         except IntegrationError as error:
             failure = error
         table, name = np.array(rows).reshape(-1, 7), None
-        for event, margin in {**walls, **events}.items():
+        for event, margin in {**state_constraints, **events}.items():
             with np.errstate(all="ignore"):
-                has_happened = (margin(table[:, 3:]) <= 0) & ((table[:, 2] > 0) | (event in walls))
+                has_happened = (margin(table[:, 3:]) <= 0) & (
+                    (table[:, 2] > 0) | (event in state_constraints)
+                )
             if has_happened.any():
                 table, name = table[: has_happened.argmax() + 1], event
         if failure and name is None:

@@ -75,9 +75,11 @@ class _Simulation:
         period = controller.period
         self.sampler = Sampler(self.dynamics, period, self.scale) if period else None
         self.pieces: list[tuple[np.ndarray, ...]] = []
-        self.walls: dict[str, Margin] = {}
+        self.state_constraints: dict[str, Margin] = {}
         if half_length := controller.track_limit:
-            self.walls["track_end"] = lambda states: 1 - np.abs(states[:, 0]) / half_length
+            self.state_constraints["track_end"] = lambda states: (
+                1 - np.abs(states[:, 0]) / half_length
+            )
 
     def swing_up(self, nudge: bool, horizon: float) -> None:
         """Returns at the switch."""
@@ -178,7 +180,7 @@ class _Simulation:
         try:
             if self.sampler:
                 (times, states, event), held = self.sampler.advance(
-                    clipped, self.time, duration, self.state, self.walls, events
+                    clipped, self.time, duration, self.state, self.state_constraints, events
                 )
             else:
                 times, states, event = self.integrator.advance(
@@ -186,7 +188,7 @@ class _Simulation:
                     self.time,
                     self.time + duration,
                     self.state,
-                    self.walls | events,
+                    self.state_constraints | events,
                 )
         except IntegrationError:
             self.record(phase, force, reference=reference)

@@ -13,7 +13,7 @@ from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.rules.reach.approach import Approach
 from roa_cert.core.rules.reach.arrival import check_arrival, covers, miss_the_starts
 from roa_cert.core.rules.reach.cells import Window
-from roa_cert.search.arrival import find_arrival
+from roa_cert.search.flowpipes.arrival import find_arrival
 
 
 def cart(**tables):

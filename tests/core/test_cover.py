@@ -28,9 +28,11 @@ def is_proof(f, V, level, codes, kind, hint=(1.0, 0.0, 1.0), near=None, **change
     system = rc.Problem(["x"], [f], lyapunov={"V": V}, **changes).system
     # Reading takes V(x*) off V. The rule must not rely on that.
     system = replace(system, V=substitute([parsed(V)], {XY[0]: system.z[0]})[0])
-    hints = np.tile(hint, (codes.count(D), 1))
+    multipliers = np.tile(hint, (codes.count(D), 1))
     try:
-        check_cover(system, level, Cover(np.eye(1), np.array(codes, np.uint8), hints, near), kind)
+        check_cover(
+            system, level, Cover(np.eye(1), np.array(codes, np.uint8), multipliers, near), kind
+        )
     except NotProved:
         return False
     return True

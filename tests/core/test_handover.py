@@ -17,7 +17,7 @@ from roa_cert.core.rules.reach.handover import (
     check_switch_fires,
     check_switch_is_safe,
 )
-from roa_cert.search.arrival import find_arrival
+from roa_cert.search.flowpipes.arrival import find_arrival
 
 CART = {"states": ["x", "v"], "inputs": ["u"], "dynamics": {"x": "v", "v": "u"}}
 LIMITS = {"limits": {"u": ["-2", "2"]}}

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from random_systems import precisely
 
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.jet_tape import enclose_on
-from roa_cert.core.arithmetic.jets import Tube
+from roa_cert.core.arithmetic.tube_models import Tube
+from roa_cert.core.arithmetic.tube_tape import enclose_on
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.ode.sets import Sets, gathered
 from roa_cert.core.rules.reach.reach_avoid import wrap
@@ -34,9 +34,9 @@ OTHERS = {
 def program(root):
     def enclose(path, generators, box):
         hull = Sets(box, generators, box).hull()
-        (jet,) = enclose_on(Tube(Balls.around(path), generators, box, hull), [root], XY)
-        names[:] = jet.names
-        return jet.poly, jet.slopes, jet.error[0], jet.values()
+        (model,) = enclose_on(Tube(Balls.around(path), generators, box, hull), [root], XY)
+        names[:] = model.names
+        return model.poly, model.slopes, model.error[0], model.values()
 
     names, quick = [], Balls.program(enclose)
     return lambda *tube: (*quick(*tube), names)
@@ -57,14 +57,14 @@ def in_the_set(rng, flat, round):
 
 def assert_encloses(root, function, tube, rng):
     """All is exact but the reference, which is good to nearly all of its digits."""
-    *jet, values, names = program(root)(*tube)
+    *model, values, names = program(root)(*tube)
     (path, generators, box), checked = (EXACT(part[..., 0]) for part in tube), 0
-    for t in EXACT([-1, 1, *rng.uniform(-1, 1, 4)]) if np.isfinite(jet[2][0]) else ():
+    for t in EXACT([-1, 1, *rng.uniform(-1, 1, 4)]) if np.isfinite(model[2][0]) else ():
         d = generators @ EXACT(in_the_set(rng, 2, 2)) + box * EXACT(rng.choice([-1.0, 1.0], 2))
         with mpmath.workdps(DIGITS):
             state = path @ [t**k for k in range(4)] + d
             true = exactly(function(*(mpmath.mpf(x.numerator) / x.denominator for x in state)))
-        for low, high in (jet_range(*jet, names, t, d), ends(values, 0)):
+        for low, high in (jet_range(*model, names, t, d), ends(values, 0)):
             assert low <= true <= high
         checked += 1
     return checked

@@ -16,11 +16,11 @@ from flint import arb
 from roa_cert.core.arithmetic import kernel
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.jet_tape import enclose_on
-from roa_cert.core.arithmetic.jets import Tube
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra
-from roa_cert.core.arithmetic.timed_forms import Layout
+from roa_cert.core.arithmetic.tube_models import Tube
+from roa_cert.core.arithmetic.tube_tape import enclose_on
+from roa_cert.core.arrays import Layout
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
@@ -136,20 +136,20 @@ def timed_forms(root):
     return lambda k, _: ends(found, (0, 0, k))
 
 
-def jets(root, is_moving):
+def models(root, is_moving):
     """x runs over its interval by its offset, or along the path."""
 
     def enclose_it(path, box):
         tube = Tube(Balls.around(path), 0.0 * box[None], box, box)
-        (jet,) = enclose_on(tube, [root], [X])
-        names[:] = jet.names
-        return jet.poly, jet.slopes, jet.error[0]
+        (model,) = enclose_on(tube, [root], [X])
+        names[:] = model.names
+        return model.poly, model.slopes, model.error[0]
 
     names, path = [], np.array([[MID, RAD, 0 * MID, 0 * MID] if is_moving else [MID]])
-    jet = Balls.program(enclose_it)(path, RAD[None] * (not is_moving))
+    model = Balls.program(enclose_it)(path, RAD[None] * (not is_moving))
     if is_moving:
-        return lambda k, d: jet_range(*jet, names, d, [0], k)
-    return lambda k, d: jet_range(*jet, names, 0, [Fraction(RAD[k]) * d], k)
+        return lambda k, d: jet_range(*model, names, d, [0], k)
+    return lambda k, d: jet_range(*model, names, 0, [Fraction(RAD[k]) * d], k)
 
 
 def taylor(root):
@@ -187,8 +187,8 @@ ARITHMETICS = {
     },
     "exact": exact,
     "timed forms": timed_forms,
-    "jets at an instant": partial(jets, is_moving=False),
-    "jets along a path": partial(jets, is_moving=True),
+    "jets at an instant": partial(models, is_moving=False),
+    "jets along a path": partial(models, is_moving=True),
     "Taylor models": taylor,
     "ranges on a face": on_a_face,
 }

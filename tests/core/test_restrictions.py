@@ -90,7 +90,9 @@ def test_a_constraint_that_leaks_is_refused(digits, leak):
 @seeded(20)
 @given(st.integers(1, 200), st.sampled_from(["y^2", "(1 - cos(y))", "max(y - 50, 0)", "abs(y)"]))
 def test_a_face_is_a_fence_only_if_nothing_crosses_it(digits, push):
-    assert problem(f"-x + 1e-{digits}*{push}", "-y", domain={"x": [0, "inf"]}).system.fences
+    assert problem(
+        f"-x + 1e-{digits}*{push}", "-y", domain={"x": [0, "inf"]}
+    ).system.invariant_faces
     with pytest.raises(rc.ProblemError, match="not proved to stay behind"):
         problem(f"-x - 1e-{digits}*{push}", "-y", domain={"x": [0, "inf"]})
 

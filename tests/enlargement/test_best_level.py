@@ -9,10 +9,10 @@ import pytest
 
 import roa_cert as rc
 from roa_cert.numerics.budget import Budget
-from roa_cert.search import everywhere
-from roa_cert.search.best_level import best_level
+from roa_cert.search.enlargement import global_V
 from roa_cert.search.enlargement.aims import Inscribed, WithinBox
 from roa_cert.search.enlargement.ascent import Ascent
+from roa_cert.search.enlargement.best_level import best_level
 from roa_cert.search.enlargement.candidate import Candidate
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
@@ -30,7 +30,7 @@ def test_terms_cancel_exactly_in_any_units():
     problem = rc.Problem(
         ["x", "y"], ["1000*y^3 - 2e-6*(x - 7)^3", "-0.003*(x - 7) - y^3"], equilibrium={"x": 7}
     )
-    found = next(everywhere.proposals(problem, everywhere.numerators(problem), Budget()))
+    found = next(global_V.proposals(problem, global_V.numerators(problem), Budget()))
     x = np.random.default_rng(0).normal(size=(500, 2)) * np.geomspace(0.01, 100, 500)[:, None]
     states = x * [1000, 1] + [7, 0]
     assert np.all(found.V(states) > 0) and np.all(found.decrease(states) < 0)
@@ -38,12 +38,12 @@ def test_terms_cancel_exactly_in_any_units():
 
 def test_no_global_V_is_proposed_for_a_bounded_basin():
     problem = rc.load("van-der-pol")
-    assert not list(everywhere.proposals(problem, everywhere.numerators(problem), Budget()))
+    assert not list(global_V.proposals(problem, global_V.numerators(problem), Budget()))
 
 
 @pytest.mark.parametrize("dynamics", ["-x + x^3", "-x*(1 - x)*(2 - x)"], ids=["escapes", "rests"])
 def test_a_start_that_fails_spares_the_global_search(dynamics, monkeypatch):
-    monkeypatch.setattr(everywhere, "proposals", lambda *_: pytest.fail("an SDP was posed"))
+    monkeypatch.setattr(global_V, "proposals", lambda *_: pytest.fail("an SDP was posed"))
     assert best_level(rc.Problem(["x"], [dynamics]), Budget()).contains([0.95])
 
 

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.search.enlargement import ladder, record
+from roa_cert.search.enlargement import record
 from roa_cert.search.enlargement.ascent import Ascent
+from roa_cert.search.level.outline import ladder
 
 VAN_DER_POL = rc.load("van-der-pol")
 OWN_AREA = 6.4748

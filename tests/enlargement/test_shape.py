@@ -19,13 +19,12 @@ from roa_cert.core.rules.reach import shape as rule
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.numerics.budget import Budget
-from roa_cert.search import shapes
 from roa_cert.search.enlargement import squares
 from roa_cert.search.enlargement.aims import Inscribed
 from roa_cert.search.enlargement.start import find_start
-from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.paver import Paver
+from roa_cert.search.flowpipes import setting, shapes
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.flowpipes.workers import WorkerPool
 
 # The basin is x y < 1, so the largest disc in it has x^2 + y^2 = 2.
 HAHN = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"])
@@ -46,8 +45,8 @@ def paved(rounds):
     level = rc.certify(HAHN.replace(lyapunov={"V": "x^2 + 16*y^2"}))
     shell = shapes.shell_round(level, np.eye(2), 1, Budget())
     pilot, T = setting.solver_for(level, shell.window)
-    with Crew(pilot, 1) as crew, np.errstate(all="ignore"):
-        paver = Paver(crew, shell.window, 3, 20, builds=True)
+    with WorkerPool(pilot, 1) as workers, np.errstate(all="ignore"):
+        paver = Paver(workers, shell.window, 3, 20, builds=True)
         paver.worth = shell.worth
         for _ in range(rounds):
             paver.advance(math.inf)

@@ -16,13 +16,13 @@ import roa_cert as rc
 from roa_cert import files
 from roa_cert.answers.region import Ellipsoid
 from roa_cert.cli import main, time_limit
-from roa_cert.core.rules.lyapunov.frame import nearest_wall
+from roa_cert.core.rules.lyapunov.frame import nearest_half_space
 from roa_cert.core.rules.lyapunov.membership import Heights
 from roa_cert.numerics import stopping
-from roa_cert.search import schedule
-from roa_cert.search.flights.paver import Paver
-from roa_cert.search.interval import search as boxes
-from roa_cert.search.landscape import Landscape
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.level import schedule
+from roa_cert.search.level.floats import FloatConditions
+from roa_cert.search.level.interval import search as boxes
 from swingup.cli import main as swingup
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no alarm and no SIGTERM")
@@ -162,19 +162,19 @@ def test_the_nearest_of_many_walls_is_found_without_an_exact_inverse():
     domain = {name: [-1, 1] for name in names} | {"x7": [-1, 0.5]}
     problem = rc.Problem(names, [f"-{name}" for name in names])
     problem = problem.replace(lyapunov={"P": np.eye(20) + 1}, domain=domain)
-    level, offset = nearest_wall(problem.system)
+    level, offset = nearest_half_space(problem.system)
     assert 0 <= Fraction(21, 80) - Fraction(level) < 1e-15
     assert [e.data for e in offset] == [Fraction(1, 2 if i == 7 else -40) for i in range(20)]
 
 
 def test_rays_are_followed_in_batches_of_a_bounded_size(monkeypatch):
-    sizes, evaluate = [], Landscape.beyond_noise
+    sizes, evaluate = [], FloatConditions.beyond_noise
 
-    def counted(land, points, *rest):
+    def counted(in_floats, points, *rest):
         sizes.append(points.size)
-        return evaluate(land, points, *rest)
+        return evaluate(in_floats, points, *rest)
 
-    monkeypatch.setattr(Landscape, "beyond_noise", counted)
+    monkeypatch.setattr(FloatConditions, "beyond_noise", counted)
     monkeypatch.setattr(schedule.radial, "_ENTRIES_AT_ONCE", 2000)
     result = rc.certify(rc.load("van-der-pol"), "radial", plain=True)
     assert max(sizes) <= 2000 and result.upper_bound == pytest.approx(2.3045, abs=1e-2)

@@ -35,7 +35,7 @@ def checked(result, tmp_path):
 @pytest.fixture
 def roughly(monkeypatch):
     """A basin ends once little is left, however long that takes."""
-    monkeypatch.setattr(import_module("roa_cert.search.flights.run"), "_NEARLY_ALL", 0.03)
+    monkeypatch.setattr(import_module("roa_cert.search.flowpipes.run"), "_NEARLY_ALL", 0.03)
 
 
 def start_box(problem):
@@ -64,7 +64,7 @@ def test_a_map_sees_the_bound_on_its_angle_wrapped_too():
 @pytest.mark.parametrize("bounds", [[-4, 4], ["-pi", "pi"], ["-inf", 7]])
 def test_bounds_that_hold_every_angle_are_said_to_bound_nothing(bounds):
     problem = load("angle-domain-turns", domain={"th": bounds})
-    assert "whole turn" in problem.notes[-1] and not problem.system.walls
+    assert "whole turn" in problem.notes[-1] and not problem.system.state_constraints
 
 
 def test_an_angle_turns_unless_it_is_left_out_of_angles():

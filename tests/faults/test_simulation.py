@@ -14,10 +14,10 @@ import roa_cert as rc
 from roa_cert.answers.windows import start_window
 from roa_cert.cli import main
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.simulation import AT_REST, LANDED, LOST, UNDECIDED, Fates
-from roa_cert.search.flights import run, setting
-from roa_cert.search.flights.paver import Paver
-from roa_cert.search.flights.sampling import Falsifier, Sample
+from roa_cert.numerics.simulation import ARRIVED, AT_REST, LOST, UNDECIDED, Fates
+from roa_cert.search.flowpipes import run, setting
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.flowpipes.sampling import Falsifier, Sample
 
 DATA = Path(__file__).parents[1] / "data" / "faults"
 
@@ -34,7 +34,7 @@ def sample_of(kinds, points=None):
 @pytest.fixture
 def own_V(monkeypatch):
     """Skip the search for V and the cells, which take as long as they are given."""
-    monkeypatch.setattr("roa_cert.search.best_level._search", lambda *_: None)
+    monkeypatch.setattr("roa_cert.search.enlargement.best_level._search", lambda *_: None)
     monkeypatch.setattr(Paver, "advance", lambda *_: False)
 
 
@@ -54,11 +54,11 @@ def test_every_start_of_a_sliding_loop_is_seen_to_converge(own_V):
 
 def test_a_share_has_an_error_that_undecided_starts_widen():
     counts = np.ones(1000, bool)
-    share, error = sample_of([LANDED] * 600 + [LOST] * 400).share(counts)
+    share, error = sample_of([ARRIVED] * 600 + [LOST] * 400).share(counts)
     assert (share, error) == pytest.approx((0.6, 4 * math.sqrt(0.24 / 1000)), rel=0.01)
-    share, wider = sample_of([LANDED] * 600 + [LOST] * 200 + [UNDECIDED] * 200).share(counts)
+    share, wider = sample_of([ARRIVED] * 600 + [LOST] * 200 + [UNDECIDED] * 200).share(counts)
     assert share - wider < 0.6 - error / 2 and share + wider > 0.8 + error / 2
-    assert sample_of([LANDED] * 600 + [UNDECIDED] * 400).share(counts) == (None, None)
+    assert sample_of([ARRIVED] * 600 + [UNDECIDED] * 400).share(counts) == (None, None)
 
 
 def test_the_true_share_is_within_the_error(own_V):
@@ -107,7 +107,7 @@ def test_a_point_with_a_long_way_to_go_is_proved_as_its_box_is():
 
 
 def test_verify_keeps_its_level_when_simulation_takes_all_the_time(monkeypatch, tmp_path):
-    def endless(crew, points, budget):
+    def endless(workers, points, budget):
         budget.use_up()
         budget._whole.use_up()
         return sample_of([UNDECIDED] * len(points), points)
@@ -128,7 +128,7 @@ def test_verify_searches_for_V_when_its_own_proves_nothing():
 
 @pytest.mark.parametrize("verb", [rc.basin, rc.verify])
 def test_a_hopeless_box_ends_the_run(verb, monkeypatch):
-    monkeypatch.setattr("roa_cert.search.best_level._search", lambda *_: None)
+    monkeypatch.setattr("roa_cert.search.enlargement.best_level._search", lambda *_: None)
     monkeypatch.setattr(Paver, "advance", lambda *_: pytest.fail("no cell is worth a try"))
     result = verb(load("far-start"))
     assert result.limited_by is None and "time" not in result.message and result.proved_level

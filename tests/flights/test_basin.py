@@ -8,9 +8,9 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.windows import start_window
 from roa_cert.cli import main
 from roa_cert.core.rules.reach.starts import Reach
-from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew
-from roa_cert.search.flights.paver import Paver
+from roa_cert.search.flowpipes import setting
+from roa_cert.search.flowpipes.paver import Paver
+from roa_cert.search.flowpipes.workers import WorkerPool
 
 # The basin of the origin is exactly x y < 1 (Hahn), which no level of a polynomial V comes near.
 HAHN = rc.Problem(["x", "y"], ["-x + 2*x^2*y", "-y"], start={"x": [0, 4], "y": [0, 4]})
@@ -21,8 +21,8 @@ def paved(problem, rounds, threads):
     """A fixed number of rounds, so that the outcome does not depend on the machine."""
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
     pilot, T = setting.solver_for(level, window)
-    with Crew(pilot, threads) as crew, np.errstate(all="ignore"):
-        paver = Paver(crew, window, 3, 20, builds=True)
+    with WorkerPool(pilot, threads) as workers, np.errstate(all="ignore"):
+        paver = Paver(workers, window, 3, 20, builds=True)
         for _ in range(rounds):
             paver.advance(np.inf)
     return Reached.of(level, Reach("basin", T, paver.paving()))

@@ -9,8 +9,8 @@ import roa_cert as rc
 from roa_cert.answers.windows import start_window
 from roa_cert.numerics.lattice import lattice
 from roa_cert.search.cluster import cluster_at
-from roa_cert.search.flights import setting
-from roa_cert.search.flights.crew import Crew, Remote
+from roa_cert.search.flowpipes import setting
+from roa_cert.search.flowpipes.workers import Remote, WorkerPool
 
 distributed = pytest.importorskip("distributed")
 
@@ -42,9 +42,9 @@ def flown(problem, cluster):
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
     pilot, T = setting.solver_for(level, window)
     boxes = window.boxes(0.9 * lattice(100, 2), np.full((100, 2), 2.0**-6))
-    with Crew(pilot, 1, cluster and Remote(cluster, level, T)) as crew:
-        crew.pilot = pilot.with_clocks()
-        log = crew.fly(*boxes, np.full(100, 3.0), None, time.monotonic() + 60)
+    with WorkerPool(pilot, 1, cluster and Remote(cluster, level, T)) as workers:
+        workers.pilot = pilot.with_clocks()
+        log = workers.fly(*boxes, np.full(100, 3.0), None, time.monotonic() + 60)
     assert 0 < log.landed.sum() < 100
     return [log.landed.tolist(), log.steps.tolist(), log.summary.tolist()]
 

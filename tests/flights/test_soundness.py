@@ -11,8 +11,8 @@ import pytest
 import roa_cert as rc
 from roa_cert.containment import check_state, extents
 from roa_cert.core.rules.reach.cells import Window
+from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import PROVED, Paving
-from roa_cert.plotting.course_panel import Course
 
 CIRCLE = {"constraints": ["s^2 + c^2 = 1"], "equilibrium": {"c": 1}}
 PENDULUM = ["s", "c", "w"], ["c*w", "-s*w", "-s - w"]
@@ -116,7 +116,7 @@ def test_a_tampered_course_or_flight_fails(slow, tmp_path):
     for changes in (
         {"course": replace(course, time=5.0)},
         {"course": replace(course, high=np.array([2.9]))},
-        {"course": Course(course.time, course.low, course.high, 0.1 * course.top)},
+        {"course": FlowpipeBounds(course.time, course.low, course.high, 0.1 * course.top)},
         {"paving": replace(paving, steps=paving.steps // 2)},
         {"paving": replace(paving, ranks=paving.ranks + 1, steps=0 * paving.steps), "course": None},
         {"paving": replace(paving, window=Window(paving.window.mid, 0.9 * paving.window.half))},

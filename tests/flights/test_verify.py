@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import roa_cert as rc
 from roa_cert.cli import main
-from roa_cert.search.flights.paver import Paver
+from roa_cert.search.flowpipes.paver import Paver
 
 STARTS = Path(__file__).parents[2] / "experiments" / "starts"
 

@@ -11,10 +11,10 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.rules.reach.reach_avoid import Target, reach_avoid
 from roa_cert.core.rules.reach.targets import Containment
 from roa_cert.numerics.simulation import (
+    ARRIVED,
     AT_REST,
     BLOCKED,
     CYCLING,
-    LANDED,
     LOST,
     UNDECIDED,
     Simulator,
@@ -49,7 +49,7 @@ def test_the_steps_add_little_to_a_weak_damping():
 def test_a_motion_slides_along_a_switching_surface():
     # On x + y = 0 the loop is x' = -x, which takes ln(100 sqrt(2)) to reach the goal.
     fates = run(["y", "-y - sign(x + y)"], [[1, -1], [2, 1]], steps=400)
-    assert fates.kind.tolist() == [LANDED, LANDED]
+    assert fates.kind.tolist() == [ARRIVED, ARRIVED]
     assert fates.time[0] == pytest.approx(math.log(100 * 2**0.5), abs=0.4)
 
 
@@ -57,7 +57,7 @@ def test_a_motion_slides_along_a_switching_surface():
 def test_dry_friction_sticks_where_coulomb_says(tolerance, error):
     # Each half swing loses twice the friction, and the mass sticks once |x| is below it.
     fates = run(["y", "-x - 0.2*sign(y)"], [[0.9, 0], [1.2, 0]], tolerance=tolerance)
-    assert fates.kind.tolist() == [AT_REST, LANDED]
+    assert fates.kind.tolist() == [AT_REST, ARRIVED]
     assert fates.end[0] == pytest.approx([0.1, 0], abs=error)
 
 
@@ -66,12 +66,12 @@ def test_dry_friction_sticks_where_coulomb_says(tolerance, error):
     [
         (["-x*(x - 1)*(x - 2)"], [1.5], AT_REST, {}),
         (["-x*(x - 1)*(x - 2)"], [1], AT_REST, {}),
-        (["-x*(x - 1)*(x - 2)"], [1 - 1e-9], LANDED, {}),
-        (["-x*((x - 1)^2 + 1e-8)"], [1.5], LANDED, {}),  # a bottleneck
-        (["-1e-7*x", "-y"], [1, 1], LANDED, {}),
+        (["-x*(x - 1)*(x - 2)"], [1 - 1e-9], ARRIVED, {}),
+        (["-x*((x - 1)^2 + 1e-8)"], [1.5], ARRIVED, {}),  # a bottleneck
+        (["-1e-7*x", "-y"], [1, 1], ARRIVED, {}),
         (["-x + x^3"], [2], LOST, {}),
         (["exp(x) - 1 - 2*x"], [3], LOST, {}),
-        (["-x", "-y + 1e9*x"], [1, 0], LANDED, {}),  # a peak
+        (["-x", "-y + 1e9*x"], [1, 0], ARRIVED, {}),  # a peak
         (["-x + x^2*(4 + sqrt(2 - x))"], [1], BLOCKED, {}),
         (["y", "-x - 1e-4*y"], [1, 0], UNDECIDED, {}),  # a slow spiral
         (["y", "-x - y*(x^2 - 1)*(x^2 - 9)/9"], [5, 0], CYCLING, {}),
@@ -96,4 +96,4 @@ def test_a_stiff_plant_under_a_hold():
 def test_a_sampled_loop_rests_at_another_equilibrium():
     held = {"inputs": ["u"], "controller": {"law": "-2*x", "period": 0.1}}
     fates = run(["u + 3*x^2 - x^3"], [[1.5], [0.9]], **held)
-    assert fates.kind.tolist() == [AT_REST, LANDED] and fates.end[0, 0] == pytest.approx(2, 1e-2)
+    assert fates.kind.tolist() == [AT_REST, ARRIVED] and fates.end[0, 0] == pytest.approx(2, 1e-2)

@@ -13,9 +13,9 @@ from scipy.integrate import solve_ivp
 import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
-from roa_cert.core.arithmetic.timed_forms import Layout
-from roa_cert.core.rules.lyapunov.band import BandTests, banded
+from roa_cert.core.arrays import Layout
 from roa_cert.core.rules.lyapunov.frame import Frame
+from roa_cert.core.rules.lyapunov.perturbed import PerturbedTests, with_inner_level
 
 PERIOD = 0.2
 P = np.array([[2, 0.5], [0.5, 1]])
@@ -38,7 +38,9 @@ def box_tests(push, V):
         lyapunov=V,
     )
     system = problem.statement.full
-    return BandTests(Frame(banded(system, 0 if system.rests else 1, 3), np.eye(2)), Balls)
+    return PerturbedTests(
+        Frame(with_inner_level(system, 0 if system.rests else 1, 3), np.eye(2)), Balls
+    )
 
 
 PUSHED, SHAKEN = box_tests("d", {"P": P}), box_tests("d*x", "x^2 + y^2 + x^4")
@@ -120,7 +122,7 @@ def test_integrals_in_time_hold_a_coefficient_that_jumps_within_its_ball(term):
 
 def test_a_motion_that_blows_up_within_the_period_has_no_enclosure():
     problem = rc.Problem(["x"], ["x^2 + u"], inputs=["u"], controller={"gain": 1, "period": 0.5})
-    tests = BandTests(Frame(banded(problem.statement.full, 0, 8), np.eye(1)), Balls)
+    tests = PerturbedTests(Frame(with_inner_level(problem.statement.full, 0, 8), np.eye(1)), Balls)
     with np.errstate(all="ignore"):
         found = tests.enclose(np.array([[0.5], [4.0]]), np.full((2, 1), 0.01))
     assert np.isfinite(found.decrease.balls.rad).all(axis=0).tolist() == [True, False]

@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components
 
 import roa_cert as rc
 from roa_cert.core.rules.tree import FIRST_LEAF, OUTSIDE, Tree, children
-from roa_cert.search.interval import relaxation
-from roa_cert.search.interval.reach import Contacts
+from roa_cert.search.level.interval import relaxation
+from roa_cert.search.level.interval.reach import Contacts
 
 
 def forms_on_a_line(centres, halves, level, edge):
@@ -62,6 +62,6 @@ def test_a_large_tree_for_a_quartic_V_is_the_same_on_any_number_of_threads(tmp_p
     problem = rc.Problem(list(dynamics), dynamics, lyapunov={"V": f"{size} + {size}^2"})
     one, three = (rc.certify(problem, "interval", threads=threads) for threads in (1, 3))
     assert 1.999 < one.proved_level == three.proved_level < 2 and len(one.evidence.codes) > 16_000
-    np.testing.assert_array_equal(one.evidence.hints, three.evidence.hints)
+    np.testing.assert_array_equal(one.evidence.multipliers, three.evidence.multipliers)
     one.save(tmp_path / "quartic.json")
     assert rc.check(tmp_path / "quartic.json", fast=True).valid

@@ -7,7 +7,7 @@ import pytest
 from bank import DATA, EXPECTED, assert_brackets
 
 import roa_cert as rc
-from roa_cert.search.bracket import Bracket
+from roa_cert.search.level.bracket import Bracket
 
 
 def van_der_pol(scale="1", unit="1", V=None):
@@ -130,8 +130,8 @@ def test_a_thin_ridge_hides_another_part_of_the_sublevel_set():
     V += " - 0.0495*x1^2*x2^2 - 0.0226*x1*x2^3 - 0.0364*x2^4"
     result = rc.certify(rc.load("damped-pendulum-boxed").replace(lyapunov={"V": V}))
     assert result.gap <= 1e-4 and result.proved_level == pytest.approx(1, abs=0.01)
-    side, wall = np.linspace(-2, 2, 200_001), np.full(200_001, 2.0)  # V is even
-    lowest = result.problem.V(np.vstack([np.c_[side, wall], np.c_[wall, side]])).min()
+    side, inequality = np.linspace(-2, 2, 200_001), np.full(200_001, 2.0)  # V is even
+    lowest = result.problem.V(np.vstack([np.c_[side, inequality], np.c_[inequality, side]])).min()
     assert_brackets(result, lowest)
     assert result.problem.V([0, 3.5]) < 0 and not result.contains([0, 3.5])
 

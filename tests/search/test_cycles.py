@@ -1,7 +1,7 @@
 import pytest
 
 import roa_cert as rc
-from roa_cert.search.cycles import settles_on
+from roa_cert.search.level.cycles import settles_on
 
 HOPF = ["x*(4 - x^2 - y^2) - 2*y", "y*(4 - x^2 - y^2) + 2*x"]  # radius 2, period pi
 

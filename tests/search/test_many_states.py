@@ -21,11 +21,11 @@ from roa_cert.core.rules.lyapunov.squares import check_squares
 from roa_cert.core.rules.lyapunov.units import units_of
 from roa_cert.core.rules.tree import OUTSIDE, UNREACHED
 from roa_cert.numerics.budget import Budget
-from roa_cert.search import slices, slopes
-from roa_cert.search.bracket import Bracket
-from roa_cert.search.landscape import Landscape
-from roa_cert.search.sos.network import Network
-from roa_cert.search.structure import structure_of
+from roa_cert.search.level import slices, slopes
+from roa_cert.search.level.bracket import Bracket
+from roa_cert.search.level.floats import FloatConditions
+from roa_cert.search.level.sos.network import Network
+from roa_cert.search.level.structure import structure_of
 
 seeded = settings(max_examples=5, deadline=None, derandomize=True, database=None)
 DISC, SQUARE = "x^2 + y^2", "max(x^2, y^2)"
@@ -39,14 +39,14 @@ def by(method, problem, level=None):
     """Run one finder with no witness to hold it back, so that only its rule can refuse."""
     system = problem.system
     bracket = Bracket(system, 1e-4, Budget(), level)
-    land, structure = Landscape(system), structure_of(system)
+    in_floats, structure = FloatConditions(system), structure_of(system)
     with np.errstate(all="ignore"):
         if method == "slopes":
             slopes.prove(bracket)
         elif method == "slices":
-            slices.prove(bracket, land, structure)
+            slices.prove(bracket, in_floats, structure)
         else:
-            Network(bracket, land, structure).prove(5)
+            Network(bracket, in_floats, structure).prove(5)
     return bracket
 
 
@@ -115,11 +115,11 @@ def test_no_hint_proves_a_slice_that_holds_a_failing_state(seed):
         np.tile([[0.75, 0], [0, 0]], (100, 1)),
         np.tile([[0.01, 0.01], [1, 0.01]], (100, 1)),
     )
-    hints = 10 ** rng.uniform(-3, 2, (200, sum(tests.counts)))
+    multipliers = 10 ** rng.uniform(-3, 2, (200, sum(tests.counts)))
     free = sum(tests.counts[:2])
-    hints[:, :free] = rng.uniform(-1.2, 1.2, (200, free)) * (rng.random((200, free)) < 0.5)
-    hints[:100, free:] *= np.where(rng.random(hints[:100, free:].shape) < 0.1, -1, 1)
-    assert not tests.decreases(centre, half, hints).any()
+    multipliers[:, :free] = rng.uniform(-1.2, 1.2, (200, free)) * (rng.random((200, free)) < 0.5)
+    multipliers[:100, free:] *= np.where(rng.random(multipliers[:100, free:].shape) < 0.1, -1, 1)
+    assert not tests.decreases(centre, half, multipliers).any()
 
 
 def test_slices_serve_a_limited_loop_of_six_states():
@@ -129,7 +129,7 @@ def test_slices_serve_a_limited_loop_of_six_states():
     system = rc.Problem(names, rates, lyapunov={"V": "+".join(f"{x}^2" for x in names)}).system
     bracket, structure = Bracket(system, 0.05, Budget(), ceiling=1.0), structure_of(system)
     assert slices.suits(bracket, structure)
-    slices.prove(bracket, Landscape(system), structure)
+    slices.prove(bracket, FloatConditions(system), structure)
     assert 0.95 <= bracket.proved < 1
 
 
@@ -140,9 +140,9 @@ def test_slices_keep_each_h_within_its_limits():
     for reach in (0.49, 2.0):
         tests = SliceTests(Frame(problem.system, reach * np.eye(2)), reach**2 * 0.999, 1, Balls)
         h = [0, float(tests.limits[0].slopes[0]), 0, 0, 0, 1000] if tests.limits else [0, 0]
-        hints = np.array([[*[0] * (tests.size - 1), *h, 1e-6, 1, 1e-6, 1, *[1] * tests.size]])
+        multipliers = np.array([[*[0] * (tests.size - 1), *h, 1e-6, 1, 1e-6, 1, *[1] * tests.size]])
         verdicts.append(
-            (len(tests.limits), *tests.decreases(np.zeros((1, 1)), np.ones((1, 1)), hints))
+            (len(tests.limits), *tests.decreases(np.zeros((1, 1)), np.ones((1, 1)), multipliers))
         )
     assert verdicts == [(0, True), (1, False)]
 
@@ -152,7 +152,7 @@ def test_slices_refuse_evidence_that_leaves_part_of_the_region_out():
     found = by("slices", problem, 0.9).evidence
     check_slices(problem.system, 0.9, found, ArbBalls)
     for code, reason in ((OUTSIDE, "called outside"), (UNREACHED, "claims nothing")):
-        empty = replace(found, codes=np.array([code], np.uint8), hints=found.hints[:0])
+        empty = replace(found, codes=np.array([code], np.uint8), multipliers=found.multipliers[:0])
         with pytest.raises(NotProved, match=reason):
             check_slices(problem.system, 0.9, empty, Balls)
     with pytest.raises(NotProved, match="unit ball"):

@@ -14,13 +14,13 @@ from bank import EXPECTED, assert_brackets
 from scipy.sparse import csr_array
 
 import roa_cert as rc
-from roa_cert.search.sos.solver import Program
+from roa_cert.core.arithmetic.program import Program
 
 # Once a level is proved, the real SCS is given an accuracy that it cannot reach.
 STALLING_COMMAND = """
 import signal, sys, scs
 from roa_cert.cli import main
-from roa_cert.search.bracket import Bracket
+from roa_cert.search.level.bracket import Bracket
 
 brackets, start, solve = [], Bracket.__init__, scs.solve
 

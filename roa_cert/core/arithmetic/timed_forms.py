@@ -34,7 +34,7 @@ class _Map:
         )
 
 
-class Layout:
+class TimedForms:
     """The `plain` terms are those of m variables. The `timed` ones have s as variable 1."""
 
     def __init__(self, m: int) -> None:

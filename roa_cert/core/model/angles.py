@@ -24,7 +24,7 @@ def hold_every_angle(bounds: Sequence[Expr | None], centre: Expr) -> bool:
     return all(sign in (0, 1) for sign in _beyond_half_a_turn(bounds, centre))
 
 
-def implied_walls(bounds: Sequence[Expr | None], centre: Expr, z: Expr) -> list[Expr]:
+def implied_constraints(bounds: Sequence[Expr | None], centre: Expr, z: Expr) -> list[Expr]:
     """Return the walls at half a turn that the bounds imply, in the offset z."""
     if hold_every_angle(bounds, centre):
         return []

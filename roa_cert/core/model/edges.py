@@ -39,10 +39,12 @@ def without_edges(system: System) -> System:
         return system
     faces = [
         (i, side, -distance * side)
-        for fence, distance in zip(system.fences, system.at_origin(system.fences))
+        for invariant_face, distance in zip(
+            system.invariant_faces, system.at_origin(system.invariant_faces)
+        )
         for i, z in enumerate(system.z)
         for side in (-1, 1)
-        if fence - distance is z * side
+        if invariant_face - distance is z * side
     ]
     box = _box(system, faces)
     if system.is_sampled or not all(_range(g.value, box)[0] >= 0 for g in edges):

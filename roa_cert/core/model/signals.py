@@ -23,7 +23,7 @@ def _at_samples(system: System) -> list[Expr]:
     """All that is evaluated at the state itself; with a period, that is at the samples."""
     moving = system.loop.inputs if system.is_sampled else system.f
     gaps = (switch.gap for switch in system.switches)
-    return [*moving, *(guard.value for guard in system.guards), *system.walls, *gaps]
+    return [*moving, *(guard.value for guard in system.guards), *system.state_constraints, *gaps]
 
 
 def _rewritten(system: System, mapping: Mapped) -> System:
@@ -34,7 +34,7 @@ def _rewritten(system: System, mapping: Mapped) -> System:
         system,
         loop=system.loop.with_law(rewrite),
         own_guards=Equations((), system.own_guards).rewritten(rewrite).guards,
-        walls=tuple(rewrite(system.walls)),
+        state_constraints=tuple(rewrite(system.state_constraints)),
         switches=tuple(replace(s, gap=gap) for s, gap in zip(system.switches, gaps)),
     )
 

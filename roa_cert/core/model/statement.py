@@ -18,18 +18,18 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
-from roa_cert.core.model.angles import implied_walls
+from roa_cert.core.model.angles import implied_constraints
 from roa_cert.core.model.constraints import along, vanishes_on
 from roa_cert.core.model.edges import cannot_cross, without_edges
 from roa_cert.core.model.equilibrium import proved_equilibrium
 from roa_cert.core.model.feedback import Feedback, Plant, oriented, require_small, substituted
 from roa_cert.core.model.loop import Equations, Loop
 from roa_cert.core.model.norms import require_centred_norms, with_norms
+from roa_cert.core.model.perturbed import in_both_views, with_hold
 from roa_cert.core.model.regular import signs_in, with_switches
-from roa_cert.core.model.rig import in_both_views, with_hold
 from roa_cert.core.model.system import System
 from roa_cert.core.model.tables import Spec, validated
-from roa_cert.core.model.text import rig_lines, table_lines
+from roa_cert.core.model.text import sampling_lines, table_lines
 
 
 class Statement:
@@ -129,45 +129,63 @@ class Statement:
             self.feedback.laws, self.feedback.guards, dict(zip(scope.x, system.centre))
         )[0]
         values = substitute([*scope.x, *laws], shift)
-        walls, walls_of_inputs, faces, edges = [], [], {}, dict[Expr, str]()
+        state_constraints, of_inputs, faces, edges = [], [], {}, dict[Expr, str]()
         half_turns: list[Expr] = []
         for name, pair in self._tables.get("domain", {}).items():
             i, bounds = names.index(name), scope.bounds(pair, f"[domain] {name}", {}, "")
             if i in self.turns:
-                half_turns += implied_walls(bounds, system.centre[i], system.z[i])
+                half_turns += implied_constraints(bounds, system.centre[i], system.z[i])
             for side, bound in zip((-1, 1), bounds):
                 if bound is None:
                     continue
-                walls.append(wall := (values[i] - bound) * side)
-                place = sign_of(substitute(system.at_origin([wall]), scope.nominal)[0])
+                state_constraints.append(inequality := (values[i] - bound) * side)
+                place = sign_of(substitute(system.at_origin([inequality]), scope.nominal)[0])
                 if place not in ((-1, 0) if i < system.n else (-1,)):
                     raise ProblemError(f"[domain] {name}: the equilibrium is not inside it")
                 if i < system.n:
-                    faces[wall] = i, side, bound - system.centre[i] if place else ex.ZERO
+                    faces[inequality] = i, side, bound - system.centre[i] if place else ex.ZERO
                 else:
-                    walls_of_inputs.append(wall)
-                edges |= {} if place else {wall: name}
-        self.input_walls = walls_of_inputs
+                    of_inputs.append(inequality)
+                edges |= {} if place else {inequality: name}
+        self.input_constraints = of_inputs
         # With x* on its edge, the claim is about the states in the domain, so none may leave it.
-        may_fence = edges and not (system.has_signs or self.feedback.timing)
-        fences = [
-            w for w in faces if may_fence and cannot_cross(system, faces[w], [*faces.values()])
+        may_be_invariant = edges and not (system.has_signs or self.feedback.timing)
+        invariant_faces = [
+            w
+            for w in faces
+            if may_be_invariant and cannot_cross(system, faces[w], [*faces.values()])
         ]
-        if crossed := [name for wall, name in edges.items() if wall not in fences]:
+        if crossed := [
+            name for inequality, name in edges.items() if inequality not in invariant_faces
+        ]:
             raise ProblemError(
                 f"[domain] {crossed[0]}: the equilibrium is not inside it, but on a face that the "
                 "flow is not proved to stay behind; move that bound outwards"
             )
-        seams = dict.fromkeys([*self.seam_walls(), *half_turns])
+        seams = dict.fromkeys([*self.seam_constraints(), *half_turns])
         return replace(
-            in_offsets(self.feedback, list(system.centre), is_lipschitz=True) if fences else system,
-            walls=(*(wall for wall in walls if wall not in fences), *seams),
-            state_walls=(*(wall for wall in faces if wall not in fences), *half_turns),
-            fences=tuple((system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in fences),
+            in_offsets(self.feedback, list(system.centre), is_lipschitz=True)
+            if invariant_faces
+            else system,
+            state_constraints=(
+                *(
+                    inequality
+                    for inequality in state_constraints
+                    if inequality not in invariant_faces
+                ),
+                *seams,
+            ),
+            domain_faces=(
+                *(inequality for inequality in faces if inequality not in invariant_faces),
+                *half_turns,
+            ),
+            invariant_faces=tuple(
+                (system.z[faces[w][0]] - faces[w][2]) * faces[w][1] for w in invariant_faces
+            ),
             constraints=tuple(substitute(self.plant.constraints, shift)),
         )
 
-    def seam_walls(self) -> list[Expr]:
+    def seam_constraints(self) -> list[Expr]:
         """The angle as the law sees it, with any error, has to stay short of half a turn."""
         scope = self.plant.scope
         sizes = {r.value: r.high for r in scope.ranges}
@@ -244,7 +262,7 @@ class Statement:
             lines += [
                 f"The inputs are u0 - gain (x - x0), with x0 and u0 from {where}, then clipped."
             ]
-        lines += rig_lines(self.feedback, self.buffer_names, self.system.has_signs)
+        lines += sampling_lines(self.feedback, self.buffer_names, self.system.has_signs)
         if "network" in self._tables.get("controller", {}):
             lines += ["Each layer gives activation(scale * (weights @ values) + bias), unrounded."]
         if angles := ", ".join(self._tables.get("angles", ())):

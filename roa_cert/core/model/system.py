@@ -47,12 +47,12 @@ class System:
     centre: tuple[Expr, ...]  # x*; and the inputs at rest, if z goes on with the loop's memory
     V: Expr = ex.ZERO
     own_guards: tuple[Guard, ...] = ()  # beside the loop's: V's, and those that a proof needs
-    walls: tuple[Expr, ...] = ()  # the region has to stay where none is positive
-    state_walls: tuple[Expr, ...] = ()  # those that bound a state, and so hold between samples too
+    state_constraints: tuple[Expr, ...] = ()  # the region has to stay where none is positive
+    domain_faces: tuple[Expr, ...] = ()  # those that bound a state, and so hold between samples too
     # The claim is only about states on which each constraint is 0, and no fence is positive. No
     # motion leaves them. Each fence is +-z_i + constant.
     constraints: tuple[Expr, ...] = ()
-    fences: tuple[Expr, ...] = ()
+    invariant_faces: tuple[Expr, ...] = ()
     has_network: bool = False  # its boxes are enclosed in the way that suits one
     rests: bool = True  # whether f(0, q) = 0 for every q
     has_signs: bool = False
@@ -183,20 +183,22 @@ class System:
         return self.P is not None or is_zero(self.at_origin([self.V])[0])
 
     @cached_property
-    def flat_walls(self) -> dict[Expr, list[Expr]]:
+    def half_spaces(self) -> dict[Expr, list[Expr]]:
         """The walls that are planes, whatever q is, with their normals."""
-        normals = dict(zip(self.walls, jacobian(self.walls, self.z)))
+        normals = dict(zip(self.state_constraints, jacobian(self.state_constraints, self.z)))
         return {
-            wall: normal
-            for wall, normal in normals.items()
-            if not any(e.variables for e in (*normal, *self.at_origin([wall])))
-            and all(e.op in ("var", "sum", "mul") for e in ex.in_order([wall]) if e.variables)
+            inequality: normal
+            for inequality, normal in normals.items()
+            if not any(e.variables for e in (*normal, *self.at_origin([inequality])))
+            and all(e.op in ("var", "sum", "mul") for e in ex.in_order([inequality]) if e.variables)
         }
 
     @cached_property
-    def walls_for_boxes(self) -> tuple[Expr, ...]:
+    def constraints_for_boxes(self) -> tuple[Expr, ...]:
         """An ellipsoid's flat walls are settled in closed form, and the others piece by piece."""
-        return tuple(w for w in self.walls if self.P is None or w not in self.flat_walls)
+        return tuple(
+            w for w in self.state_constraints if self.P is None or w not in self.half_spaces
+        )
 
     @cached_property
     def V_is_centred(self) -> bool:
@@ -211,5 +213,5 @@ class System:
         if not self.is_ideal:
             return False
         roots = [self.V, self.decrease, *(guard.value for guard in self.guards)]
-        is_lopsided = self.fences or len(self.flat_walls) < len(self.walls)
+        is_lopsided = self.invariant_faces or len(self.half_spaces) < len(self.state_constraints)
         return not is_lopsided and all(parity == 1 for parity in parities(roots, "z"))

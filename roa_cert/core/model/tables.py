@@ -22,7 +22,7 @@ TABLES = (
     "domain",
     "start",
 )
-RIG_KEYS = ("period", "delay", "noise")
+SAMPLING_KEYS = ("period", "delay", "noise")
 KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES
 
 Spec = dict[str, Any]
@@ -73,7 +73,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
     for key, allowed in [
         ("dynamics", states),
         ("equilibrium", states + inputs),
-        ("controller", (*controllers, "about", "limits", *RIG_KEYS)),
+        ("controller", (*controllers, "about", "limits", *SAMPLING_KEYS)),
         ("lyapunov", ("V", "P")),
         ("domain", states + inputs),
         ("start", states),
@@ -83,7 +83,7 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
         raise ProblemError(f"[dynamics] has no entry for the state {shown(missing[0])}")
     if len(spec["lyapunov"]) > 1:
         raise ProblemError("[lyapunov] takes one of V and P, not both")
-    _check_rig(spec, bool(inputs))
+    _check_sampling(spec, bool(inputs))
     if inputs and sum(key in spec["controller"] for key in controllers) != 1:
         kinds = f"{', '.join(controllers[:-1])} and {controllers[-1]}"
         raise ProblemError(f"a plant with inputs needs a [controller] with one of {kinds}")
@@ -94,8 +94,8 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
     return {key: spec[key] for key in KEYS if spec.get(key)}
 
 
-def _check_rig(spec: Spec, has_inputs: bool) -> None:
-    given = [key for key in RIG_KEYS if key in spec["controller"]]
+def _check_sampling(spec: Spec, has_inputs: bool) -> None:
+    given = [key for key in SAMPLING_KEYS if key in spec["controller"]]
     if given and not has_inputs:
         raise ProblemError(
             f"[controller] {given[0]} needs a controller, and this plant has no inputs; list them, "

@@ -19,7 +19,7 @@ def table_lines(tables: Spec) -> list[str]:
     return lines
 
 
-def rig_lines(feedback: Feedback, buffer_names: list[str], has_signs: bool) -> list[str]:
+def sampling_lines(feedback: Feedback, buffer_names: list[str], has_signs: bool) -> list[str]:
     lines = ["The controller sees each state with any error up to its noise."]
     lines *= bool(feedback.plant.scope.noise)
     if feedback.timing:

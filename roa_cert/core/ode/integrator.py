@@ -18,16 +18,16 @@ import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import between
-from roa_cert.core.arithmetic.jet_functions import constants
-from roa_cert.core.arithmetic.jet_tape import enclose_on
-from roa_cert.core.arithmetic.jets import Jet, Tube, added, mix, multiply, number
+from roa_cert.core.arithmetic.tube_functions import constants
+from roa_cert.core.arithmetic.tube_models import Tube, TubeModel, added, mix, multiply, number
+from roa_cert.core.arithmetic.tube_tape import enclose_on
 from roa_cert.core.arrays import Array, Layout
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.loop import Equations, Loop
 from roa_cert.core.ode.sets import Sets
-from roa_cert.core.ode.step import Candidate, Linear, Sparsity, Step, StepResult, image
+from roa_cert.core.ode.step import Linear, ProposedTube, Sparsity, Step, StepResult, image
 
 Shear = tuple[tuple[int, int, float], ...]  # (i, j, s): a start y stands for x_i = y_i + s y_j
 
@@ -61,7 +61,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class TrialStep:
     """What a step came to, for the control to judge."""
 
     state: State  # after the step where it is proved, and else before it
@@ -82,13 +82,13 @@ class Control(Protocol):
     def share(self, notes: Array, left: Array, dwell: Array) -> Array:
         """Choose the share of a dwell to cover, of which the share `left` remains."""
 
-    def candidate(self, notes: Array, start: Sets, shift: Array, h: Array) -> Candidate:
+    def candidate(self, notes: Array, start: Sets, shift: Array, h: Array) -> ProposedTube:
         """Propose a tube."""
 
-    def rescaling(self, tube: Tube, f: Sequence[Jet], h: Array) -> Array:
+    def rescaling(self, tube: Tube, f: Sequence[TubeModel], h: Array) -> Array:
         """Choose the a of s = 1 + a d, over the states that are `rescaled`."""
 
-    def review(self, notes: Array, attempt: Attempt) -> tuple[Array, Array]:
+    def review(self, notes: Array, attempt: TrialStep) -> tuple[Array, Array]:
         """Return the next notes, and whose step is wanted."""
 
 
@@ -148,7 +148,7 @@ class Integrator:
         state.low[:], state.high[:] = np.inf, -np.inf
         return table
 
-    def enclose(self, tube: Tube, roots: Sequence[Expr]) -> list[Jet]:
+    def enclose(self, tube: Tube, roots: Sequence[Expr]) -> list[TubeModel]:
         return enclose_on(tube, roots, self.variables, self.loop.signals)
 
     def stepper(self, control: Control) -> Callable[..., Any]:
@@ -164,7 +164,7 @@ class Integrator:
 
     def _enclose_equations(
         self, tube: Tube, equations: Equations, more: Sequence[Expr] = ()
-    ) -> tuple[list[Jet], Array, list[Balls]]:
+    ) -> tuple[list[TubeModel], Array, list[Balls]]:
         """Return their models, whether they apply on the tube, and the ranges of `more`."""
         values, positive = (
             self.loop.with_parameters(equations),
@@ -176,7 +176,7 @@ class Integrator:
         signs = (values.lower() > 0.0 for values in ranges[: len(positive)])
         return models, reduce(np.bitwise_and, signs, is_finite), ranges[len(positive) :]
 
-    def _attempt(self, before: State, control: Control, notes: Array) -> Attempt:
+    def _attempt(self, before: State, control: Control, notes: Array) -> TrialStep:
         loop, n, count = self.loop, len(self.loop.states), len(self._observed)
         h = control.length(notes)
         start, position, length, is_inside = before.sets, before.position, number(h), h > 0.0
@@ -214,7 +214,7 @@ class Integrator:
         high = np.maximum(before.high, np.stack([r.upper() for r in ranges[:count]]))
         after = State(sets, *self._later(before, position, length), position, low, high)
         state = self.read(np.where(is_proved, self._written(after), self._written(before)))
-        return Attempt(state, is_proved, is_inside, linear, flow, h, shift)
+        return TrialStep(state, is_proved, is_inside, linear, flow, h, shift)
 
     def _later(self, before: State, position: Array, length: Balls) -> tuple[Array, Array]:
         """Return the time and the periods. At a sample, the time does not depend on the steps."""
@@ -225,7 +225,7 @@ class Integrator:
         at_sample = (number(periods) * constants([self.loop.period])[0]).upper()
         return np.where(position <= 0.0, periods if self.loop.is_map else at_sample, time), periods
 
-    def _speed(self, tube: Tube, a: Array) -> Jet:
+    def _speed(self, tube: Tube, a: Array) -> TubeModel:
         """Return s = 1 + a d, where d is the offset from the tube's path."""
         linear = mix(tube, number(a), [tube.state(i) for i in self.rescaled])
         return replace(linear, poly=tube.constant(number(1.0)).poly, error=np.zeros((3, 1)))

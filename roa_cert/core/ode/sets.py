@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
-from roa_cert.core.arithmetic.jets import Tube, added, bound, dot, extent, number, root, rows
+from roa_cert.core.arithmetic.tube_models import Tube, added, bound, dot, extent, number, root, rows
 from roa_cert.core.arrays import Array
 
 

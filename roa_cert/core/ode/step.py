@@ -20,8 +20,8 @@ import numpy as np
 
 from roa_cert.core.arithmetic import kernel
 from roa_cert.core.arithmetic.balls import Balls, Gather
-from roa_cert.core.arithmetic.jets import Jet, Tube, added, bound, dot, number, rows
 from roa_cert.core.arithmetic.program import apply
+from roa_cert.core.arithmetic.tube_models import Tube, TubeModel, added, bound, dot, number, rows
 from roa_cert.core.arrays import Array
 from roa_cert.core.ode.sets import Sets, gathered, hull_of, times_matrix
 
@@ -30,7 +30,7 @@ _ORDER = 4  # of Z
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ProposedTube:
     """A proposed tube, whose path starts at the set's centre."""
 
     path: Array  # its coefficients of s, s^2 and s^3, of shape (DEGREE, variables, batch)
@@ -79,7 +79,7 @@ class Sparsity:
         sets = gathered(centre, generators, forcing, box * (1.0 - self._held))
         return Sets(sets.centre, sets.generators, added(sets.slack, box * self._held))
 
-    def split(self, models: Sequence[Jet]) -> Linear:
+    def split(self, models: Sequence[TubeModel]) -> Linear:
         orders = len(models[0].reach)
         slopes = Balls.stack([*(e.slopes for e in models), number(np.zeros((1, orders, 1)))])
         pairs = [(i, name) for i, model in enumerate(models) for name in model.names]
@@ -126,14 +126,14 @@ def _swapped(balls: Balls) -> Balls:
 class Step:
     """A step of length h, in two stages: the caller encloses f on `tube`, and hands it to `end`."""
 
-    def __init__(self, sparsity: Sparsity, start: Sets, candidate: Candidate, h: Balls) -> None:
+    def __init__(self, sparsity: Sparsity, start: Sets, candidate: ProposedTube, h: Balls) -> None:
         self._sparsity, self._start, self._h = sparsity, start, h
         self._path = number(np.concatenate([start.centre[None], candidate.path]))
         generators, box = candidate.generators, candidate.box
         hull = added(hull_of(abs(generators)), box)
         self.tube = Tube(_swapped(shifted(self._path, 0.5, 0.5)), generators, box, hull)
 
-    def end(self, models: Sequence[Jet]) -> StepResult:
+    def end(self, models: Sequence[TubeModel]) -> StepResult:
         sparsity, start, tube, h = self._sparsity, self._start, self.tube, self._h
         f, two = sparsity.split(models), number(2.0)
         A, A_rate = (f.A[:, 0] - f.A[:, 1]) * h, f.A[:, 1] * (two * h)  # in s = (t + 1) / 2

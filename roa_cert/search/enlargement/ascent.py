@@ -7,8 +7,8 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, unit
 from roa_cert.search.enlargement.conditions import Conditions
+from roa_cert.search.enlargement.sampling import shrunk_to_fit, worst_sites
 from roa_cert.search.enlargement.step import propose
-from roa_cert.search.enlargement.survey import shrunk_to_fit, worst_sites
 
 _MAX_STEPS = 150
 _POOL = 2000

@@ -11,7 +11,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
 from roa_cert.search.enlargement.conditions import Conditions
-from roa_cert.search.enlargement.scouting import ENDLESS, Scout
+from roa_cert.search.enlargement.falsification import ENDLESS, SiteSampler
 
 # The decay, as a share of the slowest mode's rate, is the margin that the proof lives on. With more
 # states the proof needs more of it, and at a higher degree that costs little volume.
@@ -76,13 +76,13 @@ class Fit:
         self._keep_round()
         old, basis, n = self.candidate, self.candidate.basis, self._flow.n
         c, degrees = old.coefficients, basis.degrees[:, None]
-        scout = Scout(self.conditions, old, self._rng)
+        sampler = SiteSampler(self.conditions, old, self._rng)
         u = self._rays(int(_RAYS * self._effort))
-        radii = scout.radii(u)
+        radii = sampler.radii(u)
         edge = basis.values(u * radii[:, None])
         far = self._rng.uniform(_BEYOND, np.maximum(_CORNER / radii, _BEYOND))
-        sites, y, depths = scout.sites(self._pool, int(_SITES * self._effort), 4 if pull else 24)
-        values, motion = basis.values(y), scout.motion(y, sites[:, n:])
+        sites, y, depths = sampler.sites(self._pool, int(_SITES * self._effort), 4 if pull else 24)
+        values, motion = basis.values(y), sampler.motion(y, sites[:, n:])
         V = c @ values
         scale = np.maximum(V, 0.1 * depths**2)
         is_barred = self._is_barred(sites) | ~np.isfinite(motion).all(axis=1)

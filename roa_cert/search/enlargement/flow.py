@@ -30,16 +30,18 @@ class Flow:
         self.nominal = nominal_q(system)
         # Membership wraps angles, so volume beyond half a turn would be of no use.
         angles = [system.z[i] for i in problem.statement.turns]
-        fences = [
-            *(-wall for wall in system.walls),
+        invariant_faces = [
+            *(-inequality for inequality in system.state_constraints),
             *(ex.PI + z * s for z in angles for s in (1, -1)),
         ]
         self._f = evaluator(system, system.f)
         self._A = evaluator(system, [e for row in jacobian(system.f, system.z) for e in row])
-        self._limits = evaluator(system, [*fences, *(guard.value for guard in system.guards)])
+        self._limits = evaluator(
+            system, [*invariant_faces, *(guard.value for guard in system.guards)]
+        )
         self._at_origin = self._limits(at_nominal(system, np.zeros(self.n)))
         # The prover can follow a wall closely, but f may be wild next to a singularity.
-        self._clearance = np.array([2e-3] * len(fences) + [1e-2] * len(system.guards))
+        self._clearance = np.array([2e-3] * len(invariant_faces) + [1e-2] * len(system.guards))
 
     def motion(self, z: Array, q: Array) -> Array:
         """Return z', or in discrete time the next z minus this one."""

@@ -29,8 +29,8 @@ from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate, lengths
 from roa_cert.search.enlargement.conditions import Conditions
 from roa_cert.search.enlargement.spelling import lyapunov_table
-from roa_cert.search.sos import dense
-from roa_cert.search.sos.interior import Identity, iterates
+from roa_cert.search.level.sos import dense
+from roa_cert.search.level.sos.interior import Identity, iterates
 
 _MARGIN = 3e-4
 _FIRST_TRUST, _LEAST_TRUST = 0.7, 0.05
@@ -52,7 +52,13 @@ def _degree_of(system: System) -> float:
 
 
 def suits(system: System, degree: int) -> bool:
-    is_plain = not (system.discrete or system.q or system.walls or system.fences or system.guards)
+    is_plain = not (
+        system.discrete
+        or system.q
+        or system.state_constraints
+        or system.invariant_faces
+        or system.guards
+    )
     top = degree + max(_degree_of(system) - 1, 2)
     is_small = degree == 2 or math.comb(system.n + degree // 2, system.n) <= MAX_EXACT_BLOCK
     return (

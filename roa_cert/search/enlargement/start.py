@@ -17,7 +17,7 @@ from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.conditions import DECREASE, Conditions
 from roa_cert.search.enlargement.flow import Flow
-from roa_cert.search.enlargement.survey import worst_sites
+from roa_cert.search.enlargement.sampling import worst_sites
 
 _MARGIN = 3e-3
 _AMPLE_ANGLE = 0.1

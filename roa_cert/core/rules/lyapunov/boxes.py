@@ -26,7 +26,7 @@ class Enclosures:
     V: Form
     decrease: Form
     guards: list[Form]
-    walls: list[Form]
+    state_constraints: list[Form]
 
 
 class BoxTests:
@@ -38,10 +38,10 @@ class BoxTests:
     def __init__(self, frame: Frame, arithmetic: type[Balls], margin: float = 0.0) -> None:
         system = frame.system
         self.n_q, self.n_guards = len(system.q), len(system.guards)
-        self._is_centred, walls = system.V_is_centred, system.walls_for_boxes
-        self._fences = Tape(frame(system.fences), system.q + frame.w, arithmetic)
+        self._is_centred, state_constraints = system.V_is_centred, system.constraints_for_boxes
+        self._invariant_faces = Tape(frame(system.invariant_faces), system.q + frame.w, arithmetic)
         decrease = _by_units(_cleared(system)) if system.has_network else _cleared(system)
-        roots = frame([system.V, decrease, *(g.value for g in system.guards), *walls])
+        roots = frame([system.V, decrease, *(g.value for g in system.guards), *state_constraints])
         self._V = Tape(roots[:1], system.q + frame.w, arithmetic)
         self._all = Tape(roots, system.q + frame.w, arithmetic)
         self.cost, self._has_network = self._all.cost, system.has_network
@@ -64,8 +64,8 @@ class BoxTests:
     def _bound_V(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
         V = self._V(centre, half)[0]
         low = forms.lower_bound(V)
-        for fence in self._fences(centre, half):
-            low = np.where(is_positive(fence, self._margin), np.inf, low)
+        for invariant_face in self._invariant_faces(centre, half):
+            low = np.where(is_positive(invariant_face, self._margin), np.inf, low)
         return low, V.centre.upper()[0], V.spread()[0]
 
     def blur(self, half: Array, at_origin: Array) -> Array:
@@ -83,21 +83,23 @@ class BoxTests:
 
     def is_admissible(self, found: Enclosures, level: float) -> Array:
         """Whether f is defined on the box, and the box's part of V <= level is in the domain."""
-        if not (found.guards or found.walls):
+        if not (found.guards or found.state_constraints):
             return np.ones(len(found.at_origin), dtype=bool)
         return self._admissible(found, np.full(1, level))
 
-    def decreases(self, found: Enclosures, levels: Array, hints: Array, asked: Array) -> Array:
+    def decreases(
+        self, found: Enclosures, levels: Array, multipliers: Array, asked: Array
+    ) -> Array:
         """Whether V decreases on each asked box's part of V <= level, but for x* itself.
 
         A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative.
         """
-        m, proved = len(hints) // 2, np.zeros(len(asked), dtype=bool)
-        usable = asked & np.all(hints >= 0, axis=0) & np.all(hints[m + 1 :] > 0, axis=0)
+        m, proved = len(multipliers) // 2, np.zeros(len(asked), dtype=bool)
+        usable = asked & np.all(multipliers >= 0, axis=0) & np.all(multipliers[m + 1 :] > 0, axis=0)
         if len(k := np.flatnonzero(usable & found.at_origin & self._is_centred)):
-            proved[k] = self._at_origin(found.decrease[k], hints[:, k])
+            proved[k] = self._at_origin(found.decrease[k], multipliers[:, k])
         if len(k := np.flatnonzero(usable & ~found.at_origin)):
-            proved[k] = self._elsewhere(found.V[k], found.decrease[k], levels[k], hints[:, k])
+            proved[k] = self._elsewhere(found.V[k], found.decrease[k], levels[k], multipliers[:, k])
         return proved
 
 
@@ -139,16 +141,18 @@ def _is_admissible(found: Enclosures, level: Array, margin: float) -> Array:
     admissible = np.ones(len(found.at_origin), dtype=bool)
     for guard in found.guards:
         admissible = admissible & is_positive(guard, margin)
-    for wall in found.walls:
+    for inequality in found.state_constraints:
         # Any weight >= 0 is sound; this one cancels the slopes as far as it can.
         V = found.V
-        slopes = [k for k, (i, j) in enumerate(wall.terms) if i == 0 < j and (0, j) in V.terms]
-        a = wall.balls[slopes].centres().upper()
-        b = V.balls[[V.terms.index(wall.terms[k]) for k in slopes]].centres().upper()
+        slopes = [
+            k for k, (i, j) in enumerate(inequality.terms) if i == 0 < j and (0, j) in V.terms
+        ]
+        a = inequality.balls[slopes].centres().upper()
+        b = V.balls[[V.terms.index(inequality.terms[k]) for k in slopes]].centres().upper()
         ratio = np.add.reduce(a * b) / np.add.reduce(b * b) if slopes else 0 * level
         weight = np.where(ratio > 0, ratio, 0.0)
-        relaxed = forms.add(-wall, above_level(V, level).times(V.balls.around(weight[None])))
-        admissible = admissible & (is_positive(-wall, margin) | is_positive(relaxed, margin))
+        relaxed = forms.add(-inequality, above_level(V, level).times(V.balls.around(weight[None])))
+        admissible = admissible & (is_positive(-inequality, margin) | is_positive(relaxed, margin))
     return admissible
 
 
@@ -174,25 +178,25 @@ def as_matrices(form: Form, m: int) -> Balls:
     return form.balls.gather(plan)[upper] * form.balls.around(share)
 
 
-def _falls_from_origin(decrease: Form, hints: Array, n_q: int, margin: float) -> Array:
+def _falls_from_origin(decrease: Form, multipliers: Array, n_q: int, margin: float) -> Array:
     """On a box centred on x*, the constant and linear coefficients of `decrease` are exactly 0.
 
     That is because f and V's gradient vanish there. So it is enough that the quadratic part of
     -decrease is positive definite, and no small ball has to be left out.
     """
-    m = len(hints) // 2
-    quadratic, weights = -as_matrices(decrease, m)[1 + n_q :, 1 + n_q :], hints[1 + m + n_q :]
+    m = len(multipliers) // 2
+    quadratic, weights = -as_matrices(decrease, m)[1 + n_q :, 1 + n_q :], multipliers[1 + m + n_q :]
     return _is_robustly_definite(quadratic, weights, quadratic.around(0.0), margin)
 
 
 def _falls_below_level(
-    V: Form, decrease: Form, levels: Array, hints: Array, margin: float
+    V: Form, decrease: Form, levels: Array, multipliers: Array, margin: float
 ) -> Array:
     """The S-procedure: V - level - k decrease - sum mu_i (1 - d_i^2) > 0 for all d."""
-    m, number = len(hints) // 2, V.balls.around
-    factor, mu = number(hints[:1]), number(hints[1 : m + 1])
+    m, number = len(multipliers) // 2, V.balls.around
+    factor, mu = number(multipliers[:1]), number(multipliers[1 : m + 1])
     total = forms.add(above_level(V, levels), -decrease.times(factor))
-    weights = np.concatenate([np.ones((1, len(levels))), hints[m + 1 :]])
+    weights = np.concatenate([np.ones((1, len(levels))), multipliers[m + 1 :]])
     return _is_robustly_definite(
         as_matrices(total, m), weights, mu.stack([-mu.total(), mu]), margin
     )

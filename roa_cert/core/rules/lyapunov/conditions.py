@@ -112,7 +112,7 @@ class Conditions:
 
     def clearances(self) -> Iterator[Condition]:
         positive = [guard.value for guard in self.system.guards]
-        positive += [-wall for wall in self.system.walls_for_boxes]
+        positive += [-inequality for inequality in self.system.constraints_for_boxes]
         for model in self._models(positive):
             if not (self.is_local and self.algebra.range(model)[0] > 0):
                 yield self._condition(model, [], spares_origin=False)

@@ -28,13 +28,13 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemmas, Rules, Tools
-from roa_cert.core.rules.lyapunov.band import tests_for
 from roa_cert.core.rules.lyapunov.boxes import Enclosures
 from roa_cert.core.rules.lyapunov.frame import Frame, require_ideal, require_setting
 from roa_cert.core.rules.lyapunov.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.lyapunov.kinks import require_decrease_at_kinks
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.multipliers import check_in_either, read_tree, written_tree
+from roa_cert.core.rules.lyapunov.perturbed import tests_for
 from roa_cert.core.rules.lyapunov.singular import Neighbourhood, require_decrease_near_origin
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED, Tree
 
@@ -43,7 +43,7 @@ from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, 
 class Cover:
     T: Array
     codes: Array  # the tree, in breadth-first order
-    hints: Array  # a row for each DECREASES leaf, in that order; see `boxes.decreases`
+    multipliers: Array  # a row for each DECREASES leaf, in that order; see `boxes.decreases`
     neighbourhood: Neighbourhood | None = None  # for a singular linearisation
 
     def tree(self, system: System) -> Tree:
@@ -98,7 +98,7 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
     outside, decreasing, near = (
         np.flatnonzero(tree.code == code) for code in (OUTSIDE, DECREASES, NEAR_ORIGIN)
     )
-    if cover.hints.shape != (len(decreasing), 2 * tree.centre.shape[1] + 1):
+    if cover.multipliers.shape != (len(decreasing), 2 * tree.centre.shape[1] + 1):
         raise NotProved("the multipliers do not match the boxes")
     if len(near):
         require_ideal(system)
@@ -124,7 +124,7 @@ def check_cover(system: System, level: float, cover: Cover, arithmetic: type[Bal
     def are_decreasing(part: slice) -> None:
         every = np.ones(len(decreasing[part]), dtype=bool)
         if not tests.decreases(
-            admitted(decreasing[part]), level * every, cover.hints[part].T, every
+            admitted(decreasing[part]), level * every, cover.multipliers[part].T, every
         ).all():
             raise NotProved("V is not shown to decrease on a box")
 
@@ -163,7 +163,7 @@ class LevelByBoxes(Level):
         cover, near = self.evidence, self.evidence.neighbourhood
         evidence = {"T": cover.T.tolist(), "ranges": range_axes(statement.full)}
         evidence |= {"near_origin": near and asdict(near), "substeps": self.substeps}
-        return self.claim(), evidence | written_tree(cover.codes, cover.hints)
+        return self.claim(), evidence | written_tree(cover.codes, cover.multipliers)
 
     @classmethod
     def read(cls, claim: Any, evidence: Any, statement: Statement, rules: Rules) -> Self:
@@ -174,7 +174,7 @@ class LevelByBoxes(Level):
         T, ranges, near, substeps, tree, rows = fields.table(evidence, "evidence", keys)
         if ranges != range_axes(system):
             raise NotProved("ranges does not list the statement's ranges and signals")
-        codes, hints = read_tree(tree, rows, 2 * (system.n + len(ranges)) + 1)
+        codes, multipliers = read_tree(tree, rows, 2 * (system.n + len(ranges)) + 1)
         near = None if near is None else Neighbourhood.read(near, system.n)
-        cover = Cover(fields.square_matrix(T, "T", system.n), codes, hints, near)
+        cover = Cover(fields.square_matrix(T, "T", system.n), codes, multipliers, near)
         return cls.claiming(claim, cover, fields.integer(substeps, "substeps", 1, MAX_SUBSTEPS))

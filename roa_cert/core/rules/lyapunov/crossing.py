@@ -21,8 +21,10 @@ from roa_cert.core.rules.lyapunov.membership import faces
 def is_positive_nearby(system: System, e: Expr, point: Mapping[Expr, Expr]) -> bool:
     """Tell whether states of the claim at which e > 0 come as close as one likes to the point."""
     g, z, balls = system.constraints, system.z, dict(zip(point, enclose(point.values())))
-    gaps = enclose(substitute(system.fences, point))
-    closed = {face[:2] for face, gap in zip(faces(system, system.fences), gaps) if not gap < 0}
+    gaps = enclose(substitute(system.invariant_faces, point))
+    closed = {
+        face[:2] for face, gap in zip(faces(system, system.invariant_faces), gaps) if not gap < 0
+    }
     free = [i for i in range(system.n) if not closed & {(i, -1), (i, 1)}]
     if len(free) < len(g):
         return False

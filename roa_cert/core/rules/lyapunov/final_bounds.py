@@ -19,11 +19,11 @@ from roa_cert.core.model.system import System
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
 from roa_cert.core.rules.lyapunov import membership
-from roa_cert.core.rules.lyapunov.band import BandTests, banded
 from roa_cert.core.rules.lyapunov.boxes import above_level
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.level import Level
+from roa_cert.core.rules.lyapunov.perturbed import PerturbedTests, with_inner_level
 from roa_cert.core.rules.tree import DECREASES, can_split
 
 _ROUNDS, _MAX_ROUNDS, _AT_ONCE = 24, 100, 96
@@ -44,7 +44,7 @@ class FinalBounds(Lemma):
         level = given.need(Level)
         if not level.inner:
             raise NotProved("final bounds need an inner level")
-        system = banded(given.statement.full, level.inner, level.substeps)
+        system = with_inner_level(given.statement.full, level.inner, level.substeps)
         if not self.holds(*excursion(system, level.evidence, level.inner, self)):
             raise NotProved("the motions are not shown to end within the final bounds")
 
@@ -75,11 +75,11 @@ def excursion(
     n = len(system.loop.states)
     if system.P is not None and not system.is_sampled:
         reach = membership.reach_of_ellipsoid(system, level)
-        return membership.cut_at_fences(
+        return membership.cut_at_invariant_faces(
             system, *membership.as_states(system, [-r for r in reach], reach)
         )
     frame, tree = Frame(system, cover.T), cover.tree(system)
-    tests, offsets = BandTests(frame, Balls), Tape(frame(system.z), system.q + frame.w, Balls)
+    tests, offsets = PerturbedTests(frame, Balls), Tape(frame(system.z), system.q + frame.w, Balls)
     bound = Balls.program(_tops)
 
     def tops(centre: Array, half: Array) -> Array:
@@ -97,7 +97,7 @@ def excursion(
         ends = membership.as_states(
             system, [*map(arb, (-low).tolist())], [*map(arb, high.tolist())]
         )
-        return membership.cut_at_fences(system, *ends)
+        return membership.cut_at_invariant_faces(system, *ends)
 
     with precision(64), np.errstate(all="ignore"):
         centre, half = tree.centre[tree.code == DECREASES], tree.half[tree.code == DECREASES]

@@ -54,7 +54,7 @@ class Frame:
         return [to_fraction(inverse[i, i] * to_fmpq(level)) for i in range(self.system.n)]
 
 
-def nearest_wall(system: System) -> tuple[float, list[Expr]]:
+def nearest_half_space(system: System) -> tuple[float, list[Expr]]:
     """For a positive definite quadratic V, give the level and offset that first meet a flat wall.
 
     The ellipsoid reaches a'z = sqrt(c a'P^-1 a), in the direction P^-1 a. That is solved exactly
@@ -62,19 +62,21 @@ def nearest_wall(system: System) -> tuple[float, list[Expr]]:
     """
     assert system.P is not None
     nearest: tuple[float, list[Expr]] = math.inf, []
-    if not system.flat_walls:
+    if not system.half_spaces:
         return nearest
-    P, walls = rational_matrix(system.P), []
+    P, state_constraints = rational_matrix(system.P), []
     inverse = enclosed_inverse(P)
-    for wall, normal in system.flat_walls.items():
+    for inequality, normal in system.half_spaces.items():
         if used := [i for i, a in enumerate(normal) if a is not ex.ZERO]:
-            distance = -system.at_origin([wall])[0]
+            distance = -system.at_origin([inequality])[0]
             d, *a = enclose([distance, *(normal[i] for i in used)])
             with precision():
                 form = sum(x * y * inverse[i, j] for i, x in zip(used, a) for j, y in zip(used, a))
                 least = round_down(ball) if (ball := d * d / form).is_finite() else -math.inf
-            walls.append((least, distance, normal, used))
-    for least, distance, normal, used in sorted(walls, key=lambda wall: wall[0]):
+            state_constraints.append((least, distance, normal, used))
+    for least, distance, normal, used in sorted(
+        state_constraints, key=lambda inequality: inequality[0]
+    ):
         if least >= nearest[0]:
             break
         columns = P.solve(fmpq_mat([[int(i == j) for j in used] for i in range(system.n)]))
@@ -97,7 +99,7 @@ def require_setting(system: System, level: float) -> None:
     if system.P is not None:
         if not is_semidefinite(rational_matrix(system.P), strictly=True):
             raise NotProved("V is not positive definite")
-        if level > nearest_wall(system)[0]:
+        if level > nearest_half_space(system)[0]:
             raise NotProved("the region leaves the domain")
 
 

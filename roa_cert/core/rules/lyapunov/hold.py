@@ -25,7 +25,7 @@ from roa_cert.core.arithmetic import forms
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
 from roa_cert.core.arithmetic.tape import Tape
-from roa_cert.core.arithmetic.timed_forms import Layout
+from roa_cert.core.arithmetic.timed_forms import TimedForms
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
@@ -69,7 +69,7 @@ class Hold:
     def __init__(self, system: System) -> None:
         loop, plant = system.loop, system.loop.plant
         self._system, self._loop, self._n = system, loop, len(loop.states)
-        self.layout, z = Layout(len(system.q) + system.n), system.z[: self._n]
+        self.layout, z = TimedForms(len(system.q) + system.n), system.z[: self._n]
         self._varying = np.array([system.q.index(e) for e in system.varying], dtype=np.intp)
         self._instants = ex.variables("instant", len(system.varying))
         # Balls forget that a term -k z_i shrinks an error, so it is integrated apart.

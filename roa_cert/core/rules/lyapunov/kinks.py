@@ -23,7 +23,7 @@ from roa_cert.core.model.regular import vanishes_at
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.singular import (
     Neighbourhood,
-    cube_behind_fences,
+    cube_behind_faces,
     require_positive_on_faces,
 )
 
@@ -35,7 +35,7 @@ def require_decrease_at_kinks(
 ) -> None:
     """Raise NotProved unless V decreases on the neighbourhood, wherever f is defined there."""
     goal = -_BlowUp(frame, near)(frame([frame.system.decrease])[0])
-    require_positive_on_faces(Tape([goal], frame.w, arithmetic), cube_behind_fences(frame), margin)
+    require_positive_on_faces(Tape([goal], frame.w, arithmetic), cube_behind_faces(frame), margin)
 
 
 class _BlowUp:

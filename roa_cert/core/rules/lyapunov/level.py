@@ -10,7 +10,7 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas
-from roa_cert.core.rules.lyapunov.band import banded
+from roa_cert.core.rules.lyapunov.perturbed import with_inner_level
 from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 
 _EVERY = {
@@ -37,7 +37,7 @@ class Level(Lemma):
 
     def system(self, given: Lemmas) -> System:
         """Return the system whose `decrease` the evidence shows to be negative."""
-        system = banded(given.statement.full, self.inner, self.substeps)
+        system = with_inner_level(given.statement.full, self.inner, self.substeps)
         return reduced(system, given.find(Reduction))
 
     def claim(self) -> Json:
@@ -51,7 +51,7 @@ class Level(Lemma):
 
     def text(self, given: Lemmas) -> list[str]:
         system, reduction = given.statement.system, given.find(Reduction)
-        where = "Every state" + " of [domain]" * bool(system.fences)
+        where = "Every state" + " of [domain]" * bool(system.invariant_faces)
         where += " on the constraints" * bool(system.constraints)
         if self.level < math.inf:
             level = bound_text(self.level, up=False)

@@ -39,28 +39,30 @@ def offsets(system: System, states: Array, turns: Array) -> Balls:
         return whole - turn * Balls.around(turns.T)
 
 
-def faces(system: System, walls: Sequence[Expr]) -> Iterator[tuple[int, int, arb, arb]]:
+def faces(system: System, state_constraints: Sequence[Expr]) -> Iterator[tuple[int, int, arb, arb]]:
     """Yield each bound on a state as (i, side, a, b): side z_i <= a, and side x_i <= b."""
     sides = {z * side: (i, side) for i, z in enumerate(system.z) for side in (-1, 1)}
-    for wall, distance in zip(walls, system.at_origin(walls)):
-        i, side = sides[wall - distance]
+    for inequality, distance in zip(state_constraints, system.at_origin(state_constraints)):
+        i, side = sides[inequality - distance]
         offset, state = enclose([-distance, system.centre[i] * side - distance])
         yield i, side, offset, state
 
 
-def behind_fences(
+def behind_faces(
     system: System,
     z: Balls,
     states: Array | None = None,
     turns: Array | None = None,
-    walls: Sequence[Expr] | None = None,
+    state_constraints: Sequence[Expr] | None = None,
 ) -> Array:
     """Tell which offsets are behind the fences, or other bounds on the states.
 
     A state that is not turned may lie on a face.
     """
     inside = np.ones(z.mid.shape[1], dtype=bool)
-    for i, side, offset, state in faces(system, system.fences if walls is None else walls):
+    for i, side, offset, state in faces(
+        system, system.invariant_faces if state_constraints is None else state_constraints
+    ):
         behind = (z[i] if side > 0 else -z[i]).upper() <= round_down(offset)
         if states is not None and turns is not None:
             behind = np.where(turns[:, i] == 0, states[:, i] * side <= round_down(state), behind)
@@ -68,10 +70,10 @@ def behind_fences(
     return inside
 
 
-def cut_at_fences(system: System, low: Array, high: Array) -> tuple[Array, Array]:
+def cut_at_invariant_faces(system: System, low: Array, high: Array) -> tuple[Array, Array]:
     """Take what lies beyond the fences off a box of states."""
     low, high = low.copy(), high.copy()
-    for i, side, _, state in faces(system, system.fences):
+    for i, side, _, state in faces(system, system.invariant_faces):
         if side > 0:
             high[i] = min(high[i], round_up(state))
         else:

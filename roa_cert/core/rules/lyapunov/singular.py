@@ -59,10 +59,10 @@ class Neighbourhood:
         return np.all(np.abs(centre[:, n_q:]) + half[:, n_q:] <= self.reach(), axis=1)
 
 
-def cube_behind_fences(frame: Frame) -> Orthant:
+def cube_behind_faces(frame: Frame) -> Orthant:
     """Halve the cube for each fence through x* that lies across one of its axes."""
     cube = [(-1, 1)] * frame.system.n
-    for offset, parts in map(ex.terms, frame(frame.system.fences)):
+    for offset, parts in map(ex.terms, frame(frame.system.invariant_faces)):
         if not offset and len(parts) == 1 and parts[0][1] in frame.w:
             cube[frame.w.index(parts[0][1])] = (-1, 0) if parts[0][0] > 0 else (0, 1)
     return tuple(cube)
@@ -70,7 +70,7 @@ def cube_behind_fences(frame: Frame) -> Orthant:
 
 def orthants(frame: Frame) -> list[Orthant]:
     """Split the cube by signs if there are kinks, so that abs(w_i) is a polynomial on each part."""
-    n, cube = frame.system.n, cube_behind_fences(frame)
+    n, cube = frame.system.n, cube_behind_faces(frame)
     if n <= MAX_KINKED_STATES and any(e.op == "max" for e in ex.in_order([frame.system.decrease])):
         return list(itertools.product(*([(a, a + 1) for a in range(*ends)] for ends in cube)))
     return [cube]

@@ -53,7 +53,7 @@ class Slices:
     T: Array
     cut: int  # the tree is in the first so many w
     codes: Array
-    hints: Array  # a row for each DECREASES leaf; see `SliceTests.decreases`
+    multipliers: Array  # a row for each DECREASES leaf; see `SliceTests.decreases`
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class SliceTests:
             raise NotProved("the region leaves the unit ball")
         self.n, self.cut, self.arithmetic = n, cut, arithmetic
         ranges = {q: ex.node("ball", data=(q.data, Fraction(0), Fraction(1))) for q in system.q}
-        positive = [*(g.value for g in system.guards), *(-e for e in system.walls_for_boxes)]
+        positive = [*(g.value for g in system.guards), *(-e for e in system.constraints_for_boxes)]
         roots, excesses, self.limits = without_limits(
             substitute(frame([*system.f, *positive]), ranges), frame.w
         )
@@ -133,7 +133,7 @@ class SliceTests:
             number(w), linear[:n], linear[n:], mids[:n], mids[n:], R, rows, axes, is_admissible
         )
 
-    def decreases(self, centre: Array, half: Array, hints: Array) -> Array:
+    def decreases(self, centre: Array, half: Array, multipliers: Array) -> Array:
         """Tell whether V decreases on each slice's part of the ball, but for 0.
 
         A row of hints holds the d at which p0 and m0 are taken; each h as a form in (1, d); the
@@ -141,7 +141,7 @@ class SliceTests:
         """
         found, number, count = self.enclose(centre, half), self.arithmetic.around, len(centre)
         n, size, m = self.n, self.size, len(self.limits)
-        point, h, mu, tau, t, s = np.split(hints.T, np.cumsum(self.counts)[:-1])
+        point, h, mu, tau, t, s = np.split(multipliers.T, np.cumsum(self.counts)[:-1])
         is_usable = np.all(np.vstack([mu, tau]) >= 0, axis=0) & np.all(np.vstack([t, s]) > 0, 0)
         is_off = centre.any(axis=1)
         point, mu = np.vstack([np.ones(count), point]) * is_off, mu * is_off
@@ -203,12 +203,14 @@ def check_slices(system: System, level: float, slices: Slices, arithmetic: type[
     outside, inside = (np.flatnonzero(tree.code == code) for code in (OUTSIDE, DECREASES))
     if len(outside) + len(inside) != np.sum(tree.code >= FIRST_LEAF):
         raise NotProved("a slice claims nothing")
-    if slices.hints.shape != (len(inside), sum(tests.counts)):
+    if slices.multipliers.shape != (len(inside), sum(tests.counts)):
         raise NotProved("the multipliers do not match the slices")
 
     def require(part: slice) -> None:
         nodes = inside[part]
-        if not tests.decreases(tree.centre[nodes], tree.half[nodes], slices.hints[part]).all():
+        if not tests.decreases(
+            tree.centre[nodes], tree.half[nodes], slices.multipliers[part]
+        ).all():
             raise NotProved("V is not shown to decrease on a slice")
 
     with precision(64):
@@ -229,13 +231,15 @@ class LevelBySlices(Level):
 
     def written(self, statement: Statement) -> tuple[Json, Json]:
         own = self.evidence
-        sizes = {"T": own.T.tolist(), "cut": own.cut, "width": own.hints.shape[1]}
-        return self.claim(), sizes | written_tree(own.codes, own.hints)
+        sizes = {"T": own.T.tolist(), "cut": own.cut, "width": own.multipliers.shape[1]}
+        return self.claim(), sizes | written_tree(own.codes, own.multipliers)
 
     @classmethod
     def read(cls, claim: Any, evidence: Any, statement: Statement, rules: Rules) -> Self:
         n, keys = statement.full.n, ("T", "cut", "width", "tree", "multipliers")
         T, cut, width, tree, rows = fields.table(evidence, "evidence", keys)
-        codes, hints = read_tree(tree, rows, fields.integer(width, "width", 1, 3 * MAX_SIZE**2))
+        codes, multipliers = read_tree(
+            tree, rows, fields.integer(width, "width", 1, 3 * MAX_SIZE**2)
+        )
         T, cut = fields.square_matrix(T, "T", n), fields.integer(cut, "cut", 1, n)
-        return cls.claiming(claim, Slices(T, cut, codes, hints))
+        return cls.claiming(claim, Slices(T, cut, codes, multipliers))

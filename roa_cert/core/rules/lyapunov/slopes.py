@@ -51,7 +51,10 @@ class SlopeBounds:
             for i, rate in enumerate(system.f)
             if z.data in rate.variables
         }
-        self._clearances = [*(g.value for g in system.guards), *(-e for e in system.walls)]
+        self._clearances = [
+            *(g.value for g in system.guards),
+            *(-e for e in system.state_constraints),
+        ]
         with precision(_BITS):
             self.P = arb_mat([[to_arb(entry) for entry in row] for row in system.P])
             if not is_clearly_definite(self.P):

@@ -123,7 +123,10 @@ def unit_conditions(
         ]
         return found
 
-    for clearance in (*(guard.value for guard in system.guards), *(-e for e in system.walls)):
+    for clearance in (
+        *(guard.value for guard in system.guards),
+        *(-e for e in system.state_constraints),
+    ):
         local = near([clearance])
         yield from (replace(c, states=len(local.w)) for c in local.clearances())
     for unit in units:

@@ -27,9 +27,9 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
-from roa_cert.core.rules.lyapunov.band import enclose_points
 from roa_cert.core.rules.lyapunov.crossing import is_positive_nearby
 from roa_cert.core.rules.lyapunov.level import Level
+from roa_cert.core.rules.lyapunov.perturbed import enclose_points
 from roa_cert.core.rules.lyapunov.reduction import Reduction
 
 MAX_PATH_POINTS = 200
@@ -87,7 +87,7 @@ def check_witness(system: System, witness: Witness, may_touch: bool = True) -> t
         raise NotProved("the witness's parameters are outside their ranges")
     q = dict(zip(system.q, map(ex.const, witness.q)))
     z = on_constraints(system, [ex.const(x) - c for x, c in zip(witness.state, system.centre)])
-    failure = (_failure if system.is_ideal else _failure_of_band)(
+    failure = (_failure if system.is_ideal else _failure_if_perturbed)(
         system, dict(zip(system.z, z)) | q, may_touch
     )
     if failure is None and system.is_semidefinite:
@@ -104,8 +104,10 @@ def check_witness(system: System, witness: Witness, may_touch: bool = True) -> t
         raise NotProved("the witness is the equilibrium")
     point = dict(zip(system.z, z)) | q
     corners = [[ex.ZERO] * system.n, *([*map(ex.const, p)] for p in witness.path), z]
-    for corner in corners if system.fences else ():
-        if not all(b <= 0 for b in enclose(substitute(system.fences, dict(zip(system.z, corner))))):
+    for corner in corners if system.invariant_faces else ():
+        if not all(
+            b <= 0 for b in enclose(substitute(system.invariant_faces, dict(zip(system.z, corner))))
+        ):
             raise NotProved("the way to the witness leaves the domain")
     if system.P is not None and is_semidefinite(rational_matrix(system.P)):
         top = round_up(enclose(substitute([system.V], point))[0])  # V is convex
@@ -145,7 +147,7 @@ def on_constraints(system: System, z: list[Expr], among: Sequence[int] | None = 
     return _zero_next_to([tied.get(i, v - z[i]) for i, v in enumerate(system.z)], system.z, z)
 
 
-def _failure_of_band(system: System, point: dict[Expr, Expr], may_touch: bool) -> str | None:
+def _failure_if_perturbed(system: System, point: dict[Expr, Expr], may_touch: bool) -> str | None:
     """The signals are held at the witness's values, and each sign takes its own."""
     signed = dict(point)
     for switch in system.switches:
@@ -194,8 +196,8 @@ def _failure(
             and (ball < 0 or fails_at_zero or is_crossed(-guard.value))
         ):
             return "singularity"
-    for wall in system.walls:  # every higher level goes past the wall
-        if (ball := value(wall)) > 0 or (ball >= 0 and is_crossed(wall)):
+    for inequality in system.state_constraints:  # every higher level goes past the wall
+        if (ball := value(inequality)) > 0 or (ball >= 0 and is_crossed(inequality)):
             return "domain"
     if not with_decrease:
         return None

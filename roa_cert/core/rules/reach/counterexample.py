@@ -19,7 +19,7 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Tools
 from roa_cert.core.rules.lyapunov.witness import Witness, on_constraints
-from roa_cert.core.rules.reach.flowpipes import Flowpipes, Hints, Reachability
+from roa_cert.core.rules.reach.flowpipes import Flowpipes, Reachability, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target, wrapped_loop
 
 _ROUNDING = 1e-9  # of the state's size, by which the start may differ from it
@@ -56,11 +56,11 @@ def start_boxes(starts: Sequence[Sequence[Expr]], q: Array) -> Balls:
 
 @dataclass(frozen=True, eq=False)
 class Counterexample(Lemma):
-    KEYS = "duration", *Hints.KEYS
+    KEYS = "duration", *StepAdvice.KEYS
 
     witness: Witness
     duration: float  # about how long its flowpipe takes
-    hints: Hints
+    advice: StepAdvice
 
     def start(self, statement: Statement) -> list[Expr]:
         state = np.array(self.witness.state)
@@ -73,7 +73,7 @@ class Counterexample(Lemma):
     def require_arrival(self, statement: Statement, target: Target, tools: Tools) -> None:
         """The flowpipe may leave [domain] on its way, since the start then fails anyhow."""
         problem = ReachAvoid(wrapped_loop(statement), target=target)
-        reach = Reachability(problem, self.hints, tools.step_control)
+        reach = Reachability(problem, self.advice, tools.step_control)
         box = start_boxes([self.start(statement)], np.array([self.witness.q]))
         for attempt in range(3):
             pipes = Flowpipes(reach, box, 0 * box.mid)
@@ -98,12 +98,12 @@ class Counterexample(Lemma):
 
     def written(self, statement: Statement) -> tuple[Json, Json]:
         claim = {"state": self.witness.state, "q": self.witness.q}
-        return claim, {"duration": self.duration} | self.hints.written()
+        return claim, {"duration": self.duration} | self.advice.written()
 
     @staticmethod
-    def parts(claim: Any, advice: Sequence[Any], loop: Loop) -> tuple[Witness, float, Hints]:
+    def parts(claim: Any, values: Sequence[Any], loop: Loop) -> tuple[Witness, float, StepAdvice]:
         """Read the claim, and the values of KEYS."""
-        (state, q), (duration, *hints) = fields.table(claim, "claim", ("state", "q")), advice
+        (state, q), (duration, *advice) = fields.table(claim, "claim", ("state", "q")), values
         state = fields.numbers(state, "state", len(loop.states))
         witness = Witness(state, fields.numbers(q, "q", len(loop.parameters)))
-        return witness, fields.number(duration, "duration"), Hints.read(hints, loop)
+        return witness, fields.number(duration, "duration"), StepAdvice.read(advice, loop)

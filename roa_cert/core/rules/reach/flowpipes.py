@@ -22,7 +22,7 @@ from roa_cert.core.rules.reach.targets import Containment
 
 
 @dataclass(frozen=True, eq=False)
-class Hints:
+class StepAdvice:
     """Advice for a step-size control."""
 
     scales: Array  # a typical size of each of the integrator's variables
@@ -36,7 +36,7 @@ class Hints:
         return vars(self) | {"scales": self.scales.tolist()}
 
     @classmethod
-    def read(cls, values: Sequence[Any], loop: Loop) -> "Hints":
+    def read(cls, values: Sequence[Any], loop: Loop) -> "StepAdvice":
         scales, step, rescaled, resolution = values
         scales = fields.numbers(scales, "scales", len(loop.variables + loop.parameters))
         step, resolution = fields.number(step, "step"), fields.number(resolution, "resolution")
@@ -74,7 +74,7 @@ class FlowpipeBounds:
 
 
 class Driver(Control, Protocol):
-    def __init__(self, integrator: Integrator, problem: ReachAvoid, hints: Hints) -> None: ...
+    def __init__(self, integrator: Integrator, problem: ReachAvoid, advice: StepAdvice) -> None: ...
 
     def follow(
         self,
@@ -93,13 +93,13 @@ class Driver(Control, Protocol):
 class Reachability:
     """The recorded programs for one problem."""
 
-    def __init__(self, problem: ReachAvoid, hints: Hints, driver: type[Driver]) -> None:
-        self.problem, self.hints, loop = problem, hints, problem.loop
+    def __init__(self, problem: ReachAvoid, advice: StepAdvice, driver: type[Driver]) -> None:
+        self.problem, self.advice, loop = problem, advice, problem.loop
         used = frozenset().union(*(rate.variables for rate in loop.at_samples.values))
-        rescaled = [i for i, x in enumerate(loop.states) if hints.rescaled and x.data in used]
+        rescaled = [i for i, x in enumerate(loop.states) if advice.rescaled and x.data in used]
         self.integrator = Integrator(loop, problem.domain, problem.watched, rescaled)
         self.containment = Containment(problem)
-        self.driver = driver(self.integrator, problem, hints)
+        self.driver = driver(self.integrator, problem, advice)
         self.step = self.integrator.stepper(self.driver)
 
 

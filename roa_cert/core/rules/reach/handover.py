@@ -144,7 +144,11 @@ def check_switch_fires(
     statement: Statement, approach: Approach, switch: Switch, shifts: Shifts
 ) -> None:
     """The approach is about the statement's plant, and its goal lies in the switch's set."""
-    system, scope, walls = statement.system, approach.plant.scope, _walls(statement, approach)
+    system, scope, state_constraints = (
+        statement.system,
+        approach.plant.scope,
+        _state_constraints(statement, approach),
+    )
     if not _have_one_plant(statement, approach):
         raise NotProved("the two laws do not have the same plant, limits and timing")
     if any(centre is not system.centre[x.data[1]] for x, centre in approach.angles.items()):
@@ -155,7 +159,7 @@ def check_switch_fires(
         r = {k: ex.dot(map(ex.const, row), system.z) for k, row in zip(switch.free, shifts)}
         (V,) = substitute([system.V], {system.z[k]: system.z[k] - r[k] for k in r})
         needed = [V - ex.const(switch.level)]
-        for i, side, room, spread in walls if switch.free else ():
+        for i, side, room, spread in state_constraints if switch.free else ():
             gap = room - r.get(i, ex.ZERO) * side
             needed += [-gap, V * spread - gap**2]
     offsets = {x: c + z for x, c, z in zip(scope.x, system.centre, system.z)}
@@ -185,14 +189,16 @@ def check_switch_is_safe(
     if approach.domain and not is_kept:
         if "period" in tables.get("controller", {}):
             raise NotProved("the second law is not proved to stay in [domain] between samples")
-        walls = _walls(statement, approach)
-        if not switch.free and any(top * spread > room**2 for *_, room, spread in walls):
+        state_constraints = _state_constraints(statement, approach)
+        if not switch.free and any(
+            top * spread > room**2 for *_, room, spread in state_constraints
+        ):
             raise NotProved("from parts of the handoff set the second law may leave [domain]")
 
 
 def _form(statement: Statement) -> fmpq_mat:
     system = statement.system
-    if system.discrete or system.fences or statement.radius is not None:
+    if system.discrete or system.invariant_faces or statement.radius is not None:
         raise NotProved("a handover needs a flow, with an exact equilibrium inside its [domain]")
     if system.P is None or not is_semidefinite(rational_matrix(system.P), strictly=True):
         raise NotProved("a handover needs a positive definite quadratic V")
@@ -222,17 +228,19 @@ def _have_one_plant(statement: Statement, approach: Approach) -> bool:
     )
 
 
-def _walls(statement: Statement, approach: Approach) -> list[tuple[int, int, Fraction, Fraction]]:
+def _state_constraints(
+    statement: Statement, approach: Approach
+) -> list[tuple[int, int, Fraction, Fraction]]:
     """For each bound: its state, side and distance, and the largest z_i^2 on V <= 1."""
-    inverse, walls = _form(statement).inv(), []
+    inverse, state_constraints = _form(statement).inv(), []
     for i, ends in approach.domain.items():
         for side, end in zip((-1, 1), ends):
             if end is not None:
                 room = round_down(enclose([(end - statement.system.centre[i]) * side])[0])
                 if not room > 0:
                     raise NotProved("the equilibrium is not inside [domain]")
-                walls.append((i, side, Fraction(room), to_fraction(inverse[i, i])))
-    return walls
+                state_constraints.append((i, side, Fraction(room), to_fraction(inverse[i, i])))
+    return state_constraints
 
 
 def _is_symmetry(statement: Statement, free: tuple[int, ...], may_move: bool) -> bool:

@@ -93,10 +93,10 @@ class OtherEquilibrium(Counterexample):
 
     @classmethod
     def read(cls, claim: Any, evidence: Any, statement: Statement, rules: Rules) -> Self:
-        point, radius, V, lemmas, *advice = fields.table(evidence, "evidence", _OWN + cls.KEYS)
-        witness, duration, hints = cls.parts(claim, advice, statement.system.loop)
+        point, radius, V, lemmas, *rest = fields.table(evidence, "evidence", _OWN + cls.KEYS)
+        witness, duration, advice = cls.parts(claim, rest, statement.system.loop)
         tables = other_tables(statement, witness.q, point) | {"lyapunov": V}
         rules = [rule for rule in rules if issubclass(rule, Level | Reduction)]
         return cls(
-            witness, duration, hints, Lemmas.read(lemmas, read_statement(tables, radius), rules)
+            witness, duration, advice, Lemmas.read(lemmas, read_statement(tables, radius), rules)
         )

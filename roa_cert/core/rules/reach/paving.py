@@ -24,7 +24,7 @@ from roa_cert.core.model.loop import Loop
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Tools
 from roa_cert.core.rules.reach.cells import ProvedCells, Window
-from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds, Flowpipes, Hints, Reachability
+from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds, Flowpipes, Reachability, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
 from roa_cert.core.rules.tree import (
     DECREASES,
@@ -50,10 +50,10 @@ class Paving:
     ranks: Array  # of each proved leaf, in that order
     depths: Array  # for each, how often to halve each parameter's range
     durations: Array  # and about how long its flowpipes take
-    hints: Hints
+    advice: StepAdvice
 
     CELLS = "mid", "half", "tree"
-    ADVICE = "ranks", "depths", "durations", *Hints.KEYS
+    ADVICE = "ranks", "depths", "durations", *StepAdvice.KEYS
 
     @cached_property
     def tree(self) -> Tree:
@@ -74,12 +74,12 @@ class Paving:
         """Return the cells, and the advice for their flowpipes."""
         cells = self.window.mid.tolist(), self.window.half.tolist(), fields.pack(self.codes, "u1")
         arrays = map(fields.pack, (self.ranks, self.depths, self.durations), ("<u2", "u1", "<f4"))
-        return dict(zip(self.CELLS, cells)), dict(zip(self.ADVICE, arrays)) | self.hints.written()
+        return dict(zip(self.CELLS, cells)), dict(zip(self.ADVICE, arrays)) | self.advice.written()
 
     @classmethod
     def read(cls, values: Sequence[Any], loop: Loop) -> "Paving":
         """Read the values of CELLS and then ADVICE."""
-        mid, half, tree, ranks, depths, durations, *hints = values
+        mid, half, tree, ranks, depths, durations, *advice = values
         n, n_q = len(loop.states), len(loop.parameters)
         window = Window(*(np.array(fields.numbers(row, "the window", n)) for row in (mid, half)))
         if not np.all(window.half > 1e-200):
@@ -99,7 +99,7 @@ class Paving:
             raise NotProved(f"a cell is past the limit of {2**MAX_PIECES_LOG:,} flowpipes")
         if (2**halvings).sum() > (most := most_flowpipes(n + n_q)):
             raise NotProved(f"the cells are past the limit of {most:,} flowpipes")
-        return cls(window, codes, ranks, depths, durations, Hints.read(hints, loop))
+        return cls(window, codes, ranks, depths, durations, StepAdvice.read(advice, loop))
 
 
 def most_flowpipes(axes: int) -> int:
@@ -129,7 +129,7 @@ def check_paving(
     if bounds:
         target = replace(problem.target, level=min(problem.target.level, bounds.top))
         problem = replace(problem, target=target)
-    reach = Reachability(problem, paving.hints, tools.step_control)
+    reach = Reachability(problem, paving.advice, tools.step_control)
     centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
     ranks = np.where(paving.codes == OPEN, MAX_RANK + 1, 0)
     ranks[is_proved] = paving.ranks * (not bounds and ProvedCells.suit(problem.loop))
@@ -184,8 +184,6 @@ def _require_arrival(
         if axes is not None:
             centre, half, parent = children(centre, half, axes[left], centre.shape[1])
             durations = durations[parent]
-        retries, starts = retries - len(centre), range(0, len(centre), _RETRY_BATCH)
-        due += [
-            (attempt + 1, *(a[k : k + _RETRY_BATCH] for a in (centre, half, durations)))
-            for k in starts
-        ]
+        retries -= len(centre)
+        for part in (slice(k, k + _RETRY_BATCH) for k in range(0, len(centre), _RETRY_BATCH)):
+            due.append((attempt + 1, centre[part], half[part], durations[part]))

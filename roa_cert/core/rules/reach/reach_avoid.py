@@ -67,19 +67,25 @@ def start_faces(statement: Statement) -> list[Expr]:
     """The bounds on states, which every start has to be behind. Angles are left to `margins`."""
     system = statement.system
     sides = [z * s for i, z in enumerate(system.z) if i not in statement.turns for s in (-1, 1)]
-    flat = [wall for wall in system.state_walls if wall - system.at_origin([wall])[0] in sides]
-    return [*flat, *system.fences]
+    flat = [
+        inequality
+        for inequality in system.domain_faces
+        if inequality - system.at_origin([inequality])[0] in sides
+    ]
+    return [*flat, *system.invariant_faces]
 
 
-def fenced_angles(statement: Statement) -> list[Expr]:
+def bounded_angles(statement: Statement) -> list[Expr]:
     """A turn carries an angle round its fence, so flowpipes keep these within half a turn."""
-    fenced = frozenset().union(*(fence.variables for fence in statement.system.fences))
-    return [z for i in statement.turns if (z := statement.system.z[i]).data in fenced]
+    bounded = frozenset().union(
+        *(invariant_face.variables for invariant_face in statement.system.invariant_faces)
+    )
+    return [z for i in statement.turns if (z := statement.system.z[i]).data in bounded]
 
 
 def turning_angles(statement: Statement) -> tuple[int, ...]:
     return tuple(
-        i for i in statement.turns if statement.system.z[i] not in fenced_angles(statement)
+        i for i in statement.turns if statement.system.z[i] not in bounded_angles(statement)
     )
 
 
@@ -87,8 +93,12 @@ def margins(statement: Statement) -> tuple[list[Expr], list[Expr]]:
     """The rest of [domain], as what must not be negative: on the angles, and on the inputs."""
     system, faces = statement.system, start_faces(statement)
     angles = [system.z[i] for i in statement.turns]
-    walls = with_wrapped([-wall for wall in system.state_walls if wall not in faces], angles)
-    return walls, _as_seen(statement, [-wall for wall in statement.input_walls])
+    state_constraints = with_wrapped(
+        [-inequality for inequality in system.domain_faces if inequality not in faces], angles
+    )
+    return state_constraints, _as_seen(
+        statement, [-inequality for inequality in statement.input_constraints]
+    )
 
 
 def _as_seen(statement: Statement, roots: Sequence[Expr]) -> list[Expr]:
@@ -112,8 +122,12 @@ def wrapped_loop(statement: Statement) -> Loop:
 def reach_avoid(statement: Statement) -> ReachAvoid:
     """Return the loop in [domain], as yet with no target."""
     system, (of_angles, of_inputs) = statement.system, margins(statement)
-    of_angles += [ex.PI + a * side for a in fenced_angles(statement) for side in (-1, 1)]
-    faces = [wall for wall in start_faces(statement) if wall not in system.fences]
+    of_angles += [ex.PI + a * side for a in bounded_angles(statement) for side in (-1, 1)]
+    faces = [
+        inequality
+        for inequality in start_faces(statement)
+        if inequality not in system.invariant_faces
+    ]
     if not (system.is_sampled or statement.seams):
         faces = [face for face in faces if not _is_never_crossed(system, face)]
     domain = Domain(tuple(of_angles), tuple(of_inputs), tuple(faces))

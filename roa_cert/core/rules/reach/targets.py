@@ -8,7 +8,7 @@ import numpy as np
 
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.definite import rational_matrix
-from roa_cert.core.arithmetic.jet_tape import enclose_on
+from roa_cert.core.arithmetic.tube_tape import enclose_on
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
@@ -74,8 +74,8 @@ class Containment:
         self._ranges = Balls.program(self._ranges_of_constraints)
 
     def _ranges_of_constraints(self, sets: Sets) -> list[Balls]:
-        jets = enclose_on(sets.tube(), self.target.constraints, self._variables)
-        return [jet.values() for jet in jets]
+        models = enclose_on(sets.tube(), self.target.constraints, self._variables)
+        return [model.values() for model in models]
 
     def _misses_constraints(self, sets: Sets) -> Array:
         misses = np.zeros(sets.centre.shape[1], dtype=bool)
@@ -85,14 +85,14 @@ class Containment:
 
     def _top_and_centre(self, sets: Sets) -> tuple[Array, list[Balls]]:
         count = len(self.target.heights)
-        jets = enclose_on(sets.tube(), [*self.target.heights, *self._places], self._variables)
-        top = np.maximum.reduce(np.stack([jet.values().upper() for jet in jets[:count]]))
+        models = enclose_on(sets.tube(), [*self.target.heights, *self._places], self._variables)
+        top = np.maximum.reduce(np.stack([model.values().upper() for model in models[:count]]))
         is_flat = not (self.target.part and self.target.part[0].system.constraints)
         places = []
-        for e, jet in zip(self._places, jets[count:]):
+        for e, model in zip(self._places, models[count:]):
             if e.op == "wrap":  # math.pi is below pi
-                top = np.where(jet.values().sizes() < math.pi, top, np.inf)
-            places.append(jet.poly if is_flat else jet.values()[None])
+                top = np.where(model.values().sizes() < math.pi, top, np.inf)
+            places.append(model.poly if is_flat else model.values()[None])
         return top, places
 
     def __call__(self, sets: Sets) -> tuple[Array, Array]:
@@ -108,6 +108,6 @@ class Containment:
             is_joined = membership.in_proved_leaves(z, self.target.part[1].T, self._tree)
             if system.discrete or not system.is_ideal:
                 is_joined &= self._heights.stay_below(z.around(0 * z.mid), z, self.target.part[2])
-            inside[inside] = is_joined & membership.behind_fences(system, z)
+            inside[inside] = is_joined & membership.behind_faces(system, z)
         is_empty = ~inside & self._misses_constraints(sets)
         return inside | is_empty, np.where(is_empty, 0.0, top)
