@@ -1,11 +1,14 @@
 """Regions of attraction that are proved for the true dynamics, rounding included."""
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from roa_cert.core.errors import ProblemError, SolverError
 
 if TYPE_CHECKING:
+    from roa_cert.answers.auditing import audit
     from roa_cert.answers.box_design import largest_box
     from roa_cert.answers.certificates import check, load_result
     from roa_cert.answers.containment import check_box
@@ -44,6 +47,7 @@ __all__ = [
     "ProblemError",
     "Result",
     "SolverError",
+    "audit",
     "basin",
     "certify",
     "check",
@@ -60,7 +64,26 @@ __all__ = [
 ]
 
 
+class _Audit(ModuleType):
+    """`roa_cert.audit` is both the second checker's package and the function that runs it."""
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return import_module("roa_cert.answers.auditing").audit(*args, **options)
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "audit" and isinstance(value, ModuleType):  # importing it comes through here
+            value.__class__ = _Audit
+        super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
+
+
 def __getattr__(name: str) -> Any:
+    if name == "audit":
+        return import_module("roa_cert.audit")
     if name not in _HOMES:
         raise AttributeError(f"module 'roa_cert' has no attribute {name!r}")
     return getattr(import_module(f"roa_cert.{_HOMES[name]}"), name)

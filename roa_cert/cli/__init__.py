@@ -22,7 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     # numba leaves a great many objects, and walking through them is a fifth of a short run.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    notice = contextlib.nullcontext() if args.command == "examples" else compile_notice("roa-cert")
+    notice = (
+        contextlib.nullcontext()
+        if args.command in ("examples", "audit")
+        else compile_notice("roa-cert")
+    )
     try:
         with stopping.on_signals(), notice:
             status = args.run(args)

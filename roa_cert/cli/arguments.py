@@ -67,6 +67,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _json(check)
 
+    audit = add("audit", "check a certificate file with a second, independent checker")
+    audit.add_argument("certificate", metavar="CERT")
+    audit.add_argument(
+        "--time-limit", type=float, default=600.0, metavar="S", help="in seconds (default 600)"
+    )
+    _json(audit)
+
     _problem(add("compare", "run every method, side by side"))
 
     enlarge = add("enlarge", "search for a V with a larger region, and prove it")

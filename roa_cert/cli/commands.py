@@ -72,6 +72,15 @@ def check(args: Namespace) -> int:
     return 0 if verdict else 1
 
 
+def audit(args: Namespace) -> int:
+    from roa_cert.answers.auditing import audit as audit_file
+
+    with check_line() as progress:
+        verdict = audit_file(args.certificate, args.time_limit, progress=progress)
+    print(report.as_json(verdict.to_dict()) if args.json else verdict)
+    return verdict.exit_code
+
+
 def compare(args: Namespace) -> int:
     from roa_cert.search.compare import compare_methods
 

@@ -74,15 +74,16 @@ def progress_line(text: Callable[..., str] = bracket_text) -> Iterator[Callable[
 
 
 @contextlib.contextmanager
-def check_line() -> Iterator[Callable[[str, float], None] | None]:
+def check_line() -> Iterator[Callable[..., None] | None]:
     """Like `progress_line`, but with no thread, since the checks in Arb have to fork."""
     start, width, shown = time.monotonic(), 0, ("", 0.0)
 
-    def show(what: str, share: float) -> None:
+    def show(what: str, share: float | None = None) -> None:
         nonlocal width, shown
         seconds = time.monotonic() - start
         if what != shown[0] or seconds > shown[1] + _PERIOD:
-            line = f"{seconds:4.0f} s  checking {what}: {int(100 * share)}%"
+            done = what if share is None else f"checking {what}: {int(100 * share)}%"
+            line = f"{seconds:4.0f} s  {done}"
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
             width, shown = len(line), (what, seconds)
 
