@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
-from roa_cert.answers.certificates import MAX_BYTES, Verdict
+from roa_cert.answers.certificates import MAX_BYTES
 from roa_cert.answers.migrations import in_the_present_version
+from roa_cert.audit import Finding, Verdict
+from roa_cert.audit import audit as audit_content
 from roa_cert.core.certificate import parse_certificate
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.files import PathLike, read_limited
