@@ -85,10 +85,11 @@ class Integrator:
             rates = mean_rates(field, moved(start, [r.midpoint() for r in rates]), h)
         guess = [r.midpoint() for r in rates]
         radii = [magnitude(r - p) for r, p in zip(rates, guess)]
+        units = [s + abs(float(x.ranges[0])) for x, s in zip(start, self.scales)]
         for _ in range(ATTEMPTS):
             # Each state gets a little of the largest radius, which spreads within the step.
-            share = max(float(r) / s for r, s in zip(radii, self.scales)) / 20
-            radii = [(1.5 * r + share * s + TINY).upper() for r, s in zip(radii, self.scales)]
+            share = max(float(r) / s for r, s in zip(radii, units)) / 20
+            radii = [(1.5 * r + share * s + TINY).upper() for r, s in zip(radii, units)]
             if not all(r.is_finite() for r in radii):
                 return None
             rates = mean_rates(
