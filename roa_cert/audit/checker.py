@@ -71,7 +71,11 @@ def _finding(rule: str, error: Exception) -> Finding:
         return Finding(rule, error.status, str(error))
     if isinstance(error, RecursionError | MemoryError):
         return Finding(rule, NotCovered.status, "it is too large, or too deeply nested")
-    kind = "" if isinstance(error, Undefined) else f"it is malformed: {type(error).__name__}: "
+    kind = (
+        ""
+        if isinstance(error, Undefined)
+        else f"malformed, or a fault of this checker: {type(error).__name__}: "
+    )
     return Finding(rule, Fails.status, f"{kind}{error!s:.200}")
 
 

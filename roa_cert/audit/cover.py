@@ -49,6 +49,8 @@ class Cover:
     def __init__(self, conditions: Conditions, lemma: Lemma):
         self.conditions, self.loop = conditions, conditions.loop
         self.evidence = table(lemma.evidence, "the evidence", *EVIDENCE[lemma.rule])
+        if (near := self.evidence.get("near_origin")) is not None:
+            table(near, "`near_origin`", ("weights", "halvings", "order", "kinked"))
         self.k, size = len(self.loop.q), len(self.loop.z)
         self.space, self.w = Space(self.k + size), range(self.k, self.k + size)
         self.T = matrix(self.evidence["T"], size) if "T" in self.evidence else self._round()

@@ -26,7 +26,7 @@ from .expressions import (
     substitute,
     symbol,
 )
-from .reading import listed, table, whole
+from .reading import listed, whole
 from .subdivision import exclude
 from .verdict import Clock, Fails, NotCovered
 
@@ -40,7 +40,6 @@ def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> lis
         raise NotCovered("with a period, V has to be smooth at x*")
     advice = cover.evidence.get("near_origin")
     advice = advice or {"weights": [1] * size, "halvings": 3, "order": 5, "kinked": False}
-    table(advice, "`near_origin`", ("weights", "halvings", "order", "kinked"))
     weights = [whole(p, 1, 64) for p in listed(advice["weights"], "`weights`", size)]
     first, order = whole(advice["halvings"], 0, 200), whole(advice["order"], 1, 64)
     s = [symbol(f"s{i}") for i in range(size)]
@@ -59,7 +58,7 @@ def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> lis
             for a in s:
                 for side in (-1.0, 1.0):
                     exclude("V does not fall", [], scaled, box | {a: (side, side)}, clock)
-        except (Fails, Undefined):
+        except (Fails, NotCovered, Undefined):
             continue
         return [2.0 ** (-halvings * p) for p in weights]
     return None

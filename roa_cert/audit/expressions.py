@@ -169,7 +169,7 @@ def difference(root: Expr, steps: Mapping[Expr, Expr]) -> Expr:
     order, d = nodes([root]), dict(steps)
     after = dict(zip(order, substitute(order, {z: z + step for z, step in steps.items()})))
     for e in order:
-        if e.args and not e.constant:
+        if any(a in d for a in e.args):
             a, b = e.args[0], e.args[-1]
             if e.op in ("add", "mul"):
                 factors = [ONE, ONE] if e.op == "add" else [after[b], a]
