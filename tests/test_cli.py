@@ -7,6 +7,7 @@ import sys
 
 import pytest
 from bank import DATA, EXPECTED
+from lemmas import level_lemma
 
 from roa_cert.cli import main
 from roa_cert.rounding import rounded
@@ -58,7 +59,7 @@ def test_from_an_example_to_a_checked_certificate_and_a_picture(run, tmp_path):
     assert run("plot", "mine.json", "-o", "mine.png")[0] == 0
     assert (tmp_path / "mine.png").read_bytes().startswith(b"\x89PNG")
     content = json.loads((tmp_path / "mine.json").read_text())
-    content["claim"]["proved_level"] *= 1.01
+    level_lemma(content)["claim"]["level"] *= 1.01
     (tmp_path / "mine.json").write_text(json.dumps(content))
     status, out, _ = run("check", "mine.json", "--json")
     assert (status, strict(out)["valid"]) == (1, False)

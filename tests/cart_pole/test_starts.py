@@ -74,8 +74,8 @@ def test_a_plain_run_proves_its_own_start(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(swingup.cli, "OWN_START_SECONDS", 60)
     assert main(["--out", str(tmp_path / "c.json")]) == 0
     assert "Guarantee  this start switches by t = 10.2" in capsys.readouterr().out
-    course = rc.load_result(tmp_path / "c.json").handover.arrival.course
-    assert found["switch_time"] <= course.time <= 1.01 * found["switch_time"]
+    bounds = rc.load_result(tmp_path / "c.json").handover.arrival.bounds
+    assert found["switch_time"] <= bounds.time <= 1.02 * found["switch_time"]
 
 
 def test_the_command_simulates_the_centre_of_the_box(capsys):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from lemmas import lemma, level_lemma, without
 
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.tree import DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED
@@ -10,8 +11,11 @@ METHODS = pytest.mark.parametrize("method", ["interval", "sos"])
 
 
 def without_witness(content):
-    content["claim"] |= {"upper_bound": None, "witness": None}
-    return content
+    return without(content, "upper_bound")
+
+
+def evidence_of(content):
+    return level_lemma(content)["evidence"]
 
 
 @METHODS
@@ -19,13 +23,13 @@ def without_witness(content):
 @pytest.mark.parametrize("fast", [False, True])
 def test_a_level_just_above_the_largest_fails(content, check, name, method, fast):
     edited = content(name, method)
-    level = edited["claim"]["upper_bound"] * (1 + 1e-9)
+    level = lemma(edited, "upper_bound")["claim"]["upper_bound"] * (1 + 1e-9)
     assert check(without_witness(edited), fast=fast)
-    edited["claim"]["proved_level"] = level
+    level_lemma(edited)["claim"]["level"] = level
     assert not check(edited, fast=fast)
-    edited["evidence"]["T"] = (1.01 * np.array(edited["evidence"]["T"])).tolist()
+    evidence_of(edited)["T"] = (1.01 * np.array(evidence_of(edited)["T"])).tolist()
     assert not check(edited, fast=fast)
-    edited["claim"] |= {"status": "global", "proved_level": None}
+    level_lemma(edited)["claim"]["level"] = None
     assert not check(edited, fast=fast)
 
 
@@ -83,23 +87,23 @@ def test_a_global_claim_fails_however_far_away_the_fault_is(content, check, chan
 
 @pytest.mark.parametrize(
     "changes",
-    [{"upper_bound": 0.999}, {"witness": [0.5, 0]}, {"witness_q": [-1]}, {"witness_q": [1.5]}],
+    [{"upper_bound": 0.999}, {"state": [0.5, 0]}, {"q": [-1]}, {"q": [1.5]}],
 )
 def test_an_upper_bound_that_is_not_shown_fails(content, check, changes):
     edited = content("saturated", "interval")
-    edited["claim"] |= changes
+    lemma(edited, "upper_bound")["claim" if "upper_bound" in changes else "evidence"] |= changes
     assert "witness" in check(edited).message
 
 
 def with_tree(content, edit):
     """Edit a cover's codes, and keep the multipliers in step with them."""
-    evidence = content["evidence"]
-    codes = np.frombuffer(fields.unpack(evidence["tree"], "", 10**6), np.uint8)
-    planes = np.frombuffer(fields.unpack(evidence["multipliers"], "", 10**7), np.uint8)
+    evidence = evidence_of(content)
+    codes = fields.unpack(evidence["tree"], "", "u1", 10**6)
+    planes = fields.unpack(evidence["multipliers"], "", "u1", 10**7)
     edited = edit(codes.copy())
     kept = np.isin(np.flatnonzero(codes == DECREASES), np.flatnonzero(edited == DECREASES))
-    evidence["tree"] = fields.pack(edited.tobytes())
-    evidence["multipliers"] = fields.pack(planes.reshape(8, -1, len(kept))[..., kept].tobytes())
+    evidence["tree"] = fields.pack(edited, "u1")
+    evidence["multipliers"] = fields.pack(planes.reshape(8, -1, len(kept))[..., kept], "u1")
     return without_witness(content)
 
 
@@ -132,22 +136,22 @@ def test_a_tree_of_the_wrong_length_fails(content, check, edit, reason):
 @pytest.mark.parametrize("factor", [0.0, 0.5])
 def test_coordinates_that_leave_part_of_the_region_out_fail(content, check, method, name, factor):
     edited = content(name, method)
-    edited["evidence"]["T"] = (factor * np.array(edited["evidence"]["T"])).tolist()
+    evidence_of(edited)["T"] = (factor * np.array(evidence_of(edited)["T"])).tolist()
     assert not check(edited)
 
 
 def test_a_missing_argument_at_the_equilibrium_fails(content, check):
     edited = content("singular", "interval")
-    edited["evidence"]["near_origin"] = None
+    evidence_of(edited)["near_origin"] = None
     assert "equilibrium" in check(edited).message
 
 
 @pytest.mark.parametrize("name", ["saturated", "quartic"])
 def test_squares_that_are_cut_short_fail(content, check, name):
     edited = content(name, "sos")
-    proofs = edited["evidence"]["proofs"]
+    proofs = evidence_of(edited)["proofs"]
     for k, proof in enumerate(proofs):
-        edited["evidence"]["proofs"] = proofs[:k] + proofs[k + 1 :]
+        evidence_of(edited)["proofs"] = proofs[:k] + proofs[k + 1 :]
         assert not check(edited)
-        edited["evidence"]["proofs"] = [*proofs[:k], [], *proofs[k + 1 :]]
+        evidence_of(edited)["proofs"] = [*proofs[:k], [], *proofs[k + 1 :]]
         assert bool(check(edited)) == (not proof)

@@ -1,10 +1,12 @@
 import json
+import re
 import subprocess
 import sys
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from lemmas import lemma, level_lemma
 
 import roa_cert as rc
 from roa_cert.core.rules import fields
@@ -37,7 +39,7 @@ def test_the_verdict_spells_out_the_claim(content, check):
     for words in ("a*x + u", "V = x^2 + y^2", "ranges"):
         assert words in claim
     printed = claim.split("V <= ")[1].split()[0]
-    assert float(printed) == valid["claim"]["proved_level"] >= Fraction(printed)
+    assert float(printed) == level_lemma(valid)["claim"]["level"] >= Fraction(printed)
 
 
 def test_a_false_certificate_is_not_loaded(content, tmp_path):
@@ -48,18 +50,19 @@ def test_a_false_certificate_is_not_loaded(content, tmp_path):
         rc.load_result(tmp_path / "false.json")
 
 
-def places(value):
-    """Yield (container, key) for every entry, but only the first of each list."""
-    keys = value if isinstance(value, dict) else [0] if isinstance(value, list) and value else []
-    for key in list(keys):
+def places(value, is_whole=False):
+    """Yield (container, key) for every entry, but only the first of a list, lemmas aside."""
+    keys = value if isinstance(value, dict) else range(len(value))
+    for key in list(keys)[: None if is_whole or isinstance(value, dict) else 1]:
         yield value, key
-        yield from places(value[key])
+        if isinstance(value[key], dict | list):
+            yield from places(value[key], key == "lemmas")
 
 
 @METHODS
 def test_a_mistyped_or_missing_entry_gives_a_reason_or_changes_nothing(content, check, method):
     edited = content("singular", method)
-    largest = edited["claim"]["upper_bound"]
+    largest = lemma(edited, "upper_bound")["claim"]["upper_bound"]
 
     def is_refused():
         try:
@@ -76,7 +79,7 @@ def test_a_mistyped_or_missing_entry_gives_a_reason_or_changes_nothing(content, 
             assert is_refused() or value != "text"
         if isinstance(container, dict):
             del container[key]
-            has_default = key in ("time", "lyapunov", "V", "kinked")
+            has_default = key in ("time", "lyapunov", "V")
             assert is_refused() or has_default
         container[key] = original
     assert not is_refused()
@@ -90,8 +93,8 @@ def test_a_mistyped_or_missing_entry_gives_a_reason_or_changes_nothing(content, 
         (lambda data: b"\xff\x00\x80" + data, "not valid JSON"),
         (lambda data: b"[" * 100_000, "nested too deeply"),
         (lambda data: b"[1]", "is not a certificate"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "format version 99"),
-        (lambda data: data.replace(b'"status"', b'"status": "global", "status"'), "twice"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "format version 99"),
+        (lambda data: data.replace(b'"level"', b'"level": null, "level"'), "twice"),
     ],
 )
 def test_a_file_that_is_no_certificate_is_bad_input(certified, tmp_path, damage, reason):
@@ -105,10 +108,16 @@ def test_a_file_that_is_no_certificate_is_bad_input(certified, tmp_path, damage,
 @pytest.mark.parametrize("key", ["tree", "multipliers"])
 def test_damaged_packed_evidence_fails(content, check, key):
     edited = content("map", "interval")
-    text = edited["evidence"][key]
-    for damaged in (text[:-8], text[4:], text + "AAAA", "é", fields.pack(bytes(5_000_000))):
-        edited["evidence"][key] = damaged
-        assert f"evidence.{key}" in check(edited).message
+    text = level_lemma(edited)["evidence"][key]
+    for damaged in (
+        text[:-8],
+        text[4:],
+        text + "AAAA",
+        "é",
+        fields.pack(np.zeros(5_000_000), "u1"),
+    ):
+        level_lemma(edited)["evidence"][key] = damaged
+        assert re.search(rf"lemma 0 \(boxes\), .*{key}", check(edited).message)
 
 
 def test_the_checker_loads_no_solver_and_no_finder(certified, tmp_path):

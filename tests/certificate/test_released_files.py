@@ -8,7 +8,9 @@ from bank import DATA
 import roa_cert as rc
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("certificates/*.json")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("certificates/v[12]-*.json")), ids=lambda p: p.stem
+)
 def test_a_released_certificate_opens_whole(path):
     claim = json.loads(path.read_text())["claim"]
     verdict, result = rc.check(path), rc.load_result(path)

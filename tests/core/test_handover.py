@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lemmas import lemma
 
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
@@ -144,11 +145,11 @@ def test_the_whole_proof_is_checked_and_printed(saved):
         ("approach dynamics v", "2*u", "same plant"),
         ("approach controller limits u", ["-3", "3"], "same plant"),
         ("approach angles", ["x"], "same plant"),
-        ("approach controller law u", "-2*v", "does not end in the goal"),
+        ("approach controller law u", "-2*v", "does not end in the target"),
         ("approach start x", ["-1.06", "-0.95"], "do not cover"),
-        ("approach domain x", ["-1", "1"], "does not end in the goal"),
+        ("approach domain x", ["-1", "1"], "does not end in the target"),
         ("approach goal where", ["x^2 <= 0.25"], "goal is not"),
-        ("approach goal", 5, "approach is not valid"),
+        ("approach goal", 5, "(handover)"),
         ("switch level", 100, "not inside the proved region"),
         ("switch free", [2], "integer from 0 to 1"),
         ("approach controller period", "0.01", "same plant"),
@@ -156,14 +157,15 @@ def test_the_whole_proof_is_checked_and_printed(saved):
         ("shear", [[0, 2, 0.5]], "integer from 0 to 1"),
         ("shifts", [[1, 0]], "list of 0 entries"),
         ("switch box", [1, 1], "a box has no level"),
-        ("course time", 0.5, "claimed time and bounds"),
-        ("course low", [-2, -2, -1], "claimed time and bounds"),
+        ("bounds time", 0.5, "claimed time and bounds"),
+        ("bounds low", [-2, -2, -1], "claimed time and bounds"),
     ],
 )
 def test_a_tampered_handover_fails(saved, tmp_path, place, value, reason):
     content = json.loads(saved.read_text())
     *keys, last = place.split()
-    table = content["handover"]
+    parts = lemma(content, "handover")
+    table = parts["claim" if place.split()[0] in parts["claim"] else "evidence"]
     for key in keys:
         table = table[key]
     table[last] = value

@@ -1,5 +1,6 @@
 """`basin --shape`: the rule, its finders and its certificates, against closed forms."""
 
+import copy
 import json
 import math
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lemmas import lemma
 from threadpoolctl import threadpool_limits
 
 import roa_cert as rc
@@ -82,7 +84,10 @@ def test_the_largest_ellipsoid_is_claimed_and_no_larger(evidence, N, low, high, 
         {"N": [[1e9, 1], [0, 1e9]]},
         {"N": [1, 1]},
     ):
-        path.write_text(json.dumps(content | {"shape": content["shape"] | change}))
+        own = lemma(edited := copy.deepcopy(content), "shape")
+        for key, value in change.items():
+            own["evidence" if key == "T" else "claim"][key] = value
+        path.write_text(json.dumps(edited))
         assert not rc.check(path, fast=True), change
 
 

@@ -40,7 +40,7 @@ def test_a_printed_bound_is_on_the_safe_side_and_reads_back(value):
 def test_a_printed_box_is_inside_the_window_and_its_share_is_not_overstated():
     mid, half = np.array([0.4999998, 0, 0]), np.array([0.4999998 + 1e-14, 1e-100, 1e-100])
     codes, none = np.array([0, PROVED, 0, PROVED, OPEN], np.uint8), np.zeros(0)
-    paving = Paving(Window(mid, half), codes, *[none] * 5)
+    paving = Paving(Window(mid, half), codes, *[none] * 3, None)
     box, share = box_text(paving, "xyz", [ZERO] * 3)
     # The open quarter is a little more than a quarter of the smaller box.
     assert (box, share) == ("x in [0, 0.9999996], y = 0, z = 0", "74.99")
@@ -75,7 +75,7 @@ def test_a_bound_on_an_input_is_claimed_at_the_samples_only(tmp_path, capsys):
 
 def with_paving(**arrays):
     content = json.loads((DATA / "certificates" / "v2-verify.json").read_text())
-    content["reach"]["paving"] |= {key: pack(array.tobytes()) for key, array in arrays.items()}
+    content["reach"]["paving"] |= {key: pack(array, array.dtype) for key, array in arrays.items()}
     return content
 
 
@@ -90,7 +90,7 @@ def many_steps():
 
 def many_multipliers():
     content = json.loads((DATA / "certificates" / "v2-slices.json").read_text())
-    content["evidence"] |= {"width": 4800, "tree": pack(full_tree(13, PROVED).tobytes())}
+    content["evidence"] |= {"width": 4800, "tree": pack(full_tree(13, PROVED), "u1")}
     return content
 
 

@@ -162,12 +162,14 @@ def test_a_basin_on_a_constraint_chooses_its_window(roughly):
         rc.basin(load("basin-on-constraint"), shape=[1, 1])
 
 
-def test_a_cell_needs_no_flight_only_if_it_misses_the_constraints(tmp_path):
+def test_a_cell_needs_no_step_only_if_it_misses_the_constraints(tmp_path):
     result = rc.verify(load("share-on-constraints", start={"x": [0.1, 0.2]}), 10)
-    arrays = np.array([PROVED], np.uint8), np.ones(1), np.zeros((1, 0)), np.zeros(1), np.zeros(0)
+    arrays = np.array([PROVED], np.uint8), np.ones(1), np.zeros((1, 0)), np.zeros(1)
     for y, is_valid in ((3.0, True), (2.2, False)):
-        paving = Paving(Window(np.array([2, y]), np.full(2, 0.125)), *arrays, np.zeros(2))
-        claim = replace(result, reach=replace(result.reach, paving=paving, course=None))
+        paving = Paving(
+            Window(np.array([2, y]), np.full(2, 0.125)), *arrays, result.reach.paving.advice
+        )
+        claim = replace(result, reach=replace(result.reach, paving=paving, bounds=None))
         assert bool(checked(claim, tmp_path)) == is_valid
 
 

@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 import roa_cert as rc
 from roa_cert.answers.windows import start_window
 from roa_cert.cli import main
+from roa_cert.core.rules.reach.flowpipes import Flowpipes
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.simulation import ARRIVED, AT_REST, LOST, UNDECIDED, Fates
 from roa_cert.search.flowpipes import run, setting
@@ -99,11 +100,15 @@ def test_a_point_start_is_proved():
     assert rc.verify(load("point-start")).status == "certified"
 
 
-def test_a_point_with_a_long_way_to_go_is_proved_as_its_box_is():
+def test_a_point_with_a_long_way_to_go_is_proved_as_its_box_is(monkeypatch, tmp_path):
     problem = rc.load(DATA.parents[2] / "experiments" / "starts" / "laub-loomis.toml")
     point = dict(zip(problem.states, (problem.equilibrium + start_window(problem).mid).tolist()))
-    result = rc.verify(problem.replace(start=point))
-    assert result.status == "certified" and len(result.reach.paving.steps) < 10_000
+    step, counts = Flowpipes.step, []
+    monkeypatch.setattr(Flowpipes, "step", lambda *args: counts.append(1) or step(*args))
+    rc.verify(problem.replace(start=point)).save(tmp_path / "c.json")
+    counts.clear()
+    assert rc.check(tmp_path / "c.json", fast=True).status == "certified"
+    assert 0 < len(counts) < 10_000
 
 
 def test_verify_keeps_its_level_when_simulation_takes_all_the_time(monkeypatch, tmp_path):

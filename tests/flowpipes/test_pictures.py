@@ -45,9 +45,9 @@ def test_the_flowpipe_holds_the_true_motions_on_any_clock(spiral, weight):
 
 def test_open_cells_are_shown(spiral):
     none = np.zeros(0, np.uint8)
-    empty = dict.fromkeys(("ranks", "counts", "steps"), none) | {"depths": none.reshape(0, 0)}
+    empty = dict.fromkeys(("ranks", "durations"), none) | {"depths": none.reshape(0, 0)}
     paving = replace(spiral.reach.paving, codes=np.array([OPEN], np.uint8), **empty)
-    result = replace(spiral, reach=replace(spiral.reach, paving=paving, course=None))
+    result = replace(spiral, reach=replace(spiral.reach, paving=paving, bounds=None))
     ax = rc.plot(result, ax=Figure().subplots())
     assert covers(ax, "open", [[1.7, -1.7], [1.7, -1.0]]).tolist() == [True, False]
 

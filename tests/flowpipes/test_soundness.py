@@ -24,9 +24,9 @@ def verify(states, dynamics, **tables):
 
 def with_one_cell(result, mid, half):
     """Claim that a box lies in the level from the outset."""
-    arrays = np.array([PROVED], np.uint8), np.ones(1), np.zeros((1, 0)), np.zeros(1), np.zeros(0)
-    paving = Paving(Window(np.array([mid]), np.array([half])), *arrays, np.zeros(1))
-    return replace(result, reach=replace(result.reach, paving=paving, course=None))
+    arrays = np.array([PROVED], np.uint8), np.ones(1), np.zeros((1, 0)), np.zeros(1)
+    paving = Paving(Window(np.array([mid]), np.array([half])), *arrays, result.reach.paving.advice)
+    return replace(result, reach=replace(result.reach, paving=paving, bounds=None))
 
 
 def is_valid(result, folder):
@@ -108,17 +108,17 @@ def test_no_step_jumps_over_what_stops_the_motion(rate):
     assert not result.contains([2.75])
 
 
-def test_a_tampered_course_or_flight_fails(slow, tmp_path):
-    reach, course = slow.reach, slow.reach.course
+def test_tampered_bounds_or_cells_fail(slow, tmp_path):
+    reach, bounds = slow.reach, slow.reach.bounds
     assert is_valid(slow, tmp_path)
     assert slow.arrival_time >= math.log(3) + 4  # the time from 3 to 1
-    paving = reach.paving
+    paving, beyond = reach.paving, Window(np.array([5.5]), np.array([1.0]))
     for changes in (
-        {"course": replace(course, time=5.0)},
-        {"course": replace(course, high=np.array([2.9]))},
-        {"course": FlowpipeBounds(course.time, course.low, course.high, 0.1 * course.top)},
-        {"paving": replace(paving, steps=paving.steps // 2)},
-        {"paving": replace(paving, ranks=paving.ranks + 1, steps=0 * paving.steps), "course": None},
+        {"bounds": replace(bounds, time=5.0)},
+        {"bounds": replace(bounds, high=np.array([2.9]))},
+        {"bounds": FlowpipeBounds(bounds.time, bounds.low, bounds.high, 0.1 * bounds.top)},
+        {"paving": replace(paving, window=Window(paving.window.mid, 1.6 * paving.window.half))},
+        {"paving": replace(paving, ranks=paving.ranks + 1, window=beyond), "bounds": None},
         {"paving": replace(paving, window=Window(paving.window.mid, 0.9 * paving.window.half))},
         {"T": 0 * reach.T},
     ):

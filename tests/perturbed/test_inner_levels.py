@@ -2,9 +2,11 @@
 
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+from lemmas import level_lemma, without
 
 import roa_cert as rc
 
@@ -23,7 +25,7 @@ def roots(*coefficients):
 
 
 ONE, PUSH = {"u": [-1, 1]}, {"d": [-0.1, 0.1]}
-BANDS = {
+LEVELS = {
     "a push": (line("-x + x^3 + d", disturbances=PUSH), *roots(1, 0, -1, 0.1)),
     "a push to one side": (
         line("-x + x^3 + d", disturbances={"d": [0, 0.3]}),
@@ -74,9 +76,14 @@ def edited(result, tmp_path, edit):
     return rc.check(path, fast=True)
 
 
-@pytest.mark.parametrize("name", BANDS)
+def claiming(change, content):
+    """The other lemmas are taken out, so that the level's own proof has to fail."""
+    level_lemma(without(content, "upper_bound", "final_bounds"))["claim"].update(change)
+
+
+@pytest.mark.parametrize("name", LEVELS)
 def test_levels_known_in_closed_form(name, tmp_path):
-    problem, inner, outer = BANDS[name]
+    problem, inner, outer = LEVELS[name]
     result = rc.certify(problem, tol=2e-3)
     assert 0.99 * outer <= result.proved_level <= outer <= result.upper_bound * (1 + 1e-12)
     assert inner <= result.inner_level <= 1.06 * inner
@@ -87,15 +94,12 @@ def test_levels_known_in_closed_form(name, tmp_path):
     verdict = edited(result, tmp_path, lambda _: None)
     assert (verdict.valid, verdict.inner_level) == (True, result.inner_level)
     assert ("ends in V <=" in verdict.claim) == bool(inner) != ("converges" in verdict.claim)
-    no_witness = {"upper_bound": None, "witness": None}
     false = [
-        {"proved_level": 1.002 * outer},
+        {"level": 1.002 * outer},
         *[{"inner_level": 0.998 * inner}, {"inner_level": 0}] * bool(inner),
     ]
     for change in false:
-        assert not edited(
-            result, tmp_path, lambda c, new=change: c["claim"].update(new | no_witness)
-        )
+        assert not edited(result, tmp_path, partial(claiming, change))
 
 
 @pytest.mark.parametrize(
@@ -163,8 +167,10 @@ def test_the_final_bounds_hold_between_samples():
 
 
 def test_an_inner_level_belongs_to_the_asked_one():
-    problem = BANDS["a push"][0]
-    assert rc.certify(problem, level=0.5).inner_level == pytest.approx(BANDS["a push"][1], rel=0.01)
+    problem = LEVELS["a push"][0]
+    assert rc.certify(problem, level=0.5).inner_level == pytest.approx(
+        LEVELS["a push"][1], rel=0.01
+    )
     assert rc.certify(problem, level=0.9).status == "refuted"
     low = rc.certify(problem, level=0.005)
     assert (low.status, "too low" in low.message) == ("inconclusive", True)
