@@ -84,7 +84,7 @@ def certify(
         method, tol, time_limit, level, order, remainder, solver, plain, rays, seed, threads
     )
     if solver is not None or method == "sos":
-        from roa_cert.search.level.sos.solver import known_solver
+        from roa_cert.search.level.sos.conic import known_solver
 
         options = replace(options, solver=known_solver("SCS" if solver is None else solver))
     warm_up()

@@ -14,7 +14,8 @@ from bank import EXPECTED, assert_brackets
 from scipy.sparse import csr_array
 
 import roa_cert as rc
-from roa_cert.core.arithmetic.program import Program
+from roa_cert.search.level.sos.conic import ConicProgram
+from roa_cert.search.level.sos.program import Identity
 
 # Once a level is proved, the real SCS is given an accuracy that it cannot reach.
 STALLING_COMMAND = """
@@ -72,5 +73,6 @@ def test_no_time_left_is_not_passed_to_scs_as_no_limit(seconds, monkeypatch):
         return solve(*args, **options)
 
     monkeypatch.setattr(scs, "solve", watch)
-    Program([csr_array(np.eye(1))], np.ones(1), "SCS").solve(np.ones(1), 1e-6, seconds)
+    identity = Identity(np.ones(1), -np.ones((1, 1)), [csr_array(np.eye(1))])
+    ConicProgram(identity, "SCS").solve(identity.constant, 1e-6, seconds)
     assert len(limits) == 1 and 0 < limits[0] <= 0.01

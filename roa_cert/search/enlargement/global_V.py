@@ -5,12 +5,14 @@
 Such a V seldom has room on every side: some terms have to cancel exactly, which no solver's floats
 do. So monomials that no square can hold are dropped, the terms that they leave are equations on
 V's coefficients, and those are solved in rationals. V is only a proposal; `certify` proves it.
+
+With one more variable t, the two are one polynomial, V - t^2 grad V . N: a pair.
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from fractions import Fraction
+from itertools import compress
 
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_mpoly
@@ -18,24 +20,22 @@ from scipy import sparse
 
 from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.arrays import Array
+from roa_cert.core.errors import SolverError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator
 from roa_cert.core.expressions.exact import to_fmpq, to_fraction
-from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients
+from roa_cert.core.expressions.polynomial import Monomial, as_polynomial, coefficients, ring
 from roa_cert.core.rules.lyapunov.squares import MAX_EXACT_BLOCK
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.spelling import monomial_text
 from roa_cert.search.level.sos import bases
-from roa_cert.search.level.sos.bases import Block, plus
+from roa_cert.search.level.sos.program import Block, Coefficients, Identity
 
 _DEGREES = 2, 4, 6, 8
 _MAX_COEFFICIENTS = 130
 _NO_MARGIN, _NO_WEIGHT = 1e-7, 1e-4  # as shares of the mean and of the largest diagonal entry
-
-Pair = tuple[fmpq_mpoly, fmpq_mpoly]  # a V, and its fall
-Basis = list[tuple[Monomial, ...]]  # for each Gram matrix of one sum of squares
 
 
 def numerators(problem: Problem) -> list[fmpq_mpoly] | None:
@@ -54,31 +54,35 @@ def truncations(field: list[fmpq_mpoly]) -> Iterator[list[fmpq_mpoly]]:
 
     A V that is global for one of these may hold locally, where no quadratic one does.
     """
-    terms, ring = [*map(coefficients, field)], field[0].context()
+    terms, polynomial = [*map(coefficients, field)], field[0].context().from_dict
     for top in sorted({sum(m) for p in terms for m in p}, reverse=True)[1:]:
-        yield [ring.from_dict({m: c for m, c in p.items() if sum(m) <= top}) for p in terms]
+        yield [polynomial({m: c for m, c in p.items() if sum(m) <= top}) for p in terms]
 
 
 def proposals(problem: Problem, field: list[fmpq_mpoly], budget: Budget) -> Iterator[Problem]:
     """Yield the problem with each V that is found, from the lowest degree up."""
-    n, ring = len(field), field[0].context()
-    units, names = _units(field), offset_texts(problem.statement)
-    scaled = [w * unit for w, unit in zip(ring.gens(), units)]
-    field = [p.compose(*scaled) / unit for p, unit in zip(field, units)]
+    n, units, names = len(field), _units(field), offset_texts(problem.statement)
+    *w, t = ring(n + 1).gens()
+    scaled = [v * unit for v, unit in zip(w, units)]
+    field = [p.compose(*scaled, ctx=t.context()) / unit for p, unit in zip(field, units)]
     size = max((abs(c) for p in field for c in p.coeffs()), default=1)
+
+    def pair(m: Monomial) -> fmpq_mpoly:
+        V = t.context().from_dict({m: 1})
+        return V - t**2 * sum(V.derivative(i) * p for i, p in enumerate(field)) / size
+
     for degree in _DEGREES:
         if math.comb(n + degree, n) - n - 1 > _MAX_COEFFICIENTS:
             return
-        terms = [ring.from_dict({m: 1}) for m in bases.monomials(range(n), degree, n) if sum(m) > 1]
-        pairs = [(V, -sum(V.derivative(i) * p for i, p in enumerate(field)) / size) for V in terms]
+        terms = [m for m in bases.monomials(range(n), degree, n + 1) if sum(m) > 1]
         # A sum of powers of single states is short, and the easiest to prove next to x*.
-        plain = [pair for pair in pairs if np.count_nonzero(pair[0].degrees()) == 1]
+        plain = [m for m in terms if max(m) == sum(m)]
         try:
-            V = _search(plain, budget) or _search(pairs, budget)
+            V = _search([*map(pair, plain)], n, budget) or _search([*map(pair, terms)], n, budget)
         except TooLarge:
             return
         if V is not None:
-            V = V.compose(*(w / unit for w, unit in zip(ring.gens(), units)))
+            V = V.compose(*(v / unit for v, unit in zip(w, units)), 0 * t)
             parts = [(to_fraction(c), monomial_text(names, m)) for m, c in coefficients(V).items()]
             yield problem.replace(lyapunov={"V": signed_sum(parts)})
 
@@ -94,104 +98,75 @@ def _units(field: list[fmpq_mpoly]) -> list[fmpq]:
     return [fmpq(10) ** round(k) for k in logs.tolist()]
 
 
-def _search(pairs: list[Pair], budget: Budget) -> fmpq_mpoly | None:
-    n = pairs[0][0].context().nvars()
-    halves = [max(int(p.total_degree()) for p in side) // 2 for side in zip(*pairs)]
-    both = [[tuple(m for m in bases.monomials(range(n), max(k, 1), n) if any(m))] for k in halves]
+def _search(pairs: list[fmpq_mpoly], n: int, budget: Budget) -> fmpq_mpoly | None:
+    """Return a combination of the pairs that is a sum of squares, by facial reduction."""
+    blocks, one = [], {(): {(0,) * (n + 1): 1.0}}
+    for t in (0, 1):
+        top = max((sum(m[:n]) for p in pairs for m in p.monoms() if m[n] == 2 * t), default=0)
+        basis = bases.monomials(range(n), max(int(top) // 2, 1), n)
+        blocks.append(Block((), tuple((*m, t) for m in basis if any(m))))
     while budget.left:
-        both = [_pruned(basis, side) for basis, side in zip(both, zip(*pairs))]
-        # Without a power of each state, a sum of squares is zero along an axis.
-        axes = [{m.index(max(m)) for b in own for m in b if max(m) == sum(m)} for own in both]
-        if min(map(len, axes)) < n:
+        support = {m: 1.0 for p in pairs for m in coefficients(p)}
+        blocks = bases.tidied(blocks, support, one, [2] * n)
+        # Without a power of each state, V or its decrease is zero along an axis.
+        pure = (m for block in blocks for m in block.basis if max(m[:n]) == sum(m[:n]))
+        if len({(m.index(max(m)), m[n]) for m in pure}) < 2 * n:
             return None
-        if len(fewer := _cancelling(pairs, both)) < len(pairs):
-            if not (pairs := fewer):
+        rows = Coefficients(blocks, one)
+        if lacking := sorted(support.keys() - rows.rows.keys()):
+            if not (pairs := _cancelling(pairs, lacking)):
                 return None
             continue
-        if max(len(b) for basis in both for b in basis) > MAX_EXACT_BLOCK:
+        if max(len(block.basis) for block in blocks) > MAX_EXACT_BLOCK:
             raise TooLarge("the exact check would be too slow")
-        found = _solve(pairs, both, budget.left)
-        if found is None or found[0] < -10 * _NO_MARGIN:
+        if not (found := _solve(pairs, rows, budget)):
             return None
-        margin, weights, diagonals = found
+        (margin, *weights), grams = found
         if margin > _NO_MARGIN:
             return _rounded(pairs, weights, margin)
-        least, sizes = _NO_WEIGHT * max(map(np.max, diagonals)), iter(diagonals)
-        if min(map(np.min, diagonals)) > least:
+        diagonals = [np.diag(G) + margin for G in grams]
+        least = _NO_WEIGHT * max(map(np.max, diagonals))
+        if margin < -10 * _NO_MARGIN or min(map(np.min, diagonals)) > least:
             return None
-        both = [
-            [tuple(m for m, size in zip(b, next(sizes)) if size > least) for b in basis]
-            for basis in both
-        ]
+        blocks = [Block((), (*compress(b.basis, d > least),)) for b, d in zip(blocks, diagonals)]
     return None
 
 
-def _pruned(basis: Basis, polynomials: tuple[fmpq_mpoly, ...]) -> Basis:
-    n = polynomials[0].context().nvars()
-    support = {m: 1.0 for p in polynomials for m in coefficients(p)}
-    blocks = [Block((), b) for b in basis if b]
-    return [b.basis for b in bases.tidied(blocks, support, {(): {(0,) * n: 1.0}}, [2] * n)]
-
-
-def _products(basis: Basis) -> dict[Monomial, int]:
-    found = dict.fromkeys(plus(a, b) for block in basis for a in block for b in block)
-    return {m: row for row, m in enumerate(found)}
-
-
-def _cancelling(pairs: list[Pair], both: list[Basis]) -> list[Pair]:
-    """Return a basis of the combinations in which no term is left that the squares lack."""
-    rows = []
-    for basis, side in zip(both, zip(*pairs)):
-        terms = [*map(coefficients, side)]
-        lacking = {m for p in terms for m in p} - _products(basis).keys()
-        rows += [[p.get(m, 0) for p in terms] for m in sorted(lacking)]
-    if not rows:
-        return pairs
-    echelon, rank = fmpq_mat(rows).rref()
+def _cancelling(pairs: list[fmpq_mpoly], terms: list[Monomial]) -> list[fmpq_mpoly]:
+    """Return a basis of the combinations in which none of these terms is left."""
+    echelon, rank = fmpq_mat([[p[m] for p in pairs] for m in terms]).rref()
     pivots = {next(k for k, c in enumerate(row) if c): row for row in echelon.tolist()[:rank]}
     return [
-        (
-            V - sum(pairs[k][0] * row[free] for k, row in pivots.items()),
-            fall - sum(pairs[k][1] * row[free] for k, row in pivots.items()),
-        )
-        for free, (V, fall) in enumerate(pairs)
+        p - sum(pairs[k] * row[free] for k, row in pivots.items())
+        for free, p in enumerate(pairs)
         if free not in pivots
     ]
 
 
 def _solve(
-    pairs: list[Pair], both: list[Basis], seconds: float
-) -> tuple[float, Array, list[Array]] | None:
-    """Return the margin, the weights of the pairs, and the diagonal of each Gram matrix."""
-    import cvxpy as cp
+    pairs: list[fmpq_mpoly], rows: Coefficients, budget: Budget
+) -> tuple[Array, list[Array]] | None:
+    """Return the margin and the weights of the pairs, and each G less margin I."""
+    from roa_cert.search.level.sos.conic import ConicProgram  # cvxpy takes a second to load
 
-    weights, margin, grams, constraints = cp.Variable(len(pairs)), cp.Variable(), [], []
-    for basis, side in zip(both, zip(*pairs)):
-        rows, terms, total = _products(basis), [*map(coefficients, side)], 0
-        for block in basis:
-            grams.append(cp.Variable((len(block),) * 2, PSD=True) + margin * np.eye(len(block)))
-            places = [rows[plus(a, b)] for a in block for b in block]
-            total += sparse.eye_array(len(rows), format="csc")[:, places] @ grams[-1].flatten("F")
-        table = np.array([[float(p.get(m, 0)) for p in terms] for m in rows])
-        constraints.append(total == table @ weights)
-    constraints.append(sum(map(cp.trace, grams)) == sum(G.shape[0] for G in grams))
+    # One more equation sets the scale: the diagonal entries have the mean 1.
+    units = [np.eye(math.isqrt(A.shape[1])).ravel() for A in rows.maps]
+    maps = [sparse.vstack([A, unit[None]]) for A, unit in zip(rows.maps, units)]
+    table = np.array([[*rows.of(coefficients(p)), 0] for p in pairs]).T
+    of_margin = sum(A @ unit for A, unit in zip(maps, units))
+    constant = np.r_[np.zeros(len(rows.rows)), sum(map(np.sum, units))]
+    program = ConicProgram(Identity(constant, np.c_[-of_margin, table], maps), "CLARABEL")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            cp.Problem(cp.Maximize(margin), constraints).solve(
-                cp.CLARABEL, time_limit=max(seconds, 0.01)
-            )
-    except cp.SolverError:
+        return program.solve(constant, 0.0, max(budget.left, 0.01))
+    except SolverError:
         return None
-    if margin.value is None or weights.value is None:
-        return None
-    return float(margin.value), weights.value, [np.diag(G.value) for G in grams]
 
 
-def _rounded(pairs: list[Pair], weights: Array, margin: float) -> fmpq_mpoly:
+def _rounded(pairs: list[fmpq_mpoly], weights: list[float], margin: float) -> fmpq_mpoly:
     """Round each weight to decimals, by so little that the margin covers it."""
-    total = 0 * pairs[0][0]
-    for (V, fall), weight in zip(pairs, weights.tolist()):
-        size = float(sum(map(abs, [*V.coeffs(), *fall.coeffs()])))
+    total = 0 * pairs[0]
+    for p, weight in zip(pairs, weights):
+        size = float(sum(map(abs, p.coeffs())))
         step = Fraction(10) ** math.floor(math.log10(margin / size / len(pairs) ** 0.5 / 2))
-        total += V * to_fmpq(round(weight / step) * step)
+        total += p * to_fmpq(round(float(weight) / step) * step)
     return total

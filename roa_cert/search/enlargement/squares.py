@@ -29,8 +29,9 @@ from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate, lengths
 from roa_cert.search.enlargement.conditions import Conditions
 from roa_cert.search.enlargement.spelling import lyapunov_table
-from roa_cert.search.level.sos import dense
-from roa_cert.search.level.sos.interior import Identity, iterates
+from roa_cert.search.level.sos import interior
+from roa_cert.search.level.sos.decompose import decompose_densely
+from roa_cert.search.level.sos.program import Identity, fits_a_grid, grid
 
 _MARGIN = 3e-4
 _FIRST_TRUST, _LEAST_TRUST = 0.7, 0.05
@@ -66,7 +67,7 @@ def suits(system: System, degree: int) -> bool:
         and is_plain
         and is_small
         and top < math.inf
-        and dense.fits(system.n, int(top))
+        and fits_a_grid(system.n, int(top))
     )
 
 
@@ -108,15 +109,15 @@ class SquaresAscent:
         """Find a first s, for the ellipsoid or a smaller one."""
         for shrink in 1.1**2.0 ** np.arange(6):
             basis = Basis(self._extra, self._flips)
-            points = dense.grid(basis.n, 1, 1 + self._extra // 2)
+            points = grid(basis.n, 1, 1 + self._extra // 2)
             values, rates = self._tables(points.y)
             V, table = values @ self.candidate.coefficients, basis.values(points.y).T
             fall = -rates @ self.candidate.coefficients
             falls = points.identity(fall, np.c_[table * (V - 1)[:, None], -points.sizes])
-            own = dense.grid(basis.n, 1, self._extra // 2)
-            positive = own.identity(0 * own.sizes, np.c_[basis.values(own.y).T, -own.sizes])
+            own = grid(basis.n, 1, self._extra // 2)
+            positive = own.identity(0, np.c_[basis.values(own.y).T, -own.sizes])
             cost = np.r_[np.zeros(len(basis)), -1]
-            x = _solved([falls, positive], cost, 1e-3, budget)
+            x = interior.solve([falls, positive], cost, 1e-3, budget)
             if x is not None and x[-1] > 2 * _MARGIN:
                 self._s = Candidate(basis, self.candidate.frame, x[:-1])
                 return True
@@ -141,31 +142,31 @@ class SquaresAscent:
             table[:, :size], table[:, size], table[:, size + 1 :] = of_V, of_top, of_s
             return table[:, :count]
 
-        points = dense.grid(n, 1, half + self._extra // 2)
+        points = grid(n, 1, half + self._extra // 2)
         (values, rates), table = self._tables(points.y), s.basis.values(points.y).T
         s_now, above = table @ s.coefficients, values @ V.coefficients - 1
         falls = slopes(s_now[:, None] * values - rates, 0, trust * above[:, None] * table, points.y)
         identities = [points.identity(-s_now, falls, margin=_MARGIN)]
 
-        points = dense.grid(n, 1, half)
+        points = grid(n, 1, half)
         rises = slopes(V.basis.values(points.y).T, 0, 0, points.y)
-        identities.append(points.identity(0 * points.sizes, rises, margin=10 * _MARGIN))
+        identities.append(points.identity(0, rises, margin=10 * _MARGIN))
 
         if isinstance(self._aim, Inscribed):
-            points = dense.grid(n, 0, half)  # in the ellipsoid's own coordinates
+            points = grid(n, 0, half)  # in the ellipsoid's own coordinates
             y = self._aim.radius(V) * points.y @ (V.inverse_frame @ self._aim.T).T
             tops, inside = slopes(-V.basis.values(y).T, 1, 0, y), 1 - (points.y**2).sum(axis=1)
-            identities.append(points.identity(0 * points.sizes, tops, (inside, 1)))
+            identities.append(points.identity(0, tops, (inside, 1)))
         else:
             mean = -2 * (V.stretch(V.edge) @ self._aim.shares(V))[None]
             one = np.ones((1, 1))
             identities.append(Identity(np.zeros(1), slopes(-mean, 1, 0, one), [(one[0], one)]))
-        points = dense.grid(n, 1, self._extra // 2)
+        points = grid(n, 1, self._extra // 2)
         table = s.basis.values(points.y).T
         for sign in (1, -1) if trust else ():
             changes = slopes(0, 0, sign * table, points.y)
             identities.append(points.identity(table @ s.coefficients, changes))
-        x = _solved(identities, np.eye(count)[size], 5e-3 * trust + 3e-4, budget)
+        x = interior.solve(identities, np.eye(count)[size], 5e-3 * trust + 3e-4, budget)
         if x is None or not np.isfinite((V := replace(V, coefficients=x[:size])).log_volume):
             return None
         return V, s.moved(trust * x[size + 1 :]) if trust else s
@@ -181,15 +182,6 @@ def _matrix_of(ellipsoid: Candidate) -> Array:
     return np.linalg.inv(T @ T.T)
 
 
-def _solved(identities: list[Identity], cost: Array, gap: float, budget: Budget) -> Array | None:
-    best = None
-    for iterate in iterates(identities, cost, budget):
-        best = iterate.x if iterate.error < 1e-6 else None
-        if best is not None and iterate.gap < gap:
-            break
-    return best
-
-
 def proved(problem: Problem, candidate: Candidate, budget: Budget) -> Result:
     """Write V out, and prove its level 1 with squares as dense as the search's."""
     trial = problem.replace(lyapunov=lyapunov_table(problem, candidate, 1e-3 * _MARGIN))
@@ -198,7 +190,7 @@ def proved(problem: Problem, candidate: Candidate, budget: Budget) -> Result:
         T = radius * candidate.frame
         try:
             for condition in conditions_of(trial.system, 1.0, T, 0, 1):
-                if (proof := dense.decompose(condition, radius, budget)) is None:
+                if (proof := decompose_densely(condition, radius, budget)) is None:
                     raise NotProved("no sum of squares was found")
                 proofs.append(proof)
         except NotProved:

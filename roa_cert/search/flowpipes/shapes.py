@@ -26,7 +26,7 @@ from roa_cert.search.flowpipes.cells import Cells
 from roa_cert.search.flowpipes.sampling import simulated
 from roa_cert.search.flowpipes.workers import WorkerPool
 from roa_cert.search.level.floats import FloatConditions
-from roa_cert.search.level.sos import dense
+from roa_cert.search.level.sos.decompose import decompose_densely
 
 _GAP, _TRIALS = 3e-4, 30
 _GROWTH, _ROUNDS, _STARTS = 2.0, 8, 1500  # of the level, in the search for a start that fails
@@ -121,7 +121,7 @@ def _by_squares(result: Result, top: Shape) -> Shape | None:
             condition = rule.below_level(result.problem.system, result.proved_level or 0, shape)
         except NotProved:
             return best
-        if squares := dense.decompose(condition, 1.0, Budget()):
+        if squares := decompose_densely(condition, 1.0, Budget()):
             best = _checked(result, None, replace(shape, squares=squares)) or best
         else:
             high, gap = level, min(6 * gap, 1)

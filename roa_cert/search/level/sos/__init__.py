@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.outline import ladder
 from roa_cert.search.level.sos.bare import truncated
-from roa_cert.search.level.sos.bases import FULL, GROUPS, NONLINEAR
+from roa_cert.search.level.sos.bases import FULL, GROUPS, NONLINEAR, PARTNERS, choose
 from roa_cert.search.level.sos.decompose import Decomposer
 from roa_cert.search.level.sos.levels import Trials, accuracy_for
 from roa_cert.search.level.structure import Structure
@@ -39,10 +40,18 @@ class SumsOfSquares:
         return max(self.bracket.time_left - self.reserve, 0.0)
 
     def trials(self, order: int, richness: int) -> Trials:
-        decomposer = Decomposer(self.structure, richness, self.solver, self.time_left)
+        structure, n = self.structure, self.in_floats.n
+        decomposer = Decomposer(
+            partial(choose, structure, richness), n, self.solver, self.time_left
+        )
         witness = self.bracket.witness
         offset = None if witness is None else witness.state - self.in_floats.equilibrium
-        return Trials(self.in_floats, decomposer, order, offset)
+        trials = Trials(
+            self.in_floats, structure, decomposer, order, [([*range(n)], self.in_floats)], offset
+        )
+        if self.in_floats.system.P is not None:
+            trials.unmixed = {GROUPS: structure.nonlinear, PARTNERS: n}.get(richness, 0)
+        return trials
 
     @property
     def leanest(self) -> int:
@@ -91,16 +100,16 @@ class SumsOfSquares:
             if trials.low and (best is None or trials.low > best.low):
                 best = trials
             is_closing = trials.low > 0 and goal - trials.low < 0.8 * before
-            blames_model = trials.blames_model and self.structure.graded > 0
-            stalls = 0 if is_closing or (blames_model and not trials.low) else stalls + 1
-            if blames_model and (fixed or order == MAX_ORDER):
+            model_fails = trials.model_fails and self.structure.graded > 0
+            stalls = 0 if is_closing or (model_fails and not trials.low) else stalls + 1
+            if model_fails and (fixed or order == MAX_ORDER):
                 bracket.obstacles.append(f"the remainder at order {order} is too large")
                 break
             if stalls > 1 + can_rise:
                 why = "sums of squares of higher degree do not close the gap"
                 bracket.obstacles.append(trials.obstacle if not best and trials.obstacle else why)
                 break
-            if can_rise and order < MAX_ORDER and (stalls != 1 or blames_model):
+            if can_rise and order < MAX_ORDER and (stalls != 1 or model_fails):
                 order += 2
             else:
                 richness = self.richer(richness)
@@ -122,9 +131,8 @@ class SumsOfSquares:
     def bare_level(self, order: int) -> float | None:
         """Return the best level of the Taylor polynomial without its remainder. It is no proof."""
         in_floats = FloatConditions(truncated(self.in_floats.system, self.structure, order))
-        trials = replace(
-            self.trials(3 * order, self.leanest), in_floats=in_floats
-        )  # cuts nothing more
+        # At three times the order, nothing more is cut off.
+        trials = replace(self.trials(3 * order, self.leanest), in_floats=in_floats)
         start = min(self.bracket.ceiling, max(ladder(self.in_floats), default=1.0))
         for factor in (1.05, 2, 10, 1000):
             if not self.time_left() or not trials.attempt(factor * start, accuracy_for(1e-2)):

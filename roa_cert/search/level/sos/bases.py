@@ -6,14 +6,13 @@ each head h in the few other variables. Bases are then pruned and split by sign 
 
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.polynomial import Monomial, factors_of, halves
 from roa_cert.core.rules.lyapunov.squares import MAX_BLOCK
+from roa_cert.search.level.sos.program import Block, Polynomial, Weights, plus
 from roa_cert.search.level.structure import Structure
 
 # From lean to rich: a block per group of nonlinear variables that meet in a term; the same with
@@ -22,51 +21,40 @@ from roa_cert.search.level.structure import Structure
 GROUPS, PARTNERS, NONLINEAR, FULL = range(4)
 MAX_ENTRIES = 150_000  # of all Gram matrices together
 
-Polynomial = dict[Monomial, float]
-
-
-@dataclass(frozen=True)
-class Block:
-    factors: tuple[int, ...]
-    basis: tuple[Monomial, ...]
-
-
-def plus(a: Monomial, b: Monomial) -> Monomial:
-    return tuple(map(operator.add, a, b))
-
 
 def choose(
-    p: Polynomial,
-    weights: dict[tuple[int, ...], Polynomial],
-    powers: Sequence[int],
-    structure: Structure,
-    richness: int,
+    structure: Structure, richness: int, p: Polynomial, weights: Weights, n: int
 ) -> list[Block]:
-    """Return blocks for p = sum of weight * square. `powers` are from `anchor_powers`."""
-    n, size = len(structure.order), len(next(iter(p)))
-    units = [tuple(int(i == j) for j in range(size)) for i in range(n)]
-    reaches = {
-        factors: {max(halves(m), key=sum) for m in weight} for factors, weight in weights.items()
-    }
-    half_degree = max(sum(m[:n]) for ms in reaches.values() for m in ms)
-
+    """Return blocks for p = sum of weight * square. The first `n` variables are states."""
+    units = [m for m in monomials(range(n), 1, len(next(iter(p)))) if any(m)]
+    half_degree = max(sum(m[:n]) for weight in weights.values() for m in _upper_halves(weight))
     blocks = []
     for heads in _heads(p, structure, richness, half_degree):
         spend(1)
-        main = {*heads, *(plus(head, unit) for head in heads for unit in units)}
-        for factors, reach in reaches.items():
-            fitting = (m for m in main if all(plus(m, step) in main for step in reach))
-            blocks.append(Block(factors, tuple(sorted(fitting))))
-    return tidied(blocks, p, weights, powers)
+        blocks += within({*heads, *(plus(head, unit) for head in heads for unit in units)}, weights)
+    return blocks
+
+
+def within(basis: set[Monomial], weights: Weights) -> Iterator[Block]:
+    """Give each weight the largest block whose terms a square in `basis` can balance."""
+    for factors, weight in weights.items():
+        steps = _upper_halves(weight)
+        yield Block(
+            factors, tuple(sorted(m for m in basis if all(plus(m, s) in basis for s in steps)))
+        )
+
+
+def _upper_halves(weight: Polynomial) -> set[Monomial]:
+    return {max(halves(m), key=sum) for m in weight}
 
 
 def tidied(
-    blocks: list[Block],
-    p: Polynomial,
-    weights: dict[tuple[int, ...], Polynomial],
-    powers: Sequence[int],
+    blocks: list[Block], p: Polynomial, weights: Weights, powers: Sequence[int]
 ) -> list[Block]:
-    """Split the blocks by symmetry, and drop the monomials that can be of no use."""
+    """Split the blocks by symmetry, and drop the monomials that can be of no use.
+
+    `powers` are from `anchor_powers`.
+    """
 
     def height(m: Monomial) -> float:
         return sum(a / k for a, k in zip(m, powers) if a) if powers else 1.0
@@ -151,9 +139,7 @@ def _split(blocks: list[Block], label: Callable[[Monomial], int]) -> Iterator[Bl
     return iter(parts)
 
 
-def _pruned(
-    blocks: list[Block], p: Polynomial, weights: dict[tuple[int, ...], Polynomial]
-) -> list[Block]:
+def _pruned(blocks: list[Block], p: Polynomial, weights: Weights) -> list[Block]:
     """Drop each monomial whose square nothing could balance. The Newton polytope holds the rest."""
     weighted = [block for block in blocks if block.factors]
     plain = [block.basis for block in blocks if not block.factors]

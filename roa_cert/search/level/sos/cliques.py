@@ -6,11 +6,12 @@ variables alone (correlative sparsity: Waki, Kim, Kojima and Muramatsu, 2006).
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from roa_cert.core.expressions.effort import spend
-from roa_cert.core.expressions.polynomial import Monomial, halves
-from roa_cert.search.level.sos.bases import Block, Polynomial, monomials, plus, tidied
+from roa_cert.core.expressions.polynomial import Monomial
+from roa_cert.search.level.sos.bases import monomials, within
+from roa_cert.search.level.sos.program import Block, Polynomial, Weights, plus
 
 MAX_CLIQUE = 8
 
@@ -30,14 +31,9 @@ def maximal(sets: Iterable[Clique]) -> list[Clique]:
 
 
 def choose(
-    p: Polynomial,
-    weights: dict[tuple[int, ...], Polynomial],
-    powers: Sequence[int],
-    n: int,
-    cliques: list[Clique],
-    extra: int,
+    cliques: list[Clique], extra: int, p: Polynomial, weights: Weights, n: int
 ) -> list[Block]:
-    """Like `bases.choose`. The first `n` variables are states; `extra` raises the degree."""
+    """Like `bases.choose`; `extra` raises the degree."""
     size, states = len(next(iter(p))), frozenset(range(n))
     spans = {k: frozenset().union(*map(support, weight)) for k, weight in weights.items()}
     terms = {m: support(m) for m in p}
@@ -48,24 +44,21 @@ def choose(
         own = [m for m, span in terms.items() if span & states <= clique]
         loose.difference_update(own)
         ranges = frozenset().union(*(terms[m] for m in own)) - states
-        inside = [k for k, span in spans.items() if span <= clique | ranges]
+        inside = {k: weights[k] for k, span in spans.items() if span <= clique | ranges}
         main = _basis(own, [m for k in inside for m in weights[k]], clique, size, extra)
         height = max((math.ceil(sum(m[n:]) / 2) for m in own), default=0)
         main = {plus(m, r) for m in main for r in monomials(sorted(ranges), height, size)}
-        for k in inside:
-            reach = {max(halves(m), key=sum) for m in weights[k]}
-            fitting = (m for m in main if all(plus(m, step) in main for step in reach))
-            blocks.append(Block(k, tuple(sorted(fitting))))
+        blocks += within(main, inside)
     for k, span in spans.items():
         if span <= states and not any(span <= clique for clique in cliques):
             blocks += _hub(k, weights[k], cliques, size)
     if loose:
         blocks.append(_arrow(loose, {m for b in blocks if not b.factors for m in b.basis}, n))
-    return tidied(blocks, p, weights, powers)
+    return blocks
 
 
-def of_units(p: Polynomial, weights: dict[tuple[int, ...], Polynomial], n: int) -> list[Clique]:
-    """Give the states of each constraint, joined where a term spans several of them."""
+def of_units(richness: int, p: Polynomial, weights: Weights, n: int) -> list[Block]:
+    """The cliques are the states of each constraint, joined where a term spans several of them."""
     states = frozenset(range(n))
     bounded = [states & frozenset().union(*map(support, weight)) for weight in weights.values()]
     cliques = maximal(bounded)
@@ -73,7 +66,9 @@ def of_units(p: Polynomial, weights: dict[tuple[int, ...], Polynomial], n: int) 
         if not any(span <= clique for clique in cliques):
             parts = (min((c for c in bounded if i in c), key=len, default=span) for i in span)
             cliques.append(span.union(*parts))
-    return maximal(cliques)
+    if richness and n <= MAX_CLIQUE:
+        cliques = [states]
+    return choose(maximal(cliques), max(richness - 1, 0), p, weights, n)
 
 
 def _hub(

@@ -13,20 +13,19 @@ from typing import Any
 
 import numpy as np
 from flint import fmpq_mpoly
-from scipy import sparse
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.effort import limited_time, spend
-from roa_cert.core.expressions.polynomial import Monomial, coefficients
+from roa_cert.core.expressions.effort import limited_time
+from roa_cert.core.expressions.polynomial import coefficients
 from roa_cert.core.rules.lyapunov.conditions import Condition
 from roa_cert.core.rules.lyapunov.squares import Square, anchor_powers, proves
-from roa_cert.search.level.sos import bases
-from roa_cert.search.level.sos.bases import Block, Polynomial, plus
-from roa_cert.search.level.structure import Structure
+from roa_cert.numerics.budget import Budget
+from roa_cert.search.level.sos import bases, interior, program
+from roa_cert.search.level.sos.program import Block, Identity, Polynomial, Weights, plus, values_at
 
 _NEGLIGIBLE = 1e-12  # a smaller coefficient is left for the margin to absorb
 GRACE = 0.5  # seconds past the time limit, for posing a program
-_GRID = 2.0**44  # roots are rounded to it, which keeps the exact check quick
+_BITS = 48  # of a rounded root
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,17 @@ class Attempt:
 
 @dataclass
 class Decomposer:
-    structure: Structure
-    richness: int
+    """Searches in sparse bases, with a conic solver that starts from its last answer."""
+
+    choose: Callable[[Polynomial, Weights, int], list[Block]]
+    n: int
     solver: str
     time_left: Callable[[], float]
     _programs: dict[tuple[int, tuple[Block, ...]], Any] = field(default_factory=dict)
 
     def __call__(self, index: int, condition: Condition, accuracy: float, probes: Array) -> Attempt:
         """`probes` are points w at which the condition may plainly fail."""
-        n = condition.states or len(self.structure.order)
+        n = condition.states or self.n
         if condition.in_cube and proves((), condition, n):
             return Attempt((), math.inf)
         p = _floats(condition.polynomial, condition.in_cube)
@@ -59,7 +60,7 @@ class Decomposer:
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
         with limited_time(self.time_left() + GRACE):
-            blocks = self.blocks(p, weights, floor, n)
+            blocks = bases.tidied(self.choose(p, weights, n), p, weights, floor)
         plain = [block for block in blocks if not block.factors]
         if not condition.in_cube:  # often the identity alone fixes the Gram matrix
             proof = tuple(Square((), b.basis, np.zeros((len(b.basis), 1))) for b in plain)
@@ -73,37 +74,64 @@ class Decomposer:
         else:
             anchors = [tuple(k * (i == j) for j in range(size)) for i, k in enumerate(powers)]
         with limited_time(self.time_left() + GRACE):
-            rows, maps = _maps(blocks, weights)
-        anchor = _vector(dict.fromkeys(anchors or [(0,) * size], 1.0), rows)
-        found = self._program(index, blocks, maps, anchor).solve(
-            _vector(p, rows), accuracy, max(self.time_left(), 0.01)
-        )
-        if found is None:
+            rows = program.Coefficients(blocks, weights)
+        anchor = rows.of(dict.fromkeys(anchors or [(0,) * size], 1.0))
+        identity = Identity(rows.of(p), -anchor[:, None], rows.maps)
+        posed = self._program((index, tuple(blocks)), identity)
+        if not (found := posed.solve(identity.constant, accuracy, max(self.time_left(), 0.01))):
             return Attempt(None)
-        margin, grams = found
-        roots = [_root(G) for G in grams]
-        made = sum(A @ (L @ L.T).ravel() for A, L in zip(maps, roots)) + margin * anchor
-        error = np.abs(_vector(p, rows) - made).sum()
-        error += sum(abs(value) for m, value in p.items() if m not in rows)
-        proof = tuple(Square(b.factors, b.basis, L) for b, L in zip(blocks, roots))
-        spare = margin - error / max(len(powers), 1)
+        (margin,), grams = found
+        proof = tuple(Square(*block, _root(G)) for block, G in zip(blocks, grams))
+        made = sum(A @ (s.root @ s.root.T).ravel() for A, s in zip(rows.maps, proof))
+        error = np.abs(identity.constant - margin * anchor - made).sum()
+        error += sum(abs(value) for m, value in p.items() if m not in rows.rows)
+        spare = float(margin - error / max(len(powers), 1))
         is_hopeful = margin > 0 or not condition.in_cube
         return Attempt(proof if is_hopeful and proves(proof, condition, n) else None, spare)
 
-    def blocks(
-        self, p: Polynomial, weights: dict[tuple[int, ...], Polynomial], powers: list[int], n: int
-    ) -> list[Block]:
-        return bases.choose(p, weights, powers, self.structure, self.richness)
+    def _program(self, key: tuple[int, tuple[Block, ...]], identity: Identity) -> Any:
+        from roa_cert.search.level.sos.conic import ConicProgram  # cvxpy takes a second to load
 
-    def _program(self, index: int, blocks: list[Block], maps: list[Any], anchor: Array) -> Any:
-        from roa_cert.search.level.sos.solver import (
-            SemidefiniteProgram,  # cvxpy takes a second to load
-        )
-
-        key = index, tuple(blocks)
-        if key not in self._programs or not self._programs[key].is_posed_for(maps, anchor):
-            self._programs[key] = SemidefiniteProgram(maps, anchor, self.solver)
+        if key not in self._programs or not self._programs[key].is_posed_for(identity):
+            self._programs[key] = ConicProgram(identity, self.solver)
         return self._programs[key]
+
+
+def decompose_densely(
+    condition: Condition, radius: float, budget: Budget
+) -> tuple[Square, ...] | None:
+    """Search in all monomials, by interior points. What matters is at |w| = 1/radius."""
+    p, n = condition.polynomial, condition.polynomial.context().nvars()
+    halves = [(int(g.total_degree()) + 1) // 2 for g in condition.constraints]
+    low = int(condition.spares_origin)
+    high = max((int(p.total_degree()) + 1) // 2, max(halves, default=0) + low)
+    if not program.fits_a_grid(n, 2 * high):
+        return None
+    points = program.grid(n, low, high)
+    reach = 1 + (points.y**2).sum(axis=1)
+    tables = [values_at(points.y / radius, coefficients(g)) for g in (p, *condition.constraints)]
+    usual = [points.sizes, *(reach**half for half in halves)]
+    size, *units = (np.median(np.abs(values / sizes)) for values, sizes in zip(tables, usual))
+    weights = zip(map(np.divide, tables[1:], units), halves)
+    identity = points.identity(tables[0] / size, -points.sizes[:, None], *weights)
+    for (margin,), grams, gap, error in interior.iterates([identity], -np.ones(1), budget):
+        if error < 1e-6 and margin + gap < 1e-9:
+            break
+        if error > 1e-7 or margin < gap / 2:
+            continue
+        proof: tuple[Square, ...] = ()
+        for k, (gram, half, unit) in enumerate(zip(grams, [0, *halves], [1, *units])):
+            powers, scales = points.basis(half)
+            degrees = powers.sum(axis=1)
+            if k == 0:  # in the cube, the lowest terms keep their margin to outweigh the errors
+                gram = gram + margin * np.diag(degrees > (low if condition.in_cube else -1))
+            root = _root(gram, (scales * radius**degrees * math.sqrt(size / unit))[:, None])
+            proof += (Square((k - 1,)[:k], tuple(map(tuple, powers.tolist())), root),)
+        if proves(proof, condition, n):
+            return proof
+        if gap < 0.02 * margin:
+            break
+    return None
 
 
 def _floats(p: fmpq_mpoly, in_cube: bool) -> Polynomial:
@@ -116,20 +144,14 @@ def _floats(p: fmpq_mpoly, in_cube: bool) -> Polynomial:
 def _worst_margin(condition: Condition, p: Polynomial, powers: list[int], probes: Array) -> float:
     if not len(probes):
         return math.inf
-
-    def values(polynomial: Polynomial) -> Array:
-        exponents = np.array(list(polynomial))
-        points = np.pad(probes, ((0, 0), (0, exponents.shape[1] - probes.shape[1])))
-        return np.prod(points[:, None] ** exponents, axis=2) @ np.array(list(polynomial.values()))
-
     inside = np.abs(probes).max(axis=1, initial=0) <= 1
     for g in condition.constraints:
-        inside &= values(_floats(g, False)) >= 0 if len(g) else True
+        inside &= values_at(probes, coefficients(g)) >= 0 if len(g) else True
     anchor = (probes**powers).sum(axis=1) if powers else 1.0
-    return float((values(p) / anchor)[inside].min(initial=math.inf))
+    return float((values_at(probes, p) / anchor)[inside].min(initial=math.inf))
 
 
-def _weights(condition: Condition, p: Polynomial) -> dict[tuple[int, ...], Polynomial]:
+def _weights(condition: Condition, p: Polynomial) -> Weights:
     """List the products of constraints that may multiply a square."""
     g = condition.constraints
     affine = [k for k in range(len(g)) if g[k].total_degree() == 1]
@@ -148,31 +170,10 @@ def _weights(condition: Condition, p: Polynomial) -> dict[tuple[int, ...], Polyn
     return even if is_even(p) and len(set().union(*even)) == len(g) else weights
 
 
-def _maps(
-    blocks: list[Block], weights: dict[tuple[int, ...], Polynomial]
-) -> tuple[dict[Monomial, int], list[Any]]:
-    """Number the monomials, and give each block's map from its Gram matrix to coefficients."""
-    rows: dict[Monomial, int] = {}
-    entries = []
-    for block in blocks:
-        spend(1)
-        products = [plus(a, b) for a in block.basis for b in block.basis]
-        weight = weights[block.factors]
-        places = {
-            product: [rows.setdefault(plus(product, m), len(rows)) for m in weight]
-            for product in dict.fromkeys(products)
-        }
-        values = np.tile(list(weight.values()), len(products))
-        targets = np.array([places[product] for product in products]).ravel()
-        entries.append((values, targets, len(weight) * np.arange(len(products) + 1)))
-    return rows, [sparse.csc_array(e, shape=(len(rows), len(e[2]) - 1)) for e in entries]
-
-
-def _vector(p: Polynomial, rows: dict[Monomial, int]) -> Array:
-    return np.array([p.get(monomial, 0.0) for monomial in rows])
-
-
-def _root(gram: Array) -> Array:
+def _root(gram: Array, scales: Array | float = 1.0) -> Array:
+    """Factor a Gram matrix. Rounding to a common power of 2 keeps the exact check quick."""
     values, vectors = np.linalg.eigh(gram)
     keep = values >= min(1e-14, values[-1])
-    return np.round(vectors[:, keep] * np.sqrt(np.maximum(values[keep], 0)) * _GRID) / _GRID
+    root = scales * vectors[:, keep] * np.sqrt(np.maximum(values[keep], 0))
+    unit = 2.0 ** (np.frexp(np.abs(root).max())[1] - _BITS)
+    return np.asarray(np.round(root / unit) * unit)

@@ -1,7 +1,4 @@
-"""An interior-point solver for sums of squares whose identities are posed at points.
-
-    minimise  cost . x   such that, at each point of each identity,
-    constant + slopes x = sum of weight * m' G m,   with every G >= 0.
+"""An interior-point solver that minimises cost . x under identities that are posed at points.
 
 Each equation has rank one in G, so Newton's matrix is the entrywise square of a matrix product.
 A dense program of 1,700 equations then takes about two seconds. The answer is only a suggestion.
@@ -16,17 +13,10 @@ from scipy.linalg.blas import dsyrk
 
 from roa_cert.core.arrays import Array
 from roa_cert.numerics.budget import Budget
+from roa_cert.search.level.sos.program import Identity
 
 _MAX_STEPS = 60
 _FIRST = 100.0  # G starts at this times I, and Z at its inverse
-
-
-class Identity(NamedTuple):
-    """Each array has a row for each point."""
-
-    constant: Array
-    slopes: Array
-    squares: Sequence[tuple[Array, Array]]  # the weights, and the values of m
 
 
 class Iterate(NamedTuple):
@@ -146,3 +136,13 @@ def iterates(identities: Sequence[Identity], cost: Array, budget: Budget) -> Ite
             part.y += c * part.dy
         grams = [(block.R * block.d) @ block.R.T for block in blocks]
         yield Iterate(x, grams, float(sum(b.d @ b.d for b in blocks)), float(errors.max()))
+
+
+def solve(identities: Sequence[Identity], cost: Array, gap: float, budget: Budget) -> Array | None:
+    """Return a feasible x, if one is found; its cost is within `gap` of the least, given time."""
+    best = None
+    for iterate in iterates(identities, cost, budget):
+        best = iterate.x if iterate.error < 1e-6 else None
+        if best is not None and iterate.gap < gap:
+            break
+    return best

@@ -17,8 +17,8 @@ from roa_cert.core.rules.lyapunov.squares import Square, Squares, conditions_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.search.level.floats import FloatConditions, inverse_root
 from roa_cert.search.level.outline import outline
-from roa_cert.search.level.sos.bases import GROUPS, PARTNERS
 from roa_cert.search.level.sos.decompose import GRACE, Decomposer
+from roa_cert.search.level.structure import Structure
 
 _MAX_TRIALS = 40
 _QUICK_STATES, _CORNER = 40, 32
@@ -30,21 +30,24 @@ class Trials:
     """Tries levels, and keeps the highest that passed and the lowest that did not."""
 
     in_floats: FloatConditions
+    structure: Structure
     decomposer: Decomposer
     order: int
-    witness: Array | None  # as an offset
+    groups: list[tuple[list[int], FloatConditions | Array]]  # states, and their V or its matrix
+    witness: Array | None = None  # as an offset
     windows: Windows = ()
+    unmixed: int = 0  # the first so many states are only scaled, as whitening would couple them
     low: float = 0.0
     high: float = math.inf
     evidence: Squares | None = None
     obstacle: str = ""
-    blames_model: bool = False  # whether `high` fails for the Taylor model itself
+    model_fails: bool = False  # whether `high` fails for the Taylor model itself
     _hardest: int = 0  # the condition that failed last, which is tried first
     _spare_low: float = math.nan
     _spare_high: float = math.nan
 
     def attempt(self, level: float, accuracy: float, T: Array | None = None) -> bool:
-        graded, spare = self.decomposer.structure.graded, math.inf
+        graded, spare = self.structure.graded, math.inf
         proofs: dict[int, tuple[Square, ...]] = {}
         try:
             T = self.coordinates(level) if T is None else T
@@ -60,7 +63,7 @@ class Trials:
                 spare = min(found.spare, spare)
                 if found.proof is None:
                     self.high, self._spare_high = level, found.spare
-                    self.blames_model, self._hardest = found.is_false, index
+                    self.model_fails, self._hardest = found.is_false, index
                     return False
                 proofs[index] = found.proof
         except TooLarge:
@@ -78,10 +81,10 @@ class Trials:
         """The core inverts V's matrix exactly, in one step that nothing can stop. Time a corner."""
         if self.in_floats.system.P is None or self.in_floats.n <= _QUICK_STATES:
             return
-        rows, clock = Frame(self.in_floats.system, T).metric().tolist()[:_CORNER], Budget()
+        rows, timer = Frame(self.in_floats.system, T).metric().tolist()[:_CORNER], Budget()
         with contextlib.suppress(ZeroDivisionError):
             fmpq_mat([row[:_CORNER] for row in rows]).inv()
-        seconds = clock.spent * (self.in_floats.n / _CORNER) ** _GROWTH
+        seconds = timer.spent * (self.in_floats.n / _CORNER) ** _GROWTH
         if seconds > self.decomposer.time_left() / 2 + GRACE:
             raise TooLarge("with so dense a V, sums of squares need a higher time limit")
 
@@ -121,23 +124,27 @@ class Trials:
 
         The states that are expanded depend on the first w alone, so only those are expanded.
         """
-        structure, in_floats = self.decomposer.structure, self.in_floats
-        order = list(structure.order)
-        if in_floats.system.P is None:
-            points = outline(in_floats, level)[:, order]
-            T = np.linalg.cholesky(points.T @ points)
-            T *= 1.2 * np.linalg.norm(np.linalg.solve(T, points.T), axis=0).max()
-            return T[np.argsort(order)]
-        root = inverse_root((in_floats.hessian_of_V / 2)[np.ix_(order[::-1], order[::-1])])
-        if root is None:
-            raise NotProved("V is too badly conditioned for floating point")
-        T = root[::-1, ::-1] * math.sqrt(level * (1 + 1e-5))
-        k = {GROUPS: structure.nonlinear, PARTNERS: in_floats.n}.get(self.decomposer.richness, 0)
-        if k:  # these states are only scaled, since whitening would make the groups meet
+        order, T = self.structure.order, np.zeros((self.in_floats.n,) * 2)
+        for states, V in self.groups:
+            places = np.array([order.index(i) for i in states])
+            T[np.ix_(*[np.sort(places)] * 2)] = _enclosing(V, level, np.argsort(places))
+        if k := self.unmixed:
             extents = np.diag(np.linalg.norm(T[:k], axis=1))
             T[k:, :k] = T[k:, :k] @ np.linalg.solve(T[:k, :k], extents)
             T[:k, :k] = extents
         return T[np.argsort(order)]
+
+
+def _enclosing(V: FloatConditions | Array, level: float, order: Array) -> Array:
+    """Return a lower triangular map of the unit ball that covers V <= level, in this order."""
+    if isinstance(V, FloatConditions) and V.system.P is None:
+        points = outline(V, level)[:, order]
+        T = np.linalg.cholesky(points.T @ points)
+        return np.asarray(T * (1.2 * np.linalg.norm(np.linalg.solve(T, points.T), axis=0).max()))
+    P = V.hessian_of_V / 2 if isinstance(V, FloatConditions) else V
+    if (root := inverse_root(P[np.ix_(order[::-1], order[::-1])])) is None:
+        raise NotProved("V is too badly conditioned for floating point")
+    return root[::-1, ::-1] * math.sqrt(level * (1 + 1e-5))
 
 
 def accuracy_for(relative_gap: float) -> float:

@@ -4,9 +4,8 @@ For a maximum of units, the core poses one small condition for each unit. For on
 window of states brings the ellipsoid's shadow on it, which bounds the terms in those states.
 """
 
-import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from flint import fmpq
@@ -14,53 +13,13 @@ from flint import fmpq
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra, TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
-from roa_cert.core.rules.lyapunov.units import Unit, units_of
+from roa_cert.core.rules.lyapunov.units import units_of
 from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.groups import groups_of, is_separable
-from roa_cert.search.level.outline import outline
 from roa_cert.search.level.sos import SumsOfSquares, cliques
-from roa_cert.search.level.sos.bases import Block, Polynomial
 from roa_cert.search.level.sos.cliques import MAX_CLIQUE, Clique
 from roa_cert.search.level.sos.decompose import Decomposer
 from roa_cert.search.level.sos.levels import Trials
-
-
-@dataclass
-class _CliqueDecomposer(Decomposer):
-    extra: int = 0
-    fixed: list[Clique] = field(default_factory=list)  # for units, each condition has its own
-
-    def blocks(
-        self, p: Polynomial, weights: dict[tuple[int, ...], Polynomial], powers: list[int], n: int
-    ) -> list[Block]:
-        is_merged = self.richness > 0 and n <= MAX_CLIQUE
-        own = self.fixed or (
-            [frozenset(range(n))] if is_merged else cliques.of_units(p, weights, n)
-        )
-        return cliques.choose(p, weights, powers, n, own, self.extra)
-
-
-@dataclass
-class _NetworkTrials(Trials):
-    groups: list[list[int]] = field(default_factory=list)  # of states, each whitened by itself
-    shapes: list[FloatConditions | Array] = field(
-        default_factory=list
-    )  # a V, or the shadow at level 1
-
-    def coordinates(self, level: float) -> Array:
-        order = self.decomposer.structure.order
-        T = np.zeros((self.in_floats.n, self.in_floats.n))
-        for states, shape in zip(self.groups, self.shapes):
-            turn = np.argsort([order.index(i) for i in states])
-            if isinstance(shape, FloatConditions):
-                points = outline(shape, level)[:, turn]
-                root = np.linalg.cholesky(points.T @ points)
-                root *= 1.2 * np.linalg.norm(np.linalg.solve(root, points.T), axis=0).max()
-            else:
-                root = np.linalg.cholesky(shape[np.ix_(turn, turn)]) * math.sqrt(level * (1 + 1e-5))
-            rows = [states[k] for k in turn]
-            T[np.ix_(rows, [order.index(i) for i in rows])] = root
-        return T
 
 
 @dataclass
@@ -80,37 +39,29 @@ class Network(SumsOfSquares):
         return richness + 1
 
     def trials(self, order: int, richness: int) -> Trials:
-        windows: list[Clique] = []
+        in_floats, windows = self.in_floats, list[Clique]()
+        own: list[tuple[list[int], FloatConditions | Array]]
         if self._units:
-            groups = [list(unit.states) for unit in self._units]
-            shapes, extra = [_shape_of(unit) for unit in self._units], max(richness - 1, 0)
+            own = [([*unit.states], FloatConditions(unit.alone)) for unit in self._units]
+            choose = partial(cliques.of_units, richness)
         else:
-            groups, inverse = (
-                groups_of(self.in_floats),
-                np.linalg.inv(self.in_floats.hessian_of_V / 2),
-            )
-            shapes, extra = [inverse[np.ix_(g, g)] for g in groups], 0
-            windows = self._seeds
+            groups, inverse = groups_of(in_floats), np.linalg.inv(in_floats.hessian_of_V / 2)
+            own = [(g, np.linalg.inv(inverse[np.ix_(g, g)])) for g in groups]  # the shadows
+            windows, extra = self._seeds, 0
             for _ in range(richness):
                 wider = _widened(windows, self._seeds)
                 windows, extra = wider, extra + (wider == windows)
-        place = self.structure.order.index
-        fixed = [frozenset(map(place, window)) for window in windows]
-        hubs = (frozenset().union(*(c for c in fixed if place(g[0]) in c)) for g in groups)
-        windows = list(
-            dict.fromkeys([*fixed, *hubs] if fixed and is_separable(self.in_floats) else fixed)
-        )
-        return _NetworkTrials(
-            self.in_floats,
-            _CliqueDecomposer(
-                self.structure, richness, self.solver, self.time_left, extra=extra, fixed=fixed
-            ),
-            order,
-            None,
-            tuple(tuple(sorted(window)) for window in windows),
-            groups=groups,
-            shapes=shapes,
-        )
+            place = self.structure.order.index
+            windows = [frozenset(map(place, window)) for window in windows]
+            choose = partial(cliques.choose, windows, extra)
+            if is_separable(in_floats):
+                hubs = [
+                    frozenset().union(*(c for c in windows if place(g[0]) in c)) for g in groups
+                ]
+                windows = list(dict.fromkeys(windows + hubs))
+        decomposer = Decomposer(choose, in_floats.n, self.solver, self.time_left)
+        listed = tuple(tuple(sorted(window)) for window in windows)
+        return Trials(in_floats, self.structure, decomposer, order, own, windows=listed)
 
     @cached_property
     def _seeds(self) -> list[Clique]:
@@ -126,15 +77,6 @@ class Network(SumsOfSquares):
         if max(map(len, seeds), default=0) > MAX_CLIQUE:
             raise TooLarge(f"a nonlinear term couples more than {MAX_CLIQUE} states")
         return cliques.maximal([*seeds, *map(frozenset, groups)])
-
-
-def _shape_of(unit: Unit) -> FloatConditions | Array:
-    if unit.alone.P is None:
-        return FloatConditions(unit.alone)
-    P = np.array(unit.alone.P, dtype=float)
-    if np.linalg.eigvalsh(P)[0] <= 0:
-        raise NotProved("V is not positive definite")
-    return np.linalg.inv(P)
 
 
 def _widened(windows: list[Clique], seeds: list[Clique]) -> list[Clique]:

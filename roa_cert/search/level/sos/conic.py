@@ -1,6 +1,6 @@
-"""The semidefinite program in cvxpy. Its answer is only ever a suggestion.
+"""Solves an identity of coefficients through cvxpy. Its answer is only ever a suggestion.
 
-maximise  margin <= 1   such that   sum_k A_k vec(G_k) + margin * anchor = p,   G_k >= 0.
+It maximises the first unknown, the margin, up to 1.
 """
 
 import contextlib
@@ -8,7 +8,6 @@ import math
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +16,7 @@ import numpy as np
 from roa_cert.core.arithmetic.taylor import TooLarge
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, SolverError, shown, suggestion
+from roa_cert.search.level.sos.program import Identity
 
 # An interior-point solver's memory grows with the fourth power of a block: 0.5 GB at 126.
 _MAX_DENSE_WORK = 130**4
@@ -29,32 +29,33 @@ _LEAST_SECONDS = 1e-3
 def known_solver(name: object) -> str:
     installed = cp.installed_solvers()
     if not isinstance(name, str) or name.upper() not in installed:
-        hint = suggestion(str(name), installed) or f"; there are {', '.join(installed)}"
-        raise ProblemError(f"the solver {shown(name)} is not installed{hint}")
+        advice = suggestion(str(name), installed) or f"; there are {', '.join(installed)}"
+        raise ProblemError(f"the solver {shown(name)} is not installed{advice}")
     return name.upper()
 
 
-class SemidefiniteProgram:
-    """Posed once. Later solves change only p, and start from the last answer."""
+class ConicProgram:
+    """Posed once. Later solves change only the constant, and start from the last answer."""
 
-    def __init__(self, maps: Sequence[Any], anchor: Array, solver: str) -> None:
-        sizes = [round(A.shape[1] ** 0.5) for A in maps]
+    def __init__(self, identity: Identity, solver: str) -> None:
+        _, slopes, maps = self._identity = identity
+        sizes, self.solver = [math.isqrt(A.shape[1]) for A in maps], solver
         if solver != _FIRST_ORDER and sum(size**4 for size in sizes) > _MAX_DENSE_WORK:
             raise TooLarge(f"the SDP would exceed the memory limit for {solver}; SCS needs less")
-        self.maps, self.anchor, self.solver = maps, anchor, solver
         self._grams = [cp.Variable((size, size), PSD=True) for size in sizes]
-        self._margin, self._p = cp.Variable(), cp.Parameter(len(anchor))
+        self._x, self._p = cp.Variable(slopes.shape[1]), cp.Parameter(len(slopes))
         total = sum(A @ cp.vec(G, order="F") for A, G in zip(maps, self._grams))
-        constraints = [total + self._margin * anchor == self._p, self._margin <= 1]
-        self._problem = cp.Problem(cp.Maximize(self._margin), constraints)
+        constraints = [total - slopes @ self._x == self._p, self._x[0] <= 1]
+        self._problem = cp.Problem(cp.Maximize(self._x[0]), constraints)
 
-    def is_posed_for(self, maps: Sequence[Any], anchor: Array) -> bool:
-        return np.array_equal(anchor, self.anchor) and all(
-            A.shape == B.shape and abs(A - B).max() < 1e-11 for A, B in zip(maps, self.maps)
+    def is_posed_for(self, identity: Identity) -> bool:
+        return np.array_equal(identity.slopes, self._identity.slopes) and all(
+            A.shape == B.shape and abs(A - B).max() < 1e-11
+            for A, B in zip(identity.squares, self._identity.squares)
         )
 
-    def solve(self, p: Array, accuracy: float, seconds: float) -> tuple[float, list[Array]] | None:
-        """Return the margin and the Gram matrices; None if there are none, whatever the margin."""
+    def solve(self, p: Array, accuracy: float, seconds: float) -> tuple[Array, list[Array]] | None:
+        """Return x and the Gram matrices for the constant p; None if no margin has any."""
         self._p.value = p
         options: dict[str, Any] = {}
         if self.solver == _FIRST_ORDER:
@@ -72,9 +73,9 @@ class SemidefiniteProgram:
             reason = str(error).splitlines()[0].partition(". Try another")[0].rstrip(".")
             raise SolverError(f"the solver {self.solver} failed: {reason}") from None
         grams = [G.value for G in self._grams]
-        if self._margin.value is None or not all(np.isfinite(G).all() for G in grams):
+        if self._x.value is None or not all(np.isfinite(G).all() for G in grams):
             return None
-        return float(self._margin.value), grams
+        return self._x.value, grams
 
     def _run(self, options: dict[str, Any]) -> None:
         """Take the steps of `Problem.solve`, which would report Ctrl-C in SCS as a failure."""
