@@ -1,4 +1,5 @@
 import cvxpy
+import numpy as np
 import pytest
 from bank import EXPECTED, assert_brackets
 
@@ -47,7 +48,7 @@ def test_a_solver_that_fails_is_an_error_and_not_a_refutation():
 def test_a_solver_that_lies_proves_nothing(monkeypatch):
     def claim_success(self, *_):
         for variable in self.variables():
-            variable.value = cvxpy.diag([1.0] * variable.shape[0]).value if variable.shape else 1.0
+            variable.value = (np.eye if variable.ndim == 2 else np.ones)(variable.shape[0])
 
     monkeypatch.setattr(cvxpy.Problem, "unpack_results", claim_success)
     result = rc.certify(rc.load("van-der-pol"), "sos", level=2.3)
