@@ -1,13 +1,11 @@
 """The cells of a paving: a tree of bisections of a window, with a rank for each proved cell."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from flint import arb
 
-from .flowpipes import Box
 from .reading import OPEN, OUTSIDE, PROVED, leaves, numbers, unpack
+from .sets import Box
 from .verdict import Fails
 
 

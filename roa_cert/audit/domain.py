@@ -5,17 +5,16 @@ the flow points strictly inwards, or on which it is Lipschitz and has no part ac
 (Nagumo).
 """
 
-from __future__ import annotations
-
 import math
 
 from flint import arb
 
 from .exact import is_zero, sign_of
 from .expressions import PI, Expr, nodes, substitute
-from .flowpipes import Box, Step
+from .flowpipes import Step
 from .hold import Dynamics, wrapped
 from .models import STEP, Model
+from .sets import Box
 
 Bound = tuple[int, int, Expr]  # (i, side, b) stands for side (x_i - b) <= 0.
 
@@ -29,12 +28,7 @@ def keeps_to(model: Model, side: int, bound: arb, t: arb = STEP, halvings: int =
 
 
 def listed(pairs: list[tuple[Expr | None, Expr | None]]) -> list[Bound]:
-    return [
-        (i, side, b)
-        for i, pair in enumerate(pairs)
-        for side, b in zip((-1, 1), pair)
-        if b is not None
-    ]
+    return [(i, side, b) for i, pair in enumerate(pairs) for side, b in zip((-1, 1), pair) if b]
 
 
 class Domain:
@@ -48,18 +42,12 @@ class Domain:
             if i not in self.loop.angles or sign_of(b * side - PI) not in (0, 1)
         ]
         self.angles = sorted({i for i, _, _ in self.states if i in self.loop.angles})
-        self.invariant = (
-            []
-            if self.loop.discrete
-            else [bound for bound in self.states if self._is_invariant(bound)]
-        )
+        self.invariant = [bound for bound in self.states if self._is_invariant(*bound)]
 
-    def _is_invariant(self, bound: Bound) -> bool:
-        i, _, b = bound
+    def _is_invariant(self, i: int, side: int, b: Expr) -> bool:
         rate = (self.loop.plant if self.loop.period or self.loop.seams else self.loop.closed)[i]
-        return all(e.op != "sign" for e in nodes([rate])) and is_zero(
-            substitute([rate], {self.loop.z[i]: b})[0]
-        )
+        on_face = substitute([rate], {self.loop.z[i]: b})[0]
+        return all(e.op != "sign" for e in nodes([rate])) and is_zero(on_face)
 
     def contains(self, box: list) -> bool:
         """Does this box of constant offsets lie within the states' bounds?"""
@@ -108,27 +96,23 @@ class Domain:
             return False
         for tube in step.tubes:
             copies = wrapped(tube, self.angles)
-            for bound in self.states:
-                i, side, b = bound
+            for i, side, b in self.states:
                 if all(keeps_to(copy[i], side, b.ball()) for copy in copies):
                     continue
                 # A map, or an angle at its seam, could jump across the face.
                 if self.loop.discrete or len(copies) > 1:
                     return False
-                if bound not in self.invariant and not self._points_inwards(
-                    copies[0], step.q, bound
-                ):
-                    return False
+                if (i, side, b) not in self.invariant:
+                    face = [*copies[0][:i], tube[i].basis.lift(b.ball()), *copies[0][i + 1 :]]
+                    if not side * self._rates(face, step.q)[i].range < 0:
+                        return False
         return True
 
-    def _points_inwards(self, tube: list[Model], q: list[Model], bound: Bound) -> bool:
-        (i, side, b), dynamics, n = bound, self.dynamics, self.dynamics.n
-        x, q = (
-            [*tube[:i], tube[i].basis.lift(b.ball()), *tube[i + 1 : n]],
-            dynamics.instantaneous(q),
+    def _rates(self, tube: list[Model], q: list[Model]) -> list[Model]:
+        dynamics, n, q = self.dynamics, self.loop.n, self.dynamics.instantaneous(q)
+        return (
+            dynamics.plant(tube[:n], tube[n:], q) if self.loop.period else dynamics.closed(tube, q)
         )
-        rates = dynamics.plant(x, tube[n:], q) if self.loop.period else dynamics.closed(x, q)
-        return side * rates[i].range < 0
 
     def is_left(self, step: Step) -> bool:
         """Is there a time in this step at which every motion is strictly beyond one bound?"""

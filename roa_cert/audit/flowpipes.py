@@ -1,20 +1,16 @@
 """A flowpipe: a chain of sets that holds every motion from a box of starts, for every signal."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import partial
 
-from flint import arb, arb_mat
+from flint import arb
 
-from .balls import Undefined
+from .balls import UNIT, Undefined
 from .hold import Dynamics
 from .integrator import Averaging, Integrator
-from .models import UNIT, Model
-from .sets import Set
-
-Box = list[tuple[arb, arb]]  # Exact ends.
+from .models import Model
+from .sets import Box, Set
 
 
 @dataclass
@@ -48,11 +44,11 @@ class Flowpipe:
             for i, (low, high) in enumerate(box)
         ]
         # The delay buffer starts with the equilibrium's input.
-        self.set = Set(m, rows[:n] + [[arb(0)] * len(rows[0])] * (size - n), arb_mat(size, 1))
+        shape, units = rows[:n] + [[arb(0)] * len(rows[0])] * (size - n), scales[:n]
+        self.set = Set(m, shape, [[arb(0)] * size], units + [max(units)] * (size - n))
         self.parameters, self.time, self.steps = rows[n:], arb(0), 0
-        self.scales = scales + [max(scales)] * (size - len(scales))
-        centre, *extents = self.set.extents(self.scales)
-        self.integrator, self.tolerance = Integrator(scales[:n], tolerance, 1.0), tolerance
+        _, centre, *extents = self.set.sizes()
+        self.integrator, self.tolerance = Integrator(units, tolerance, 1.0), tolerance
         self.least_size, self.distance = max([4e-6, *extents]) / 4, 1 + centre
         self.longest_step = math.inf
         self.influence = [0.0] * m  # How much of the errors each axis seems to cause.
@@ -68,10 +64,8 @@ class Flowpipe:
     def next_step(self, longest: float = math.inf) -> Step:
         """One step of a map, one period, or a flow's step up to `longest`. May raise Undefined."""
         dynamics, loop, now = self.dynamics, self.dynamics.loop, self.instant()
-        z, q, (centre, *extents) = now.start, now.q, self.set.extents(self.scales)
-        size = max(
-            self.least_size * max(1, centre / self.distance), self.set.error(self.scales), *extents
-        )
+        z, q, (error, centre, *extents) = now.start, now.q, self.set.sizes()
+        size = max(self.least_size * max(1, centre / self.distance), error, *extents)
         self.integrator.tolerance = self.tolerance * size
         if loop.discrete:
             end = dynamics.closed(z, q)
@@ -87,12 +81,12 @@ class Flowpipe:
             end, tubes = tube, [averaging.states(tube)]
         if not all(a.range.is_finite() for a in end):
             raise Undefined("it is unbounded")
-        return Step(z, q, tubes, Set.at_end(end, self.scales), self.time + h)
+        return Step(z, q, tubes, self.set.moved_to(end), self.time + h)
 
     def take(self, step: Step) -> None:
         """Go on from the end of this step. Raises Undefined once the errors swamp the set."""
         self.set, self.time, self.steps = step.end, step.time, self.steps + 1
-        error, (centre, *extents) = self.set.error(self.scales), self.set.extents(self.scales)
+        error, centre, *extents = self.set.sizes()
         self.influence = [total + error * extent for total, extent in zip(self.influence, extents)]
         if not (error < 4 * max(1, centre) and centre < 1e9 * self.distance):
             raise Undefined("it grows too wide, or runs away")
@@ -105,5 +99,5 @@ class Flowpipe:
         """The side that seems to cause most error. Deep down, every side also has its turn."""
         if depth > 2 * len(self.axes) > 0 and depth % 2:
             return self.axes[depth // 2 % len(self.axes)]
-        weights = self.influence if any(self.influence) else self.set.extents(self.scales)[1:]
+        weights = self.influence if any(self.influence) else self.set.sizes()[2:]
         return max(zip(weights, self.axes), default=(0, 0))[1]

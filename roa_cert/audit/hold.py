@@ -5,21 +5,19 @@ of these L + 1 inputs acts for the time delay - (L - 1) period, and the next one
 period.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from functools import partial
 
 from flint import arb, arb_mat, fmpq
 
-from .balls import Undefined
+from .balls import UNIT, Undefined
 from .exact import is_zero
 from .expressions import Program
 from .forms import Form
 from .integrator import Averaging, Integrator, magnitude
 from .loop import Loop
-from .models import STEP, UNIT, Basis, Model
+from .models import STEP, Basis, Model
 
 MOST_SUBSTEPS = 2000
 
@@ -35,10 +33,6 @@ def wrapped(x: list[Model], angles: list[int]) -> list[list[Model]]:
         near = [k for k in range(nearest - 2, nearest + 3) if not abs(turns - k) > 0.5]
         choices[i] = [x[i] - 2 * k * arb.pi() for k in near]
     return [list(copy) for copy in itertools.product(*choices)]
-
-
-def identity(size: int) -> arb_mat:
-    return arb_mat(size, size, [int(i == j) for i in range(size) for j in range(size)])
 
 
 class Dynamics:
@@ -140,7 +134,8 @@ class Hold:
         and that it is at rest for every q. Then the change has no constant term.
         """
         dynamics, space = self.dynamics, z[0].space
-        basis = Basis(space.m, identity(0 if anchored else len(dynamics.varying)), anchored)
+        signals = 0 if anchored else len(dynamics.varying)
+        basis = Basis(space.m, arb_mat(signals, signals) ** 0, anchored)
         start = [basis.lift(a) for a in z]
         scales = [float(magnitude(a - a.ranges[0])) + 1e-12 for a in start[: dynamics.n]]
         integrator = Integrator(scales, self.TOLERANCE, math.inf)

@@ -13,17 +13,15 @@ The theorem is applied for each value of the models' variables. In an anchored b
 by max |d_i|; the motion from d = 0 is at rest, since f is Lipschitz and 0 there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from flint import arb, arb_poly
 
-from .balls import Undefined
-from .models import ORDER, STEP, UNIT, ZERO, Model
+from .balls import UNIT, Undefined
+from .models import ORDER, STEP, ZERO, Model
 
 Field = Callable[[list[Model]], list[Model]]
-ATTEMPTS = 5
+ATTEMPTS = 8
 TINY = arb(2) ** -100
 
 
@@ -85,11 +83,8 @@ class Integrator:
             rates = mean_rates(field, moved(start, [r.midpoint() for r in rates]), h)
         guess = [r.midpoint() for r in rates]
         radii = [magnitude(r - p) for r, p in zip(rates, guess)]
-        units = [s + abs(float(x.ranges[0])) for x, s in zip(start, self.scales)]
         for _ in range(ATTEMPTS):
-            # Each state gets a little of the largest radius, which spreads within the step.
-            share = max(float(r) / s for r, s in zip(radii, units)) / 20
-            radii = [(1.5 * r + share * s + TINY).upper() for r, s in zip(radii, units)]
+            radii = [(1.5 * r + TINY).upper() for r in radii]
             if not all(r.is_finite() for r in radii):
                 return None
             rates = mean_rates(
@@ -98,7 +93,7 @@ class Integrator:
             needed = [magnitude(r - p) for r, p in zip(rates, guess)]
             if all(a < b for a, b in zip(needed, radii)):
                 return rates
-            radii = needed
+            radii = [max(a, (b / 2).upper()) for a, b in zip(needed, radii)]
         return None
 
     def _error(self, rates: list[Model]) -> float:

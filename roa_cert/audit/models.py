@@ -17,11 +17,10 @@ from math import comb
 
 from flint import arb, arb_mat, arb_poly, fmpq
 
-from .balls import Undefined, between, enclose, taylor
+from .balls import UNIT, Undefined, between, enclose, taylor
 from .forms import Form, Space
 
 ORDER = 5  # The degree in time.
-UNIT = arb(0, 1)
 STEP = arb(0.5, 0.5)
 ZERO = arb_poly([])
 
@@ -44,15 +43,21 @@ class Basis:
 
     def model(self, coefficients: list[arb]) -> Model:
         """The model that is constant in time, with these first coefficients."""
-        return Model(
-            self, [arb_poly([c]) for c in coefficients] + [ZERO] * (self.size - len(coefficients))
-        )
+        rest = [ZERO] * (self.size - len(coefficients))
+        return Model(self, [arb_poly([c]) for c in coefficients] + rest)
 
     def lift(self, value: Model | Form | arb) -> Model:
         if isinstance(value, Form):
             square = [value.H[i, j] + (value.H[j, i] if i != j else 0) for i, j in self.pairs]
             return self.model([value.c, *value.g.entries(), *square])
         return value if isinstance(value, Model) else self.model([value])
+
+    def form(self, space: Space, coefficients: list[arb], slopes: list[arb]) -> Form:
+        """The form with these terms in d, and these slopes in the space's further variables."""
+        g, H = coefficients[1 : 1 + self.m] + slopes, arb_mat(space.m, space.m)
+        for (i, j), c in zip(self.pairs, coefficients[1 + self.m :]):
+            H[i, j] = H[j, i] = c if i == j else c / 2
+        return Form(space, coefficients[0], arb_mat(space.m, 1, g), H)
 
     def v(self, k: int) -> Model:
         return self.model([arb(0)] * (self.first_v + k) + [arb(1)])
@@ -69,49 +74,38 @@ class Model:
     def __init__(self, basis: Basis, terms: list[arb_poly]) -> None:
         self.basis, self.terms = basis, terms
 
-    def parts(self, t: arb) -> tuple[arb, arb, arb, arb]:
-        """The ranges at the times t of the terms of degree 0, 1 and 2 in d, and of those in v."""
-        basis, values = self.basis, [p(t) for p in self.terms]
+    def at(self, t: arb) -> list[arb]:
+        return [p(t) for p in self.terms]
+
+    @cached_property
+    def ranges(self) -> tuple[arb, arb, arb, arb]:
+        """The ranges of the terms of degree 0, 1 and 2 in d, and of those in v."""
+        basis, values = self.basis, self.at(STEP)
         linear = sum((c * UNIT for c in values[1 : 1 + basis.m]), arb(0))
         square = sum((c * r for c, r in zip(values[1 + basis.m :], basis.pair_ranges)), arb(0))
         row = values[basis.first_v :]
         rest = (arb_mat([row]) * basis.generators * basis.cube)[0, 0] if row else arb(0)
         return values[0], linear, square, rest
 
-    @cached_property
-    def ranges(self) -> tuple[arb, arb, arb, arb]:
-        return self.parts(STEP)
-
     @property
     def range(self) -> arb:
         return sum(self.ranges, arb(0))
 
     def largest(self, side: int, t: arb) -> arb:
-        """Bounds side times the model. Unlike a ball's radius, it is exact for an affine one."""
-        constant, _, square, _ = self.parts(t)
-        values, basis = self.at(t), self.basis
-        slopes = (
-            values[1 : 1 + basis.m]
-            + (arb_mat([values[basis.first_v :]]) * basis.generators).entries()
-        )
-        return sum((a.abs_upper() for a in slopes), side * (constant + square))
-
-    def at(self, t: arb) -> list[arb]:
-        return [p(t) for p in self.terms]
+        """Bounds side times the model at the times t. Unlike a radius, it is exact if affine."""
+        basis, values = self.basis, self.at(t)
+        rest = sum((c * r for c, r in zip(values[1 + basis.m :], basis.pair_ranges)), values[0])
+        errors = (arb_mat([values[basis.first_v :]]) * basis.generators).entries()
+        return sum((a.abs_upper() for a in values[1 : 1 + basis.m] + errors), side * rest)
 
     def form(self, space: Space, t: arb) -> Form:
         """A form in the d that holds the model at the times t."""
-        m, values = self.basis.m, self.at(t)
-        square = arb_mat(m, m)
-        for (i, j), c in zip(self.basis.pairs, values[1 + m :]):
-            square[i, j] = square[j, i] = c if i == j else c / 2
-        return Form(space, values[0] + self.parts(t)[3], arb_mat(m, 1, values[1 : 1 + m]), square)
+        return self.basis.form(space, (self + self.ranges[3]).at(t), [])
 
     def midpoint(self) -> Model:
         """A polynomial next to this model, with exact coefficients and a degree below ORDER."""
-        return Model(
-            self.basis, [arb_poly([c.mid() for c in p.coeffs()[:ORDER]]) for p in self.terms]
-        )
+        terms = [arb_poly([c.mid() for c in p.coeffs()[:ORDER]]) for p in self.terms]
+        return Model(self.basis, terms)
 
     def without_constant(self) -> Model:
         return Model(self.basis, [ZERO, *self.terms[1:]])
@@ -151,22 +145,14 @@ class Model:
             return self * self
         if op in ("abs", "relu", "sign"):
             return self._kink(op)
-        # Taylor's theorem about the first term a(t), with Lagrange's remainder of degree 3.
-        first, offset = self.terms[0], self.without_constant()
-        centre = first(arb(0)).mid()
+        # Taylor's theorem about the first term a(t), with Lagrange's remainder of degree 3. Its
+        # coefficients g0, g1, g2 are functions of a(t), and are expanded about a(0) in their turn.
+        offset, centre = self.without_constant(), self.terms[0](arb(0)).mid()
         inner = taylor(op, centre, ORDER + 2, p)
         outer = taylor(op, self.ranges[0].union(centre), ORDER + 3, p)
-        g0, g1, g2 = (
-            shorten(
-                arb_poly(
-                    [
-                        comb(k + j, j) * (inner if k < ORDER else outer)[k + j]
-                        for k in range(ORDER + 1)
-                    ]
-                )(first - centre)
-            )
-            for j in range(3)
-        )
+        rows = [[*inner[j : j + ORDER], outer[j + ORDER]] for j in range(3)]
+        series = [[comb(k + j, j) * c for k, c in enumerate(row)] for j, row in enumerate(rows)]
+        g0, g1, g2 = (shorten(arb_poly(row)(self.terms[0] - centre)) for row in series)
         g3 = taylor(op, self.range.union(self.ranges[0]), 4, p)[3]
         return offset * g1 + offset * offset * (g2 + g3 * offset.range) + g0
 

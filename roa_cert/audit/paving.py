@@ -6,8 +6,6 @@ motion from such a state gets to K within [domain], by induction on the rank. Wi
 say nothing about a full buffer, and with `bounds` nothing about the time, so there they end in K.
 """
 
-from __future__ import annotations
-
 import math
 import random
 
@@ -16,11 +14,12 @@ from flint import arb
 from .balls import Undefined
 from .cells import Cells
 from .domain import Domain, keeps_to
-from .flowpipes import Box, Flowpipe, Step
+from .flowpipes import Flowpipe, Step
 from .hold import Dynamics
 from .loop import Loop
 from .reading import Lemma, level_of, listed, number, numbers, table, unpack
-from .targets import Level, Target
+from .sets import Box
+from .targets import Cover, Target
 from .verdict import Clock, Fails, OutOfTime
 
 ADVICE = ("depths", "durations", "scales", "step", "rescaled", "resolution")
@@ -38,7 +37,7 @@ class Paving:
         self.loop, self.clock, self.dynamics = loop, clock, Dynamics(loop)
         self.domain = Domain(self.dynamics)
         self.cells = Cells(claim, evidence["ranks"], loop.n, loop.angles)
-        rows = listed(evidence["T"], "`T`")[: len(loop.z)]
+        rows = listed(evidence["T"], "`T`")[: loop.n]
         self.scales = [math.hypot(*numbers(row)) or 1.0 for row in rows]
         self.durations = unpack(evidence["durations"], "f") if evidence.get("durations") else []
         self.bounded, self.time, top = claim["bounds"] is not None, math.inf, math.inf
@@ -55,7 +54,7 @@ class Paving:
                 for side, key in ((-1, "low"), (1, "high")):
                     ends = numbers(bounds[key], loop.n)
                     self.bounds += [(i, side, arb(b)) for i, b in enumerate(ends)]
-        self.level = Level(loop, level_of(lemma)[0], top, loop.angles, [arb(0)] * len(loop.z))
+        self.target = Target(loop, level_of(lemma)[0], top, loop.angles, [arb(0)] * len(loop.z))
 
     def _check_window(self) -> None:
         if self.loop.start is None or not self.cells.all_proved:
@@ -73,9 +72,9 @@ class Paving:
 
         def in_cells(box: Box) -> bool:
             inside = self.domain.clip(box)  # The motions are known to be in [domain].
-            return inside is None or rank > 0 and self.cells.cover(inside, rank)
+            return inside is None or self.cells.cover(inside, rank)
 
-        target = Target(self.loop, self.level, in_cells)
+        cover = in_cells if rank else None
         duration = self.durations[cell] if cell < len(self.durations) else 0.0
         ranges = [(arb(-1), arb(1)) for r in self.loop.ranges if r.kind == "parameter"]
         waiting, count = [(self.cells.box(cell) + ranges, 0, math.inf)], 0
@@ -86,7 +85,7 @@ class Paving:
             tolerance = TOLERANCE / 2 ** (depth / len(box))
             pipe, count = Flowpipe(self.dynamics, box, self.scales, tolerance), count + 1
             pipe.longest_step = longest
-            if (why := self.follow(pipe, target, duration)) is None:
+            if (why := self.follow(pipe, cover, duration)) is None:
                 continue
             if self.dynamics.varying and pipe.steps:  # Only shorter steps bound a signal better.
                 longest = min(longest, 4 * float(pipe.time) / pipe.steps) * 0.8
@@ -97,7 +96,7 @@ class Paving:
             if depth % 2 == 0 and self.domain.clip(corner):
                 point = Flowpipe(self.dynamics, corner, self.scales, tolerance)
                 point.least_size, point.longest_step = pipe.least_size / 100, longest / 20
-                if why := self.follow(point, target, duration):
+                if why := self.follow(point, cover, duration):
                     raise Fails(f"from {self.describe(corner)} {why}")
             axis = pipe.axis_to_halve(depth)
             low, high = box[axis]
@@ -106,11 +105,11 @@ class Paving:
                 waiting.append(([*box[:axis], side, *box[axis + 1 :]], depth + 1, longest))
         return count
 
-    def follow(self, pipe: Flowpipe, target: Target, duration: float) -> str | None:
+    def follow(self, pipe: Flowpipe, cover: Cover | None, duration: float) -> str | None:
         """None if the flowpipe ends in the target as claimed; otherwise what went wrong."""
         retries = 0 if self.loop.discrete or self.loop.period else RETRIES
         try:
-            while not target.holds(pipe.set, pipe.scales):
+            while not self.target.holds(pipe.set, cover):
                 self.clock.tick()
                 if not self.bounded and pipe.is_overdue(duration):
                     return "the flowpipe does not arrive"

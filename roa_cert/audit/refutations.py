@@ -5,8 +5,6 @@ it is strictly beyond a bound of [domain] at some time, that motion has left [do
 a proved level of another equilibrium, that motion converges there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +18,7 @@ from .flowpipes import Flowpipe, Step
 from .hold import Dynamics
 from .loop import Loop
 from .reading import LEVEL_RULES, Lemma, level_claim, number, numbers, read_lemmas, table
-from .targets import Level, Target
+from .targets import Target
 from .verdict import Clock, Fails, NotCovered, OutOfTime
 
 ADVICE = ("step", "rescaled", "resolution")
@@ -36,7 +34,7 @@ def parameters(loop: Loop, lemma: Lemma) -> list[float]:
 
 
 def follow(
-    dynamics: Dynamics, lemma: Lemma, clock: Clock, has_ended: Callable[[Step, Flowpipe], bool]
+    dynamics: Dynamics, lemma: Lemma, clock: Clock, has_ended: Callable[[Step], bool]
 ) -> None:
     """Raises unless a flowpipe from the claim's start has a step at which it has ended."""
     loop, box = dynamics.loop, []
@@ -58,14 +56,14 @@ def follow(
     for tolerance in (1e-3, 1e-4, 1e-5):
         pipe = Flowpipe(dynamics, box + q, scales, tolerance)
         try:
-            if has_ended(pipe.instant(), pipe):
+            if has_ended(pipe.instant()):
                 return
             while not pipe.is_overdue(duration):
                 clock.tick()
                 # One step ends at the advised time, since the motion may only just get there.
                 left = duration - float(pipe.time)
                 step = pipe.next_step(left) if left > 1e-9 * duration else pipe.next_step()
-                if has_ended(step, pipe):
+                if has_ended(step):
                     return
                 pipe.take(step)
             break
@@ -77,7 +75,7 @@ def follow(
 def escape(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     table(lemma.evidence, "the evidence", ("duration", "scales"), ADVICE)
     domain = Domain(Dynamics(loop))
-    follow(domain.dynamics, lemma, clock, lambda step, pipe: domain.is_left(step))
+    follow(domain.dynamics, lemma, clock, lambda step: domain.is_left(step))
     return "every motion from that start leaves [domain]"
 
 
@@ -122,6 +120,6 @@ def other_equilibrium(loop: Loop, lemma: Lemma, clock: Clock, confirm: Callable)
     for kind in (Fails, NotCovered, OutOfTime):
         if finding.status == kind.status:
             raise kind(f"about the other equilibrium: {finding.why}")
-    target = Target(other, Level(other, level, level, loop.angles, origin))
-    follow(Dynamics(loop), lemma, clock, lambda step, pipe: target.holds(step.end, pipe.scales))
+    target = Target(other, level, level, loop.angles, origin)
+    follow(Dynamics(loop), lemma, clock, lambda step: target.holds(step.end))
     return "the motion from that start converges to another equilibrium"

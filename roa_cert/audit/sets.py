@@ -15,11 +15,8 @@ from flint import arb, arb_mat
 from .forms import Form, Space
 from .models import Basis, Model, cube
 
+Box = list[tuple[arb, arb]]  # Its ends are exact.
 Column = list[arb]
-
-
-def from_columns(columns: list[Column], rows: int) -> arb_mat:
-    return arb_mat(len(columns), rows, [c for column in columns for c in column]).transpose()
 
 
 def diagonal(entries: list[arb]) -> list[Column]:
@@ -48,70 +45,50 @@ def reduced(columns: list[Column], keep: int, scales: list[float]) -> list[Colum
     scaled.sort(key=lambda pair: -math.hypot(*pair[0]))
     units = orthonormal([vector for vector, _ in scaled[keep:]], n)
     axes = [[arb(a * s) for a, s in zip(unit, scales)] for unit in units]
-    rest = from_columns([column for _, column in scaled[keep:]], n)
-    radii = (from_columns(axes, n).solve(rest) * cube(rest.ncols())).entries()
+    rest = arb_mat([column for _, column in scaled[keep:]]).transpose()
+    radii = (arb_mat(axes).transpose().solve(rest) * cube(rest.ncols())).entries()
     box = [[a * r.abs_upper() for a in axis] for axis, r in zip(axes, radii)]
     return [column for _, column in scaled[:keep]] + box
 
 
 @dataclass
 class Set:
-    """`shape` has each row's coefficients of 1, d_i and d_i d_j; `errors` the generators."""
+    """`shape` has each row's coefficients of 1, d_i and d_i d_j. `scales` are the rows' units."""
 
     m: int
     shape: list[list[arb]]
-    errors: arb_mat
+    errors: list[Column]
+    scales: list[float]
 
     def models(self, signals: int) -> list[Model]:
         """The rows as models. The v are the rows' errors, then `signals` more in [-1, 1]."""
-        n, count = self.errors.nrows(), self.errors.ncols()
-        generators = self.errors
-        if signals:
-            rows = [row + [arb(0)] * signals for row in self.errors.tolist()]
-            generators = arb_mat(
-                rows + [[arb(0)] * count + row for row in diagonal([arb(1)] * signals)]
-            )
-        basis = Basis(self.m, generators)
-        return [basis.model(self.shape[i] + [arb(int(i == j)) for j in range(n)]) for i in range(n)]
+        n = len(self.shape)
+        units = diagonal([arb(1)] * (n + signals))
+        columns = [column + [arb(0)] * signals for column in self.errors] + units[n:]
+        basis = Basis(self.m, arb_mat(columns).transpose())
+        return [basis.model(row + unit) for row, unit in zip(self.shape, units)]
 
-    @staticmethod
-    def at_end(models: list[Model], scales: list[float]) -> Set:
-        """A set that holds the models at t = 1."""
+    def moved_to(self, models: list[Model]) -> Set:
+        """The set that holds these models at t = 1."""
         basis, n = models[0].basis, len(models)
         values = [model.at(arb(1)) for model in models]
+        shape = [row[: basis.first_v] for row in values]
         image = arb_mat([row[basis.first_v :] for row in values]) * basis.generators
         lost = ((image - image.mid()) * basis.cube).entries()
-        radii = [
-            sum((c.rad() for c in row[: basis.first_v]), r.abs_upper())
-            for row, r in zip(values, lost)
-        ]
-        columns = image.mid().transpose().tolist() + diagonal([r.upper() for r in radii])
-        if len(columns) > 12 * n:
-            columns = reduced(columns, 6 * n, scales)
-        shape = [[c.mid() for c in row[: basis.first_v]] for row in values]
-        return Set(basis.m, shape, from_columns(columns, n))
+        radii = [(r.abs_upper() + sum(c.rad() for c in row)).upper() for row, r in zip(shape, lost)]
+        errors = image.mid().transpose().tolist() + diagonal(radii)
+        if len(errors) > 12 * n:
+            errors = reduced(errors, 6 * n, self.scales)
+        return Set(self.m, [[c.mid() for c in row] for row in shape], errors, self.scales)
 
-    def forms(self, scales: list[float]) -> list[Form]:
+    def forms(self) -> list[Form]:
         """The rows as forms in the d and in a few generators of the errors."""
-        columns = reduced(self.errors.transpose().tolist(), len(scales), scales)
-        size, pairs = self.m + len(columns), Basis(self.m, self.errors).pairs
-        space, forms = Space(size), []
-        for k, row in enumerate(self.shape):
-            square = arb_mat(size, size)
-            for (i, j), c in zip(pairs, row[1 + self.m :]):
-                square[i, j] = square[j, i] = c if i == j else c / 2
-            slopes = row[1 : 1 + self.m] + [column[k] for column in columns]
-            forms.append(Form(space, row[0], arb_mat(size, 1, slopes), square))
-        return forms
+        errors = reduced(self.errors, len(self.shape), self.scales)
+        space, basis = Space(self.m + len(errors)), Basis(self.m, arb_mat(0, 0))
+        return [basis.form(space, row, [*slopes]) for row, slopes in zip(self.shape, zip(*errors))]
 
-    def error(self, scales: list[float]) -> float:
-        """About the zonotope's radius."""
-        radii = (self.errors * cube(self.errors.ncols())).entries()
-        return max(float(r.rad()) / s for r, s in zip(radii, scales))
-
-    def extents(self, scales: list[float]) -> list[float]:
-        """About the size of the centre, and of the set along each d."""
-        return [
-            max(abs(float(row[k])) / s for row, s in zip(self.shape, scales))
-            for k in range(1 + self.m)
-        ]
+    def sizes(self) -> list[float]:
+        """About the size of the errors, of the centre, and of the set along each d."""
+        radii = [sum(abs(float(a)) for a in row) for row in zip(*self.errors)]
+        columns = [radii, *zip(*self.shape)][: 2 + self.m]
+        return [max(abs(float(a)) / s for a, s in zip(column, self.scales)) for column in columns]

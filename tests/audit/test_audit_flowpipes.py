@@ -71,7 +71,7 @@ def test_pinned_certificates_are_confirmed(name):
         ("verify", "reach.paving.ranks", packed([1], "H"), "one rank for each"),
         ("verify-sampled", "reach.course.time", 0.28, "in time"),
         ("verify-sampled", "problem.parameters.b", "0.5", "bounds|in time"),
-        ("basin", "reach.paving.half", [4.0, 4.0], "breaks off"),
+        ("basin", "reach.paving.mid", [6.0, 6.0], "breaks off"),
         ("basin", "problem.dynamics.x", "-x + 2*x^2*y + max(x - 1, 0)^3", "breaks off"),
     ],
 )

@@ -19,7 +19,7 @@ from roa_cert.audit.hold import Dynamics, Hold
 from roa_cert.audit.loop import Loop
 from roa_cert.audit.models import Basis
 from roa_cert.audit.parser import parse
-from roa_cert.audit.sets import from_columns, reduced
+from roa_cert.audit.sets import reduced
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 
@@ -47,8 +47,8 @@ def value(coefficients, d):
     return sum(c * m for c, m in zip(coefficients, [1, *d, *(a * b for a, b in pairs)]))
 
 
-def floats(matrix):
-    return np.array([[float(a) for a in row] for row in matrix.tolist()])
+def floats(columns):
+    return np.array([[float(a) for a in column] for column in columns]).T
 
 
 def in_zonotope(generators, point, slack=1e-9):
@@ -107,7 +107,7 @@ def test_fewer_generators_hold_the_zonotope(seed):
     rng = np.random.default_rng(seed)
     before = rng.normal(size=(3, 12)) * [[1], [100], [0.01]]
     columns = reduced([[*map(arb, column)] for column in before.T], 3, [1, 100, 0.01])
-    after, vertex = floats(from_columns(columns, 3)), before @ np.sign(rng.normal(size=3) @ before)
+    after, vertex = floats(columns), before @ np.sign(rng.normal(size=3) @ before)
     assert after.shape == (3, 6)
     assert in_zonotope(after, vertex)
 
@@ -119,14 +119,14 @@ def test_the_error_is_of_third_order_in_the_width():
         for d in (-1, 0, 0.5, 1):
             x = 0.5 + half * d
             assert holds(end, [d], [x / (x + (1 - x) * math.e)])
-        errors.append(end.error([1.0]))
+        errors.append(end.sizes()[0])
     assert 0 < errors[1] < errors[0] / 6 < 1e-3
 
 
 def test_errors_do_not_wrap_as_the_set_turns():
     end = flowpipe(loop({"x": "y", "y": "-x"}), [(0.9, 1.1), (-0.1, 0.1)], 10 * math.pi)
     assert holds(end, [1, -1], [1.1, -0.1])
-    assert end.error([1.0, 1.0]) < 0.01
+    assert end.sizes()[0] < 0.01
 
 
 @settings(seeded, max_examples=10)
@@ -142,7 +142,7 @@ def test_a_flowpipe_holds_simulated_motions(seed):
         controller={"gain": ["3", "2"], "limits": {"u": [f"-{limit}", f"{limit}"]}},
     )
     end = flowpipe(plant, [(x - 0.05, x + 0.05), (y - 0.05, y + 0.05), (-1, 1)], 0.7, 1e-3)
-    assert end.error([1.0, 1.0]) < 0.1
+    assert end.sizes()[0] < 0.1
     for d in rng.choice([-1, 1], (4, 3)):
         push, rate = rng.choice([-0.02, 0.02]), rng.choice([0, 9])
 
@@ -159,7 +159,7 @@ def test_the_worst_signals_are_held_and_little_more(period):
     controller = {"gain": "1", "noise": {"x": "0.1"}, **period}
     end = flowpipe(loop({"x": "u + d"}, controller=controller, **tables), [(0, 0)], 2.0)
     worst = 0.2 * (1 - (0.75**8 if period else math.exp(-2)))
-    assert worst <= end.error([1.0]) < (1.1 if period else 1.5) * worst
+    assert worst <= end.sizes()[0] < (1.1 if period else 1.5) * worst
 
 
 def test_a_motion_that_sticks_is_held():
