@@ -99,7 +99,9 @@ class Paving:
             raise NotProved(f"a cell is past the limit of {2**MAX_PIECES_LOG:,} flowpipes")
         if (2**halvings).sum() > (most := most_flowpipes(n + n_q)):
             raise NotProved(f"the cells are past the limit of {most:,} flowpipes")
-        return cls(window, codes, ranks, depths, durations, StepAdvice.read(advice, loop))
+        paving = cls(window, codes, ranks, depths, durations, StepAdvice.read(advice, loop))
+        _ = paving.tree  # codes that are cut short would have no open cell, and yet tile nothing
+        return paving
 
 
 def most_flowpipes(axes: int) -> int:
