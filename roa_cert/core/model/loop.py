@@ -133,11 +133,12 @@ class Loop:
         return Equations(tuple(rates), self.jumps[0].guards)
 
     def with_law(self, rewrite: Rewriting) -> "Loop":
-        """Rewrite all that holds the control law: the jumps, or the flow if there are none."""
-        if not self.jumps:
-            return self.with_flow(rewrite)
-        jumps = tuple(jump.rewritten(rewrite) for jump in self.jumps)
-        return replace(self, jumps=jumps, inputs=tuple(rewrite(self.inputs)))
+        """Rewrite all that holds the control law. A sample leaves the states as they are."""
+        if not self.is_sampled:
+            return Loop.of(self.states, self.dynamics.rewritten(rewrite), self.is_map, self.ranges)
+        law = Equations(self.inputs, self.jumps[0].guards).rewritten(rewrite)
+        sample = Equations((*self.states, *self.memory, *law.values), law.guards)
+        return replace(self, jumps=(sample, *self.jumps[1:]), inputs=law.values)
 
     def with_flow(self, rewrite: Rewriting) -> "Loop":
         return replace(self, flow=self.flow and self.flow.rewritten(rewrite))
