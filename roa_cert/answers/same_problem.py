@@ -9,7 +9,7 @@ the certificate's own is accepted if it is that near; the verdict then says so.
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-import numpy as np
+from flint import arb
 
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
@@ -19,7 +19,6 @@ from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.model.statement import Statement
-from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 
@@ -184,7 +183,7 @@ class _Comparison:
         elif own.radius is None and proved.radius is None:
             is_same = self._same(*points)
         else:  # each enclosure holds only one
-            is_same = all(a.overlaps(b) for a, b in zip(*map(enclose, points)))
+            is_same = _are_near(*points) and all(map(arb.overlaps, *map(enclose, points)))
         if not is_same:
             yield "[equilibrium]"
 
@@ -242,5 +241,10 @@ def _are_among(some: Sequence[Expr], others: Sequence[Expr], signed: bool) -> bo
 
 
 def _are_near(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
-    a, b = floats([first, second])
-    return bool(np.all(np.abs(a - b) <= _RELATIVE * np.abs(a) + _OF_THE_ROW * np.abs(a).max()))
+    """All of each enclosure of `second` has to be near, since text can make one wide."""
+    own = enclose(first)
+    row = max(abs(a.mid()) for a in own)
+    return all(
+        abs(a - b) <= _RELATIVE * abs(a.mid()) + _OF_THE_ROW * row + 8 * a.rad()
+        for a, b in zip(own, enclose(second))
+    )

@@ -18,6 +18,8 @@ from roa_cert.core.model.feedback import Feedback
 def proved_equilibrium(feedback: Feedback, written: list[Expr], radius: float | None) -> list[Expr]:
     """Return the nominal loop's x*: `written` if there is no `radius`, or else balls round it."""
     scope, centre = feedback.plant.scope, written
+    if not all(ball.rad() <= 2.0**-70 * (1 + abs(ball.mid())) for ball in enclose(written)):
+        raise ProblemError("[equilibrium]: its terms cancel too far for its digits to be known")
     if radius is None:
         there = feedback.residual_at(written)
         if not all(

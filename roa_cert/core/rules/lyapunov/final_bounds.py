@@ -51,7 +51,8 @@ class FinalBounds(Lemma):
     def text(self, given: Lemmas) -> list[str]:
         turns = ", up to whole turns" * bool(given.statement.turns)
         names = given.statement.plant.states
-        return [f"From then on, at all times{turns},", *bounds_text(names, self.low, self.high)]
+        opening = f"Once a motion is within the inner level, at all later times{turns},"
+        return [opening, *bounds_text(names, self.low, self.high)]
 
     def written(self, statement: Statement) -> tuple[Json, Json]:
         return {"low": self.low.tolist(), "high": self.high.tolist()}, {}

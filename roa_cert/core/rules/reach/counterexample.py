@@ -64,9 +64,12 @@ class Counterexample(Lemma):
 
     def start(self, statement: Statement) -> list[Expr]:
         state = np.array(self.witness.state)
-        z, size = start_next_to(statement, state), _ROUNDING * float(np.abs(state).max() or 1)
+        z, largest = start_next_to(statement, state), float(np.abs(state).max() or 1)
+        # A large entry does not excuse an error in the others.
+        sizes = (_ROUNDING * min(largest, max(abs(x), 1.0)) for x in self.witness.state)
         errors = enclose(e + c - ex.const(x) for e, c, x in zip(z, statement.system.centre, state))
-        if not all(abs(e) <= size for e in errors) or any(abs(q) > 1 for q in self.witness.q):
+        is_near = all(abs(e) <= size for e, size in zip(errors, sizes))
+        if not is_near or any(abs(q) > 1 for q in self.witness.q):
             raise NotProved("the witness is not in [start], or its parameters not in their ranges")
         return z
 
