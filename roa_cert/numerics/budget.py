@@ -22,11 +22,6 @@ class Budget:
         self._whole, self._interrupted = self, False
 
     @property
-    def deadline(self) -> float:
-        """The end, on the clock of `time.monotonic`."""
-        return self._started + self.seconds
-
-    @property
     def spent(self) -> float:
         return time.monotonic() - self._started
 

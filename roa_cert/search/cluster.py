@@ -1,7 +1,6 @@
 """A Dask cluster, for the points of a sweep and the cells of a paving."""
 
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,6 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
+from roa_cert.numerics.budget import Budget
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 60.0
@@ -81,7 +81,7 @@ class Cluster:
         return f"roa-cert {shown(min(others))}, not {self.own_version}" if others else ""
 
     def results(
-        self, work: Callable[..., Any], common: Any, jobs: Sequence[Any], deadline: float
+        self, work: Callable[..., Any], common: Any, jobs: Sequence[Any], budget: Budget
     ) -> list[Any]:
         """Return work(common, job, seconds left) for each job, or None if the cluster lost it."""
         futures, answers = list[Any](), list[Any]([None] * len(jobs))
@@ -93,13 +93,13 @@ class Cluster:
                     [common], workers=workers, hash=False, timeout=_GRACE_SECONDS
                 )
                 for job in jobs:
-                    seconds = deadline - time.monotonic()
+                    seconds = budget.left
                     futures.append(self.submit(workers, work.__name__, work, shared, job, seconds))
                 while pending := [future for future in futures if future.status == "pending"]:
                     with suppress(TimeoutError):
                         pending[0].exception(timeout=_POLL_SECONDS)  # this only waits
                         continue
-                    is_late = time.monotonic() > deadline + _GRACE_SECONDS
+                    is_late = budget.spent > budget.seconds + _GRACE_SECONDS
                     if is_late or {*workers}.isdisjoint(self.workers()):
                         break
                 for k, future in enumerate(futures):
@@ -108,7 +108,7 @@ class Cluster:
             finally:
                 for future in futures:
                     future.release()
-        self.lost += sum(answer is None for answer in answers) * (time.monotonic() < deadline)
+        self.lost += sum(answer is None for answer in answers) * (budget.left > 0)
         return answers
 
     @property

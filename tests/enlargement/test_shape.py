@@ -51,7 +51,7 @@ def paved(rounds):
         paver = Paver(workers, shell.window, 3, 20, builds=True)
         paver.worth = shell.worth
         for _ in range(rounds):
-            paver.advance(math.inf)
+            paver.advance(Budget())
     return level, Reach("basin", T, paver.paving())
 
 

@@ -17,7 +17,7 @@ def test_a_part_ends_no_later_than_the_whole(clock):
     whole = Budget(10)
     clock[0] += 2
     quarter, rest = whole.share(0.25), whole.at_most(60)
-    assert (whole.spent, whole.left, quarter.left, rest.deadline) == (2, 8, 2, 110)
+    assert (whole.spent, whole.left, quarter.left, rest.left) == (2, 8, 2, 8)
     clock[0] += 3
     assert (quarter.left, quarter.spent, rest.left) == (0, 3, 5)
 

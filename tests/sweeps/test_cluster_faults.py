@@ -1,12 +1,12 @@
 """A Dask cluster with one thread, with workers that die, and with workers of another version."""
 
 import os
-import time
 
 import joblib
 import pytest
 
 import roa_cert as rc
+from roa_cert.numerics.budget import Budget
 from roa_cert.search import cluster as clusters
 from roa_cert.sweeps import dask_pool
 from roa_cert.sweeps.table import Table
@@ -84,7 +84,7 @@ def test_a_late_worker_of_another_version_gets_no_work(tmp_path, monkeypatch):
         local.scale(2)
         cluster.client.wait_for_workers(2)
         pool.fill(table, joblib.delayed(worker_name), lambda: None)
-        answers = cluster.results(worker_name, 0, range(6), time.monotonic() + 60)
+        answers = cluster.results(worker_name, 0, range(6), Budget(60))
         rows = [*table.rows, *(row for _, row in answers)]
         assert {row["message"] for row in rows} == {"0"} and "'2', not 1" in cluster.notes[0]
         # Nor is it believed if it has taken over an address that was trusted.

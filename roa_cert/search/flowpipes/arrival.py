@@ -1,4 +1,4 @@
-"""Finds the flights that bring every start of an `Approach` into its goal."""
+"""Finds the flowpipes that bring every start of an `Approach` into its target."""
 
 import math
 from collections.abc import Callable
@@ -24,8 +24,8 @@ from roa_cert.search.flowpipes.solver import FlowpipeSolver
 from roa_cert.search.flowpipes.workers import WorkerPool
 
 OUT_OF_TIME = "the time ran out"
-# Flights may last this many times the latest arrival in simulation: in the first half of the time
-# allowed, and after it. A start that grazes the goal takes its neighbours round once more.
+# Flowpipes may last this many times the latest arrival in simulation: in the first half of the time
+# allowed, and after it. A start that grazes the target takes its neighbours round once more.
 _FIRST_AIM, _SECOND_AIM = 1.2, 2.0
 _SAMPLE = 96  # cells
 
@@ -45,15 +45,15 @@ def find_arrival(
     seconds: float,
     progress: Callable[[float], None] | None = None,
 ) -> Attempt:
-    """`sizes` are about the goal's half-widths. Ctrl-C ends the search as the time limit does."""
+    """`sizes` are about the target's half-widths. Ctrl-C ends the search as the time limit does."""
     budget = Budget(seconds)
-    search = _Search(approach, budget, progress)
+    search = _ArrivalSearch(approach, budget, progress)
     with np.errstate(all="ignore"), threadpool_limits(1), budget.until_interrupted():
         return search.run(sizes)
     return Attempt(None, search.share, "the proof was interrupted")
 
 
-class _Search:
+class _ArrivalSearch:
     def __init__(
         self, approach: Approach, budget: Budget, progress: Callable[[float], None] | None
     ) -> None:
@@ -70,7 +70,7 @@ class _Search:
         solver = FlowpipeSolver(problem, replace(advice, rescaled=True))
         with WorkerPool(solver) as simulators, WorkerPool(solver) as workers:
             points = setting.spread(window, n_q, 1 if is_point else 400, not is_point)
-            if obstacle := self._survey(simulators, points):
+            if obstacle := self._simulate(simulators, points):
                 return Attempt(None, 0.0, obstacle)
             if is_point:
                 window = _widened(window, solver.simulator, self._latest)
@@ -82,7 +82,7 @@ class _Search:
                 window = _window(self._approach, shear)
             return self._pave(Paver(workers, window, math.inf, 0.0), simulators)
 
-    def _survey(self, simulators: WorkerPool, points: Array) -> str:
+    def _simulate(self, simulators: WorkerPool, points: Array) -> str:
         """Note how long these starts take, and say why if one does not arrive."""
         sample, plant = simulated(simulators, points, self._budget), self._approach.plant
         self._latest = max(self._latest, sample.longest)
@@ -95,18 +95,18 @@ class _Search:
         return "" if self._budget.left else OUT_OF_TIME
 
     def _advance(self, paver: Paver) -> bool:
-        """Until a third of a sample lands, the other cells are split without being flown."""
+        """Until a third of a sample is proved, the other cells are split untried."""
         cells, before = paver.open, paver.share
         if not self._is_coarse or len(cells) < 2 * _SAMPLE:
-            return paver.advance(self._budget.deadline)
+            return paver.advance(self._budget)
         is_sample = np.random.default_rng(0).permutation(len(cells)) < _SAMPLE
         paver.open, others = cells[is_sample], cells[~is_sample]
-        paver.advance(self._budget.deadline)
+        paver.advance(self._budget)
         sample, paver.open = paver.open, others
         self._is_coarse = paver.share - before < cells.half[is_sample].prod(axis=1).sum() / 3
         if self._is_coarse:
             others.is_tried[:] = True
-            paver.advance(self._budget.deadline)
+            paver.advance(self._budget)
         paver.open += sample
         return not paver.obstacle
 
@@ -135,7 +135,7 @@ class _Search:
             points, fates = paver.last_seen  # some may be later than all before, or never arrive
             points = np.hstack([simulator.variables(points)[:n].T, points[:, n:]])
             is_start = np.all(np.abs(points[:, :n] - starts.mid) <= starts.half, axis=1)
-            obstacle = self._survey(simulators, points[is_start & (fates.kind != ARRIVED)][:100])
+            obstacle = self._simulate(simulators, points[is_start & (fates.kind != ARRIVED)][:100])
             if not goes_on:
                 obstacle = obstacle or paver.obstacle or "the cells do not cover the starts"
         return Attempt(None, self.share, obstacle)
@@ -147,7 +147,7 @@ def _window(approach: Approach, shear: Shear) -> Window:
 
 
 def _widened(point: Window, simulator: Simulator, duration: float) -> Window:
-    """Steps are as fine as their set is small, so a point flies faster in a small box."""
+    """Steps are as fine as their set is small, so a point is enclosed faster as a small box."""
     n = len(point.mid)
     rates = simulator.rates(simulator.variables(point.mid[None]), np.zeros((0, 1)))[:n, 0]
     sizes = simulator.scale[:n]

@@ -8,9 +8,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.core.rules.reach.paving import MAX_PIECES_LOG, OPEN, PROVED, Paving
-from roa_cert.core.rules.tree import Tree, children
+from roa_cert.numerics.box_tree import GrowingTree, breadth_first
 from roa_cert.numerics.splitting import relative
-from roa_cert.search.level.interval.growth import breadth_first
 
 _THINNEST = 2.0**-40
 
@@ -25,7 +24,7 @@ class Cells:
     depths: Array
     scores: Array
     chance: Array  # about the share of it that converges; 0 if it cannot be split
-    cost: Array  # about how many flights it takes, for its volume
+    cost: Array  # about how many flowpipes it takes, for its volume
     is_tried: Array
 
     def __getitem__(self, rows: Array | slice) -> "Cells":
@@ -47,23 +46,14 @@ class CellTree:
 
     def __init__(self, window: Window, n_q: int, is_wide: Array) -> None:
         self._window, self._n_q, self._is_wide = window, n_q, is_wide
-        self._splits: list[tuple[Array, Array, Array]] = []  # nodes, their axes, their first child
+        self.nodes = GrowingTree(len(window.mid), len(window.mid))
         self._proved: list[tuple[Array, ...]] = []  # nodes, ranks, depths, durations
-        self.size, self.flowpipes, self.share = 1, 0, 0.0
+        self.flowpipes, self.share = 0, 0.0
 
     def root(self, scores: Array) -> Cells:
-        n, one = len(self._window.mid), np.ones(1)
-        depths, node = np.zeros((1, self._n_q), dtype=np.uint8), np.zeros(1, dtype=np.intp)
-        return Cells(
-            node,
-            np.zeros((1, n)),
-            np.ones((1, n)),
-            depths,
-            scores[None],
-            one,
-            one.copy(),
-            one < 0,
-        )
+        node, depths = np.zeros(1, dtype=np.intp), np.zeros((1, self._n_q), dtype=np.uint8)
+        (chance, cost), is_tried = np.ones((2, 1)), np.zeros(1, dtype=bool)
+        return Cells(node, *self.nodes.boxes(node), depths, scores[None], chance, cost, is_tried)
 
     def prove(self, cells: Cells, rank: int, durations: Array) -> None:
         self._proved.append((cells.node, np.full(len(cells), rank), cells.depths, durations))
@@ -71,7 +61,7 @@ class CellTree:
         self.flowpipes += int(cells.flowpipes.sum())
 
     def split(self, cells: Cells, aspect: float = np.inf) -> Cells:
-        """Halve each cell, or the pieces of a parameter's range, along the axis most to blame.
+        """Halve each cell, or the pieces of a parameter's range, along the axis that scores most.
 
         A side that is `aspect` times as long as another is halved first.
         """
@@ -87,26 +77,17 @@ class CellTree:
         cells.is_tried &= ~may_split
         is_state, is_range = (axis < n) & may_split, (axis >= n) & may_split
         cells.depths[is_range, axis[is_range] - n] += 1
-        parents = cells[is_state]
-        centre, half, parent = children(parents.centre, parents.half, axis[is_state], n)
-        new, made = self.size + np.arange(len(parent)), parents[parent]
-        self.size += len(new)
-        self._splits.append((parents.node, axis[is_state], new[::2]))
-        made.node, made.centre, made.half = new, centre, half
+        new, parent = self.nodes.split(cells.node[is_state], axis[is_state])
+        made = cells[is_state][parent]
+        made.node, (made.centre, made.half) = new, self.nodes.boxes(new)
         return cells[~is_state] + made
 
     def paving(self, advice: StepAdvice) -> Paving:
-        code, empty = np.full(self.size, OPEN, np.uint8), np.zeros(0, dtype=np.intp)
-        first, count = np.zeros((2, self.size), np.intp)
-        for nodes, axes, firsts in self._splits:
-            code[nodes], first[nodes], count[nodes] = axes, firsts, 2
+        empty = np.zeros(0, dtype=np.intp)
         none = empty, empty, np.zeros((0, self._n_q), np.uint8), np.zeros(0)
         nodes, ranks, depths, durations = map(np.concatenate, zip(none, *self._proved))
-        code[nodes] = PROVED
-        order = breadth_first(Tree(0, code, empty, empty, first, count))
-        place = np.zeros(self.size, dtype=np.intp)
-        place[nodes] = np.arange(len(nodes))
-        cells = place[order[code[order] == PROVED]]
-        return Paving(
-            self._window, code[order], ranks[cells], depths[cells], durations[cells], advice
-        )
+        row = np.full(self.nodes.size, -1)
+        row[nodes] = np.arange(len(nodes))
+        order, codes = breadth_first(self.nodes.tree(), np.where(row < 0, OPEN, PROVED))
+        rows = row[order[codes == PROVED]]
+        return Paving(self._window, codes, ranks[rows], depths[rows], durations[rows], advice)

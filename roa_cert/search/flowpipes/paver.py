@@ -1,7 +1,6 @@
-"""Paves a window of starts: flies its cells, the largest first, and splits those that fail."""
+"""Paves a window of starts: proves its cells, the largest first, and splits those that fail."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from roa_cert.core.rules.reach.cells import ProvedCells, Window
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import MAX_RANK, Paving, most_flowpipes, pieces
 from roa_cert.core.rules.tree import most_nodes
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.lattice import lattice
 from roa_cert.numerics.simulation import ARRIVED, Fates
 from roa_cert.numerics.splitting import relative
@@ -19,11 +19,11 @@ from roa_cert.numerics.step_control import FLOOR, MAX_STEPS
 from roa_cert.search.flowpipes.cells import Cells, CellTree
 from roa_cert.search.flowpipes.workers import WorkerPool
 
-_ROUND, _SMALL_ROUND = 16_384, 96  # flights
+_ROUND, _SMALL_ROUND = 16_384, 96  # flowpipes
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _PROBES, _SIZES = 6, 11
 _RESOLUTIONS = 1e-2, 1e-4, 0.0  # the sizes that a point counts as, in turn
-_MOST_TIMED = 30  # axes; with more, a second kind of step takes too long to compile
+_MOST_RESCALED = 30  # axes; with more, a second kind of step takes too long to compile
 
 
 def _gain_for_cost(cells: Cells) -> Array:
@@ -31,9 +31,9 @@ def _gain_for_cost(cells: Cells) -> Array:
 
 
 class Paver:
-    """`patience` is how much longer than its centre a cell may fly, and `horizon` how long at all.
+    """`patience` is how much longer than its centre a cell may take, and `horizon` how long at all.
 
-    With `builds`, flights may end in cells that are proved.
+    With `builds`, flowpipes may end in cells that are proved.
     """
 
     def __init__(
@@ -75,11 +75,11 @@ class Paver:
     def paving(self) -> Paving:
         return self._tree.paving(replace(self.workers.solver.advice, resolution=self._resolution))
 
-    def advance(self, deadline: float) -> bool:
+    def advance(self, budget: Budget) -> bool:
         """Work on one round of cells, and tell whether there is more to do."""
         tree, cells = self._tree, self.open
         worth = self.worth(cells)
-        is_full = tree.size > most_nodes(len(self.window.mid)) - 20 * _ROUND
+        is_full = tree.nodes.size > most_nodes(len(self.window.mid)) - 20 * _ROUND
         is_full |= tree.flowpipes > most_flowpipes(cells.scores.shape[1]) - _ROUND
         if is_full or (self._builds and self._rounds >= MAX_RANK):
             self.obstacle = "the limit on the size of a certificate was reached"
@@ -88,17 +88,17 @@ class Paver:
             self.obstacle = "the cells that are left cannot be split further" * bool(len(worth))
             return False
         if self._rounds == 1 and not self.share:
-            self._choose_rescaling(deadline)
+            self._choose_rescaling(budget)
         order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
         fitting = int(np.searchsorted(np.cumsum(self.open.flowpipes[order]), _ROUND, "right"))
-        least = max(10 * _SMALL_ROUND, tree.size // 40) if self._builds else 2 * _SMALL_ROUND
+        least = max(10 * _SMALL_ROUND, tree.nodes.size // 40) if self._builds else 2 * _SMALL_ROUND
         alike = max(int((worth > worth.max() / 4).sum()), least)
         is_due = np.zeros(len(worth), dtype=bool)
         is_due[order[: max(min(fitting, alike), 1)]] = True
         cells, others = self.open[is_due], self.open[~is_due]
         self._rounds += 1
-        due, fresh = cells[cells.is_tried], self._try(cells[~cells.is_tried], deadline)
-        if time.monotonic() < deadline and not self._builds:
+        due, fresh = cells[cells.is_tried], self._try(cells[~cells.is_tried], budget)
+        if budget.left and not self._builds:
             due, fresh = due + fresh[fresh.chance == 1], fresh[fresh.chance < 1]
         # A small round costs as much as a fair one, so a few cells are split several times.
         for _ in range(int(np.clip(math.log2(_SMALL_ROUND / (len(due) + len(others) + 1)), 1, 3))):
@@ -109,14 +109,14 @@ class Paver:
     def _limit(self, times: Array) -> Array:
         return np.minimum(1.5 * times + self.patience, self.horizon)
 
-    def _choose_rescaling(self, deadline: float) -> None:
-        """Clocks help flights that swing, and harm others. See which way larger boxes land."""
+    def _choose_rescaling(self, budget: Budget) -> None:
+        """Time rescaling helps motions that swing, and harms others. Keep what proves more."""
         plain, axes = self.workers.solver, self.open.scores.shape[1]
-        if plain.loop.jumps or plain.advice.rescaled or axes > _MOST_TIMED:
+        if plain.loop.jumps or plain.advice.rescaled or axes > _MOST_RESCALED:
             return
         centre = lattice(20 * _PROBES, axes)
         fates = self.workers.simulate(
-            self.window.boxes(centre, centre)[0].mid.T, self.horizon, self.max_steps, deadline
+            self.window.boxes(centre, centre)[0].mid.T, self.horizon, self.max_steps, budget
         )
         good = np.flatnonzero((fates.kind == ARRIVED) & (fates.work <= MAX_STEPS))
         if not len(good):
@@ -128,13 +128,13 @@ class Paver:
         half = np.tile(0.5 ** np.arange(1.0, _SIZES + 1), _PROBES)[:, None] * np.ones(axes)
         boxes, arrived = self.window.boxes(centre[rows], half), []
         for self.workers.solver in (plain, plain.rescaled()):
-            log = self.workers.enclose(*boxes, self._limit(fates.time[rows]), None, deadline)
-            arrived.append(log.has_arrived.sum())
+            arrivals = self.workers.enclose(*boxes, self._limit(fates.time[rows]), None, budget)
+            arrived.append(arrivals.has_arrived.sum())
         if arrived[1] < arrived[0] + 0.3 * _PROBES:
             self.workers.solver = plain
 
-    def _try(self, cells: Cells, deadline: float) -> Cells:
-        """Fly the cells whose centres land in simulation, and return all that are not proved."""
+    def _try(self, cells: Cells, budget: Budget) -> Cells:
+        """Enclose the cells whose centres arrive in simulation. Return all that are not proved."""
         if not len(cells):
             return cells
         centre, half, cell = pieces(cells.centre, cells.half, cells.depths)
@@ -145,7 +145,7 @@ class Paver:
             )
             steps = int(min(steps, self._recent_steps))
         starts = self.workers.solver.starts_in(boxes, widths)
-        fates = self.workers.simulate(starts, self.horizon, steps, deadline, proved)
+        fates = self.workers.simulate(starts, self.horizon, steps, budget, proved)
         self.last_seen, has_arrived = (starts, fates), fates.kind == ARRIVED
         has_arrived &= fates.work <= MAX_STEPS
         if proved and has_arrived.sum() > 1000:
@@ -153,30 +153,32 @@ class Paver:
         is_good = np.bincount(cell, ~has_arrived, len(cells)) == 0
         cells.is_tried[:], cells.chance = True, np.where(is_good, 1.0, 0.55 * cells.chance)
         rows = np.flatnonzero(is_good[cell])
-        if self._builds:  # a long way needs small cells, so it waits for the ground to come nearer
+        if self._builds:  # a long way needs small cells, so it waits for proved ones to come nearer
             cells.cost[cell[rows]] = np.maximum(1 + fates.steps[rows] / 10, 2) ** (
                 boxes.mid.shape[0] + 0.5
             )
         if not len(rows):
             return cells
         rows = rows[np.argsort(-fates.time[rows], kind="stable")]
-        flowpipes = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), proved, deadline
+        flowpipes = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), proved, budget
         # Steps are as fine as their set is small, so a point first takes those of a box round it.
         is_point = self._rounds == 1 and np.all(10 * FLOOR * self._sizes > widths.T)
         for self._resolution in _RESOLUTIONS if is_point else (0.0,):
-            if (log := self.workers.enclose(*flowpipes, self._resolution)).has_arrived.all():
+            if (arrivals := self.workers.enclose(*flowpipes, self._resolution)).has_arrived.all():
                 break
         scores = np.zeros(cells.scores.shape)
         np.add.at(
-            scores, cell[rows], np.nan_to_num(log.scores, posinf=0) * ~log.has_arrived[:, None]
+            scores,
+            cell[rows],
+            np.nan_to_num(arrivals.scores, posinf=0) * ~arrivals.has_arrived[:, None],
         )
         known = scores.any(axis=1)
         cells.scores[known] = relative(scores[known]) + 0.01 * relative(cells.scores[known])
-        is_proved = is_good & (np.bincount(cell[rows], ~log.has_arrived, len(cells)) == 0)
+        is_proved = is_good & (np.bincount(cell[rows], ~arrivals.has_arrived, len(cells)) == 0)
         if is_proved.any():
             kept = np.flatnonzero(is_proved[cell[rows]])
-            bounds, durations = log.bounds(kept), np.zeros(len(cells))
+            bounds, durations = arrivals.bounds(kept), np.zeros(len(cells))
             self._bounds = bounds | (self._bounds or bounds)
-            np.maximum.at(durations, cell[rows[kept]], log.time[kept])
+            np.maximum.at(durations, cell[rows[kept]], arrivals.time[kept])
             self._tree.prove(cells[is_proved], self._rounds if proved else 1, durations[is_proved])
         return cells[~is_proved]

@@ -38,7 +38,7 @@ _NEGLIGIBLE = 1e-9  # of a window's volume
 
 @dataclass
 class Attempt:
-    """Cells for one level. They hold for that goal, in the coordinates T, and for no other."""
+    """Cells for one level. They hold for that target, in the coordinates T, and for no other."""
 
     level: Result
     T: Array
@@ -125,7 +125,7 @@ class Run(ABC):
         return not self._is_short_of_time
 
     def workers_for(self, window: Window) -> tuple[WorkerPool, Array]:
-        """Return workers for flowpipes into the level, and the coordinates of that goal."""
+        """Return workers for flowpipes into the level, and the coordinates of that target."""
         solver, T = setting.solver_for(self.level, window)
         remote = Remote(self._cluster, self.level, T) if self._cluster else None
         return self._pools.enter_context(WorkerPool(solver, self.threads, remote)), T
@@ -134,7 +134,7 @@ class Run(ABC):
         """Work on one round of cells, and tell whether another may follow."""
         if not budget.left or attempt.is_hopeless:
             return False
-        goes_on = attempt.paver.advance(budget.deadline)
+        goes_on = attempt.paver.advance(budget)
         if self.progress:
             self.progress(max(each.paver.share for each in self.attempts))
         return goes_on

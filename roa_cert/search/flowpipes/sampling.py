@@ -17,7 +17,7 @@ from roa_cert.search.flowpipes.workers import WorkerPool
 
 _FIRST_STEPS, _MOST_STEPS = 300, 30_000
 _PROBES, _SUSPECTS = 48, 6
-_LONG_RUNS = 0.4  # of the time, at most, once there is a start that lands
+_LONG_RUNS = 0.4  # of the time, at most, once there is a start that arrives
 _MOST_UNDECIDED = 0.25  # of a sample, for it to have a share
 _ACCURATE = 1e-3 * simulation.TOLERANCE
 _ENDINGS = {
@@ -47,11 +47,11 @@ class Sample:
 
     @property
     def max_steps(self) -> int:
-        """Enough for all that were seen to land, and for their neighbours."""
+        """Enough for all that were seen to arrive, and for their neighbours."""
         return int(2.5 * self.fates.steps[self.has_arrived].max(initial=0)) + 100
 
     def share(self, counts: Array) -> tuple[float, float] | tuple[None, None]:
-        """Estimate the share that lands, with its error. Only the starts in `counts` may.
+        """Estimate the share that arrives, with its error. Only the starts in `counts` may.
 
         The error is four standard errors, plus what the undecided starts could change.
         """
@@ -67,22 +67,22 @@ class Sample:
 def simulated(
     workers: WorkerPool, points: Array, budget: Budget, is_thorough: bool = False
 ) -> Sample:
-    """Simulate for longer and longer, while some of those that are undecided still land.
+    """Simulate for longer and longer, while some of those that are undecided still arrive.
 
     If it `is_thorough`, a failure is worth the wait too.
     """
     steps, part = _FIRST_STEPS, budget.share(_LONG_RUNS)
-    fates = workers.simulate(points, math.inf, steps, budget.deadline)
+    fates = workers.simulate(points, math.inf, steps, budget)
     while len(rows := np.flatnonzero(fates.kind == UNDECIDED)) and steps < _MOST_STEPS:
         if not (allowed := part if np.any(fates.kind == ARRIVED) else budget).left:
             break
         steps, probes = 5 * steps, rows[:: max(len(rows) // _PROBES, 1)]
-        again = workers.simulate(points[probes], math.inf, steps, allowed.deadline)
+        again = workers.simulate(points[probes], math.inf, steps, allowed)
         _merge(fates, probes, again)
         if np.any(again.kind == ARRIVED) or (is_thorough and again.has_failed.any()):
             if len(rest := np.setdiff1d(rows, probes)):
-                until = (part if part.left else budget.share(_LONG_RUNS)).deadline
-                _merge(fates, rest, workers.simulate(points[rest], math.inf, steps, until))
+                allowed = part if part.left else budget.share(_LONG_RUNS)
+                _merge(fates, rest, workers.simulate(points[rest], math.inf, steps, allowed))
         elif np.any(fates.kind != UNDECIDED) and (not is_thorough or steps > _MOST_STEPS / 5):
             break
     return Sample(points, fates)

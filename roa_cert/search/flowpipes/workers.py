@@ -1,8 +1,7 @@
-"""Shares simulations and flights among the cores, or among the workers of a cluster."""
+"""Shares simulations and flowpipes among the cores, or among the workers of a cluster."""
 
 import math
 import pickle
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.cores import core_count
 from roa_cert.core.rules.reach.cells import ProvedCells
 from roa_cert.core.rules.reach.targets import into_level
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.simulation import Fates
 from roa_cert.search.cluster import ONE_AT_A_TIME, Cluster
 from roa_cert.search.flowpipes.solver import Arrivals, FlowpipeSolver
@@ -29,7 +29,7 @@ _POINT_FLOATS, _BOX_FLOATS = 500_000, 4_000_000
 
 @dataclass(frozen=True)
 class Remote:
-    """A cluster, and the level and the coordinates of the goal that its workers fly to."""
+    """A cluster, and the level and the coordinates of the target that its workers build."""
 
     cluster: Cluster
     level: Result
@@ -38,7 +38,7 @@ class Remote:
 
 @dataclass(frozen=True)
 class _Job:
-    """A call of a pilot's `simulator` or `fly`, but for the ground and the deadline."""
+    """A call of a solver's `simulator` or `enclose`, but for the proved cells and the budget."""
 
     name: str
     arguments: tuple[Any, ...]
@@ -62,13 +62,13 @@ def _solver_from(recipe: bytes) -> FlowpipeSolver:
 
 
 def _on_a_worker(common: tuple[bytes, ProvedCells | None], job: _Job, seconds: float) -> Any:
-    deadline = time.monotonic() + seconds
+    budget = Budget(seconds)
     with ONE_AT_A_TIME:
-        return job(_solver_from(common[0]), common[1], lambda: time.monotonic() < deadline)
+        return job(_solver_from(common[0]), common[1], lambda: budget.left > 0)
 
 
 class WorkerPool:
-    """Use it in a `with`. Each box is flown by itself, so the answers do not depend on the jobs.
+    """Use it in a `with`. Each box is enclosed alone, so the answers do not depend on the jobs.
 
     A cluster's answers are trusted as the local cores' are. What it loses is done here.
     """
@@ -102,12 +102,10 @@ class WorkerPool:
         count: int,
         sizes: tuple[int, int],
         proved: ProvedCells | None,
-        deadline: float,
+        budget: Budget,
     ) -> list[Array]:
         def here(job: _Job) -> list[Array]:
-            return job(
-                self.solver, proved, lambda: time.monotonic() < deadline and not self._is_stopped
-            )
+            return job(self.solver, proved, lambda: budget.left > 0 and not self._is_stopped)
 
         cluster = self._cluster if count >= 2 * sizes[0] else None  # one job is not worth the trip
         workers = cluster.size() if cluster else 0
@@ -115,7 +113,7 @@ class WorkerPool:
         done: list[Any] = [None] * len(jobs)
         if cluster and workers:
             common = self._recipe(), proved
-            done = cluster.results(_on_a_worker, common, jobs, deadline)
+            done = cluster.results(_on_a_worker, common, jobs, budget)
         elif cluster:
             cluster.lost += len(jobs)
         left = [job for job, answer in zip(jobs, done) if answer is None]
@@ -127,7 +125,7 @@ class WorkerPool:
         points: Array,
         horizon: float,
         max_steps: int,
-        deadline: float,
+        budget: Budget,
         proved: ProvedCells | None = None,
     ) -> Fates:
         """Return how the motion from each row (z, q) ends, and when."""
@@ -136,7 +134,7 @@ class WorkerPool:
             return _Job("simulator", (points[part], horizon, max_steps), {})
 
         sizes = _within(_POINTS, _POINT_FLOATS // len(self.scale) ** 2)
-        return Fates(*self._shared_out(job_for, len(points), sizes, proved, deadline))
+        return Fates(*self._shared_out(job_for, len(points), sizes, proved, budget))
 
     def enclose(
         self,
@@ -144,7 +142,7 @@ class WorkerPool:
         half: Array,
         limit: Array,
         proved: ProvedCells | None,
-        deadline: float,
+        budget: Budget,
         resolution: float = 0.0,
     ) -> Arrivals:
         def job_for(part: slice) -> _Job:
@@ -153,7 +151,7 @@ class WorkerPool:
             )
 
         sizes = _within(_BOXES, _BOX_FLOATS // len(self.scale) ** 3)
-        return Arrivals(*self._shared_out(job_for, len(limit), sizes, proved, deadline))
+        return Arrivals(*self._shared_out(job_for, len(limit), sizes, proved, budget))
 
 
 def _within(sizes: tuple[int, int], most: int) -> tuple[int, int]:

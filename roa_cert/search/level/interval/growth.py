@@ -66,10 +66,3 @@ class Growth:
 
             self._tree = Tree(t.n_q, *map(longer, (t.code, t.centre, t.half, t.first, t.count)))
             self._verdicts = Verdicts(*map(longer, self._verdicts.parts()))
-
-
-def breadth_first(tree: Tree) -> Array:
-    layers = [np.zeros(1, dtype=np.intp)]
-    while len(layers[-1]):
-        layers.append(tree.children_of(layers[-1])[0])
-    return np.concatenate(layers)

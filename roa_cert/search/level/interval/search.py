@@ -12,10 +12,11 @@ from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.singular import Neighbourhood
 from roa_cert.core.rules.tree import DECREASES, MAX_NODES, MIRRORED, NEAR_ORIGIN, OUTSIDE, Tree
 from roa_cert.numerics import stopping
+from roa_cert.numerics.box_tree import breadth_first
 from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.interval.floors import SCALES, lower_to_floor
-from roa_cert.search.level.interval.growth import Growth, breadth_first
+from roa_cert.search.level.interval.growth import Growth
 from roa_cert.search.level.interval.kernel import Kernel, Verdicts
 from roa_cert.search.level.interval.perturbed_kernel import PerturbedKernel
 from roa_cert.search.level.polish import offer, polish
@@ -187,10 +188,9 @@ class Search:
         if level <= max(self.bracket.proved, self.frame.system.inner):
             return
         tree, verdicts = self.growth.tree(size), self.growth.verdicts
-        order = breadth_first(tree)
-        codes = np.where(tree.count > 0, tree.code, self.leaf_codes(tree, level))[order]
+        order, codes = breadth_first(tree, self.leaf_codes(tree, level))
         multipliers = verdicts.multipliers[order[codes == DECREASES]]
-        cover = Cover(self.frame.T, codes.astype(np.uint8), multipliers, self.kernel.near)
+        cover = Cover(self.frame.T, codes, multipliers, self.kernel.near)
         # the core has judged each box already. They must be the very boxes that the codes describe.
         rebuilt = cover.tree(self.frame.system)
         check_layout(self.frame, level, rebuilt)
