@@ -12,6 +12,7 @@ from roa_cert.core.expressions import quotients
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import approximate, enclose
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.model.loop import Loop
 from roa_cert.core.model.system import System
 
 _UNARY: dict[str, Callable[[Any], Any]] = {
@@ -125,12 +126,18 @@ def nominal_q(system: System) -> Array:
     return np.array([approximate(r.nominal) for r in system.ranges])
 
 
+def nominal_parameters(loop: Loop) -> Array:
+    """The part of the nominal q that is constant in time."""
+    return np.array([approximate(r.nominal) for r in loop.ranges if r.variable in loop.parameters])
+
+
+def at_q(z: Array, q: Array) -> Array:
+    """Append the same q to each of the offsets, of shape (..., n)."""
+    return np.concatenate([z, np.broadcast_to(q, (*z.shape[:-1], len(q)))], axis=-1, dtype=float)
+
+
 def at_nominal(system: System, z: Array) -> Array:
-    """Append the nominal q to offsets of shape (..., n)."""
-    if not system.q:
-        return np.array(z, dtype=float)
-    q = np.broadcast_to(nominal_q(system), (*z.shape[:-1], len(system.q)))
-    return np.concatenate([z, q], axis=-1)
+    return at_q(z, nominal_q(system)) if system.q else np.array(z, dtype=float)
 
 
 def slopes_at_origin(system: System, roots: Sequence[Expr]) -> Array:

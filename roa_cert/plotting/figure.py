@@ -1,28 +1,22 @@
 """Lays out the panels of a result."""
 
 from collections.abc import Callable, Mapping
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
-from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike
-from roa_cert.plotting import request
-from roa_cert.plotting.basin_panel import draw_basin
-from roa_cert.plotting.panel import Panel, legend_entries
-from roa_cert.plotting.pictures import VERBATIM, label, require_picture, write_picture
-from roa_cert.plotting.reached_figure import basin_title, draw_flowpipes
+from roa_cert.plotting.flowpipe_panels import FlowpipePanels, planes_of, state_quantity
+from roa_cert.plotting.layers import legend_entries
+from roa_cert.plotting.pairs import draw_pairs
+from roa_cert.plotting.pictures import VERBATIM, require_picture, write_picture
+from roa_cert.plotting.request import read_request
 from roa_cert.plotting.scene import Scene
-from roa_cert.plotting.section import section_of
-from roa_cert.plotting.survey import Survey
-from roa_cert.plotting.trajectories import simulate, spread_starts
-from roa_cert.rounding import rounded
+from roa_cert.plotting.titles import title_of
 
 
 def plot(
@@ -107,41 +101,28 @@ def _draw(
 ) -> list[Any]:
     if not isinstance(result, Result):
         raise ProblemError(f"a plot needs a result, as `certify` gives, not {shown(result)}")
-    survey = Survey(result) if isinstance(result, Reached) else None
-    has_flowpipes = survey is not None and _is_of_verify(survey.result)
-    kind = ("projection" if has_flowpipes else "slice") if kind is None else kind
-    if kind not in request.KINDS:
-        raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
-    problem, panels = result.problem, [] if ax is None else list(np.ravel(ax))
-    request.require_drawable(problem)
-    chosen = request.chosen_states(problem, states)
-    if states is None and len(panels) == 1:
-        chosen = chosen[:2]
-    pairs = [list(pair) for pair in combinations(chosen, 2)] or [chosen]
-    wanted = max(len(panels), 1) if has_flowpipes else len(pairs)
-    if ax is not None and [isinstance(a, Axes) for a in panels] != [True] * wanted:
-        raise ProblemError(f"ax must be {wanted} matplotlib Axes, one for each pair of states")
-    count, starts = request.chosen_starts(problem, trajectories, len(pairs))
-    window = request.chosen_limits(problem, limits)
-    n = len(problem.states)
-    is_partial = n > len(pairs[0])
+    scene, panels = Scene(result), [] if ax is None else list(np.ravel(ax))
+    request = read_request(scene, len(panels), states, kind, trajectories, limits)
+    chosen, share = request.states, 1.0
     with np.errstate(all="ignore"):
-        if survey and has_flowpipes:
-            own = 6 if trajectories is None else count, starts
-            panels, title = draw_flowpipes(panels, chosen, survey, kind, own, window, new_figure)
+        if scene.kind == "verify":
+            planes = planes_of(chosen)
+            # Each quantity in this list gets a panel over time.
+            timed = [state_quantity(scene, i) for i in chosen]
+            timed = [] if len(panels) == 1 and len(chosen) == 2 else timed
+            purpose = "each state over time, then for each plane; or one, for one or two states"
+            _require_axes(ax, len(timed) + len(planes), purpose)
+            panels = panels or _columns(new_figure, len(timed), len(planes))
+            share = FlowpipePanels(scene, request, timed, planes).draw(panels)
         else:
+            _require_axes(ax, len(request.pairs), "each pair of states")
             panels = panels or _triangle(new_figure, max(len(chosen) - 1, 1))
-            if survey and survey.scene.is_proved:
-                own = 0 if trajectories is None else count, starts
-                draw_basin(panels, pairs, survey, kind, own, window)
-                title = basin_title(survey, kind, is_partial)
-            else:
-                _draw_level(panels, pairs, Scene(result), kind, (count, starts), window)
-                title = _title(result, kind, is_partial)
-    entries = legend_entries(panels, is_partial)
+            draw_pairs(panels, scene, request)
+        title = title_of(scene, request, share)
+    entries = legend_entries(panels, scene.n > len(request.pairs[0]))
     if ax is None:
-        if states is None and len(chosen) < n:
-            title += f"; the first {len(chosen)} of {n} states"
+        if states is None and len(chosen) < scene.n:
+            title += f"; the first {len(chosen)} of {scene.n} states"
         figure = panels[0].figure
         figure.suptitle(title, fontsize="medium", **VERBATIM)
         figure.legend(handles=entries, loc="outside lower center", ncols=3, fontsize="small")
@@ -151,26 +132,9 @@ def _draw(
     return panels
 
 
-def _is_of_verify(result: Reached) -> bool:
-    return result.reach.verb == "verify" if result.reach else result.status == "refuted"
-
-
-def _draw_level(
-    panels: list[Axes],
-    pairs: list[list[int]],
-    scene: Scene,
-    kind: str,
-    starts: tuple[int, Array],
-    limits: Array,
-) -> None:
-    count, own = starts
-    marks = own if scene.witness is None else np.vstack([own, scene.witness])
-    points = 2001 if len(pairs[0]) == 1 else 301 if len(pairs) == 1 else 181
-    given = simulate(scene, own)
-    for panel, pair in zip(panels, pairs):
-        section = section_of(scene, pair, kind, marks, limits, points)
-        paths = simulate(scene, spread_starts(scene, section, count))
-        Panel(panel, scene, section).draw(given + paths)
+def _require_axes(ax: Any, count: int, purpose: str) -> None:
+    if ax is not None and [isinstance(a, Axes) for a in np.ravel(ax)] != [True] * count:
+        raise ProblemError(f"ax must be {count} matplotlib Axes, one for {purpose}")
 
 
 def _triangle(new_figure: Callable[..., Figure], side: int) -> list[Axes]:
@@ -181,26 +145,13 @@ def _triangle(new_figure: Callable[..., Figure], side: int) -> list[Axes]:
     return [figure.add_subplot(cells[row, i]) for i in range(side) for row in range(i, side)]
 
 
-def _title(result: Result, kind: str, is_partial: bool) -> str:
-    claim = f"nothing is proved ({result.status})"
-    if result.status == "global":
-        claim = "every level is proved"
-    elif result.proved_level is not None:
-        claim = f"proved level {rounded(result.proved_level, up=False, digits=6)}"
-    if result.inner_level:
-        claim += f", inner level {rounded(result.inner_level, up=True, digits=4)}"
-    if result.upper_bound:
-        claim += f", upper bound {rounded(result.upper_bound, up=True, digits=6)}"
-    lines = [f"{label(result.problem.name, 24)}: {claim}" if result.problem.name else claim]
-    if result.problem.system.signals:
-        lines.append("under any disturbance and noise; trajectories at the nominal values")
-    elif result.problem.ranges:
-        lines.append("over the parameter ranges; trajectories at the nominal values")
-    if result.problem.period:
-        lines.append(
-            "at the samples" + ", with the inputs in flight at rest" * bool(result.problem.delay)
-        )
-    if is_partial:
-        others = "at the equilibrium" if kind == "slice" else "where V is least"
-        lines.append(f"{kind}: the other states are {others}")
-    return "\n".join(lines)
+def _columns(new_figure: Callable[..., Figure], timed: int, planes: int) -> list[Axes]:
+    """Make a column of panels over time, and beside it a column of planes."""
+    size = (11, min(2.1 * max(timed, 2 * planes), 18) + 1.2) if planes else (6.4, 4.8)
+    figure, counts = new_figure(figsize=size, layout="constrained"), [timed, planes]
+    cells = figure.add_gridspec(timed * max(planes, 1), 1 + bool(planes))
+    return [
+        figure.add_subplot(cells[k * cells.nrows // count : (k + 1) * cells.nrows // count, column])
+        for column, count in enumerate(counts)
+        for k in range(count)
+    ]

@@ -7,19 +7,21 @@ import numpy as np
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.rules.reach.flowpipes import Flowpipes, Reachability
 from roa_cert.core.rules.reach.paving import PROVED, Paving, pieces
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
+from roa_cert.core.rules.tree import children
 from roa_cert.numerics.step_control import StepControl
 
 _SIDES = 8  # pairs of them, for a polygon
 _TURNS = np.pi * np.arange(2 * _SIDES) / _SIDES
 _NORMALS = np.column_stack([np.cos(_TURNS), np.sin(_TURNS)])
-_BATCH, _MOST_ROWS, _GRID = 1024, 60_000, 150
+_BATCH, _MOST_ROWS, _GRID, _MAX_ATTEMPTS = 1024, 60_000, 150, 12
 _FINE_STEPS, _MOST_STEPS = 100_000, 3_000_000  # at the first step length
 
 
-class Pile:
+class MergedBounds:
     """Sets, as rows of bounds. Those whose centres share a small square are merged outwards."""
 
     def __init__(self, sizes: Array, width: int) -> None:
@@ -70,76 +72,84 @@ class _Recorded(Flowpipes):
 
 
 class Flowpipe:
-    """The motions of some states over time, and in some planes, until they are in the goal.
+    """Shapes that hold the motions of some quantities over time, and of the states in some planes.
 
-    `sizes` is about the picture's extent in each state, and `span` that in time.
+    The quantities begin with all the states. `sizes` has about the picture's extent in each, and
+    `span` that in time.
     """
 
     def __init__(
-        self, problem: ReachAvoid, planes: list[list[int]], sizes: Array, span: float
+        self, quantities: list[Expr], planes: list[list[int]], sizes: Array, span: float
     ) -> None:
-        self._planes, self._sizes = planes, sizes
-        watched = [
-            ex.dot(
-                [*map(ex.const, (normal / sizes[pair]).tolist())],
-                [problem.loop.states[i] for i in pair],
-            )
-            for pair in planes
+        self._quantities, self._planes, self._sizes = quantities, planes, sizes
+        self._in_time = [MergedBounds(np.array([span / 3, size]), 2) for size in sizes]
+        self._in_plane = [MergedBounds(np.ones(2), _SIDES) for _ in planes]
+        self.first_arrival, self.last_arrival = np.inf, 0.0
+        self.share = 0.0  # of the proved starts, that are drawn
+
+    def enclose(self, problem: ReachAvoid, paving: Paving) -> None:
+        """Follow each proved cell into the target. One that does not arrive is halved."""
+        z = problem.loop.states
+        directions = [
+            ex.dot([*map(ex.const, (normal / self._sizes[pair]).tolist())], [z[i] for i in pair])
+            for pair in self._planes
             for normal in _NORMALS[:_SIDES]
         ]
-        self._problem = replace(problem, watched=tuple(watched))
-        self._in_time = [Pile(np.array([span / 3, size]), 2) for size in sizes]
-        self._in_plane = [Pile(np.ones(2), _SIDES) for _ in planes]
-        self.first_arrival, self.last_arrival = np.inf, 0.0
-        self.share = 1.0  # of the proved starts, that are drawn
-
-    def enclose(self, paving: Paving) -> None:
+        problem = replace(problem, watched=(*self._quantities[len(z) :], *directions))
+        reach = Reachability(problem, paving.advice, StepControl)
         tree, is_proved = paving.tree, paving.codes == PROVED
         centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
-        reach, durations = (
-            Reachability(self._problem, paving.advice, StepControl),
-            paving.durations[cell],
-        )
-        steps = durations.sum() / (1 if self._problem.loop.is_map else paving.advice.step)
+        durations, whole = paving.durations[cell].astype(float), half.prod(axis=1).sum() or 1.0
+        steps = durations.sum() / (1 if problem.loop.is_map else paving.advice.step)
         rows = np.arange(len(cell))[:: int(min(steps // _MOST_STEPS, len(cell))) + 1]
-        drawn = 0.0
-        for left in np.array_split(rows, len(rows) // _BATCH + 1):
-            # A careful attempt makes a finer picture. Whoever fails in it takes the search's steps.
-            for attempt in (1, 0) if steps < _FINE_STEPS else (0, 1):
-                if len(left):
-                    pipes = _Recorded(reach, *paving.window.boxes(centre[left], half[left]))
-                    reach.driver.follow(pipes, durations[left], np.inf, lambda: True, attempt)
-                    self._gather(pipes)
-                    drawn += half[left[pipes.has_arrived]].prod(axis=1).sum()
-                    left = left[~pipes.has_arrived]
-        self.share = float(drawn / (half.prod(axis=1).sum() or 1))
+        # Attempt 0 is the search's own. Later ones take shorter steps, which draw a finer picture.
+        first = 0 if steps > _FINE_STEPS else 4 if len(rows) <= _BATCH else 1
+        due = [
+            (first, centre[part], half[part], durations[part])
+            for part in np.array_split(rows, len(rows) // _BATCH + 1)
+        ]
+        retries = _BATCH + 4 * len(rows)
+        while due:
+            attempt, centre, half, durations = due.pop(0)
+            pipes = _Recorded(reach, *paving.window.boxes(centre, half))
+            axes = reach.driver.follow(pipes, durations, np.inf, lambda: True, attempt)
+            self._gather(pipes)
+            self.share += float(half[pipes.has_arrived].prod(axis=1).sum() / whole)
+            left = np.flatnonzero(~pipes.has_arrived)
+            centre, half, durations = centre[left], half[left], durations[left]
+            if axes is not None:
+                centre, half, parent = children(centre, half, axes[left], centre.shape[1])
+                durations = durations[parent]
+            if 0 < len(centre) <= retries and attempt < _MAX_ATTEMPTS:
+                retries -= len(centre)
+                due.append((attempt + 1, centre, half, durations))
 
-    def _gather(self, pipes: "_Recorded") -> None:
+    def _gather(self, pipes: _Recorded) -> None:
+        """The bounds are on the quantities, and then in the planes' directions."""
         for rows, *rest in pipes.tubes:
-            self._keep(*(part[:, pipes.has_arrived[rows]].T for part in rest))
+            times, low, high = (part[:, pipes.has_arrived[rows]].T for part in rest)
+            for k, merged in enumerate(self._in_time):
+                ends = [np.column_stack([t, x[:, k]]) for t, x in zip(times.T, (low, high))]
+                merged.add((ends[0] + ends[1]) / 2, *ends)
+            for k, merged in enumerate(self._in_plane):
+                own = len(self._in_time) + k * _SIDES + np.arange(_SIDES)
+                merged.add((low + high)[:, own[:: _SIDES // 2]] / 2, low[:, own], high[:, own])
         self.first_arrival = pipes.earliest[pipes.has_arrived].min(initial=self.first_arrival)
         self.last_arrival = pipes.time[pipes.has_arrived].max(initial=self.last_arrival)
 
-    def _keep(self, times: Array, low: Array, high: Array) -> None:
-        n, middle = len(self._sizes), (low + high) / 2
-        for i, pile in enumerate(self._in_time):
-            ends = (np.column_stack([t, x[:, i]]) for t, x in zip(times.T, (low, high)))
-            pile.add(np.column_stack([times.mean(axis=1), middle[:, i]]), *ends)
-        for k, (pile, pair) in enumerate(zip(self._in_plane, self._planes)):
-            own = slice(n + k * _SIDES, n + (k + 1) * _SIDES)
-            pile.add(middle[:, pair] / self._sizes[pair], low[:, own], high[:, own])
+    def over_time(self, k: int) -> Array:
+        """Return rectangles in time and the k-th quantity."""
+        return rectangles(*self._in_time[k].bounds())
 
-    def over_time(self, state: int) -> Array:
-        """Return rectangles in time and offset."""
-        return rectangles(*self._in_time[state].bounds())
-
-    def in_plane(self, pair: list[int]) -> Array:
+    def in_plane(self, k: int) -> Array:
         """Return polygons of offsets, of shape (count, corners, 2)."""
-        low, high = self._in_plane[self._planes.index(pair)].bounds()
+        low, high = self._in_plane[k].bounds()
         reach = np.hstack([high, -low])
         for _ in range(2 * _SIDES):  # a side that its neighbours cut off would draw a spike
             beside = np.roll(reach, 1, axis=1) + np.roll(reach, -1, axis=1)
             reach = np.minimum(reach, beside / (2 * np.cos(_TURNS[1])))
         crossings = np.linalg.inv(np.stack([_NORMALS, np.roll(_NORMALS, -1, axis=0)], axis=1))
         sides = np.stack([reach, np.roll(reach, -1, axis=1)], axis=-1)
-        return np.asarray(np.einsum("kij,ckj->cki", crossings, sides) * self._sizes[pair])
+        return np.asarray(
+            np.einsum("kij,ckj->cki", crossings, sides) * self._sizes[self._planes[k]]
+        )

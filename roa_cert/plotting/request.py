@@ -1,7 +1,10 @@
 """Checks the arguments of `plot`."""
 
+import math
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -10,11 +13,45 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key
 from roa_cert.core.model.tables import require_keys
+from roa_cert.plotting.scene import Scene
 from roa_cert.reading.problem import Problem
 
 KINDS = ("slice", "projection")
 MAX_SHOWN = 10
 MAX_TRAJECTORIES = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    states: list[int]
+    kind: str
+    count: int  # of the trajectories that the picture chooses
+    starts: Array  # the offsets of the user's own
+    limits: Array  # a row of lowest and a row of highest offsets, with NaN where none is given
+
+    @property
+    def pairs(self) -> list[list[int]]:
+        return [list(pair) for pair in combinations(self.states, 2)] or [self.states]
+
+
+def read_request(
+    scene: Scene, panels: int, states: Any, kind: str | None, trajectories: Any, limits: Any
+) -> Request:
+    """`panels` counts the Axes that were given."""
+    problem = scene.problem
+    if kind is None:
+        kind = "projection" if scene.kind == "verify" else "slice"
+    if kind not in KINDS:
+        raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
+    require_drawable(problem)
+    if states is None:
+        states = range(min(scene.n, 2 if panels == 1 else MAX_SHOWN))
+    chosen = _states(problem, states)
+    if trajectories is None and scene.kind != "level":
+        trajectories = 6 if scene.kind == "verify" else 0
+    elif trajectories is None or trajectories is True:
+        trajectories = min(8, max(2, 24 // max(math.comb(len(chosen), 2), 1)))
+    return Request(chosen, kind, *_starts(problem, trajectories), _limits(problem, limits))
 
 
 def require_drawable(problem: Problem) -> None:
@@ -25,9 +62,7 @@ def require_drawable(problem: Problem) -> None:
         )
 
 
-def chosen_states(problem: Problem, states: Any) -> list[int]:
-    if states is None:
-        return list(range(min(len(problem.states), MAX_SHOWN)))
+def _states(problem: Problem, states: Any) -> list[int]:
     if isinstance(states, str):
         states = states.replace(",", " ").split()
     chosen = [_index(problem, state) for state in (states if np.iterable(states) else [states])]
@@ -43,18 +78,15 @@ def _index(problem: Problem, state: Any) -> int:
         return int(state)
     keys = [name_key(name) for name in problem.states]
     if name_key(str(state)) not in keys:
-        hint = suggestion(str(state), problem.states) or f"; they are {', '.join(problem.states)}"
-        raise ProblemError(f"states: {shown(state)} is not a state{hint}")
+        advice = suggestion(str(state), problem.states) or f"; they are {', '.join(problem.states)}"
+        raise ProblemError(f"states: {shown(state)} is not a state{advice}")
     return keys.index(name_key(str(state)))
 
 
-def chosen_starts(problem: Problem, trajectories: Any, panels: int) -> tuple[int, Array]:
-    """Return how many starts to choose in each panel, and the offsets of the user's own."""
+def _starts(problem: Problem, trajectories: Any) -> tuple[int, Array]:
     n = len(problem.states)
     count, starts = 0, np.empty((0, n))
-    if trajectories is None or trajectories is True:
-        count = min(8, max(2, 24 // panels))
-    elif isinstance(trajectories, numbers.Integral):
+    if isinstance(trajectories, numbers.Integral):
         count = int(trajectories)
     elif not np.iterable(trajectories):
         raise ProblemError(f"trajectories must be a count or states, not {shown(trajectories)}")
@@ -68,8 +100,7 @@ def chosen_starts(problem: Problem, trajectories: Any, panels: int) -> tuple[int
     return count, starts
 
 
-def chosen_limits(problem: Problem, limits: Mapping[str, Any] | None) -> Array:
-    """Return a row of lowest and a row of highest offsets, with NaN where none is given."""
+def _limits(problem: Problem, limits: Mapping[str, Any] | None) -> Array:
     window = np.full((2, len(problem.states)), np.nan)
     for name, pair in require_keys(limits or {}, problem.states, "limits").items():
         try:

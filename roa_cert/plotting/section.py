@@ -30,10 +30,17 @@ class Section:
         return self.z[..., self.shown]
 
 
+def framed(points: list[Array], margin: float, limits: Array) -> Array:
+    """Return a box round rows of points, with `limits` in its place where those are not NaN."""
+    low, high = np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)
+    spare = margin * np.where(high - low > 0, high - low, 1.0)
+    return np.where(np.isnan(limits), [low - spare, high + spare], limits)
+
+
 def section_of(
     scene: Scene, shown: list[int], kind: str, marks: Array, limits: Array, points: int
 ) -> Section:
-    """Frame the region and the offsets in `marks`; `limits` overrides that where it is not NaN."""
+    """Frame the region and the offsets in `marks`, unless `limits` says otherwise."""
     hidden = [i for i in range(scene.n) if i not in shown]
     basis, is_curved = np.eye(scene.n)[:, shown], kind == "projection" and bool(hidden)
     window, ellipse = scene.box[:, shown], None
@@ -45,10 +52,7 @@ def section_of(
             window = np.outer([-1, 1], np.sqrt(level * np.diag(np.linalg.inv(ellipse))))
     elif scene.level is not None and not is_curved:
         window = _tightened(scene, window, basis)
-    corners = np.vstack([window, marks[:, shown]])
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    window = np.array([low - _MARGIN * (high - low), high + _MARGIN * (high - low)])
-    window = np.where(np.isnan(limits[:, shown]), window, limits[:, shown])
+    window = framed([window, marks[:, shown]], _MARGIN, limits[:, shown])
     z = _grid(window, points // 3 if is_curved else points) @ basis.T
     if is_curved:
         z = _where_V_is_least(scene, z.reshape(-1, scene.n), hidden).reshape(z.shape)
