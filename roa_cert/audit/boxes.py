@@ -40,10 +40,8 @@ class Level:
         self.anchored, self.near = Space(len(loop.z), anchored=True), [0.0] * len(loop.z)
         symbols = loop.z + loop.q
         self.motion = Program(conditions.motion + loop.applied, symbols)
-        self.zeros = Program(conditions.zeros, symbols)
         self.constraints = Program(loop.constraints, loop.z)
-        self.named = conditions.walls | conditions.weights
-        self.walls = Program([*self.named.values()], symbols)
+        self.walls = Program([*conditions.walls.values()], symbols)
         self.state_walls = Program([*conditions.state_walls.values()], loop.z[: loop.n])
         self.gradient = Program(conditions.gradient, loop.z)
         self.D = Program([conditions.D], loop.z + conditions.steps)
@@ -61,7 +59,7 @@ class Level:
         conditions, cover, space = self.conditions, self.cover, self.cover.space
         z, q = cover.offsets(space, mid, half), coordinates(space, mid, half)[: cover.k]
         near = all(abs(mid[i]) + half[i] <= size for i, size in zip(cover.w, self.near))
-        names = [UNDEFINED, *self.named, *conditions.state_walls]
+        names = [UNDEFINED, *conditions.walls, *conditions.state_walls]
         names += [RISES] * (self.decrease and not near)
         inside: list[Form] = []
         try:
@@ -70,18 +68,15 @@ class Level:
                 return {}
             inside += [space.form(g) * side for g in self.constraints(z) for side in (1, -1)]
             steps, tube = self._advance(z, q)
-            walls = zip(self.named, self.walls(z + q))
+            walls = zip(conditions.walls, self.walls(z + q))
             sets = {name: [*inside, space.form(a)] for name, a in walls}
             passed = [self.state_walls(states) for states in [z[: self.loop.n], *tube]]
             for name, values in zip(conditions.state_walls, zip(*passed)):
                 sets[name] = [*inside, _upper_envelope(values)]
             if RISES in names and (conditions.b or any(mid[cover.k :])):
-                zeros = self.zeros(z + q) if conditions.by_lasalle else []
-                sets[RISES] = inside + [space.form(h) * side for h in zeros for side in (1, -1)]
                 D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)
-                sets[RISES] += [H - conditions.b] * bool(conditions.b)
-                sets[RISES] += [D] * (not conditions.by_lasalle)
+                sets[RISES] = [*inside, H - conditions.b, D] if conditions.b else [*inside, D]
             elif RISES in names:
                 sets[RISES] = self._at_origin(mid, half)
             return sets
@@ -97,18 +92,17 @@ class Level:
         q = [arb(m) + UNIT * h for m, h in zip(mid[: self.cover.k], half)]
         sides = [side * -z[i] for i, side, bound in conditions.faces if sign_of(bound) == 0]
         forms = [a * b for k, a in enumerate(sides) for b in sides[:k]]
-        zeros = [space.form(a).without_constant() for a in self.zeros(z + q)]
+        zeros = [space.form(a).without_constant() for a in self.constraints(z)]
         steps = [a.without_constant() for a in self._advance(z, q)[0]]
         self.gradient(z if conditions.flows else [a + b for a, b in zip(z, steps)])
         self.gradient(z)  # These two raise `Undefined` if V may have a kink.
         D = Form(space, ZERO, space.no_g, space.form(self.D(z + steps)[0]).H)
-        forms += [-a * a for a in zeros] + [D] * (not conditions.by_lasalle)
-        return [space.form(a) for a in forms]
+        return [space.form(a) for a in [*forms, *(-g * g for g in zeros), D]]
 
     def check_origin(self, clock: Clock) -> None:
         """What `_at_origin` takes for granted; and the other argument, if that one cannot work."""
         loop, conditions, cover = self.loop, self.conditions, self.cover
-        if not (loop.rests and all(map(is_zero, loop.at_origin(conditions.zeros)))):
+        if not loop.rests:
             values = loop.at_origin(conditions.motion)
             for side in (-1, 1):
                 if any(abs(a) > 0 for a in Program(values, loop.q)([arb(side)] * cover.k)):

@@ -10,44 +10,33 @@ D is V' for a flow, and else the change of V over a step or a period. H is V, or
 Then each motion from K stays in K, and tends to x*, or gets to V <= b and stays there. (Khalil,
 Nonlinear Systems, theorems 4.1 and 4.18.) A map cannot leave K for another part of {V <= c}, as the
 image of K is connected and holds x*. If the loop preserves constraints, only their states count.
-
-**Theorem (LaSalle).** If D = -sum w |h|^p with each w > 0 on K, then a motion tends to one on which
-the h vanish with their derivatives. So it is enough that only x* is such a state. (Theorem 4.4.)
 """
-
-from fractions import Fraction
-from math import prod
-
-from flint import fmpq
 
 from .balls import KINKS
 from .exact import Algebra, is_zero
 from .expressions import (
     ONE,
     PI,
-    ZERO,
     Expr,
     along,
-    call,
     derivative,
     difference,
     dot,
     edges,
-    maximum,
-    minimum,
     nodes,
     substitute,
     symbol,
 )
 from .loop import Loop
-from .parser import UNARY
-from .reading import Lemma, level_claim, listed, numbers, table, whole
+from .reading import Lemma, level_claim, numbers, table
 from .statement import sign
 from .verdict import Clock, Fails, NotCovered
 
+SIDES = {-1: "lower", 1: "upper"}
+
 
 class Conditions:
-    """On K each wall must be negative, and nothing `inside` is. D counts only at the `zeros`."""
+    """On K each wall must be negative, and nothing `inside` is."""
 
     def __init__(self, loop: Loop, lemma: Lemma):
         self.loop, (self.c, self.b) = loop, level_claim(lemma)
@@ -68,19 +57,13 @@ class Conditions:
             raise NotCovered("a sign in V is covered only for a flow")
         self.motion = [f - z for f, z in zip(loop.closed, loop.z)] if loop.discrete else loop.closed
         self._read_domain()
-        self.zeros, self.by_lasalle = list(loop.constraints), False
-        self.weights: dict[str, Expr] = {}  # These are walls of LaSalle's argument.
         if loop.constraints:
             _check_constraints(loop)
-        terms = [term for used in lemma.uses for term in _terms(loop, used)]
-        self.scales = numbers(lemma.uses[0].claim["scales"]) if lemma.uses else []
-        if terms:
-            self._add_lasalle(terms)
 
     def are_even(self) -> bool:
         """Whether z -> -z is proved to leave all the conditions as they are."""
         loop = self.loop
-        if self.faces or self.zeros or any(r.kind == "noise" for r in loop.ranges):
+        if self.faces or loop.constraints or any(r.kind == "noise" for r in loop.ranges):
             return False
         flip = {z: -z for z in loop.z} | {u: 2 * a - u for u, a in zip(loop.u, loop.rest_input)}
         odd = loop.plant + [law - a for law, a in zip(loop.law, loop.rest_input)]
@@ -138,90 +121,27 @@ class Conditions:
                 if bound := pair[side > 0]:
                     self.walls[f"{name} reaches its {SIDES[side]} bound"] = side * (value - bound)
 
-    def _add_lasalle(self, terms: list[tuple[Expr, Expr, fmpq]]) -> None:
-        loop, self.by_lasalle = self.loop, True
-        varying = any(r.kind != "parameter" for r in loop.ranges)
-        if not self.flows or self.b or varying or any(e.op == "sign" for e in nodes(loop.closed)):
-            raise NotCovered("LaSalle's principle is applied only to a continuous, constant flow")
-        self.weights = {f"the weight of term {k} is 0": -w for k, (w, _, _) in enumerate(terms)}
-        latest = [h for _, h, _ in terms]
-        self.zeros = latest + self.zeros
-        for _ in loop.z:
-            if len(self.zeros) < len(self.scales):
-                latest = [_modulo(rate(loop, h, loop.closed), self.zeros) for h in latest]
-                self.zeros += latest
-
-
-SIDES = {-1: "lower", 1: "upper"}
-
-
-def rate(loop: Loop, e: Expr, f: list[Expr]) -> Expr:
-    return dot([derivative(e, z) for z in loop.z[: loop.n]], f)
-
-
-def _modulo(e: Expr, zeros: list[Expr]) -> Expr:
-    """What is left of e without multiples of the zeros. It equals e where they vanish."""
-    algebra = Algebra([e, *zeros])
-    rest, bottom = algebra.of[e]
-    for g in [algebra.of[g][0] for g in zeros] * 2:
-        rest = rest % g if g else rest
-    return algebra.expression(rest) / algebra.expression(bottom) if rest else ZERO
-
 
 def _check_constraints(loop: Loop) -> None:
     """If g' or the next g is a sum of multiples of the g, they stay 0 (Gronwall)."""
-    f = loop.plant if loop.period else loop.closed
+    f = dict(zip(loop.z, loop.plant if loop.period else loop.closed))
     if (loop.discrete or loop.period) and loop.quadratic is None:
         raise NotCovered("on constraints, a map or a hold needs a quadratic V")
     for g in loop.constraints:
-        after = substitute([g], dict(zip(loop.z, f)))[0] if loop.discrete else rate(loop, g, f)
-        if any(e.op in KINKS for e in nodes([g])) or _modulo(after, loop.constraints) is not ZERO:
+        after = substitute([g], f)[0] if loop.discrete else along(g, f)
+        algebra = Algebra([after, *loop.constraints])
+        rest = algebra.of[after][0]
+        for divisor in [algebra.of[other][0] for other in loop.constraints] * 2:
+            rest = rest % divisor if divisor else rest
+        if rest or any(e.op in KINKS for e in nodes([g])):
             raise NotCovered("no identity at hand shows that the loop preserves its constraints")
 
 
-def _terms(loop: Loop, lemma: Lemma) -> list[tuple[Expr, Expr, fmpq]]:
-    """The w, h and p of a reduction."""
-    claim = table(lemma.claim, "a reduction", ("terms", "expressions", "scales"))
-    table(lemma.evidence, "a reduction's evidence")
+def check_reduction(loop: Loop, lemma: Lemma, clock: Clock) -> str:
+    claim = table(lemma.claim, "the claim", ("terms", "expressions", "scales"))
+    table(lemma.evidence, "the evidence")
+    if claim["terms"] != [] or claim["expressions"] != []:
+        raise NotCovered("this checker does not have LaSalle's principle")
     if not all(scale > 0 for scale in numbers(claim["scales"])):
         raise Fails("a scale is not positive")
-    made = [*loop.z, *loop.q, *loop.centre, PI]
-
-    def node(position: int) -> Expr:
-        return made[whole(position, 0, len(made) - 1)]
-
-    def fraction(text: object) -> fmpq:
-        parts = [int(k, 16) for k in text.split("/")] if isinstance(text, str) else [text]
-        return fmpq(*Fraction(*parts).as_integer_ratio())
-
-    for op, positions, data in listed(claim["expressions"], "`expressions`"):
-        args = [node(position) for position in positions]
-        if op == "sum":
-            made.append(dot(map(fraction, data), [ONE, *args]))
-        elif op == "mul":
-            made.append(
-                prod((a ** fraction(p) for a, p in zip(args, data, strict=True)), start=ONE)
-            )
-        elif op in ("min", "max") and len(args) == 2:
-            made.append(maximum(*args) if op == "max" else minimum(*args))
-        elif op in ("recip", "sqrt") and len(args) == 1:
-            made.append(args[0] ** (fmpq(1, 2) if op == "sqrt" else -1))
-        elif op in (*UNARY, "abs") and len(args) == 1:
-            made.append(call(op, args[0]))
-        else:
-            raise NotCovered(f"the operation {op!r:.40} is not read")
-    terms = [(node(w), node(h), fraction(p)) for w, h, p in listed(claim["terms"], "`terms`")]
-    if not all(0 < p <= 200 for _, _, p in terms):
-        raise Fails("a term's power is not positive, or too large")
-    return terms
-
-
-def check_reduction(loop: Loop, lemma: Lemma, clock: Clock) -> str:
-    terms = _terms(loop, lemma)
-    if not terms:
-        return "it has no terms, and the level is checked on the constraints themselves"
-    sizes = [h**p if p.q == 1 and p.p % 2 == 0 else call("abs", h) ** p for _, h, p in terms]
-    total = rate(loop, loop.V, loop.closed) + dot([w for w, _, _ in terms], sizes)
-    if loop.discrete or loop.period or _modulo(total, loop.constraints) is not ZERO:
-        raise NotCovered("no identity at hand shows that V' is minus the sum of the terms")
-    return "V' is exactly minus the sum of the terms"
+    return "the level is checked on the constraints themselves"

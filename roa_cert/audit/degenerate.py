@@ -49,8 +49,8 @@ def check_near_origin(conditions: Conditions, cover: Cover, clock: Clock) -> lis
     motion = [f - f0 for f, f0 in zip(conditions.motion, loop.at_origin(conditions.motion))]
     motion = motion if loop.enclosed else conditions.motion
     falls = substitute([conditions.D], dict(zip(conditions.steps, motion)))
-    zeros = [side * h for h in conditions.zeros for side in (1, -1)]
-    bad = substitute(conditions.inside + zeros + falls * (not conditions.by_lasalle), shift)
+    zeros = [side * g for g in loop.constraints for side in (1, -1)]
+    bad = substitute(conditions.inside + zeros + falls, shift)
     for halvings in (first, first + 2, first + 6):
         box = {R: (0.0, 2.0**-halvings)} | dict.fromkeys(s + loop.q, (-1.0, 1.0))
         try:

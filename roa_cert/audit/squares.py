@@ -36,7 +36,7 @@ SLOPES |= dict.fromkeys(("tanh", "atan", "relu"), between(0, 1))
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     conditions = Conditions(loop, lemma)
     evidence = table(lemma.evidence, "the evidence", *EVIDENCE["squares"])
-    squares = Squares(loop, evidence, clock)
+    squares = Squares(loop, lemma, clock)
     if conditions.c == math.inf:
         return _check_global(conditions, squares)
     try:
@@ -59,7 +59,7 @@ def _check_global(conditions: Conditions, squares: "Squares") -> str:
     for e in signed + [e * (sign_of(loop.nominal(loop.at_origin([e]))[0]) or 1) for e in poles]:
         if not e.constant:
             squares.prove("the loop is defined", e, squares.ranges, False)
-    for name, e in (conditions.walls | conditions.state_walls | conditions.weights).items():
+    for name, e in (conditions.walls | conditions.state_walls).items():
         squares.prove(f"never {name}", -e, squares.ranges, False)
     if conditions.faces and (signed or any(e.op == "sign" for e in nodes(loop.closed))):
         raise NotCovered("the loop may not be Lipschitz on a face of [domain]")
@@ -78,16 +78,17 @@ def _check_decrease(
         raise NotCovered("squares are covered only for an x* at rest, without a period")
     motion = [f - f0 for f, f0 in zip(conditions.motion, loop.at_origin(conditions.motion))]
     D = substitute([conditions.D], dict(zip(conditions.steps, motion)))[0]
-    # Where the zeros vanish, this is -D; or 0, under LaSalle's principle.
-    falls = ZERO if conditions.by_lasalle else -D
-    falls += sum((scale * h) ** 2 for scale, h in zip(conditions.scales, conditions.zeros))
+    # On the constraints, this is -D.
+    falls = sum((scale * g) ** 2 for scale, g in zip(squares.scales, loop.constraints)) - D
     squares.prove("V falls", falls, region, True, on_cube)
 
 
 class Squares:
     """Polynomials in (w, q), and the file's proofs. Any of them may serve for any condition."""
 
-    def __init__(self, loop: Loop, evidence: dict, clock: Clock):
+    def __init__(self, loop: Loop, lemma: Lemma, clock: Clock):
+        evidence = lemma.evidence
+        self.scales = numbers(lemma.uses[0].claim["scales"]) if lemma.uses else []
         self.loop, self.clock, self.n = loop, clock, len(loop.z)
         self.T, self.w = matrix(evidence["T"], self.n), [symbol(f"w{i}") for i in range(self.n)]
         self.proofs = [listed(p, "a proof") for p in listed(evidence["proofs"], "`proofs`")]

@@ -22,7 +22,7 @@ from .loop import Loop
 from .positivity import is_definite
 from .reading import Lemma, listed, number, numbers, table, used_level
 from .subdivision import exclude
-from .verdict import Clock, Fails, NotCovered, Unconfirmed
+from .verdict import Clock, Fails, NotCovered
 
 
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
@@ -40,10 +40,6 @@ def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
         # The bound may be tight to rounding, so this starts a little further in.
         state = _zero_near(loop, loop.constraints, [a * (1 - 2.0**-44) for a in state])
     why = _failure(conditions, state, at, clock)
-    if not why and conditions.by_lasalle:
-        with suppress(Unconfirmed):
-            state = _zero_near(loop, substitute(loop.closed, at), state)
-            why = "a second equilibrium lies" if any(abs(a.ball()) > 0 for a in state) else ""
     if not why:
         raise Fails("no condition is shown to fail at the witness")
     convex = loop.quadratic is not None and is_definite(loop.quadratic.tolist())
@@ -107,8 +103,7 @@ def _failure(conditions: Conditions, state: list[Expr], q: dict, clock: Clock) -
     for side in (1, -1):
         change = substitute([D], dict.fromkeys(on_edge, exactly(side)))[0]
         H = loop.V if conditions.flows else loop.V + change
-        rises = sign(change) == 1 or (sign(change) == 0 and not conditions.by_lasalle)
-        if rises and (not conditions.b or sign(H - conditions.b) in (0, 1)):
+        if sign(change) in (0, 1) and (not conditions.b or sign(H - conditions.b) in (0, 1)):
             return "V does not fall"
     return ""
 

@@ -16,7 +16,7 @@ from roa_cert.audit.reading import load
 
 FOLDER = Path(sys.modules["roa_cert.audit"].__file__).parent
 DATA = Path(__file__).parents[1] / "data"
-PINNED = ["hold", "band", "edge", "kinks", "lasalle", "lasalle-sos", "network", "plain"]
+PINNED = ["hold", "band", "edge", "kinks", "network", "plain"]
 
 
 def pinned(name):
@@ -86,7 +86,7 @@ def places(value):
             yield from places(entry)
 
 
-@pytest.mark.parametrize("name", ["edge", "lasalle-sos", "network", "windows"])
+@pytest.mark.parametrize("name", ["edge", "slices", "network", "windows"])
 def test_no_unknown_key_is_ignored(name):
     data = pinned(name)
     for table in [place for place in places(data) if isinstance(place, dict)]:
@@ -97,8 +97,8 @@ def test_no_unknown_key_is_ignored(name):
 
 @pytest.mark.parametrize("junk", [None, [], {"a": 1}, "\x1b[2J", float("nan"), True])
 def test_junk_in_a_claim_or_a_statement_is_never_confirmed(junk):
-    data = pinned("lasalle-sos")
-    for place in [*places(data["problem"]), *places(data["reduction"]["terms"]), data["claim"]]:
+    data = pinned("plain")
+    for place in [*places(data["problem"]), data["claim"]]:
         for key in list(place) if isinstance(place, dict) else range(len(place)):
             before, place[key] = place[key], copy.copy(junk)
             verdict = audit(data)
@@ -119,6 +119,7 @@ def test_a_file_that_is_no_certificate(text, tmp_path, capsys):
 @pytest.mark.parametrize(
     "name, options, said",
     [
+        ("v2-lasalle", [], "boxes: not covered: it uses reduction"),
         ("v2-shape", [], "shape: not covered"),
         ("v1-sos-global", [], "`roa-cert audit` reads it"),
         ("v2-plain", ["--time-limit", "1e-9"], "upper_bound: out of time: it uses boxes"),

@@ -182,19 +182,3 @@ def test_global_levels(problem, true):
     evidence = {"T": [[1, 0], [0, 1]], "graded": 0, "order": 1, "windows": [], "proofs": [[square]]}
     data["lemmas"][0] |= {"rule": "squares", "evidence": evidence}
     assert bool(audit(data)) == true
-
-
-@pytest.mark.parametrize(
-    "problem, statuses",
-    [
-        (loop("y", "-x - y"), ["confirmed", "confirmed"]),
-        (loop("y", "-x - y + y^3"), ["not covered", "not covered"]),  # V' is not -2 y^2.
-        (loop("y*(1 - x)", "-x*(1 - x) - y"), ["confirmed", "fails"]),  # It rests at (1, 0).
-    ],
-)
-def test_lasalle(problem, statuses):
-    data = certificate(problem, 2, 1.5)
-    claim = {"terms": [[5, 1, 2]], "expressions": [["sum", [], ["2/1"]]], "scales": [1, 1]}
-    reduction = {"rule": "reduction", "uses": [], "claim": claim, "evidence": {}}
-    data["lemmas"] = [reduction, data["lemmas"][0] | {"uses": [0]}]
-    assert [finding.status for finding in audit(data).findings] == statuses
