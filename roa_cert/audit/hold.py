@@ -104,7 +104,8 @@ class Dynamics:
         ]
         fields = [partial(self.plant, u=u, q=self.instantaneous(q)) for u in inputs]
         means = [] if anchored else [q[i] for i in self.varying]
-        averaging, tubes = Averaging(fields[0], x, means, self.loop.period.ball()), []
+        averaging = Averaging(fields[0], x, means, sum(self.legs))
+        tubes: list[list[Model]] = []
         for field, u, length in zip(fields, inputs, self.legs):
             left = fmpq(1)
             while left > 0:

@@ -12,12 +12,14 @@ from flint import arb
 
 from .balls import UNIT, Undefined
 from .domain import Domain
-from .exact import sign_of
+from .exact import is_zero, sign_of
 from .expressions import Program
 from .flowpipes import Flowpipe, Step
 from .hold import Dynamics
 from .loop import Loop
+from .parser import normal
 from .reading import LEVEL_RULES, Lemma, level_claim, number, numbers, read_lemmas, table
+from .statement import Statement
 from .targets import Target
 from .verdict import Clock, Fails, NotCovered, OutOfTime
 
@@ -90,9 +92,13 @@ def second_statement(loop: Loop, lemma: Lemma) -> dict[str, Any]:
     q = dict(zip((r.name for r in loop.ranges), parameters(loop, lemma)))
     for name, given in ranges.items():
         low, high = (f"({given[key]})" for key in ("min", "max"))
-        top, bottom = q.get(name, 0.0).as_integer_ratio()
+        top, bottom = q.get(normal(name), 0.0).as_integer_ratio()
         value = f"({low} + {high} + ({high} - {low})*({top})/{bottom})/2"
         problem["parameters"] = {**problem["parameters"], name: value}
+    about = problem.get("controller", {}).get("about", {})
+    points = (Statement(p).point(about, "the gain's point") for p in (first, problem))
+    if not all(is_zero(a - b) for a, b in zip(*points)):
+        raise NotCovered("the gain's point depends on the nominal value of a range")
     return problem
 
 

@@ -15,7 +15,7 @@ from roa_cert.audit import audit
 from roa_cert.audit.checker import RULES
 from roa_cert.audit.loop import Loop
 from roa_cert.audit.reading import Lemma
-from roa_cert.audit.verdict import Clock, Fails, OutOfTime
+from roa_cert.audit.verdict import Clock, Fails, NotCovered, OutOfTime
 from roa_cert.audit.version2 import lemmas_of
 
 CERTIFICATES = Path(__file__).parents[1] / "data" / "certificates"
@@ -250,3 +250,7 @@ def test_another_equilibrium_needs_its_own_level_and_a_flowpipe_into_it():
     other(pendulum, 5.0, (), "2*pi")
     with pytest.raises(Fails, match="itself"):
         other(pendulum | {"angles": ["x"]}, 5.0, (), "2*pi")
+    trimmed = WELLS | {"inputs": ["u"], "controller": {"gain": "0", "about": {"u": "p - 2"}}}
+    trimmed["dynamics"] = {"x": "-x*(x - p)*(x - 4)/8 + u"}
+    with pytest.raises(NotCovered, match="nominal"):
+        other(trimmed, q=(-0.5,))
