@@ -11,8 +11,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.numerics.lattice import lattice
+from roa_cert.numerics.projection import Projection
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.projection import Projection
 
 _MOST_ON_CONSTRAINTS = 2**14
 

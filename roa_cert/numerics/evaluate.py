@@ -101,6 +101,27 @@ class Evaluator:
                         out[1, row, part] = noise[i]
 
 
+class Jacobian:
+    """Evaluates the slopes of `roots` along `axes`, giving matrices of shape (..., roots, axes).
+
+    The points have an entry for each of the `variables`, which by default are the axes.
+    """
+
+    def __init__(
+        self, roots: Sequence[Expr], axes: Sequence[Expr], variables: Sequence[Expr] = ()
+    ) -> None:
+        self.entries = [entry for row in jacobian(roots, axes) for entry in row]
+        self._shape = len(roots), len(axes)
+        self._values = Evaluator(self.entries, variables or axes)
+
+    def __call__(self, points: Array) -> Array:
+        return self._values(points).reshape(*points.shape[:-1], *self._shape)
+
+    def finite(self, points: Array) -> Array:
+        """Put 0 in the place of each slope that is not finite."""
+        return np.nan_to_num(self(points), posinf=0, neginf=0)
+
+
 def floats(matrix: Sequence[Sequence[Expr]]) -> Array:
     return np.array([[approximate(entry) for entry in row] for row in matrix])
 
@@ -111,13 +132,11 @@ def evaluator(system: System, roots: Sequence[Expr]) -> Evaluator:
 
 
 def invariant_box(system: System) -> tuple[Array, Array]:
-    """Return the lowest and the highest offsets that are behind the fences."""
+    """Return the lowest and the highest offsets that are behind the invariant faces."""
     ends = np.array([[-np.inf], [np.inf]]).repeat(system.n, axis=1)
-    for invariant_face, distance in zip(
-        system.invariant_faces, system.at_origin(system.invariant_faces)
-    ):
-        ((_, i),) = invariant_face.variables
-        is_upper = invariant_face - distance is system.z[i]
+    for face, distance in zip(system.invariant_faces, system.at_origin(system.invariant_faces)):
+        ((_, i),) = face.variables
+        is_upper = face - distance is system.z[i]
         ends[int(is_upper), i] = approximate(-distance if is_upper else distance)
     return ends[0], ends[1]
 
@@ -142,9 +161,7 @@ def at_nominal(system: System, z: Array) -> Array:
 
 def slopes_at_origin(system: System, roots: Sequence[Expr]) -> Array:
     """Return the Jacobian of `roots` in floats, at the equilibrium and the nominal q."""
-    entries = [entry for row in jacobian(roots, system.z) for entry in row]
-    origin = at_nominal(system, np.zeros(system.n))
-    return Evaluator(entries, system.z + system.q)(origin).reshape(-1, system.n)
+    return Jacobian(roots, system.z, system.z + system.q)(at_nominal(system, np.zeros(system.n)))
 
 
 def _value(op: str, args: list[Any], data: Any) -> Any:

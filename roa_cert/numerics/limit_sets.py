@@ -6,6 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.numerics.integration import Batch, FloatIntegrator
+from roa_cert.numerics.linear import growth
 
 _ROUNDING = 1e-11  # of a variable's size
 
@@ -33,8 +34,9 @@ def are_at_rest(
     distance = (np.abs(batch.x[:n] - start) / size).max(axis=0)
     is_near = (np.abs(residual).max(axis=0) < _ROUNDING) & (distance < within)
     modes = np.linalg.eigvals(slopes[is_near])
-    growth = np.abs(1 + modes) - 1 if has_steps else modes.real
-    is_stable = growth.max(axis=1) <= 1e-12 * np.abs(modes).max(axis=1)
+    is_stable = growth(modes + has_steps, has_steps).max(axis=1) <= 1e-12 * np.abs(modes).max(
+        axis=1
+    )
     is_near[is_near] = is_stable | (distance[is_near] < 1e-3 * _ROUNDING)
     return np.asarray(is_near)
 

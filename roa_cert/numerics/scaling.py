@@ -3,10 +3,9 @@
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.model.loop import Loop
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
-from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.evaluate import Evaluator, Jacobian
 from roa_cert.numerics.lattice import lattice
 
 
@@ -19,7 +18,6 @@ def advice_for(loop: Loop, extents: Array, near: Array | float = 0.0) -> StepAdv
     if loop.is_sampled:  # the first jump takes the sample; a later one only moves the buffer
         sizes = np.abs(Evaluator(loop.jumps[0].values[n:], names)(points))
         scales[n:m] = np.fmax(3 * np.nanmax(sizes), 1e-9)
-    entries = [entry for row in jacobian(loop.dynamics.values[:n], loop.states) for entry in row]
-    slopes = np.nan_to_num(Evaluator(entries, names)(points), posinf=0, neginf=0).reshape(-1, n, n)
+    slopes = Jacobian(loop.dynamics.values[:n], loop.states, names).finite(points)
     rates = np.abs(np.linalg.eigvals(slopes)).max(axis=1)
     return StepAdvice(np.clip(scales, 1e-300, 1e300), float(0.15 / (np.median(rates) or 1.0)))

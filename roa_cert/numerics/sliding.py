@@ -6,10 +6,10 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import derivative, jacobian, rates_along, substitute
+from roa_cert.core.expressions.calculus import derivative, rates_along, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.loop import Loop
-from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.evaluate import Jacobian
 
 _TINY = ex.const(1e-200)
 
@@ -35,9 +35,9 @@ def sliding_rates(loop: Loop, widths: Array) -> list[Expr]:
         a, b = substitute(change, {s: ex.ZERO})[0], derivative(change, s)[0]
         if (gap.variables | a.variables | b.variables) & unknown:
             continue
-        normal = Evaluator(jacobian([gap], variables)[0], names)
+        normal = Jacobian([gap], variables, names)
         points = np.outer([-1, 0, 1], np.pad(widths, (0, len(loop.signals))))
-        width = np.fmax.reduce(np.abs(normal(points)) @ widths)
+        width = np.fmax.reduce(np.abs(normal(points)[:, 0]) @ widths)
         if 0 < width < math.inf:
             equivalent = _saturated(a / ex.maximum(-b, _TINY))
             smoothed[sign] = _saturated(gap / ex.const(float(width)) + equivalent)

@@ -21,9 +21,9 @@ from roa_cert.numerics.evaluate import (
     nominal_parameters,
     nominal_q,
 )
+from roa_cert.numerics.period_map import as_map
 from roa_cert.numerics.scaling import advice_for
 from roa_cert.numerics.simulation import BLOCKED, Simulator
-from roa_cert.reading.stepping import as_map
 
 _MAX_CORNERS, _MAX_STEPS = 16, 3000
 _VISIBLE_GAP = 0.01

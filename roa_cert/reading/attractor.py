@@ -5,14 +5,14 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.effort import limited_effort
-from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, wrapped_loop
-from roa_cert.numerics.evaluate import floats, slopes_at_origin
-from roa_cert.reading import linear, tangent
-from roa_cert.reading.equilibria import point_text, simplest_text
+from roa_cert.numerics import linear, tangent
+from roa_cert.numerics.evaluate import at_q, floats, nominal_parameters, slopes_at_origin
+from roa_cert.numerics.period_map import sampled_slopes
+from roa_cert.numerics.projection import Projection
 from roa_cert.reading.equilibrium_search import EquilibriumSearch, Found, listed
+from roa_cert.reading.numbers import point_text, simplest_text
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.stepping import sampled_slopes
 
 _STARTS, _MOST_STEPS = 128, 1500  # counted, so that every machine makes the same choice
 _MOST_CANDIDATES = 4  # at which a state that [start] leaves out is tried
@@ -60,10 +60,9 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
 def _is_unstable(problem: Problem) -> bool:
     system = problem.system
     if system.is_sampled:
-        A = sampled_slopes(problem.statement)[0]
+        A = sampled_slopes(problem.statement, system.loop.timing)[0]
     else:
-        plane = tangent.tangent_plane(problem.statement.plant, list(system.centre))
-        A = plane.T @ slopes_at_origin(system, system.f) @ plane
+        A = tangent.tangent_slopes(problem.statement.plant, system)[0]
     if not np.isfinite(A).all():
         return False
     values = np.linalg.eigvals(A)
@@ -94,8 +93,7 @@ def _by_share(problem: Problem, search: EquilibriumSearch, found: list[Found]) -
     stable = [each.point for each in found if each.is_stable][:_MOST_CANDIDATES] or [origin]
     rests = np.unique(np.where(is_given, 0, stable), axis=0)
     starts = np.where(is_given, starts, rests[:, None]).reshape(-1, len(low))
-    is_typed = np.isin(problem.states, list(problem.spec["start"]))
-    ends = _ends(problem, search.onto_constraints(starts, np.where(is_typed, 1e-3, 1)))
+    ends = _ends(problem, starts)
     found = search.with_those_next_to(found, ends, origin)
     points = np.array([origin, *(each.point for each in found)])
 
@@ -117,11 +115,13 @@ def _ends(problem: Problem, starts: Array) -> Array:
 
     system, n = problem.system, starts.shape[1]
     loop, z = wrapped_loop(problem.statement), starts - problem.equilibrium
-    q = [approximate(r.nominal) for r in system.ranges if r.variable in loop.parameters]
+    if system.constraints:  # the states that [start] does not name give way
+        weights = np.where(np.isin(problem.states, list(problem.spec["start"])), 1e-3, 1)
+        z = Projection(system.constraints, system.z)(z, weights)[0]
     scale = np.nanmax(np.abs(z), axis=0, initial=1e-100)
     scale = np.r_[scale + 1e-3 * scale.max(), np.ones(len(loop.variables + loop.parameters) - n)]
     pace = 0.1 / (np.abs(slopes_at_origin(system, system.f)).max() or 1.0)
     simulate = Simulator(ReachAvoid(loop), scale, pace)
-    fates = simulate(np.hstack([z, np.tile(q, (len(z), 1))]), np.inf, _MOST_STEPS)
+    fates = simulate(at_q(z, nominal_parameters(loop)), np.inf, _MOST_STEPS)
     may_rest = np.isin(fates.kind, (AT_REST, UNDECIDED))
     return np.where(may_rest[:, None], fates.end[:, :n] + problem.equilibrium, np.nan)

@@ -1,4 +1,4 @@
-"""Extends a quadratic V of the states to the inputs in flight."""
+"""Extends a quadratic V of the states to the delay buffer."""
 
 import numpy as np
 from scipy import linalg
@@ -10,16 +10,16 @@ from roa_cert.core.expressions.parser import tokenize
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.tables import Spec
 from roa_cert.core.model.timing import Timing
+from roa_cert.numerics import linear, tangent
 from roa_cert.numerics.evaluate import slopes_at_origin, to_float
-from roa_cert.reading import linear, tangent
-from roa_cert.reading.numbers import exact_text
-from roa_cert.reading.stepping import linear_period
+from roa_cert.numerics.period_map import sampled_slopes
+from roa_cert.reading.numbers import matrix_texts
 
 _INPUTS_SHARE = 0.3  # of the rate at which V falls, where the law acts the most
 
 
 def covering_the_buffer(tables: Spec, radius: float | None, timing: Timing) -> Spec:
-    """Return the tables with a V that covers those inputs, unless theirs does already."""
+    """Return the tables with a V that covers the buffer, unless theirs does already."""
     given, n = tables["lyapunov"], len(tables["states"])
     if isinstance(given.get("P"), list) and len(given["P"]) > n:
         return tables
@@ -35,20 +35,19 @@ def covering_the_buffer(tables: Spec, radius: float | None, timing: Timing) -> S
         )
     P = np.array([[*map(to_float, row)] for row in system.P])
     A, K = (np.nan_to_num(slopes_at_origin(system, e)) for e in (system.f, system.loop.inputs))
-    step = linear_period(system, -K, timing)
+    step, E = sampled_slopes(statement, timing)
     N = tangent.tangent_plane(statement.plant, list(system.centre))
-    E = linalg.block_diag(N, np.eye(len(step) - n))
-    along = _cost_to_go(N.T @ P @ N, N.T @ A @ N, K @ N, E.T @ step @ E, timing)
+    along = _cost_to_go(N.T @ P @ N, N.T @ A @ N, K @ N, step, timing)
     extended = tangent.extended(along, E)
     if not np.isfinite(extended).all():
         raise ProblemError("[lyapunov]: a coefficient is beyond the range of floating point")
-    return tables | {"lyapunov": {"P": [[*map(exact_text, row)] for row in extended]}}
+    return tables | {"lyapunov": {"P": matrix_texts(extended)}}
 
 
 def _cost_to_go(P: Array, A: Array, K: Array, step: Array, timing: Timing) -> Array:
     """V is the integral of its own rate of fall along the ideal loop. Sum that along the real one.
 
-    A part of that cost is charged on the inputs in flight in place of the law's u = K z, and as
+    A part of that cost is charged on the delayed inputs in place of the law's u = K z, and as
     much again on how far they are from it. The result tends to V as the period and delay shrink.
     """
     h, count, fall = approximate(timing.period), timing.delayed_samples, -(A.T @ P + P @ A)

@@ -6,7 +6,7 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions.calculus import jacobian, substitute
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import ZERO, Expr
 from roa_cert.core.expressions.zeros import sign_of
@@ -15,12 +15,12 @@ from roa_cert.core.model.regular import regular_at
 from roa_cert.core.model.scope import located
 from roa_cert.core.model.statement import Statement, in_offsets
 from roa_cert.core.model.tables import Spec, require_keys
-from roa_cert.numerics.evaluate import Evaluator, floats, slopes_at_origin, to_float
-from roa_cert.reading import linear, tangent
+from roa_cert.numerics import linear, tangent
+from roa_cert.numerics.evaluate import Jacobian, floats, to_float
+from roa_cert.numerics.period_map import sampled_slopes
 from roa_cert.reading.identities import missing_identity
-from roa_cert.reading.numbers import exact_text
+from roa_cert.reading.numbers import exact_text, matrix_texts
 from roa_cert.reading.printing import expression_text
-from roa_cert.reading.stepping import sampled_slopes
 
 _NO_V = "the linearisation gives no V, so V = |x - x*|^2 was used"
 
@@ -31,15 +31,10 @@ def linearisation(plant: Plant, point: Point) -> tuple[Array, Array]:
     f, guards = regular_at(plant.f, plant.guards, point)
     point = point | scope.nominal
     oriented(guards, point, "[dynamics]")
-    entries = [entry for row in jacobian(f, [*scope.x, *scope.u]) for entry in row]
-    values = Evaluator(entries, list(point))(np.array([*map(approximate, point.values())]))
+    values = Jacobian(f, [*scope.x, *scope.u], list(point))(floats([[*point.values()]])[0])
     if not np.all(np.isfinite(values)):
         raise ProblemError("[dynamics]: the linearisation is beyond the range of floating point")
-    return values.reshape(n, -1)[:, :n], values.reshape(n, -1)[:, n:]
-
-
-def _texts(matrix: Array) -> list[list[str]]:
-    return [[exact_text(entry) for entry in row] for row in matrix]
+    return values[:, :n], values[:, n:]
 
 
 class Design:
@@ -73,7 +68,7 @@ class Design:
         if plant.constraints:
             K[np.abs(K) < 1e-14 * np.abs(K).max()] = 0
         kept = {key: value for key, value in table.items() if key != "lqr"}
-        self._tables["controller"] = {"gain": _texts(K), **kept}
+        self._tables["controller"] = {"gain": matrix_texts(K), **kept}
 
     def lyapunov(self, feedback: Feedback, centre: list[Expr]) -> None:
         table, n = self._tables.get("lyapunov", {}), len(centre)
@@ -84,7 +79,7 @@ class Design:
             with located("[lyapunov]"):
                 linear.symmetric(P, "P")
         elif not table:
-            self._tables["lyapunov"] = {"P": _texts(self._default_P(feedback, centre))}
+            self._tables["lyapunov"] = {"P": matrix_texts(self._default_P(feedback, centre))}
         else:
             with contextlib.suppress(ProblemError):  # the statement says what is wrong with V
                 self._level_V(table["V"], centre)
@@ -115,10 +110,9 @@ class Design:
         if self._cost_to_go is not None:
             return self._cost_to_go
         system = in_offsets(feedback, centre)
-        A, N = slopes_at_origin(system, system.f), tangent.tangent_plane(self._plant, centre)
+        A, N = tangent.tangent_slopes(self._plant, system)
         if not np.all(np.isfinite(A)):
             raise ProblemError("the closed loop's linearisation is beyond floating point")
-        A = N.T @ A @ N
         if (
             linear.is_stable(A, system.discrete)
             and np.isfinite(P := linear.lyapunov(A, system.discrete)).all()
@@ -129,7 +123,7 @@ class Design:
 
     def for_the_hold(self, statement: Statement) -> Statement:
         """Where the default V does not fall from one sample to the next, take one that does."""
-        step, plane = sampled_slopes(statement)
+        step, plane = sampled_slopes(statement, statement.system.loop.timing)
         if not (np.isfinite(step).all() and linear.is_stable(step, discrete=True)):
             return statement
         P = plane.T @ np.array([[*map(to_float, row)] for row in statement.full.P or ()]) @ plane
@@ -144,4 +138,4 @@ class Design:
         P = tangent.extended(P, plane)
         self._notes[:] = [note for note in self._notes if note != _NO_V]
         self._notes.append("V solves the discrete Lyapunov equation of the sampled loop")
-        return Statement(statement.tables | {"lyapunov": {"P": _texts(P)}}, statement.radius)
+        return Statement(statement.tables | {"lyapunov": {"P": matrix_texts(P)}}, statement.radius)

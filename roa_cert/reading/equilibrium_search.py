@@ -12,9 +12,10 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.feedback import Plant
 from roa_cert.core.model.tables import Spec, require_keys
+from roa_cert.numerics import linear
 from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.reading import linear
-from roa_cert.reading.equilibria import Zeros, by_distance, point_text
+from roa_cert.numerics.newton import Zeros, by_distance
+from roa_cert.reading.numbers import point_text
 
 _MAX_LISTED = 4
 
@@ -46,6 +47,14 @@ def box_of(plant: Plant, table: Spec, place: str, names: Sequence[str]) -> Array
             if bound is not None and name in names:
                 ends[names.index(name)] = approximate(substitute([bound], scope.nominal)[0])
     return box
+
+
+def within(low: Array, high: Array, shares: Array, sizes: Array) -> Array:
+    """Place points at `shares` of a box; or, where it has only one end, `sizes` away from that."""
+    with np.errstate(invalid="ignore"):
+        between = low + (high - low) * shares
+    beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
+    return np.where(np.isfinite(between), between, beside)
 
 
 class EquilibriumSearch:
@@ -87,15 +96,6 @@ class EquilibriumSearch:
         points = np.vstack([*(each.point for each in found), more])
         return self._described(by_distance(points, typed), typed)
 
-    def onto_constraints(self, points: Array, weights: Array) -> Array:
-        """Move each point onto the constraints, mostly in the states of large weight."""
-        n = self._zeros.n
-        for _ in range(10 * bool(self._plant.constraints)):
-            J = np.nan_to_num(self._zeros.slopes(points)[:, n:], posinf=0, neginf=0)
-            misses = self._zeros.f(points)[:, n:]
-            points = points - weights * np.einsum("bij,bj->bi", np.linalg.pinv(J * weights), misses)
-        return points
-
     def _starts(self, typed: Array) -> Array:
         rng, shape = self._rng, (self._zeros.count, len(typed))
         numbers = [
@@ -115,10 +115,7 @@ class EquilibriumSearch:
         sizes[::2] = (mixed * rng.uniform(0.7, 1.4, shape))[::2]
         sizes[shape[0] // 2 :] *= rng.choice([-1, 1], shape)[shape[0] // 2 :]
         low, high = self._low, self._high
-        with np.errstate(invalid="ignore"):
-            between = low + (high - low) * rng.random(shape)
-        inside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
-        inside = np.where(np.isfinite(between), between, inside)
+        inside = within(low, high, rng.random(shape), sizes)
         starts = np.where((low <= sizes) & (sizes <= high), sizes, inside)
         return np.vstack([typed, np.eye(len(typed)), np.ones(len(typed)), starts])
 

@@ -15,7 +15,7 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.feedback import Plant, Point
-from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.evaluate import Evaluator, Jacobian
 from roa_cert.reading.printing import signed_sum
 
 MAX_STATES_FOR_QUADRATICS = 24
@@ -51,13 +51,10 @@ def _uncovered(plant: Plant, point: Point) -> Iterator[tuple[str, float]]:
     centre = np.array([approximate(point.get(v, ex.ZERO)) for v in (*x, *scope.u)])
 
     def slope(g: Expr) -> Array:
-        row = Evaluator(jacobian([g], x)[0], x)(centre[:n])
+        row = Jacobian([g], x)(centre[:n])[0]
         return np.nan_to_num(row / np.linalg.norm(row))
 
-    slopes = [
-        np.zeros(n),
-        *(slope(substitute([g], scope.nominal)[0]) for g in plant.constraints),
-    ]
+    slopes = [np.zeros(n), *map(slope, substitute(plant.constraints, scope.nominal))]
     linear: list[Monomial] = [(i,) for i in range(n)]
     quadratic = [*itertools.combinations_with_replacement(range(n), 2), *linear]
     for monomials in [linear, quadratic][: 1 + (n <= MAX_STATES_FOR_QUADRATICS)]:

@@ -41,8 +41,8 @@ def example_names() -> list[str]:
 
 def example_text(name: str) -> str:
     if name not in example_names():
-        hint = suggestion(name, example_names()) or "; `roa-cert examples` lists them"
-        raise ProblemError(f"{name!r} is neither a file nor a bundled example{hint}")
+        advice = suggestion(name, example_names()) or "; `roa-cert examples` lists them"
+        raise ProblemError(f"{name!r} is neither a file nor a bundled example{advice}")
     return (resources.files("roa_cert") / "examples" / f"{name}.toml").read_text("utf-8")
 
 
@@ -138,13 +138,13 @@ def _parse_toml(text: str) -> dict[str, Any]:
         line = text.split("\n")[int(where[1]) - 1].strip() if where else ""
         value = line.partition("=")[2].partition("#")[0].strip()
         is_bare = re.search("[A-Za-z*/^]", value) and not re.search("[\"']", value)
-        hint = "; an expression needs quotes" if is_bare else ""
+        advice = "; an expression needs quotes" if is_bare else ""
         if re.fullmatch(r"-?\d+,\d+", value):
-            hint = "; write a decimal with a point"
+            advice = "; write a decimal with a point"
         if re.match(r"[^=]*[-+*/:]=", line):
-            hint = '; write a plain "=", and the whole right side in quotes'
+            advice = '; write a plain "=", and the whole right side in quotes'
         quoted = f": {line[:60]!r}" if line else ""
-        raise ProblemError(f"not valid TOML: {error}{quoted}{hint}") from None
+        raise ProblemError(f"not valid TOML: {error}{quoted}{advice}") from None
     except RecursionError:
         raise ProblemError("lists or tables are nested too deeply") from None
     except (ValueError, InvalidOperation):

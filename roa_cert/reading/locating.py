@@ -13,10 +13,10 @@ from roa_cert.core.model.regular import regular_at
 from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.design import Design
-from roa_cert.reading.equilibria import point_text, simplest_text
 from roa_cert.reading.equilibrium_search import EquilibriumSearch, Found, box_of, listed, zeros_of
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.nearest import allowance, nearest
+from roa_cert.reading.numbers import point_text, simplest_text
 from roa_cert.reading.spelling import Spelling, enclosed, is_exact, spellings, where_V_is_flat
 from roa_cert.reading.trim import plant_residual, trim
 

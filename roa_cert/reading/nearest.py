@@ -9,7 +9,7 @@ from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.effort import limited_effort
-from roa_cert.reading.equilibria import Zeros, by_distance, inverses
+from roa_cert.numerics.newton import Zeros, by_distance, inverses
 
 # How far a typed coordinate may be from the true one, relative to its size.
 ROUNDED, ROUGH = 0.02, 0.15

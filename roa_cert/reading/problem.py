@@ -22,11 +22,11 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator, floats, to_float
+from roa_cert.numerics.period_map import as_map
 from roa_cert.reading.adapters.networks import with_layers
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.design import linearisation
 from roa_cert.reading.spec import normalise
-from roa_cert.reading.stepping import as_map
 
 Table = Mapping[Any, Any] | None
 

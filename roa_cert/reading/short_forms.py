@@ -9,7 +9,7 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.model.angles import hold_every_angle, implied_constraints
 from roa_cert.core.model.statement import Statement
 from roa_cert.numerics.evaluate import floats
-from roa_cert.reading.projection import Projection
+from roa_cert.numerics.projection import Projection
 
 _SAMPLES, _STAGES, _SLACK = 512, 40, 0.02
 

@@ -20,10 +20,9 @@ from roa_cert.core.model.tables import (
     validated,
 )
 from roa_cert.reading.adapters.foreign import refuse_foreign
-from roa_cert.reading.adapters.wide_numbers import real_text
 from roa_cert.reading.equations import Equations
 from roa_cert.reading.notation import CONTROLLERS
-from roa_cert.reading.numbers import MAX_TEXT
+from roa_cert.reading.numbers import MAX_TEXT, number_text
 from roa_cert.reading.sides import by_left_side
 
 
@@ -46,7 +45,7 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
 
         return sympy_text(value, place)
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-        return real_text(value, place)
+        return number_text(value, place)
     refuse_foreign(value, place)
     raise ProblemError(f"{place}: expected a number or an expression, not {shown(value)}")
 

@@ -16,8 +16,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.equilibrium import enclose_zero, square_system
 from roa_cert.core.model.feedback import Feedback
-from roa_cert.reading.equilibria import simplest_text
-from roa_cert.reading.numbers import exact_text
+from roa_cert.reading.numbers import exact_text, simplest_text
 
 _DENOMINATOR = 10_000
 # Functions of a short fraction, each with its inverse.

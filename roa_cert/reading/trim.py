@@ -9,8 +9,8 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.feedback import Plant, Point
 from roa_cert.core.model.tables import Spec
 from roa_cert.numerics.evaluate import floats
-from roa_cert.reading.equilibria import Zeros, by_distance
-from roa_cert.reading.equilibrium_search import box_of, zeros_of
+from roa_cert.numerics.newton import Zeros, by_distance
+from roa_cert.reading.equilibrium_search import box_of, within, zeros_of
 
 
 def plant_residual(plant: Plant, fixed: Point) -> list[Expr]:
@@ -46,13 +46,10 @@ def trim(
         most = np.array([limit.get(v, np.inf) for v in zeros.x])
         sizes = np.geomspace(1e-2, 1e4, 60)[:, None] * rng.uniform(-0.5, 1, (60, len(start)))
         low, high = box[:, [list(typed).index(v) for v in zeros.x]]
-        with np.errstate(invalid="ignore"):
-            within = low + (high - low) * np.random.default_rng(0).random(sizes.shape)
-        beside = np.where(np.isfinite(low), low + np.abs(sizes), high - np.abs(sizes))
-        within = np.where(np.isfinite(within), within, beside)
-        within = np.where(np.isfinite(within), within, start + sizes)
+        boxed = within(low, high, np.random.default_rng(0).random(sizes.shape), sizes)
+        boxed = np.where(np.isfinite(boxed), boxed, start + sizes)
         beyond = None
-        for starts in (start[None], start + sizes, within):
+        for starts in (start[None], start + sizes, boxed):
             starts = np.where(np.isfinite(most), start, starts)
             found = by_distance(zeros.from_starts(starts), start)
             found = found[np.all(np.abs(found - start) <= most, axis=1)]

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -31,11 +31,15 @@ Point = tuple[float, ...]
 @dataclass(frozen=True)
 class Axis:
     column: str
-    key: str  # a parameter's name, or Q or R
-    is_weight: bool
-    entry: int | None  # on the weight's diagonal; None for the whole weight
-    table: str | None  # "controller", "noise" or "disturbances", if it is in one of those
-    values: tuple[float, ...]
+    table: str  # "parameters", "lqr", "controller", "noise" or "disturbances"
+    key: str
+    entry: int | None = None  # on a weight's diagonal; None for the whole weight
+    values: tuple[float, ...] = ()
+
+    @property
+    def perturbs(self) -> bool:
+        """Whether it is a timing or the size of a signal."""
+        return self.table not in ("parameters", "lqr")
 
 
 def axes_of(spec: Spec, vary: Any) -> list[Axis]:
@@ -44,18 +48,12 @@ def axes_of(spec: Spec, vary: Any) -> list[Axis]:
     axes: list[Axis] = []
     for name, given in vary.items():
         with located(f"vary {shown(name)}"), limited_effort():
-            key = name_key(str(name)).strip()
-            place = _of_the_rig(spec, key)
-            axis = (
-                Axis(*place, _values(given))
-                if place
-                else Axis(*_target(spec, key), None, _values(given))
-            )
-            if axis.table and min(axis.values) < 0:
+            axis = replace(_axis_named(spec, name_key(str(name)).strip()), values=_values(given))
+            if axis.perturbs and min(axis.values) < 0:
                 raise ProblemError("it cannot be negative")
             for other in axes:
                 overlaps = None in (axis.entry, other.entry) or axis.entry == other.entry
-                if overlaps and _place(axis) == _place(other):
+                if overlaps and (axis.table, axis.key) == (other.table, other.key):
                     raise ProblemError(f"it is already varied, as {other.column}")
         axes.append(axis)
     timing = {*spec.get("controller", {}), *(a.key for a in axes if a.table == "controller")}
@@ -68,10 +66,6 @@ def axes_of(spec: Spec, vary: Any) -> list[Axis]:
     return axes
 
 
-def _place(axis: Axis) -> tuple[str, bool, str | None]:
-    return axis.key, axis.is_weight, axis.table
-
-
 def points_of(axes: list[Axis]) -> list[Point]:
     return list(itertools.product(*(axis.values for axis in axes)))
 
@@ -80,73 +74,49 @@ def spec_at(spec: Spec, axes: list[Axis], point: Point) -> Spec:
     """Write a point into a copy of the spec, in the same digits as the table shows."""
     spec = copy.deepcopy(spec)
     for axis, value in zip(axes, map(repr, point)):
-        if axis.table:
-            _set_in_the_rig(spec, axis, value)
-            continue
-        table = spec["controller"]["lqr"] if axis.is_weight else spec["parameters"]
-        if axis.entry is None:
+        table = spec if axis.table in ("parameters", "disturbances") else spec["controller"]
+        table = table if axis.table == "controller" else table.setdefault(axis.table, {})
+        if axis.table == "disturbances":
+            low, high = ends = table[axis.key]
+            table[axis.key] = [f"({end})*{value}/max(abs({low}), abs({high}))" for end in ends]
+        elif axis.entry is None:
             table[axis.key] = value
-            continue
-        if not isinstance(table[axis.key], list):
-            table[axis.key] = [table[axis.key]] * len(spec[_WEIGHED[axis.key]])
-        weight = table[axis.key]
-        row = weight[axis.entry] if isinstance(weight[axis.entry], list) else weight
-        row[axis.entry] = value
+        else:
+            if not isinstance(table[axis.key], list):
+                table[axis.key] = [table[axis.key]] * len(spec[_WEIGHED[axis.key]])
+            weight = table[axis.key]
+            row = weight[axis.entry] if isinstance(weight[axis.entry], list) else weight
+            row[axis.entry] = value
     return spec
 
 
-def _set_in_the_rig(spec: Spec, axis: Axis, value: str) -> None:
-    if axis.table == "disturbances":
-        low, high = ends = spec["disturbances"][axis.key]
-        scale = f"{value}/max(abs({low}), abs({high}))"
-        spec["disturbances"][axis.key] = [f"({end})*{scale}" for end in ends]
-    elif axis.table == "noise":
-        spec["controller"].setdefault("noise", {})[axis.key] = value
-    else:
-        spec["controller"][axis.key] = value
-
-
-def _of_the_rig(spec: Spec, name: str) -> tuple[str, str, bool, None, str] | None:
+def _axis_named(spec: Spec, name: str) -> Axis:
     """A parameter that is called period or delay comes first; controller.period is the key."""
-    if name in map(name_key, spec.get("parameters", {})):
-        return None
+    parameters = {name_key(key): key for key in spec.get("parameters", {})}
+    taken = (*COLUMNS, *SHARES, INNER)
+    if key := parameters.get(name.removeprefix("parameters.")):
+        return Axis(f"parameters.{key}" if key in taken else key, "parameters", key)
     for key in spec.get("disturbances", {}):
         if name_key(key) == name.removeprefix("disturbances."):
-            column = (
-                f"disturbances.{key}"
-                if key in (*COLUMNS, *SHARES, INNER, "period", "delay")
-                else key
-            )
-            return column, key, False, None, "disturbances"
+            column = f"disturbances.{key}" if key in (*taken, "period", "delay") else key
+            return Axis(column, "disturbances", key)
     key = name.removeprefix("controller.")
     noisy = next((state for state in spec["states"] if key == f"noise.{name_key(state)}"), None)
-    if not noisy and key not in ("period", "delay"):
-        return None
-    if "controller" not in spec or (not noisy and spec.get("time") == "discrete"):
-        raise ProblemError(
-            "it needs a plant with a [controller]" + ", in continuous time" * (not noisy)
-        )
-    return (
-        (f"noise.{noisy}", noisy, False, None, "noise")
-        if noisy
-        else (name, key, False, None, "controller")
-    )
-
-
-def _target(spec: Spec, name: str) -> tuple[str, str, bool, int | None]:
-    parameters = {name_key(key): key for key in spec.get("parameters", {})}
-    if key := parameters.get(name.removeprefix("parameters.")):
-        return f"parameters.{key}" if key in (*COLUMNS, *SHARES, INNER) else key, key, False, None
+    if noisy or key in ("period", "delay"):
+        if "controller" not in spec or (not noisy and spec.get("time") == "discrete"):
+            in_time = "" if noisy else ", in continuous time"
+            raise ProblemError(f"it needs a plant with a [controller]{in_time}")
+        return Axis(f"noise.{noisy}", "noise", noisy) if noisy else Axis(name, "controller", key)
     has_lqr = "lqr" in spec.get("controller", {})
     if match := _WEIGHT.fullmatch(name):
         if not has_lqr:
             raise ProblemError("it is not a parameter, and the problem has no [controller] lqr")
         key, entry, owners = match[1], match[2] or match[3], spec[_WEIGHED[match[1]]]
         if entry is None:
-            return f"lqr.{key}" if key in parameters else key, key, True, None
+            return Axis(f"lqr.{key}" if key in parameters else key, "lqr", key)
         for i, owner in enumerate(owners):
             if entry in (name_key(owner), str(i)):
-                return f"{key}.{owner}", key, True, i
+                return Axis(f"{key}.{owner}", "lqr", key, i)
     known = list(parameters.values())
     for key, kind in _WEIGHED.items() if has_lqr else ():
         known += [key, *(f"{key}.{owner}" for owner in spec[kind])]

@@ -42,7 +42,7 @@ class Pool:
             return True
 
         while table.pending and not run(table.pending):
-            # A death fails every running point. Running them alone shows which was to blame.
+            # A death fails every running point. Running them alone shows which caused it.
             for point in table.pending[: self.jobs]:
                 if not run([point]):
                     table.add(point, failure(DIED))

@@ -93,7 +93,9 @@ def sweep(
         _require_replaceable(plot, out)
     described = json.dumps([spec, [(a.column, a.values) for a in axes], options], sort_keys=True)
     identity = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
-    has_inner = not problem.system.is_ideal or "disturbances" in spec or any(a.table for a in axes)
+    has_inner = (
+        not problem.system.is_ideal or "disturbances" in spec or any(a.perturbs for a in axes)
+    )
     table = Table(
         [axis.column for axis in axes], points_of(axes), identity, has_inner, method == "basin"
     )

@@ -16,7 +16,7 @@ from swingup.plant.cart_pole import Array, track_domain
 
 # The goal is smaller than the switch's set by more than the rounding of a Cholesky factor.
 _SHRINK = 1 + 1e-6
-# The plant again, in a form that needs a third fewer flights. The core proves that it is the same.
+# The plant again, in a form that needs a third fewer flowpipes. The core proves it to be the same.
 _CART = "(F + m*sin(theta)*(l*omega^2 + g*cos(theta)))/(M + m*sin(theta)^2)"
 _POLE = "-(a*cos(theta) + g*sin(theta))/l"
 

@@ -33,7 +33,7 @@ class Sampler:
     ) -> tuple[Segment, Array]:
         """Return whole periods of about `duration`, or up to an event, and the force at each time.
 
-        Walls stop the motion at any time, and events only at a sampling instant.
+        State constraints stop the motion at any time, and events only at a sampling instant.
         """
         first, count = round(start / self._period), max(round(duration / self._period), 1)
         rows, failure = list[tuple[float, ...]](), None

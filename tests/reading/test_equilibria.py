@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import roa_cert as rc
 from roa_cert.core.model.feedback import Plant
-from roa_cert.reading.equilibria import Zeros
+from roa_cert.numerics.newton import Zeros
 from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.nearest import nearest
 from roa_cert.reading.problem import from_spec

@@ -107,8 +107,8 @@ class Update(UserFunction):
         except ProblemError as error:
             if not (self.names[INPUTS] and "into a plain number" in str(error)):
                 raise
-            hint = 'if that value is a constant input, hold it, as in inputs={"gear": 4}'
-            raise ProblemError(f"{error}; {hint}") from error.__cause__
+            advice = 'if that value is a constant input, hold it, as in inputs={"gear": 4}'
+            raise ProblemError(f"{error}; {advice}") from error.__cause__
 
     def traceable(self, stand_ins: StandIns) -> Any:
         def update(t: Any, x: Any, u: Any, params: Parameters) -> Any:

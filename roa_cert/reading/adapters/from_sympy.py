@@ -10,7 +10,6 @@ from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.functions import FUNCTIONS
 from roa_cert.core.expressions.parser import MAX_DEPTH, NAME
 from roa_cert.reading.adapters.foreign import refuse_foreign
-from roa_cert.reading.adapters.wide_numbers import real_text
 from roa_cert.reading.numbers import MAX_TEXT, number_text
 
 _RESPELT = {sympy.sinc: "sinc_rad", sympy.sign: "sign"}
@@ -82,7 +81,7 @@ def _text(e: Any, place: str, depth: int, times: _Times) -> str:
         top = number_text(int(e.p), place)
         return top if e.q == 1 else f"{top}/{number_text(int(e.q), place)}"
     if isinstance(e, sympy.Float):
-        return real_text(e, place)
+        return number_text(e, place)
     for constant, text in [(sympy.pi, "pi"), (sympy.E, "exp(1)"), (sympy.oo, "inf")]:
         if e in (constant, -constant):
             return text if e == constant else "-" + text

@@ -209,5 +209,5 @@ def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str
         for name, value in spec.get(table, {}).items():
             used = anywhere | {*map(name_key, known)} if isinstance(value, str) else in_loop
             if name_key(name) not in used:
-                hint = suggestion(name, known - {name}) or "; correct its name, or leave it out"
-                raise ProblemError(f"{table}: the model does not depend on {shown(name)}{hint}")
+                advice = suggestion(name, known - {name}) or "; correct its name, or leave it out"
+                raise ProblemError(f"{table}: the model does not depend on {shown(name)}{advice}")

@@ -16,7 +16,7 @@ import numpy as np
 from roa_cert.core.errors import shown
 from roa_cert.reading.adapters.foreign import ADVICE, library_of
 from roa_cert.reading.adapters.recording import count_step, refuse
-from roa_cert.reading.adapters.wide_numbers import real_text
+from roa_cert.reading.numbers import number_text
 
 SUM, PRODUCT, POWER, ATOM = range(4)
 
@@ -115,7 +115,7 @@ def lift(value: Any) -> Traced:
         if library := library_of(value):
             refuse(f"it computes with {library}'s {type(value).__name__}; {ADVICE}")
         refuse(f"it computes with {shown(value)}, which is not a finite real number")
-    text = real_text(int(value) if isinstance(value, bool) else value)
+    text = number_text(int(value) if isinstance(value, bool) else value)
     return Traced(text, binds=SUM if text[0] == "-" or "/" in text else ATOM)
 
 

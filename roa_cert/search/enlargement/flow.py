@@ -9,8 +9,8 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.numerics.evaluate import at_nominal, evaluator, nominal_q
+from roa_cert.numerics.period_map import as_map
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.stepping import as_map
 
 _MAX_GROUPS = 8  # of states, for every combination of them to be tried as a symmetry
 

@@ -10,9 +10,9 @@ from scipy.linalg import matrix_balance
 
 from roa_cert.answers.result import Result
 from roa_cert.core.arrays import Array
+from roa_cert.numerics import linear
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import slopes_at_origin
-from roa_cert.reading import linear
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.conditions import DECREASE, Conditions

@@ -18,8 +18,8 @@ from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.paving import Paving
 from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.numerics.budget import Budget
+from roa_cert.numerics.period_map import without_hold
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.stepping import without_hold
 from roa_cert.search.enlargement.candidate import even_directions, unit
 from roa_cert.search.flowpipes import setting
 from roa_cert.search.flowpipes.cells import Cells

@@ -11,9 +11,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.rules.reach.cells import ProvedCells
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds, Flowpipes, Reachability, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
+from roa_cert.numerics.projection import Projection
 from roa_cert.numerics.simulation import Simulator
 from roa_cert.numerics.step_control import StepControl
-from roa_cert.reading.projection import Projection
 
 # What is claimed exceeds what was proved by these shares, so that another integrator can prove it.
 _TIME_SLACK, _WIDTH_SLACK, _HEIGHT_SLACK = 0.01, 0.0025, 0.02

@@ -9,7 +9,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.reading.linear import growth
+from roa_cert.numerics.linear import growth
 from roa_cert.reading.problem import Problem
 
 MAX_EVALUATIONS = 7000  # of f, for one question; counted, so every machine gives the same answer

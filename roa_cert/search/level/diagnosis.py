@@ -20,10 +20,10 @@ from roa_cert.core.expressions.functions import FAILURES
 from roa_cert.core.model.system import System
 from roa_cert.core.rules.lyapunov.refutation import is_still_along, shows_instability, sign_along
 from roa_cert.numerics.evaluate import evaluator, slopes_at_origin
+from roa_cert.numerics.linear import complex_text, growth
+from roa_cert.numerics.tangent import tangent_plane
 from roa_cert.reading.identities import missing_identity
-from roa_cert.reading.linear import complex_text, growth
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.tangent import tangent_plane
 from roa_cert.search.advice import Advice
 from roa_cert.search.level.cycles import settles_on
 from roa_cert.search.level.floats import FloatConditions, inverse_root, unit_directions

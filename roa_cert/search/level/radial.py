@@ -15,7 +15,7 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import const
 from roa_cert.core.rules.lyapunov.frame import nearest_half_space
 from roa_cert.numerics.evaluate import at_nominal, floats, invariant_box
-from roa_cert.reading.equilibria import Zeros, by_distance
+from roa_cert.numerics.newton import Zeros, by_distance
 from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.floats import FloatConditions, states_in, unit_directions
 from roa_cert.search.level.groups import MANY_STATES, groups_of

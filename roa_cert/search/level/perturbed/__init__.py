@@ -15,8 +15,8 @@ from roa_cert.core.rules.lyapunov.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.lyapunov.perturbed import with_inner_level
 from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 from roa_cert.numerics.evaluate import slopes_at_origin
+from roa_cert.numerics.period_map import pace
 from roa_cert.reading.problem import Problem
-from roa_cert.reading.stepping import pace
 from roa_cert.search.advice import worded
 from roa_cert.search.level import interval, radial
 from roa_cert.search.level.bracket import Bracket

@@ -11,7 +11,7 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator
 from roa_cert.numerics.minimiser import minimise
-from roa_cert.reading.stepping import as_map, without_hold
+from roa_cert.numerics.period_map import as_map, without_hold
 from roa_cert.search.level.floats import FloatConditions
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from roa_cert.answers.result import Result
 from roa_cert.core.model.scope import DISTURBANCE, NOISE, PARAMETER
-from roa_cert.reading.linear import growth
+from roa_cert.numerics.linear import growth
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, worded
 from roa_cert.search.level.bracket import Bracket

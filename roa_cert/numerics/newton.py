@@ -1,19 +1,15 @@
-"""Searches for equilibria in floating point. The core proves the one that is chosen."""
+"""Finds zeros of expressions in floating point. It proves nothing."""
 
-import math
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 from flint import arb, arb_mat
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.exact import precision
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.equilibrium import holds_one_zero
-from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.reading.numbers import exact_text
+from roa_cert.numerics.evaluate import Evaluator, Jacobian
 
 _STEPS = 60
 _SHARES = np.array([1.0, 0.5, 0.2, 0.03, 1e-3])  # of Newton's step
@@ -24,12 +20,8 @@ class Zeros:
 
     def __init__(self, residual: Sequence[Expr], x: Sequence[Expr]) -> None:
         self.residual, self.x, self.n = residual, x, len(x)
-        self._slopes = [entry for row in jacobian(residual, x) for entry in row]
-        self.f, self._J = Evaluator(residual, x), Evaluator(self._slopes, x)
+        self.f, self.slopes = Evaluator(residual, x), Jacobian(residual, x)
         self.count = int(np.clip(20_000 // self.n**2, 8, 600))
-
-    def slopes(self, points: Array) -> Array:
-        return self._J(points).reshape(*points.shape[:-1], len(self.residual), self.n)
 
     def around(self, point: Array, reach: Array, found: Array) -> Array:
         """Add zeros to those `found`, the nearest to `point` first, from starts within `reach`."""
@@ -41,10 +33,8 @@ class Zeros:
                     break
             sizes = np.geomspace(0.03, 1, self.count)[:, None]
             starts = point + sizes * reach * rng.uniform(-1, 1, (self.count, self.n))
-            before, found = (
-                found[:1],
-                by_distance(np.vstack([found, self.from_starts(starts)]), point),
-            )
+            before = found[:1]
+            found = by_distance(np.vstack([found, self.from_starts(starts)]), point)
             if np.array_equal(before, found[:1]):
                 break
         return found
@@ -53,16 +43,16 @@ class Zeros:
         """Tell whether at most one zero is shown to lie within `distance` of `point`."""
         if distance == 0 or len(self.residual) != self.n:
             return distance == 0
-        inverse = np.linalg.pinv(np.nan_to_num(self.slopes(point), posinf=0, neginf=0))
+        inverse = np.linalg.pinv(self.slopes.finite(point))
         with precision():
             middle, radii = arb_mat(self.n, 1, point.tolist()), [arb(2 * distance)] * self.n
             return holds_one_zero(
-                self.residual, self._slopes, self.x, middle, arb_mat(inverse.tolist()), radii
+                self.residual, self.slopes.entries, self.x, middle, arb_mat(inverse.tolist()), radii
             )
 
     def are_simple(self, points: Array) -> Array:
         """Tell at which points the slopes have full rank, so that a zero there is isolated."""
-        J = np.nan_to_num(self.slopes(points), posinf=0, neginf=0)
+        J = self.slopes.finite(points)
         # Next to a multiple zero the slopes are small but not 0, and rounding blurs its place.
         blur = np.einsum("bij,bj->bi", np.abs(inverses(J)), self.f.with_noise(points)[1])
         is_sharp = blur.max(axis=1) <= 1e-9 * np.abs(points).max(axis=1) + 1e-13
@@ -97,7 +87,7 @@ class Zeros:
 
 
 def _vanish(f: Array, noise: Array) -> Array:
-    return np.all((np.abs(f) <= 4 * noise) & np.isfinite(noise), axis=1)
+    return np.all((np.abs(f) <= 4 * noise) & np.isfinite(noise), axis=-1)
 
 
 def _balanced(J: Array) -> tuple[Array, Array, Array]:
@@ -127,18 +117,3 @@ def by_distance(points: Array, origin: Array) -> Array:
         slack = 1e-9 * np.abs(first) + 1e-12 * np.abs(first).max()
         points = points[np.any(np.abs(points - first) > slack, axis=1)]
     return np.array(kept).reshape(-1, len(origin))
-
-
-def point_text(point: Array, digits: int = 6) -> str:
-    return "[" + ", ".join(f"{value + 0.0:.{digits}g}" for value in point) + "]"
-
-
-def simplest_text(value: float, size: float, error: float = 1e-13) -> str:
-    """Guess the exact number that a float stands for: a short fraction, or one times pi."""
-    if abs(value) <= error * size:
-        return "0"
-    for unit, suffix, most in ((1.0, "", 10_000), (math.pi, "*pi", 24)):
-        guess = Fraction(value / unit).limit_denominator(min(most, int(error**-0.5)))
-        if abs(guess * unit - value) <= error * abs(value):
-            return (exact_text(guess) + suffix).removeprefix("1*")
-    return f"{value:.13g}"

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.evaluate import Evaluator, Jacobian
 
 _STEPS = 40
 _NOISE_FACTOR = 8
@@ -17,14 +16,9 @@ class Projection:
     """Points are rows of offsets from the equilibrium."""
 
     def __init__(self, constraints: Sequence[Expr], z: Sequence[Expr]) -> None:
-        entries = [entry for row in jacobian(constraints, z) for entry in row]
-        self._g, self._slopes = Evaluator(constraints, z), Evaluator(entries, z)
-        self._shape = len(constraints), len(z)
-        self.is_linear = not any(entry.variables for entry in entries)
-
-    def slopes(self, points: Array) -> Array:
-        slopes = self._slopes(points).reshape(len(points), *self._shape)
-        return np.nan_to_num(slopes, posinf=0, neginf=0)
+        self._g, self._jacobian = Evaluator(constraints, z), Jacobian(constraints, z)
+        self.slopes = self._jacobian.finite
+        self.is_linear = not any(entry.variables for entry in self._jacobian.entries)
 
     def determined(self, weights: Array, elsewhere: Array) -> list[int]:
         """Choose states of positive weight that the constraints determine, given the others.
@@ -59,7 +53,7 @@ class Projection:
                 J = self.slopes(points[rows]) * scale[rows, None]
                 sizes = np.linalg.norm(J, axis=2, keepdims=True) + 1e-150
                 J, g = J / sizes, np.nan_to_num(g[is_off, :, None] / sizes)
-                gram = np.nan_to_num(J @ J.swapaxes(1, 2)) + 1e-14 * np.eye(self._shape[0])
+                gram = np.nan_to_num(J @ J.swapaxes(1, 2)) + 1e-14 * np.eye(J.shape[1])
                 step = (J * np.linalg.solve(gram, g)).sum(axis=1) * scale[rows]
                 points[rows] = np.clip(points[rows] - step, low[rows], high[rows])
         return points, ~np.isin(np.arange(len(points)), rows)

@@ -6,12 +6,12 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
-from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.constraints import pivots
 from roa_cert.core.model.feedback import Plant
-from roa_cert.numerics.evaluate import floats
+from roa_cert.core.model.system import System
+from roa_cert.numerics.evaluate import floats, slopes_at_origin
 
 
 def _slopes(roots: list[Expr], plant: Plant, centre: list[Expr]) -> list[list[Expr]]:
@@ -29,6 +29,13 @@ def tangent_plane(plant: Plant, centre: list[Expr]) -> Array:
     if sizes.min() < 1e-9:
         raise ProblemError("constraints: they are not independent at the equilibrium")
     return rows[len(normals) :].T
+
+
+def tangent_slopes(plant: Plant, system: System) -> tuple[Array, Array]:
+    """Return the closed loop's linearisation in that plane, and the plane."""
+    plane = tangent_plane(plant, list(system.centre))
+    with np.errstate(all="ignore"):
+        return plane.T @ slopes_at_origin(system, system.f) @ plane, plane
 
 
 def extended(P: Array, plane: Array) -> Array:
@@ -51,8 +58,7 @@ def multipliers(V: Expr, plant: Plant, centre: list[Expr]) -> tuple[list[Expr], 
     m = [ex.ZERO if is_zero(row[k]) else row[k] for row in rows]
     levelled = V + ex.dot(m, plant.constraints)
     hessian = np.nan_to_num(floats(_slopes(jacobian([levelled], plant.scope.x)[0], plant, centre)))
-    G = np.array([[*map(approximate, normal)] for normal in normals])
-    plane = tangent_plane(plant, centre)
+    G, plane = floats(normals), tangent_plane(plant, centre)
     wanted = np.linalg.eigvalsh(plane.T @ hessian @ plane)[0] / 4
     for weight in (0.0, *2.0 ** np.arange(-20, 40)):
         if np.linalg.eigvalsh(hessian + 2 * weight * G.T @ G)[0] >= wanted:
