@@ -141,10 +141,16 @@ def read_lemmas(entries: Any) -> list[Lemma]:
         lemmas.append(Lemma(entry["rule"], uses, entry["claim"], entry["evidence"]))
     if not lemmas:
         raise Fails("there is no lemma")
+    kinds = [_KINDS.get(lemma.rule, lemma.rule) for lemma in lemmas]
+    if len(set(kinds)) < len(kinds):
+        raise Fails("two lemmas are of one kind")
+    if kinds == ["reduction"]:
+        raise Fails("a reduction alone claims nothing about the motions")
     return lemmas
 
 
 LEVEL_RULES = ("boxes", "squares", "slices", "slopes")
+_KINDS = dict.fromkeys(LEVEL_RULES, "a level") | {"other_equilibrium": "escape"}
 
 
 def level_claim(lemma: Lemma) -> tuple[float, float]:

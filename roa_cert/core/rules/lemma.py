@@ -117,7 +117,7 @@ class Lemmas:
             found.find(next(kind for kind in type(lemma).__mro__ if Lemma in kind.__bases__))
             for kind in lemma.NEEDS:
                 found._given(k).need(kind)
-            if uses != found._uses(k):
+            if uses != found._uses(k) or any(type(j) is not int for j in uses):
                 raise NotProved(f"lemma {k} ({name}) has to use the lemmas {found._uses(k)}")
         return found
 
