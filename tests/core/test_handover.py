@@ -169,5 +169,7 @@ def test_a_tampered_handover_fails(saved, tmp_path, place, value, reason):
     for key in keys:
         table = table[key]
     table[last] = value
+    if last == "period":  # the held input needs a scale
+        parts["evidence"]["scales"].append(1.0)
     (tmp_path / "c.json").write_text(json.dumps(content))
     assert reason in rc.check(tmp_path / "c.json", fast=True).message

@@ -18,9 +18,9 @@ from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra
+from roa_cert.core.arithmetic.timed_forms import TimedForms
 from roa_cert.core.arithmetic.tube_models import Tube
 from roa_cert.core.arithmetic.tube_tape import enclose_on
-from roa_cert.core.arrays import Layout
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
@@ -130,7 +130,7 @@ def squashed(kind, root):
 
 def timed_forms(root):
     """x runs with the time, and the form is for any time."""
-    layout, tape = Layout(0), Tape([root], [X], Balls)
+    layout, tape = TimedForms(0), Tape([root], [X], Balls)
     at_any_time = Balls.program(lambda *box: layout.any_time(layout.packed(tape(*box), True)))
     found = at_any_time(MID[None], RAD[None])
     return lambda k, _: ends(found, (0, 0, k))

@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
-from roa_cert.search.enlargement import record
+from roa_cert.search.enlargement import continuation, record
 from roa_cert.search.enlargement.ascent import Ascent
-from roa_cert.search.level.outline import ladder
 
 VAN_DER_POL = rc.load("van-der-pol")
 OWN_AREA = 6.4748
@@ -114,7 +113,7 @@ def test_the_problems_own_V_gets_the_time_that_is_left(monkeypatch):
     own, calls = rc.certify(VAN_DER_POL), itertools.count()
     cut_short = replace(own, proved_level=0.1, limited_by="budget", seconds=250)
     monkeypatch.setattr(record, "certify", lambda *_, **__: own if next(calls) else cut_short)
-    monkeypatch.setattr(ladder, "find_start", lambda *_: None)
+    monkeypatch.setattr(continuation, "find_start", lambda *_: None)
     assert rc.enlarge(VAN_DER_POL, 2, 1000).proved_level == own.proved_level
 
 

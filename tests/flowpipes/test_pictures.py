@@ -30,9 +30,10 @@ def spiral():
     return rc.verify(problem, 20, threads=1)
 
 
-@pytest.mark.parametrize("weight", [0.0, 1.0])
-def test_the_flowpipe_holds_the_true_motions_on_any_clock(spiral, weight):
-    paving = replace(spiral.reach.paving, weights=np.full(2, weight))
+@pytest.mark.parametrize("is_rescaled", [False, True])
+def test_the_flowpipe_holds_the_true_motions_in_any_time_scale(spiral, is_rescaled):
+    advice = replace(spiral.reach.paving.advice, rescaled=is_rescaled)
+    paving = replace(spiral.reach.paving, advice=advice)
     result = replace(spiral, reach=replace(spiral.reach, paving=paving))
     over_time, _, plane = rc.plot(result, ax=Figure().subplots(1, 3), trajectories=0)
     rng = np.random.default_rng(0)
