@@ -67,6 +67,11 @@ def with_bounds_and_no_inner_level(file):
     file["lemmas"].append({"rule": "final_bounds", "uses": [0], "claim": bounds, "evidence": {}})
 
 
+def converging_with_no_domain(file):
+    del file["problem"]["domain"]
+    lemma(file, "escape")["claim"]["state"] = [0.5]
+
+
 OTHER = "other_equilibrium"
 # The file, the change, and the words in which `check` refuses it.
 CHANGES = {
@@ -98,7 +103,7 @@ CHANGES = {
     "an escape beyond the range": ("escape", claim("escape", q=[1.5]), "not in their ranges"),
     "an escape that is no start": ("escape", claim("escape", state=[1.26]), "not in [start]"),
     "an escape with no start": ("escape", lambda f: f["problem"].pop("start"), "no [start]"),
-    "an escape from nothing": ("escape", lambda f: f["problem"].pop("domain"), "no bound"),
+    "an escape from nothing": ("escape", converging_with_no_domain, "no bound"),
     "an escape in a stable loop": ("escape", table("dynamics", x="-a*x"), "not shown to fail"),
     # x' = -x (x - 1)(x - 2) goes to 2 from beyond 1.
     "a start that goes to 0": ("other-equilibrium", claim(OTHER, state=[0.99]), "not shown to"),
@@ -118,7 +123,8 @@ def test_both_checkers_refuse_a_tampered_file(name, check, tmp_path):
     change(file := pinned(f"v3-{source}"))
     verdict = check(file, fast=True)
     assert not verdict and reason in verdict.message, verdict.message
-    assert rc.audit(tmp_path / "edited.json", 60).status == "fails"
+    status = "not covered" if name == "an unknown rule" else "fails"
+    assert rc.audit(tmp_path / "edited.json", 60).status == status
 
 
 def test_a_level_has_to_name_the_reduction_that_it_rests_on(check):
