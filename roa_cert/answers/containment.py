@@ -160,7 +160,7 @@ def ellipsoid(result: Result) -> Matrix:
     if not hasattr(result, "proved_level"):
         raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
     require_all_states(result.problem, "an ellipsoid about the equilibrium")
-    P = result.problem.system.P  # with a delay, for inputs in flight at rest
+    P = result.problem.system.P  # with a delay, for a delay buffer at rest
     if P is None:
         raise ProblemError(
             "V is not a quadratic form, so its region is not an ellipsoid; "

@@ -113,14 +113,14 @@ class Reached(Result):
         system, bounds, region = self.problem.system, self.reach.bounds, self._region
         if system.P is not None:  # a lower level of the same V is invariant too
             region = Ellipsoid(system, min(region.level, bounds.top))
-        flown, level = np.array([bounds.low, bounds.high]), max(region.level, self.inner)
+        visited, level = np.array([bounds.low, bounds.high]), max(region.level, self.inner)
         low, high = region.bounds() if system.is_ideal else self._excursion(level)
-        if np.isfinite(flown).all():
-            flown = np.array(
-                membership.as_states(system, *([*map(arb, end)] for end in flown.tolist()))
+        if np.isfinite(visited).all():
+            visited = np.array(
+                membership.as_states(system, *([*map(arb, end)] for end in visited.tolist()))
             )
-        ends = np.minimum(flown[0], self.window[:, 0]), np.maximum(flown[1], self.window[:, 1])
-        # A flight may end whole turns away. 6.284 and 6.283 lie on either side of one.
+        ends = np.minimum(visited[0], self.window[:, 0]), np.maximum(visited[1], self.window[:, 1])
+        # A flowpipe may end whole turns away. 6.284 and 6.283 lie on either side of one.
         least, most = self.problem.turns(ends[0] - 1e-6), self.problem.turns(ends[1] + 1e-6)
         for i, turn in self.problem.statement.turns.items():
             if system.discrete and turn is ZERO:  # such a map takes the turns off again

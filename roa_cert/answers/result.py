@@ -46,7 +46,7 @@ class Result:
         A row (low, high) for each state, round the set in which the motions end, between the
         samples too. None unless `inner_level` is positive.
     witness : ndarray or None
-        The state that shows `upper_bound`, followed by any inputs in flight.
+        The state that shows `upper_bound`, followed by any delay buffer.
     worst_parameters : dict or None
         The values of the ranges and the disturbances at which the witness fails.
     limited_by : str or None

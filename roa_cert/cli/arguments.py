@@ -130,7 +130,7 @@ def _flowpipes(command: argparse.ArgumentParser) -> None:
     _problem(command, has_tolerance=False)
     _out(command)
     command.add_argument("--plot", metavar="PICTURE", help="draw the result: .png, .svg or .pdf")
-    command.add_argument("--scheduler", metavar="ADDRESS", help="fly cells on this Dask cluster")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="prove cells on this Dask cluster")
     command.add_argument("--threads", type=int, metavar="N", help="default: one per core")
 
 

@@ -93,7 +93,7 @@ class StepControl:
         return ProposedTube(path, halfway, own.growth * h + 4.0 * start.slack + least)
 
     def rescaling(self, tube: Tube, f: Sequence[TubeModel], h: Array) -> Array:
-        """Undo a lead along the orbit as fast as the orbit turns, so that sets do not bend."""
+        """Slow the states that are ahead as fast as the orbit turns, so that sets do not bend."""
         states = self._integrator.rescaled
         weights = 1 / self._scales[states]
         rate, turn = (np.stack([f[i].poly.mid[k] for i in states]) * weights for k in (0, 1))

@@ -92,11 +92,11 @@ class _Parser:
         if token.kind != "sign" or token.text == "(":
             gap = "" if before.start + len(before.text) == token.start else " "
             written, meant = before.text + gap + token.text, f"{before.text}*{token.text}"
-            hint = f"; did you mean {shown(meant)}?" * self.can_be_factor(token, before)
-            self.fail(f"an operator is missing in {shown(written)}", before, hint)
+            advice = f"; did you mean {shown(meant)}?" * self.can_be_factor(token, before)
+            self.fail(f"an operator is missing in {shown(written)}", before, advice)
         is_decimal_comma = token.text == "," and before.kind == "number"
-        hint = "; write a decimal with a point, and no separators" if is_decimal_comma else ""
-        self.fail(f"unexpected {shown(token.text)}", token, hint)
+        advice = "; write a decimal with a point, and no separators" if is_decimal_comma else ""
+        self.fail(f"unexpected {shown(token.text)}", token, advice)
 
     def can_be_factor(self, token: Token, before: Token) -> bool:
         if token.kind != "name":
@@ -107,8 +107,8 @@ class _Parser:
             return token.text in (*FUNCTIONS, *functions.UNRESERVED)
         return True
 
-    def fail(self, cause: str, token: Token, hint: str = "") -> NoReturn:
-        raise ProblemError(f"{cause} at column {token.start + 1}{hint}")
+    def fail(self, cause: str, token: Token, advice: str = "") -> NoReturn:
+        raise ProblemError(f"{cause} at column {token.start + 1}{advice}")
 
     def sum(self) -> Expr:
         parts = [(1, self.product())]
@@ -157,8 +157,8 @@ class _Parser:
 
     def call(self, name: Token) -> Expr:
         if name.text not in (*FUNCTIONS, *functions.UNRESERVED):
-            hint = suggestion(name.text, FUNCTIONS)
-            listed = f"; the functions are {' '.join(FUNCTIONS + functions.UNRESERVED)}{hint}"
+            advice = suggestion(name.text, FUNCTIONS)
+            listed = f"; the functions are {' '.join(FUNCTIONS + functions.UNRESERVED)}{advice}"
             self.fail(f"unknown function {shown(name.text)}", name, listed)
         args, commas = [self.sum()], []
         while self.take(","):
@@ -170,7 +170,7 @@ class _Parser:
             for before, _, after in (self.tokens[k - 1 : k + 2] for k in commas):
                 is_tight = after.start == before.start + len(before.text) + 1
                 if is_tight and before.text.isdigit() and re.fullmatch(r"\d+([eE].*)?", after.text):
-                    hint = f"; write {before.text}.{after.text}, or put a space after the comma"
+                    advice = f"; write {before.text}.{after.text}, or put a space after the comma"
                     written = shown(f"{before.text},{after.text}")
-                    self.fail(f"{written} can be read as one number or as two", before, hint)
+                    self.fail(f"{written} can be read as one number or as two", before, advice)
         return functions.call(name.text, args, self.guards)

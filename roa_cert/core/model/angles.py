@@ -25,7 +25,7 @@ def hold_every_angle(bounds: Sequence[Expr | None], centre: Expr) -> bool:
 
 
 def implied_constraints(bounds: Sequence[Expr | None], centre: Expr, z: Expr) -> list[Expr]:
-    """Return the walls at half a turn that the bounds imply, in the offset z."""
+    """Return the state constraints at half a turn that the bounds imply, in the offset z."""
     if hold_every_angle(bounds, centre):
         return []
     signs = _beyond_half_a_turn(bounds, centre)

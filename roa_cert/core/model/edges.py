@@ -1,7 +1,7 @@
 """Proves that the flow cannot cross a face of the domain, which is a box.
 
 By Nagumo's theorem, a Lipschitz flow does not leave a box through a face on which it nowhere points
-outwards. For a map, the whole box has to land on the inner side of the face.
+outwards. For a map, the whole box has to be mapped to the inner side of the face.
 """
 
 import math
@@ -33,18 +33,16 @@ _RANGES: dict[str, Range] = {
 
 
 def without_edges(system: System) -> System:
-    """Drop the guards a >= 0 of `powers`, which have to hold on all states behind the fences."""
+    """Drop the guards a >= 0 of `powers`, which have to hold behind the invariant faces."""
     between = system.loop.plant.guards if system.is_sampled else ()
     if not (edges := [g for g in (*system.guards, *between) if g.kind == "edge"]):
         return system
     faces = [
         (i, side, -distance * side)
-        for invariant_face, distance in zip(
-            system.invariant_faces, system.at_origin(system.invariant_faces)
-        )
+        for face, distance in zip(system.invariant_faces, system.at_origin(system.invariant_faces))
         for i, z in enumerate(system.z)
         for side in (-1, 1)
-        if invariant_face - distance is z * side
+        if face - distance is z * side
     ]
     box = _box(system, faces)
     if system.is_sampled or not all(_range(g.value, box)[0] >= 0 for g in edges):

@@ -165,7 +165,7 @@ def oriented(guards: Guards, point: Mapping[Expr, Expr], place: str) -> Guards:
             sign = sign_of(substitute([guard.value], point)[0])
         except ProblemError:  # a pole inside it, where a law's guard comes after the plant's
             guard, sign = Guard("pole", guard.value), 0
-        if guard.kind == "edge":  # it is 0 there, and is left to the fences
+        if guard.kind == "edge":  # it is 0 there, and is left to the invariant faces
             sign = 1
         if not sign or (sign < 0 and guard.kind not in ("pole", "switch")):
             raise ProblemError(f"{place}: at the equilibrium, {FAILURES[guard.kind]}")

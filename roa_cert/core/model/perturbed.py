@@ -1,4 +1,4 @@
-"""The loop as it is built: its hold, its inputs in flight, and whether anything moves its rest."""
+"""A sampled or perturbed loop: its hold, its delay buffer, and whether x* stays at rest."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ from roa_cert.core.model.system import System
 
 
 def with_hold(feedback: Feedback, system: System) -> System:
-    """Keep the plant and its law apart, in offsets, and append the inputs in flight to z."""
+    """Keep the plant and its law apart, in offsets, and append the delay buffer to z."""
     if feedback.timing is None:
         return system
     plant, scope, resting = feedback.plant, feedback.plant.scope, feedback.inputs_at(system.centre)

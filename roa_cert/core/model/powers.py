@@ -2,7 +2,7 @@
 
 For p > 1, max(a, 0)^p has a continuous slope at a = 0, and it is a^p wherever that is defined. An
 odd power, such as a |a|^0.5, is max(a, 0)^p - max(-a, 0)^p. Unless a is never negative, its guard
-becomes an "edge": a >= 0, which `edges` has to show of all states behind the fences.
+becomes an "edge": a >= 0, which `edges` has to show of all states behind the invariant faces.
 """
 
 from collections.abc import Collection, Mapping

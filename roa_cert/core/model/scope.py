@@ -96,7 +96,7 @@ class Scope:
             self._known[key] = self.expression(value, place, guards, allowed), guards
 
     def add_state(self, name: str, variable: Expr) -> str:
-        """Name a further variable, such as an input in flight. Return the name that was free."""
+        """Name a further variable, such as a delayed input. Return the name that was free."""
         while name_key(name) in self._known:
             name += "_"
         self._known[name_key(name)] = variable, {}

@@ -40,12 +40,12 @@ class Statement:
     Attributes
     ----------
     system : System
-        The loop in the states as named. With a delay, its V is for inputs in flight at rest.
+        The loop in the states as named. With a delay, its V is for a delay buffer at rest.
     full : System
         What the rules of proof see: `system` itself if that is ideal. Otherwise its z goes on with
-        the inputs in flight, and its signs are signals.
+        the delay buffer, and its signs are signals.
     buffer_names : list of str
-        The names of those inputs in V, the oldest first.
+        The names of the buffer's inputs in V, the oldest first.
     turns : dict
         For the index of each angle, what a whole turn of it adds to its own entry of f.
     seams : tuple of int
@@ -280,7 +280,7 @@ class Statement:
 
 
 def in_offsets(feedback: Feedback, centre: list[Expr], is_lipschitz: bool = False) -> System:
-    """Return the closed loop in z = x - centre, as yet with no V and no walls."""
+    """Return the closed loop in z = x - centre, as yet with no V and no state constraints."""
     scope, discrete = feedback.plant.scope, feedback.plant.discrete
     point = dict(zip(scope.x, centre))
     f, guards = with_norms(feedback.f, feedback.guards, point)

@@ -49,8 +49,8 @@ class System:
     own_guards: tuple[Guard, ...] = ()  # beside the loop's: V's, and those that a proof needs
     state_constraints: tuple[Expr, ...] = ()  # the region has to stay where none is positive
     domain_faces: tuple[Expr, ...] = ()  # those that bound a state, and so hold between samples too
-    # The claim is only about states on which each constraint is 0, and no fence is positive. No
-    # motion leaves them. Each fence is +-z_i + constant.
+    # The claim is only about states on which each constraint is 0, and no invariant face is
+    # positive. No motion leaves them. Each face is +-z_i + constant.
     constraints: tuple[Expr, ...] = ()
     invariant_faces: tuple[Expr, ...] = ()
     has_network: bool = False  # its boxes are enclosed in the way that suits one
@@ -62,7 +62,7 @@ class System:
     # Set by `reduction`. Each of the squares is 0 at x*.
     squares: tuple[Expr, ...] = ()
     is_semidefinite: bool = False
-    # Set by `band`: the level below which V need not decrease, and the pieces of a period.
+    # For a perturbed loop: the level below which V need not decrease, and the pieces of a period.
     inner: float = 0.0
     substeps: int = 1
 
@@ -184,7 +184,7 @@ class System:
 
     @cached_property
     def half_spaces(self) -> dict[Expr, list[Expr]]:
-        """The walls that are planes, whatever q is, with their normals."""
+        """The state constraints that are planes, whatever q is, with their normals."""
         normals = dict(zip(self.state_constraints, jacobian(self.state_constraints, self.z)))
         return {
             inequality: normal
@@ -195,7 +195,7 @@ class System:
 
     @cached_property
     def constraints_for_boxes(self) -> tuple[Expr, ...]:
-        """An ellipsoid's flat walls are settled in closed form, and the others piece by piece."""
+        """For an ellipsoid a half-space is settled in closed form, and the rest box by box."""
         return tuple(
             w for w in self.state_constraints if self.P is None or w not in self.half_spaces
         )

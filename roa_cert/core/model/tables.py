@@ -37,10 +37,10 @@ def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, An
     for key, value in table.items():
         name = by_key.get(name_key(str(key)))
         if name is None:
-            hint = suggestion(str(key), allowed) or f"; expected {', '.join(allowed) or 'none'}"
+            advice = suggestion(str(key), allowed) or f"; expected {', '.join(allowed) or 'none'}"
             if key in KEYS and key not in TABLES:
-                hint = "; it belongs at the top of the file, above every [table]"
-            raise ProblemError(f"{place}: unknown key {shown(key)}{hint}")
+                advice = "; it belongs at the top of the file, above every [table]"
+            raise ProblemError(f"{place}: unknown key {shown(key)}{advice}")
         if name in checked:
             raise ProblemError(f"{place}: {shown(key)} is given twice")
         checked[name] = value

@@ -1,4 +1,4 @@
-"""The parts of a statement's text: its tables as TOML, and what a rig's keys mean."""
+"""The parts of a statement's text: its tables as TOML, and what the keys for sampling mean."""
 
 import json
 from typing import Any

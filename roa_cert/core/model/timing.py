@@ -11,7 +11,7 @@ from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.model.scope import Scope
 from roa_cert.core.model.tables import Spec
 
-MAX_DELAYED_SAMPLES = 16  # samples
+MAX_DELAYED_SAMPLES = 16
 
 
 @dataclass(frozen=True)

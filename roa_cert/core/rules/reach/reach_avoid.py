@@ -76,10 +76,8 @@ def start_faces(statement: Statement) -> list[Expr]:
 
 
 def bounded_angles(statement: Statement) -> list[Expr]:
-    """A turn carries an angle round its fence, so flowpipes keep these within half a turn."""
-    bounded = frozenset().union(
-        *(invariant_face.variables for invariant_face in statement.system.invariant_faces)
-    )
+    """A turn carries an angle round its invariant face, so these stay within half a turn."""
+    bounded = frozenset().union(*(face.variables for face in statement.system.invariant_faces))
     return [z for i in statement.turns if (z := statement.system.z[i]).data in bounded]
 
 
@@ -93,10 +91,10 @@ def margins(statement: Statement) -> tuple[list[Expr], list[Expr]]:
     """The rest of [domain], as what must not be negative: on the angles, and on the inputs."""
     system, faces = statement.system, start_faces(statement)
     angles = [system.z[i] for i in statement.turns]
-    state_constraints = with_wrapped(
+    of_angles = with_wrapped(
         [-inequality for inequality in system.domain_faces if inequality not in faces], angles
     )
-    return state_constraints, _as_seen(
+    return of_angles, _as_seen(
         statement, [-inequality for inequality in statement.input_constraints]
     )
 
