@@ -71,8 +71,8 @@ def form_range(form, d, box=0):
     return _combined([(ends(form.balls, (row, box)), d[i] * d[j]) for row, (i, j) in terms])
 
 
-def jet_range(poly, slopes, error, names, t, offsets, tube=0):
-    """The same for a jet at a time t. A name beyond the offsets is any number in [-1, 1]."""
+def model_range(poly, slopes, error, names, t, offsets, tube=0):
+    """The same for a tube model at a time t. A name beyond the offsets is anywhere in [-1, 1]."""
     t = Fraction(t)
     pairs = [(ends(poly, (k, tube)), t**k) for k in range(len(poly.mid))]
     pairs.append((ends(Balls.around(0.0, error), tube), 1))

@@ -22,7 +22,7 @@ def pendulum(z, u, d, friction):
 
 
 @dataclass
-class Rig:
+class BuiltLoop:
     """One input, u = clip(-K (z + error)). A `period` of None is a continuous controller."""
 
     plant: object
@@ -48,7 +48,7 @@ class Rig:
         return z + h / 6 * (a + 2 * b + 2 * c + rate(z + h * c))
 
     def _period(self, state, side, pushes):
-        """Return the next state with its inputs in flight, and the states on the way."""
+        """Return the next state with its delay buffer, and the states on the way."""
         n, h = len(self.K), (self.period or 0.002) / len(pushes)
         z, queue, way = state[:n], [*state[n:], self._law(state[:n], side)], []
         for k, d in enumerate(pushes):

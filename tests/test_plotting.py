@@ -207,7 +207,7 @@ def test_a_wrong_object_or_too_few_axes():
 
 
 @pytest.mark.parametrize("coupling", ["x*y", "0"])  # a finite level, and every level
-def test_the_region_stops_at_a_fence(coupling):
+def test_the_region_stops_at_an_invariant_face(coupling):
     dynamics = [f"-x + {coupling}", f"-y + {coupling}"]
     problem = rc.Problem(["x", "y"], dynamics, domain={"x": [0, "inf"]})
     x, y = outline(ax := drawn(rc.certify(problem, tol=1e-2))).T

@@ -111,7 +111,7 @@ def test_a_start_that_fails_is_named(options, starts, cause):
     assert not proof.proved and proof.switch_time is None and cause in proof.obstacle
 
 
-def test_no_flight_is_made_if_the_simulated_start_never_switches(capsys):
+def test_no_flowpipe_is_made_if_the_simulated_start_never_switches(capsys):
     status, found, _ = command(capsys, *flags([(2, 3), *HIGH[1:]]))
     assert (status, found["start_share"]) == (1, 0) and "simulated" in found["starts_obstacle"]
 

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 import roa_cert as rc
 from roa_cert.cli import main
 
-WALLED = 'states = ["x"]\n[dynamics]\nx = "-x + x^3"\n[domain]\nx = [-3, 3]\n'
+BOUNDED = 'states = ["x"]\n[dynamics]\nx = "-x + x^3"\n[domain]\nx = [-3, 3]\n'
 # The rule, the problem, and the least and the largest start that fails.
 CASES = {
-    "leaves the domain": ("escape", f"{WALLED}[start]\nx = [0.5, 1.5]", 1, 1.5),
-    "starts outside it": ("escape", f"{WALLED}[start]\nx = [3.5, 4]", 3.5, 4),
+    "leaves the domain": ("escape", f"{BOUNDED}[start]\nx = [0.5, 1.5]", 1, 1.5),
+    "starts outside it": ("escape", f"{BOUNDED}[start]\nx = [3.5, 4]", 3.5, 4),
     "converges elsewhere": (
         "other_equilibrium",
         'states = ["x"]\n[dynamics]\nx = "-x*(x - 1)*(x - 2)"\n[start]\nx = [0.5, 1.5]',

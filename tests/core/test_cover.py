@@ -23,12 +23,12 @@ D, M, N, OUT, U = DECREASES, MIRRORED, NEAR_ORIGIN, OUTSIDE, UNREACHED
 QUARTIC = "x^2 + x^4"
 
 
-def is_proof(f, V, level, codes, kind, hint=(1.0, 0.0, 1.0), near=None, **changes):
+def is_proof(f, V, level, codes, kind, leaf_multipliers=(1.0, 0.0, 1.0), near=None, **changes):
     """Check a cover of [-1, 1]. Code 0 cuts it at -1/2 and 1/2."""
     system = rc.Problem(["x"], [f], lyapunov={"V": V}, **changes).system
     # Reading takes V(x*) off V. The rule must not rely on that.
     system = replace(system, V=substitute([parsed(V)], {XY[0]: system.z[0]})[0])
-    multipliers = np.tile(hint, (codes.count(D), 1))
+    multipliers = np.tile(leaf_multipliers, (codes.count(D), 1))
     try:
         check_cover(
             system, level, Cover(np.eye(1), np.array(codes, np.uint8), multipliers, near), kind

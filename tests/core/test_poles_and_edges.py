@@ -10,7 +10,7 @@ from functools import cache, partial
 import mpmath
 import numpy as np
 import pytest
-from enclosures import XY, ends, exactly, form_range, jet_range, parsed
+from enclosures import XY, ends, exactly, form_range, model_range, parsed
 from flint import arb
 
 from roa_cert.core.arithmetic import kernel
@@ -148,8 +148,8 @@ def models(root, is_moving):
     names, path = [], np.array([[MID, RAD, 0 * MID, 0 * MID] if is_moving else [MID]])
     model = Balls.program(enclose_it)(path, RAD[None] * (not is_moving))
     if is_moving:
-        return lambda k, d: jet_range(*model, names, d, [0], k)
-    return lambda k, d: jet_range(*model, names, 0, [Fraction(RAD[k]) * d], k)
+        return lambda k, d: model_range(*model, names, d, [0], k)
+    return lambda k, d: model_range(*model, names, 0, [Fraction(RAD[k]) * d], k)
 
 
 def taylor(root):
@@ -187,8 +187,8 @@ ARITHMETICS = {
     },
     "exact": exact,
     "timed forms": timed_forms,
-    "jets at an instant": partial(models, is_moving=False),
-    "jets along a path": partial(models, is_moving=True),
+    "tube models at an instant": partial(models, is_moving=False),
+    "tube models along a path": partial(models, is_moving=True),
     "Taylor models": taylor,
     "ranges on a face": on_a_face,
 }

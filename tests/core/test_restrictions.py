@@ -1,4 +1,4 @@
-"""Constraints, fences, bounds on inputs, removable poles, signs and angles, in closed form."""
+"""Constraints, invariant faces, bounds on inputs, removable poles, signs and angles."""
 
 import math
 
@@ -42,7 +42,7 @@ GAINS = {"k": {"min": 2, "max": 4}}
 LEVELS = {
     "on a circle": (pendulum(), 2),
     "in a quadrant": (problem("-x + x*y", "-y + x*y", domain=QUADRANT), 2),
-    "a failure beyond the fence": (problem("-x - 9*x^2 + x^3*10", domain={"x": [0, "inf"]}), 1),
+    "a failure beyond the face": (problem("-x - 9*x^2 + x^3*10", domain={"x": [0, "inf"]}), 1),
     "stable from one side": (problem("-x^2 + x^3", domain={"x": [0, "inf"]}), 1),
     "stable from the other": (problem("x^2 + x^3", domain={"x": ["-inf", 0]}), 1),
     "a map at an edge": (problem("x/2 + x^2", time="discrete", domain={"x": [0, "inf"]}), 0.25),
@@ -89,7 +89,7 @@ def test_a_constraint_that_leaks_is_refused(digits, leak):
 
 @seeded(20)
 @given(st.integers(1, 200), st.sampled_from(["y^2", "(1 - cos(y))", "max(y - 50, 0)", "abs(y)"]))
-def test_a_face_is_a_fence_only_if_nothing_crosses_it(digits, push):
+def test_a_face_is_invariant_only_if_nothing_crosses_it(digits, push):
     assert problem(
         f"-x + 1e-{digits}*{push}", "-y", domain={"x": [0, "inf"]}
     ).system.invariant_faces
@@ -119,7 +119,7 @@ def test_an_angle_is_wrapped_only_if_the_plant_is_periodic(digits, turns):
     assert not problem(f"-sin((1 + 1e-{digits})*x)", angles=["x"]).turns(state).any()
 
 
-def test_the_region_is_the_part_behind_the_fences():
+def test_the_region_is_the_part_behind_the_invariant_faces():
     result = run(LEVELS["in a quadrant"][0])
     states = [[0, 0], [0, 1], [0.5, 0.5], [-1e-300, 1], [0.5, -0.5]]
     assert result.contains(states).tolist() == [True, True, True, False, False]
@@ -152,7 +152,7 @@ def test_what_would_take_the_whole_ellipsoid_refuses(name, cause):
             ask()
 
 
-def test_enlarge_keeps_the_fences_and_refuses_constraints():
+def test_enlarge_keeps_the_invariant_faces_and_refuses_constraints():
     result = rc.enlarge(LEVELS["in a quadrant"][0], 2, math.inf)
     assert result.contains([0.1, 0.1]) and not result.contains([[-0.1, 0.1], [1, 1]]).any()
     with pytest.raises(rc.ProblemError, match="constraints"):

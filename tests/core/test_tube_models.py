@@ -1,4 +1,4 @@
-"""Jets and sets hold the values that they claim to, by an independent evaluation in mpmath."""
+"""Tube models and sets hold the values that they claim, by an independent evaluation in mpmath."""
 
 from fractions import Fraction
 from functools import cache
@@ -6,7 +6,7 @@ from functools import cache
 import mpmath
 import numpy as np
 import pytest
-from enclosures import DIGITS, EXPRESSIONS, XY, ends, exactly, jet_range, parsed, seeded
+from enclosures import DIGITS, EXPRESSIONS, XY, ends, exactly, model_range, parsed, seeded
 from flint import arb_mat
 from hypothesis import given
 from hypothesis import strategies as st
@@ -64,14 +64,14 @@ def assert_encloses(root, function, tube, rng):
         with mpmath.workdps(DIGITS):
             state = path @ [t**k for k in range(4)] + d
             true = exactly(function(*(mpmath.mpf(x.numerator) / x.denominator for x in state)))
-        for low, high in (jet_range(*model, names, t, d), ends(values, 0)):
+        for low, high in (model_range(*model, names, t, d), ends(values, 0)):
             assert low <= true <= high
         checked += 1
     return checked
 
 
 @pytest.mark.parametrize("text", [*EXPRESSIONS, *OTHERS])
-def test_a_jet_encloses_its_function(text):
+def test_a_tube_model_encloses_its_function(text):
     rng, checked = np.random.default_rng(0), 0
     for size in (1e-20, 1e-5, 0.01, 0.1, 0.3):  # at the first, the error is rounding alone
         for travel in (1e-20, 1e-4, 0.05, 0.2):

@@ -46,8 +46,8 @@ def level_of(V):
 def paved(rounds):
     level = rc.certify(HAHN.replace(lyapunov={"V": "x^2 + 16*y^2"}))
     shell = shapes.shell_round(level, np.eye(2), 1, Budget())
-    pilot, T = setting.solver_for(level, shell.window)
-    with WorkerPool(pilot, 1) as workers, np.errstate(all="ignore"):
+    solver, T = setting.solver_for(level, shell.window)
+    with WorkerPool(solver, 1) as workers, np.errstate(all="ignore"):
         paver = Paver(workers, shell.window, 3, 20, builds=True)
         paver.worth = shell.worth
         for _ in range(rounds):
@@ -102,7 +102,7 @@ def test_the_bound_on_a_cell_is_below_every_value(seed):
     assert np.all(rule.least_on_cells(N, window, centre, half) <= ((z @ N) * z).sum(axis=2) + 1e-12)
 
 
-def test_a_global_proof_holds_every_ellipsoid_behind_the_fences(tmp_path):
+def test_a_global_proof_holds_every_ellipsoid_behind_the_invariant_faces(tmp_path):
     rc.basin(DECAY, [1, 1]).save(tmp_path / "all.json")
     assert rc.load_result(tmp_path / "all.json").shape_level == math.inf
     result = rc.basin(DECAY.replace(domain={"x": [-2, math.inf]}), [3, 1], 20)

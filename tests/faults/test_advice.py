@@ -97,7 +97,7 @@ def test_a_sweep_names_no_option_of_certify(tmp_path):
     assert row["status"] == "certified" and "--level" not in row["message"]
 
 
-def test_starts_beyond_a_fence_do_not_make_the_basin_seem_larger():
+def test_starts_beyond_an_invariant_face_do_not_make_the_basin_seem_larger():
     result = rc.certify(rc.Problem(["x"], ["-x + x^2"]).replace(domain={"x": [0, "inf"]}))
     assert result.contains([0.99]) and "basin" not in result.message
 

@@ -156,7 +156,7 @@ def test_a_large_loop_does_little_once_its_time_is_up(verb, before):
     assert result.proved_level > 0 and result.to_dict()["status"] and not calls
 
 
-def test_the_nearest_of_many_walls_is_found_without_an_exact_inverse():
+def test_the_nearest_of_many_constraints_is_found_without_an_exact_inverse():
     """P = I + 1 1' has the inverse I - 1 1'/21, so the ellipsoid meets x7 = 1/2 at 21/80."""
     names = [f"x{i}" for i in range(20)]
     domain = {name: [-1, 1] for name in names} | {"x7": [-1, 0.5]}

@@ -94,19 +94,19 @@ def test_a_level_beyond_the_edge_of_a_root_or_on_a_pole_is_refuted():
     assert rc.certify(pole, level=1, time_limit=10).status == "refuted"
 
 
-def test_an_upper_bound_from_a_wall_behind_a_fence_fails_with_its_reason():
+def test_an_upper_bound_from_a_constraint_behind_a_face_fails_with_its_reason():
     verdict = rc.check(FAULTS / "wall-on-fence.cert.json")
     assert not verdict and "witness" in verdict.message
 
 
-def test_a_wall_on_a_fence_counts_if_it_is_crossed_along_that_fence():
+def test_a_constraint_on_a_face_counts_if_it_is_crossed_along_that_face():
     problem = load("wall-on-fence", controller={"law": {"u": "-2*x - x*y"}})
     problem = problem.replace(dynamics={"x": "-x", "y": "-y"})
     assert check_witness(problem.system, Witness((1.0, 0.0))) == (1, "domain")
 
 
 @pytest.mark.parametrize(("law", "counts"), [("y - x - (x - 1)^2", False), ("x + y - 2", True)])
-def test_a_wall_counts_only_if_it_is_crossed_along_the_constraints(law, counts):
+def test_a_bound_counts_only_if_it_is_crossed_along_the_constraints(law, counts):
     # On y = x the first law is -(x - 1)^2, which touches 0 at x = 1 and is never above it.
     tables = {"controller": {"law": {"u": law}}, "domain": {"u": ["-inf", 0]}, **EQUAL}
     system = rc.Problem(["x", "y"], ["-x", "-y"], inputs=["u"], **tables).system

@@ -156,7 +156,7 @@ def test_a_huge_start_gets_the_level_and_advice(verb, own_V, capsys, tmp_path):
 @pytest.mark.parametrize("verb", [rc.basin, rc.verify])
 def test_no_set_up_starts_that_would_overrun_the_limit(verb, own_V, monkeypatch):
     monkeypatch.setattr(run, "_SET_UP_SECONDS", 10.0)  # as dear as in hundreds of states
-    monkeypatch.setattr(setting, "pilot_for", lambda *_: pytest.fail("it cannot be stopped"))
+    monkeypatch.setattr(setting, "solver_for", lambda *_: pytest.fail("it cannot be stopped"))
     result = verb(load("far-start"), time_limit=60)
     assert result.proved_level and "raise the time limit" in result.message
 

@@ -8,6 +8,7 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.windows import start_window
 from roa_cert.cli import main
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.numerics.budget import Budget
 from roa_cert.search.flowpipes import setting
 from roa_cert.search.flowpipes.paver import Paver
 from roa_cert.search.flowpipes.workers import WorkerPool
@@ -20,11 +21,11 @@ SHARE = (1 + np.log(16)) / 16
 def paved(problem, rounds, threads):
     """A fixed number of rounds, so that the outcome does not depend on the machine."""
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
-    pilot, T = setting.solver_for(level, window)
-    with WorkerPool(pilot, threads) as workers, np.errstate(all="ignore"):
+    solver, T = setting.solver_for(level, window)
+    with WorkerPool(solver, threads) as workers, np.errstate(all="ignore"):
         paver = Paver(workers, window, 3, 20, builds=True)
         for _ in range(rounds):
-            paver.advance(np.inf)
+            paver.advance(Budget())
     return Reached.of(level, Reach("basin", T, paver.paving()))
 
 
@@ -38,7 +39,7 @@ def hahn(tmp_path_factory):
 def test_cells_fill_a_basin_that_is_known(hahn):
     result, x = rc.load_result(hahn), np.random.default_rng(0).uniform(-1, 5, (100_000, 2))
     inside = result.contains(x)
-    assert result.reach.paving.ranks.max() > 1  # some flights end in cells
+    assert result.reach.paving.ranks.max() > 1  # some flowpipes end in cells
     assert 0.93 * SHARE < result.start_share <= SHARE
     assert np.all(x[inside].prod(axis=1) < 1)
     assert inside.mean() * 36 == pytest.approx(result.volume, rel=0.15)
@@ -77,7 +78,7 @@ def test_an_unstable_loop_has_no_basin():
     assert not result.contains([0.1]) and result.start_share is None
 
 
-def test_flights_land_in_cells_a_whole_turn_away(tmp_path):
+def test_flowpipes_end_in_cells_a_whole_turn_away(tmp_path):
     problem = rc.load("pendulum").replace(start={"theta": [0, "2*pi"], "omega": [-20, 20]})
     paved(problem, 22, 2).save(tmp_path / "turns.json")
     result, rng = rc.load_result(tmp_path / "turns.json"), np.random.default_rng(0)

@@ -1,12 +1,11 @@
 """Cells on a Dask cluster."""
 
-import time
-
 import numpy as np
 import pytest
 
 import roa_cert as rc
 from roa_cert.answers.windows import start_window
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.lattice import lattice
 from roa_cert.search.cluster import cluster_at
 from roa_cert.search.flowpipes import setting
@@ -38,20 +37,20 @@ def jobs_done(local):
     return sum(prefixes[k].state_counts["memory"] for k in prefixes if "on_a_worker" in k)
 
 
-def flown(problem, cluster):
+def enclosed(problem, cluster):
     level, window = rc.certify(problem, tol=0.02), start_window(problem)
-    pilot, T = setting.solver_for(level, window)
+    solver, T = setting.solver_for(level, window)
     boxes = window.boxes(0.9 * lattice(100, 2), np.full((100, 2), 2.0**-6))
-    with WorkerPool(pilot, 1, cluster and Remote(cluster, level, T)) as workers:
-        workers.pilot = pilot.with_clocks()
-        log = workers.fly(*boxes, np.full(100, 3.0), None, time.monotonic() + 60)
-    assert 0 < log.landed.sum() < 100
-    return [log.landed.tolist(), log.steps.tolist(), log.summary.tolist()]
+    with WorkerPool(solver, 1, cluster and Remote(cluster, level, T)) as workers:
+        workers.solver = solver.rescaled()
+        found = workers.enclose(*boxes, np.full(100, 3.0), None, Budget(60))
+    assert 0 < found.has_arrived.sum() < 100
+    return [part.tobytes() for part in vars(found).values()]
 
 
-def test_workers_fly_as_local_cores_do(local, problem):
+def test_workers_enclose_as_local_cores_do(local, problem):
     with cluster_at(local.scheduler_address) as cluster:
-        assert flown(problem, cluster) == flown(problem, None)
+        assert enclosed(problem, cluster) == enclosed(problem, None)
     assert jobs_done(local)
     assert not cluster.lost
 
@@ -73,7 +72,7 @@ def test_ctrl_c_keeps_what_the_workers_proved(local, problem, tmp_path, monkeypa
     assert rc.check(tmp_path / "c.json", fast=True)
 
 
-def test_what_a_dead_worker_held_is_flown_here(local, problem, monkeypatch):
+def test_what_a_dead_worker_held_is_enclosed_here(local, problem, monkeypatch):
     with cluster_at(local.scheduler_address) as cluster:
         submit = cluster.client.submit
 
@@ -82,7 +81,7 @@ def test_what_a_dead_worker_held_is_flown_here(local, problem, monkeypatch):
             return submit(*arguments, **options)
 
         monkeypatch.setattr(cluster.client, "submit", then_die)
-        assert flown(problem, cluster) == flown(problem, None)
+        assert enclosed(problem, cluster) == enclosed(problem, None)
     assert "lost" in cluster.notes[0]
 
 

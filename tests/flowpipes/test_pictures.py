@@ -53,7 +53,7 @@ def test_open_cells_are_shown(spiral):
     assert covers(ax, "open", [[1.7, -1.7], [1.7, -1.0]]).tolist() == [True, False]
 
 
-def test_a_witness_is_followed_to_the_wall():
+def test_a_witness_is_followed_out_of_the_domain():
     problem = rc.Problem(["x"], ["-x + x^3"], domain={"x": [-3, 3]}, start={"x": [1.5, 2]})
     (line,) = layer(rc.plot(rc.verify(problem, 20), ax=Figure().subplots()), "witness-motion")
     assert 1.5 <= line.get_ydata()[0] <= 2

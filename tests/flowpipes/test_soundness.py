@@ -48,7 +48,7 @@ def test_a_cell_across_the_seam_is_not_in_the_equilibriums_part(tmp_path):
     assert not is_valid(with_one_cell(result, math.pi, 0.1), tmp_path)  # pi attracts too
 
 
-def test_a_turn_does_not_carry_a_start_round_a_fence():
+def test_a_turn_does_not_carry_a_start_round_an_invariant_face():
     tables = {"angles": ["a"], "domain": {"a": [0, "inf"]}, "start": {"a": [6.1, 6.2]}}
     result = verify(["a"], ["-sin(a)"], **tables)
     assert (result.status, result.limited_by) == ("refuted", "domain")

@@ -1,4 +1,4 @@
-"""Each command honours the keys of a rig, or says that it cannot."""
+"""Each command honours the keys of a sampled or perturbed loop, or says that it cannot."""
 
 import csv
 import json
@@ -24,7 +24,7 @@ SPEC = {
 }
 
 
-def rig(control=None, **tables):
+def held(control=None, **tables):
     return rc.Problem(**SPEC | {"controller": SPEC["controller"] | (control or {})} | tables)
 
 
@@ -56,12 +56,12 @@ def rig(control=None, **tables):
 )
 def test_bad_values_get_a_clear_error(control, tables, phrase):
     with pytest.raises(rc.ProblemError, match=phrase):
-        rig(control, **tables)
+        held(control, **tables)
 
 
 @pytest.mark.parametrize(("delay", "delayed"), [(0, 0), (0.05, 1), (0.1, 1), (0.25, 3), (0.3, 3)])
 def test_the_printed_statement_and_V_give_the_same_problem(delay, delayed):
-    problem = rig(
+    problem = held(
         {"delay": delay, "noise": {"x": 0.01}}, dynamics=["x + u + d - 0.3"], equilibrium={"u": 0.3}
     )
     assert (problem.period, problem.delay) == (0.1, delay)
@@ -73,13 +73,13 @@ def test_the_printed_statement_and_V_give_the_same_problem(delay, delayed):
 
 def test_the_change_over_a_period_is_that_of_the_closed_form():
     after = 0.2 + math.expm1(0.1) * (0.2 - 0.6 + 0.1)
-    assert rig().decrease([0.2], {"d": 0.1}) == pytest.approx(after**2 - 0.04, rel=1e-6)
+    assert held().decrease([0.2], {"d": 0.1}) == pytest.approx(after**2 - 0.04, rel=1e-6)
 
 
 def test_a_method_that_cannot_handle_a_key_says_so():
     with pytest.raises(rc.ProblemError, match="sos cannot handle a period"):
-        rc.certify(rig(), "sos")
-    results = compare_methods(rig(), 0.01, 60)
+        rc.certify(held(), "sos")
+    results = compare_methods(held(), 0.01, 60)
     assert [r.status for r in results.values()] == [
         "inconclusive",
         "estimate",
@@ -93,7 +93,7 @@ def test_a_method_that_cannot_handle_a_key_says_so():
 
 
 def test_the_command_prints_both_levels_and_the_plot_shows_them(tmp_path, capsys):
-    (path := tmp_path / "rig.toml").write_text(rig({"delay": 0.05}).statement.text())
+    (path := tmp_path / "held.toml").write_text(held({"delay": 0.05}).statement.text())
     proof = tmp_path / "proof.json"
     assert main(["certify", str(path), "--json", "--tol", "0.01", "--out", str(proof)]) == 0
     printed, result = json.loads(capsys.readouterr().out), rc.load_result(proof)
@@ -108,27 +108,27 @@ def test_the_command_prints_both_levels_and_the_plot_shows_them(tmp_path, capsys
     }
 
 
-def test_verify_flies_the_delayed_loop_into_the_band(tmp_path):
+def test_verify_follows_the_delayed_loop_into_the_inner_level(tmp_path):
     # The first input is 0 for 0.15 s, in which the state and the push grow by exp(0.15).
-    result = rc.verify(rig({"delay": 0.15, "gain": 2}, start={"x": [0.6, 0.7]}), time_limit=40)
+    result = rc.verify(held({"delay": 0.15, "gain": 2}, start={"x": [0.6, 0.7]}), time_limit=40)
     assert (result.status, "ends in V <=" in result.message) == ("certified", True)
     assert result.state_bounds[0, 1] >= 0.8 * math.exp(0.15) - 0.1
     result.save(tmp_path / "proof.json")
     assert rc.check(tmp_path / "proof.json")
-    assert rc.verify(rig(start={"x": [0.6, 0.91]}), time_limit=1).status != "certified"
+    assert rc.verify(held(start={"x": [0.6, 0.91]}), time_limit=1).status != "certified"
 
 
-def test_starts_beyond_the_level_are_flown_with_a_delay_between_two_samples(tmp_path):
+def test_starts_beyond_the_level_are_enclosed_with_a_delay_between_two_samples(tmp_path):
     late = {"gain": 1, "limits": {"u": [-1, 1]}, "period": 0.2, "delay": 0.1}
     problem = rc.Problem(
         ["x"], ["u"], inputs=["u"], controller=late, domain={"x": [-1, 9]}, start={"x": [3, 3.01]}
     )
     result = rc.verify(problem, time_limit=40)
-    assert (result.status, "input in flight" in result.message) == ("certified", True)
+    assert (result.status, "input in the delay buffer" in result.message) == ("certified", True)
     assert result.arrival_time >= 0.1 + 2  # it waits for the first input, and falls at 1 to x = 1
     result.save(tmp_path / "proof.json")
     verdict = rc.check(tmp_path / "proof.json")
-    assert verdict and "with the equilibrium's input in flight" in verdict.claim
+    assert verdict and "with the equilibrium's input in the delay buffer" in verdict.claim
 
 
 def test_enlarge_finds_a_V_that_suits_the_hold():
@@ -149,14 +149,14 @@ def test_enlarge_finds_a_V_that_suits_the_hold():
 
 def test_a_sweep_varies_the_period_and_the_size_of_a_push(tmp_path):
     vary = {"period": [0.1, 1], "d": [0, 0.2]}
-    rows = rc.sweep(rig(), vary, tmp_path / "t.csv", jobs=1, tol=0.01)
+    rows = rc.sweep(held(), vary, tmp_path / "t.csv", jobs=1, tol=0.01)
     assert [row["inner_level"] for row in rows[:2]] == pytest.approx([0, 0.1**2], rel=0.05)
     assert [row["proved_level"] for row in rows[:2]] == pytest.approx([1, 0.8**2], rel=0.02)
     assert all(row["inner_level"] != 0 for row in rows[2:])  # stable only for a period below log(2)
     assert "inner_level" in next(csv.reader((tmp_path / "t.csv").read_text().splitlines()))
-    assert rc.sweep(rig(), vary, tmp_path / "t.csv", jobs=1, tol=0.01) == rows
+    assert rc.sweep(held(), vary, tmp_path / "t.csv", jobs=1, tol=0.01) == rows
     with pytest.raises(rc.ProblemError, match="a delay needs a period"):
-        rc.sweep(rig(controller={"gain": 3}), {"delay": [0.1]})
+        rc.sweep(held(controller={"gain": 3}), {"delay": [0.1]})
 
 
 def test_the_adapters_pass_a_disturbance_like_a_parameter_or_an_input():
@@ -165,7 +165,7 @@ def test_the_adapters_pass_a_disturbance_like_a_parameter_or_an_input():
     traced = rc.from_function(lambda x, u, d: x + u + d, ["x"], inputs=["u"], **tables)
     assert (
         traced.statement.full
-        == rig().statement.full
+        == held().statement.full
         == rc.from_control(plant, **tables).statement.full
     )
     with pytest.raises(rc.ProblemError, match="disturbances: the model does not depend on 'd'"):

@@ -6,13 +6,13 @@ import tomllib
 import numpy as np
 import pytest
 from bank import DATA
-from hybrid import Rig, cart_pole, on_level, pendulum
+from hybrid import BuiltLoop, cart_pole, on_level, pendulum
 
 import roa_cert as rc
 
 EXPECTED = json.loads((DATA / "deployed/expected.json").read_text())
 ENCODER = np.array([0.0005, 0.01, 0.0015, 0.03])
-RIGS = {
+LOOPS = {
     "cart-pole-100hz": (cart_pole, {"period": 0.01}),
     "cart-pole-25hz": (cart_pole, {"period": 0.04}),
     "cart-pole-8n-100hz": (cart_pole, {"period": 0.01, "limit": 8}),
@@ -29,15 +29,15 @@ def load(name):
     return rc.load(DATA / f"deployed/{name}.toml")
 
 
-def assert_claims_hold(result, rig, samples):
+def assert_claims_hold(result, built, samples):
     P, level, inner, n = result.P, result.proved_level, result.inner_level, len(result.equilibrium)
     toward = result.witness - np.pad(result.equilibrium, (0, len(P) - n))
-    V, _ = rig.run(P, on_level(P, level, 40, toward), samples)
+    V, _ = built.run(P, on_level(P, level, 40, toward), samples)
     V = np.vstack([np.full(40, level), V])
     assert np.all((V[1:] < V[:-1]) | (V[1:] <= inner))
     assert np.median(V[-1]) < 0.9 * level
     if inner:
-        V, ways = rig.run(P, on_level(P, inner, 200), samples)
+        V, ways = built.run(P, on_level(P, inner, 200), samples)
         assert 0.5 * inner < V.max() <= inner
         low, high = (result.final_bounds - result.equilibrium[:, None]).T
         assert np.all((low[:, None] <= ways) & (ways <= high[:, None]))
@@ -51,8 +51,8 @@ def test_both_levels_match_the_reference_and_hold_in_simulation(name):
     assert outer * (1 - digits) <= result.upper_bound <= 1.02 * outer
     assert inner * (1 - digits) <= result.inner_level <= 1.1 * inner
     assert (result.final_bounds is None) == (inner == 0)
-    if name in RIGS:
-        assert_claims_hold(result, Rig(RIGS[name][0], result.K[0], **RIGS[name][1]), 150)
+    if name in LOOPS:
+        assert_claims_hold(result, BuiltLoop(LOOPS[name][0], result.K[0], **LOOPS[name][1]), 150)
 
 
 def test_a_delay_keeps_half_of_the_volume():
@@ -63,26 +63,28 @@ def test_a_delay_keeps_half_of_the_volume():
     volume = np.pi**2 / 2 * EXPECTED["cart-pole-100hz"][1] ** 2 / np.sqrt(np.linalg.det(without.P))
     assert (result.inner_level, result.P.shape) == (0, (5, 5))
     assert result.volume > volume / 2
-    assert_claims_hold(result, Rig(cart_pole, result.K[0], **RIGS["cart-pole-delayed"][1]), 100)
+    assert_claims_hold(
+        result, BuiltLoop(cart_pole, result.K[0], **LOOPS["cart-pole-delayed"][1]), 100
+    )
 
 
 def test_everything_at_once():
     problem = load("pendulum-friction")
-    rig = {"period": 0.02, "delay": 0.03}
+    tables = {"period": 0.02, "delay": 0.03}
     result = rc.certify(
         problem.replace(
             dynamics={
                 "theta": "omega",
                 "omega": "(u + d - b*omega - 0.02*sign(omega) - m*g*l*sin(theta))/(m*l^2)",
             },
-            controller=problem.spec["controller"] | rig | {"noise": {"theta": 0.003}},
+            controller=problem.spec["controller"] | tables | {"noise": {"theta": 0.003}},
             disturbances={"d": [-0.1, 0.1]},
         ),
         tol=0.05,
     )
     assert result.P.shape == (4, 4)
-    rig |= {"limit": 2, "push": 0.1, "noise": np.array([0.003, 0]), "friction": 0.02}
-    assert_claims_hold(result, Rig(pendulum, result.K[0], **rig), 60)
+    tables |= {"limit": 2, "push": 0.1, "noise": np.array([0.003, 0]), "friction": 0.02}
+    assert_claims_hold(result, BuiltLoop(pendulum, result.K[0], **tables), 60)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,7 @@ def test_everything_at_once():
         ("cubic-swamped", "under the disturbances"),
     ],
 )
-def test_where_there_is_no_band_the_message_says_why(name, reason):
+def test_where_there_is_no_inner_level_the_message_says_why(name, reason):
     result = rc.certify(load(name))
     assert (result.status, result.proved_level, result.inner_level) == ("inconclusive", None, None)
     assert reason in result.message

@@ -112,7 +112,7 @@ def test_levels_known_in_closed_form(name, tmp_path):
     ],
     ids=["flow", "slow flow", "map", "on a face"],
 )
-def test_a_band_that_no_failing_state_ends(problem, inner):
+def test_an_inner_level_that_no_failing_state_ends(problem, inner):
     result = rc.certify(problem, tol=0.01)
     assert inner <= result.inner_level <= 1.02 * inner and result.proved_level >= 9
 

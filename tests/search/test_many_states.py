@@ -59,7 +59,7 @@ FAULTS = {
     "lower limit": ("x + clip(-2*x, -1, 3)", "-y", {}),
     "upper limit": ("x + min(-2*x, 1)", "-y", {}),
     "uncertain limit": ("x + max(-2*x, -a)", "-y", {"parameters": {"a": {"min": 1, "max": 9}}}),
-    "wall": ("-x", "-y", {"domain": {"y": [-5, 1]}}),
+    "constraint": ("-x", "-y", {"domain": {"y": [-5, 1]}}),
     "cancelled pole": ("-x + x*(y - 1)/(y - 1)/20", "-y", {}),
     "map": ("x/2 + x^2/2", "y/2", {"time": "discrete"}),
 }
@@ -107,7 +107,7 @@ def test_V_falls_at_sampled_states_of_a_proved_level(method, seed):
 
 @seeded
 @given(st.integers(0, 2**32))
-def test_no_hint_proves_a_slice_that_holds_a_failing_state(seed):
+def test_no_multipliers_prove_a_slice_that_holds_a_failing_state(seed):
     # x = 1.5 fails, since the input is held at -1.
     problem, rng = plane("x + clip(-2*x, -1, 1) + x*y^2", "-y", DISC), np.random.default_rng(seed)
     tests = SliceTests(Frame(problem.system, 2 * np.eye(2)), 4.0, 2, Balls)
