@@ -64,9 +64,17 @@ def test_sign_symmetries_are_found(name, flips):
 
 def test_the_quadratic_program_projects_onto_a_half_plane():
     # The point of x + y <= 1 that is nearest to (2, 1) is (1, 0), with the multiplier 1.
-    A, b = np.array([[1.0, 1], [-1, 0]]), np.array([1.0, 5])
-    x, dual = quadratic_program.solve(np.ones(2), np.array([-2.0, -1]), A, b, Budget())
-    assert [*x, *dual] == pytest.approx([1, 0, 1, 0], abs=1e-4)
+    A, b = np.array([[-1.0, 0], [1, 1]]), np.array([5.0, 1])
+    x, dual = quadratic_program.constrained(np.ones(2), np.array([-2.0, -1]), A, b, first=1)
+    assert [*x, *dual] == pytest.approx([1, 0, 0, 1], abs=1e-4)
+
+
+def test_a_penalty_counts_only_beyond_its_bound():
+    # x^2/2 - 3 x + max(x - 1, 0)^2/2 + max(-x, 0)^2/2 is least at x = 2.
+    x = quadratic_program.penalised(
+        np.eye(1), np.array([3.0]), np.array([[1.0, -1]]), np.array([-1.0, 0])
+    )
+    assert x == pytest.approx([2])
 
 
 def test_the_top_of_a_thin_ridge_is_reached():

@@ -12,7 +12,7 @@ from roa_cert.search.enlargement.candidate import Candidate, even_directions, le
 from roa_cert.search.enlargement.peaks import climb, stencil_size
 
 _SHARPNESS = 12  # of the box's faces
-_BEYOND = 0.03  # the weight of the volume beside the aim: flights leave the box, and need a goal
+_BEYOND = 0.03  # the weight of the volume beside the aim: motions leave the box, and need a target
 _CONTACTS, _TIGHTEST = 400, 500
 
 

@@ -3,18 +3,19 @@
 import numpy as np
 
 from roa_cert.core.arrays import Array
-from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement.aims import Volume
-from roa_cert.search.enlargement.candidate import Candidate, unit
+from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
 from roa_cert.search.enlargement.conditions import Conditions
+from roa_cert.search.enlargement.quadratic_program import constrained
 from roa_cert.search.enlargement.sampling import shrunk_to_fit, worst_sites
-from roa_cert.search.enlargement.step import propose
 
 _MAX_STEPS = 150
 _POOL = 2000
 _SAMPLES = 2500
 _FIRST_TOLERANCE = 0.03
 _WINDOW = 5
+_PENALTY = 300.0
+_ENDS = 400
 _LEAST_BOLDNESS = 1e-5  # with less, a step could no longer mend a failure
 
 
@@ -44,7 +45,7 @@ class Ascent:
             if spent >= 1:
                 break
             tolerance = max(least, min(tolerance, least * 10 ** (6 * (0.85 - spent))))
-            excess, length, is_taken = self._try_step(boldness, tolerance, budget)
+            excess, length, is_taken = self._try_step(boldness, tolerance)
             if excess < tolerance / 2:
                 boldness = min(boldness * min(2, 0.2 / (length + 1e-9)), 10)
             elif not is_taken:
@@ -75,26 +76,68 @@ class Ascent:
         self._remember(np.concatenate([unit(y), [s], q])[None])
         self.candidate = self._shrunk_to_fit(self.candidate) or self.candidate
 
-    def _try_step(
-        self, boldness: float, tolerance: float, budget: Budget
-    ) -> tuple[float, float, bool]:
+    def _try_step(self, boldness: float, tolerance: float) -> tuple[float, float, bool]:
         """Return the largest excess after a step, the step's length, and whether it was taken."""
-        conditions = self.conditions
-        self._keep_round()
-        sites = np.vstack([self._pool, conditions.draw(_SAMPLES, self._rng)])
-        step = propose(conditions, self._aim, self.candidate, sites, boldness, self._rng, budget)
-        trial = self.candidate.moved(step.change)
+        n, old = self.conditions.flow.n, self.candidate
+        self.candidate = old.rounded(0.1)
+        if self.candidate is not old:
+            self._pool[:, :n] = unit(self._pool[:, :n] @ np.linalg.inv(old.rounding).T)
+        change, length, binding = self._propose(boldness)
+        trial = self.candidate.moved(change)
         if not np.isfinite(trial.log_volume):
-            return np.inf, step.length, False
-        self._remember(step.binding)
-        self._remember(worst_sites(conditions, trial, step.binding, self._rng))
+            return np.inf, length, False
+        self._remember(binding)
+        self._remember(worst_sites(self.conditions, trial, binding, self._rng))
         before, after = self._worst(self.candidate), self._worst(trial)
         is_taken = after < max(tolerance, 0.9 * before)
         if is_taken:
             self.candidate = trial
         elif not before < 0.3:  # a failure came to light that is too deep to be linearised
             self.candidate = self._shrunk_to_fit(self.candidate) or self.candidate
-        return after, step.length, is_taken
+        return after, length, is_taken
+
+    def _propose(self, boldness: float) -> tuple[Array, float, Array]:
+        """Solve, for the change x of the coefficients and an e >= 0 that keeps it feasible,
+
+            maximise    gain . x - |x|^2 / (2 boldness) - penalty (e + e^2 / 2)
+            subject to  excess + gradient . x <= e   for each condition at each site,
+
+        where gain is the gradient of the aim's size, and |x| measures how far the edge moves. If
+        that size is a least radius, its change is one more unknown, which each contact bounds.
+        Return x, |x|, and the sites that hold the step back, the most costly first.
+        """
+        conditions, candidate, edge = self.conditions, self.candidate, self.candidate.edge
+        sites = np.vstack([self._pool, conditions.draw(_SAMPLES, self._rng)])
+        basis, size, stretch = candidate.basis, len(candidate.basis), candidate.stretch(edge)
+        some = slice(None, None, 1 if basis.n <= 2 else max(1, len(edge) // (600 + 8 * size)))
+        s = self._rng.uniform(0.05, 1.1, len(edge[some]))
+        inside = basis.values(edge[some] * s[:, None]) / s**2
+        # In a basis that is orthonormal on the region, monomials' ill-conditioning is gone.
+        metric = np.hstack([stretch[:, some], 0.1 * inside]).T / np.sqrt(len(s))
+        whiten = np.linalg.inv(np.linalg.qr(metric, mode="r"))
+
+        # Gradients are the costly part, so they are taken where some condition has the least room.
+        # Those crowd round a few peaks, so the latest failures and some random sites are added.
+        excess, ends = conditions.excess(candidate, sites), np.arange(-_ENDS, _ENDS) % len(sites)
+        tight = np.union1d(np.argsort(-excess, axis=0)[: 500 + 4 * size], ends)
+        sites, room = sites[tight], -excess[tight].T.ravel()
+        A = conditions.gradients(candidate, sites).T.reshape(size, len(room)).T @ whiten
+        distance = room / lengths(A)
+        near = np.flatnonzero(np.isfinite(distance) & (distance < 1))
+        near = near[np.argsort(distance[near])]
+        contacts, gaps = self._aim.contacts(candidate)
+        rows = [
+            np.r_[np.zeros(size), -1, 0],
+            np.c_[-candidate.stretch(contacts).T @ whiten, np.tile([0, 1], (len(gaps), 1))],
+            np.c_[A[near], np.tile([-1, 0], (len(near), 1))],
+        ]
+        cost = np.r_[-stretch @ self._aim.shares(candidate) @ whiten, _PENALTY, -min(len(gaps), 1)]
+        curvature = np.r_[np.full(size, 1 / boldness), _PENALTY, 0.1]
+        bounds, first = np.r_[0, gaps, room[near]], len(gaps) + 600 + 4 * size
+        x, dual = constrained(curvature, cost, np.vstack(rows), bounds, first)
+        x, dual = x[:size], dual[1 + len(gaps) :]
+        binding = near[np.argsort(-dual)[: np.sum(dual > 1e-4)]]
+        return whiten @ x, float(np.linalg.norm(x)), sites[binding % len(sites)]
 
     def _worst(self, candidate: Candidate) -> float:
         return float(self.conditions.excess(candidate, self._pool).max())
@@ -113,14 +156,6 @@ class Ascent:
         rows = np.ascontiguousarray(keys + 0.0).view(f"V{8 * keys.shape[1]}")  # quick to sort
         distinct = np.unique(rows.ravel(), return_index=True)[1]
         self._pool = sites[np.sort(distinct)[:_POOL]]
-
-    def _keep_round(self) -> None:
-        """Change coordinates when the region has drifted from the unit ball."""
-        rounding = self.candidate.rounding
-        n = len(rounding)
-        if np.abs(rounding - np.eye(n)).max() > 0.1:
-            self.candidate = self.candidate.in_frame(self.candidate.frame @ rounding)
-            self._pool[:, :n] = unit(self._pool[:, :n] @ np.linalg.inv(rounding).T)
 
     def _shrunk_to_fit(self, candidate: Candidate) -> Candidate | None:
         return shrunk_to_fit(self.conditions, candidate, self._pool, self._rng)

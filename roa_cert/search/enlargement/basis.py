@@ -1,6 +1,8 @@
 """The monomials that V is made of."""
 
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -25,42 +27,34 @@ class Basis:
             for word in combinations_with_replacement(range(self.n), length)
         ]
         place = {word: i for i, word in enumerate(words)}
-        steps = [(place[word[:-1]], word[-1], len(word)) for word in words[self.n :]]
-        self._steps = np.array(steps, dtype=np.uint32)
-        powers = np.array([np.bincount(word, minlength=self.n) for word in words])
-        is_kept = (powers.sum(axis=1) >= 2) & ~np.any(powers @ flips.T % 2, axis=1)
-        self._kept = np.flatnonzero(is_kept)
-        self.powers: Array = powers[is_kept]
+        self._steps = np.array([(place[w[:-1]], w[-1]) for w in words[self.n :]], dtype=np.uint32)
+        powers = np.array([np.bincount(word, minlength=self.n) for word in words[self.n :]])
+        self._kept = np.flatnonzero(~np.any(powers @ flips.T % 2, axis=1))
+        self.powers: Array = powers[self._kept]
         self.degrees: Array = self.powers.sum(axis=1)
 
     def __len__(self) -> int:
         return len(self.powers)
 
-    def values(self, y: Array) -> Array:
-        table = np.empty((self.n + len(self._steps), len(y)))
-        table[: self.n] = y.T
-        for row, (parent, variable, _) in enumerate(self._steps.tolist(), self.n):
-            np.multiply(table[parent], table[variable], out=table[row])
-        return table[self._kept]
+    def values(self, y: Array, velocity: Array | None = None) -> Array:
+        """Return the monomials, or their rates along `velocity`."""
+        return self.sums(np.arange(len(self)), 1.0, y, velocity)
 
-    def parts(self, coefficients: Array, y: Array, velocity: Array | None = None) -> Array:
-        """Return a polynomial's homogeneous parts, a row to a degree; or else their rates."""
-        points = np.empty((1 + (velocity is not None), self.n, len(y)))
-        points[0] = y.T
-        if velocity is not None:
-            points[1] = velocity.T
-        weights = np.zeros(len(self._steps))
-        weights[self._kept - self.n] = coefficients
+    def sums(self, rows: Array, weights: Array | float, y: Array, velocity: Array | None) -> Array:
+        """Add each weighted monomial, or its rate, to its row of a table."""
+        points = np.array([y.T] if velocity is None else [y.T, velocity.T], dtype=float, order="C")
+        places, factors = np.zeros(len(self._steps), dtype=np.uint32), np.zeros(len(self._steps))
+        places[self._kept], factors[self._kept] = rows, weights
         work = np.empty((len(points), self.n + len(self._steps), _WIDTH))
-        parts = np.zeros((self.degree + 1, len(y)))
-        sum_monomials(self._steps, weights, points, work, parts)
-        return parts
+        table = np.zeros((rows[-1] + 1, len(y)))
+        sum_monomials(self._steps, places, factors, points, work, table)
+        return table
 
-    def rates(self, y: Array, velocity: Array) -> Array:
-        """Differentiate each monomial along `velocity`."""
-        value, rate = np.empty((2, self.n + len(self._steps), len(y)))
-        value[: self.n], rate[: self.n] = y.T, velocity.T
-        for row, (parent, variable, _) in enumerate(self._steps.tolist(), self.n):
-            value[row] = value[parent] * value[variable]
-            rate[row] = rate[parent] * value[variable] + value[parent] * rate[variable]
-        return rate[self._kept]
+
+def quadratic_form(terms: Iterable[tuple[Any, Array]], n: int) -> Array:
+    """Return the matrix of the terms of degree 2. A term is a coefficient and its powers."""
+    P = np.zeros((n, n))
+    for coefficient, powers in terms:
+        if powers.sum() == 2:
+            P[tuple(np.repeat(np.arange(n), powers))] = coefficient
+    return (P + P.T) / 2

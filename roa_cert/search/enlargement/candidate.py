@@ -51,9 +51,9 @@ class Candidate:
         frame = np.linalg.cholesky(np.linalg.inv(P * _coupled(flips)))
         return Candidate(basis, frame, (basis.powers.max(axis=1) == 2).astype(float))
 
-    def along(self, u: Array) -> Array:
-        """Return V(r u) as polynomials in r: row d holds the coefficients of r^d."""
-        return self.basis.parts(self.coefficients, u)
+    def along(self, u: Array, velocity: Array | None = None) -> Array:
+        """Return V(r u) as polynomials in r: row d holds the part of degree d, or else its rate."""
+        return self.basis.sums(self.basis.degrees, self.coefficients, u, velocity)
 
     def radii(self, u: Array) -> Array:
         return first_crossing(self.along(u))
@@ -87,10 +87,19 @@ class Candidate:
         moments = self.basis.n * (self.edge.T * self.shares) @ self.edge
         return np.linalg.cholesky(moments * _coupled(self.basis.flips))
 
-    def stretch(self, edge: Array) -> Array:
-        """Differentiate the logarithm of each edge point's radius by the coefficients."""
-        slopes = radial_slope(self.along(edge), np.ones(len(edge)))
-        return np.asarray(-self.basis.values(edge) / slopes)
+    def rounded(self, slack: float = 0.0) -> Candidate:
+        """Change coordinates, if the region has drifted from the unit ball by more than `slack`."""
+        drift = np.abs(self.rounding - np.eye(self.basis.n)).max()
+        return self.in_frame(self.frame @ self.rounding) if drift > slack else self
+
+    def stretch(self, edge: Array, least_slope: float = -np.inf) -> Array:
+        """Differentiate the logarithm of each edge point's radius by the coefficients.
+
+        V = 1 on the edge, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
+        """
+        values = self.basis.values(edge)
+        slopes = (self.coefficients * self.basis.degrees) @ values
+        return np.asarray(-values / np.maximum(slopes, least_slope))
 
     def moved(self, change: Array) -> Candidate:
         return replace(self, coefficients=self.coefficients + change)
@@ -116,17 +125,10 @@ def _coupled(flips: Array) -> Array:
     return np.all(flips[:, :, None] == flips[:, None, :], axis=0)
 
 
-def horner(polynomials: Array, r: Array) -> Array:
-    total = np.zeros_like(r)
-    for row in polynomials[::-1]:
-        total *= r
-        total += row
-    return total
-
-
-def radial_slope(polynomials: Array, r: Array) -> Array:
-    """Return r dV/dr."""
-    return horner(polynomials * np.arange(len(polynomials))[:, None], r)
+def radial_slope(polynomials: Array, r: Array, times: int = 1) -> Array:
+    """Apply r d/dr so many times."""
+    weighted = polynomials * np.arange(len(polynomials))[:, None] ** times
+    return np.asarray(np.polynomial.polynomial.polyval(r, weighted, tensor=False))
 
 
 def first_crossing(polynomials: Array) -> Array:

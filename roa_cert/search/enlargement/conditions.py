@@ -7,7 +7,7 @@ under the parameters q. Each condition is a number that must not be positive the
   So the flow crosses each level set at about margin * angle, on which the proof's cost depends;
 - slope: V rises along each ray, to well beyond the edge. That keeps V positive, the region
   star-shaped, and any other part of {V <= 1} at a distance;
-- limits: the state is clear of the walls and the singularities, and within reach.
+- limits: the state is clear of its constraints and the singularities, and within reach.
 """
 
 from dataclasses import dataclass
@@ -52,11 +52,8 @@ class Conditions:
 
     def excess(self, candidate: Candidate, sites: Array) -> Array:
         """Evaluate the conditions, as an array of shape (sites, 3); inf where f is undefined."""
-        excess = np.empty((3, len(sites)))
-        for start in range(0, len(sites), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            excess[:, part] = self._excess(candidate, sites[part])
-        return np.fmin(excess, np.inf).T
+        parts = np.split(sites, range(_CHUNK, len(sites), _CHUNK))
+        return np.fmin(np.hstack([self._excess(candidate, part) for part in parts]), np.inf).T
 
     def _excess(self, candidate: Candidate, sites: Array) -> list[Array]:
         if not self.budget.left:
@@ -83,17 +80,12 @@ class Conditions:
         edge = first_crossing(polynomials)
         r = s * edge
         y, h = r[:, None] * u, 1e-5
-        # V = 1 on the edge, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
-        stretch = -basis.values(edge[:, None] * u) / radial_slope(polynomials, edge)
+        stretch = candidate.stretch(edge[:, None] * u)
         change, scale, motion = self._change(candidate, y, q)
         inner, inner_scale, _ = self._change(candidate, (1 - h) * y, q)
         outward = change - inner + self.margin * (scale - inner_scale)
-        if self.flow.discrete:
-            changes = basis.values(y + motion) - basis.values(y)
-        else:
-            changes = basis.rates(y, motion)
-        decrease = (changes + outward / h * stretch) / scale
-        bend = radial_slope(polynomials * np.arange(len(polynomials))[:, None], _BEYOND * r)
+        decrease = (self.flow.change(basis.values, y, motion) + outward / h * stretch) / scale
+        bend = radial_slope(polynomials, _BEYOND * r, times=2)
         slope = basis.degrees[:, None] * basis.values(_BEYOND * y) + bend * stretch
         nearer = self._trespass(candidate, y, q) - self._trespass(candidate, (1 - h) * y, q)
         rows = [decrease, -_SLOPE_WEIGHT * slope / s**2, nearer / h * stretch]
@@ -106,13 +98,9 @@ class Conditions:
 
     def _change(self, candidate: Candidate, y: Array, q: Array) -> tuple[Array, Array, Array]:
         """Return V's rate or its change in a step, the scale to judge that by, and y's motion."""
-        motion = (candidate.inverse_frame @ self.flow.motion(y @ candidate.frame.T, q).T).T
-        if self.flow.discrete:
-            parts = candidate.along(y + motion) - candidate.along(y)
-        else:
-            parts = candidate.basis.parts(candidate.coefficients, y, motion)
-        size = lengths(y)
-        return parts.sum(axis=0), self.angle * size * (lengths(motion) + self.rate * size), motion
+        motion, size = self.flow.motion_in(candidate, y, q), lengths(y)
+        change = self.flow.change(candidate.along, y, motion).sum(axis=0)
+        return change, self.angle * size * (lengths(motion) + self.rate * size), motion
 
     def _trespass(self, candidate: Candidate, y: Array, q: Array) -> Array:
         far = np.abs(candidate.frame / self.reach[:, None] @ y.T).max(axis=0) - 1

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.linalg import eigh
 
 from roa_cert.core.arrays import Array
+from roa_cert.search.enlargement.basis import quadratic_form
 from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
 from roa_cert.search.enlargement.conditions import Conditions
 
 ENDLESS = 1.8  # in a frame that makes the region round, no ray counts as longer
-_BAND = 1.2  # times the way to the edge: how far out the sites lie
+_FURTHEST = 1.2  # times the way to the edge: how far out the sites lie
 _BISECTIONS = 8
 
 
@@ -24,9 +25,8 @@ class SiteSampler:
     def radii(self, u: Array) -> Array:
         return np.fmin(self._candidate.radii(u), ENDLESS)
 
-    def motion(self, y: Array, q: Array) -> Array:
-        frame, inverse = self._candidate.frame, self._candidate.inverse_frame
-        return self._flow.motion(y @ frame.T, q) @ inverse.T
+    def _motion(self, y: Array, q: Array) -> Array:
+        return self._flow.motion_in(self._candidate, y, q)
 
     def sites(self, pool: Array, count: int, rounds: int) -> tuple[Array, Array, Array]:
         """Return the pool and new rows (z, q), their y, and their shares of the way to the edge."""
@@ -42,17 +42,13 @@ class SiteSampler:
         y[new] = self._climbed(y[new], q[new], rounds)
         depths = lengths(y) / self.radii(unit(y))
         q[depths < self._hole] = self._flow.nominal
-        is_kept = (depths < _BAND) & (depths > 1e-6)
+        is_kept = (depths < _FURTHEST) & (depths > 1e-6)
         return np.hstack([y @ candidate.frame.T, q])[is_kept], y[is_kept], depths[is_kept]
 
     def _growth(self, y: Array, q: Array) -> Array:
         """Return V'/V in the region, and -inf beyond it."""
-        candidate, motion = self._candidate, self.motion(y, q)
-        V = candidate.along(y).sum(axis=0)
-        if self._flow.discrete:
-            change = candidate.along(y + motion).sum(axis=0) - V
-        else:
-            change = candidate.basis.parts(candidate.coefficients, y, motion).sum(axis=0)
+        V = self._candidate.along(y).sum(axis=0)
+        change = self._flow.change(self._candidate.along, y, self._motion(y, q)).sum(axis=0)
         return np.where((V > 0) & (V < 1.02) & np.isfinite(change), change / V, -np.inf)
 
     def _climbed(self, y: Array, q: Array, rounds: int) -> Array:
@@ -68,7 +64,7 @@ class SiteSampler:
     def _drawn(self, count: int) -> Array:
         rng = self._rng
         u, is_deep = unit(rng.normal(size=(count, self._flow.n))), rng.random(count) < 0.3
-        depths = np.where(is_deep, 0.01 ** rng.random(count), _BAND * rng.random(count) ** 0.4)
+        depths = np.where(is_deep, 0.01 ** rng.random(count), _FURTHEST * rng.random(count) ** 0.4)
         return np.asarray(u * (depths * self.radii(u))[:, None])
 
     def _in_the_layer(self, count: int) -> Array:
@@ -76,25 +72,22 @@ class SiteSampler:
         start = self._drawn(2 * count)
         way = 0.4 * lengths(start)[:, None] * self._rng.normal(size=start.shape)
         q = np.tile(self._flow.nominal, (2 * count, 1))
-        first = self.motion(start, q)
-        jump = self.motion(start + way, q) - first
+        first = self._motion(start, q)
+        jump = self._motion(start + way, q) - first
         rows = np.argsort(-np.nan_to_num(lengths(jump) / np.sqrt(lengths(way))))[:count]
         start, way, first, jump = (part[rows] for part in (start, way, first, jump))
         wanted = np.sin(self._rng.uniform(0, np.pi / 2, count)) ** 2 * lengths(jump) ** 2
         for _ in range(_BISECTIONS):
             way = way / 2
-            reached = np.sum((self.motion(start + way, q[:count]) - first) * jump, axis=1)
+            reached = np.sum((self._motion(start + way, q[:count]) - first) * jump, axis=1)
             start = start + way * (reached < wanted)[:, None]
         return np.asarray(start + way / 2)
 
     def _slowest(self) -> Array:
         """Return points next to x*, about the directions in which V decays least there."""
         old, n = self._candidate, self._flow.n
-        P = np.zeros((n, n))
-        for coefficient, powers in zip(old.coefficients, old.basis.powers[old.basis.degrees == 2]):
-            P[tuple(np.repeat(np.arange(n), powers))] = coefficient
+        P = 2 * quadratic_form(zip(old.coefficients, old.basis.powers), n)
         A = old.inverse_frame @ self._flow.linearisations(self._flow.nominal[None])[0] @ old.frame
-        P = P + P.T
         shift = max(0.0, 0.01 - np.linalg.eigvalsh(P)[0])
         change = A.T @ P @ A - P if self._flow.discrete else A.T @ P + P @ A
         ways = unit(eigh(change, P + shift * np.eye(n))[1].T)

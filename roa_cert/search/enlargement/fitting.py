@@ -12,6 +12,7 @@ from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
 from roa_cert.search.enlargement.conditions import Conditions
 from roa_cert.search.enlargement.falsification import ENDLESS, SiteSampler
+from roa_cert.search.enlargement.quadratic_program import penalised
 
 # The decay, as a share of the slowest mode's rate, is the margin that the proof lives on. With more
 # states the proof needs more of it, and at a higher degree that costs little volume.
@@ -21,9 +22,10 @@ _BEYOND = 1.3  # times the way to the edge: V still rises there
 _RISE = 1.0  # the least V further out, over its multiple of the way to the edge
 _BOLDNESS = 3.0
 _CORNER = 3.6  # of the prover's root box. Another part of {V <= 1} in there would slow it down
+_LEAST_SLOPE = 0.3  # where V is flatter, its edge moves less than the slope predicts
 _LONG = 1.5  # a ray that is not lengthened further
 _SITES, _POOL, _RAYS = 800, 1500, 1200  # in four states; fewer in fewer
-_MAX_STEPS, _WINDOW, _CALM_STEPS, _NEWTON_STEPS = 150, 10, 40, 10
+_MAX_STEPS, _WINDOW, _CALM_STEPS = 150, 10, 40
 _LEAST_PROGRESS = 0.01  # of the size, over the window
 
 
@@ -73,22 +75,20 @@ class Fit:
         """
         if not self.conditions.budget.left:
             raise TimeoutError
-        self._keep_round()
-        old, basis, n = self.candidate, self.candidate.basis, self._flow.n
-        c, degrees = old.coefficients, basis.degrees[:, None]
+        self.candidate = old = self.candidate.rounded(0.05)
+        basis, c, degrees, n = old.basis, old.coefficients, old.basis.degrees[:, None], old.basis.n
         sampler = SiteSampler(self.conditions, old, self._rng)
         u = self._rays(int(_RAYS * self._effort))
         radii = sampler.radii(u)
-        edge = basis.values(u * radii[:, None])
+        unbounded = basis.values(ENDLESS * u[radii >= ENDLESS])
         far = self._rng.uniform(_BEYOND, np.maximum(_CORNER / radii, _BEYOND))
         sites, y, depths = sampler.sites(self._pool, int(_SITES * self._effort), 4 if pull else 24)
-        values, motion = basis.values(y), sampler.motion(y, sites[:, n:])
+        values, motion = basis.values(y), self._flow.motion_in(old, y, sites[:, n:])
         V = c @ values
         scale = np.maximum(V, 0.1 * depths**2)
         is_barred = self._is_barred(sites) | ~np.isfinite(motion).all(axis=1)
         motion[is_barred] = 0.0
-        rates = basis.values(y + motion) - values if self._flow.discrete else basis.rates(y, motion)
-        rates /= self.conditions.rate
+        rates = self._flow.change(basis.values, y, motion) / self.conditions.rate
         decay = self._decay * (1.0 if pull else 0.8)  # the last steps need room, to be short
         is_out = (V > 1) & (c @ rates + decay * V > 0)  # the others may come in as they are
         # Each condition is: coefficients @ column + constant <= 0.
@@ -97,16 +97,18 @@ class Fit:
             (-3 * degrees * values / scale, (0.45 * depths**2 + 0.6 * V) / scale),
             (-degrees * basis.values(u * _BEYOND * radii[:, None]), np.full(len(u), _RISE)),
             (-basis.values(u * (far * radii)[:, None]) / far, np.full(len(u), _RISE)),
-            (-3 * edge[:, radii >= ENDLESS], np.full(np.count_nonzero(radii >= ENDLESS), 3.0)),
+            (-3 * unbounded, np.full(unbounded.shape[1], 3.0)),
         ]
         conditions[0][0][:, is_barred] = -3 * values[:, is_barred]
         conditions[0][1][is_barred] = 3.2
         columns, constants = (np.hstack(parts) for parts in zip(*conditions))
-        moves = edge / np.maximum((c * basis.degrees) @ edge, 0.3)  # of the edge, per coefficient
+        moves = old.stretch(u * radii[:, None], _LEAST_SLOPE)
         inner = (values / scale)[:, :: max(len(y) // 1000, 1)]
         metric = moves @ moves.T / len(u) + 0.2 * inner @ inner.T / inner.shape[1]
         metric += 1e-10 * np.diag(np.diag(metric))
-        change = _newton(metric / boldness, pull * self._slope(), columns, c @ columns + constants)
+        shares = self._aim.shares(old) * (lengths(old.edge) < _LONG)
+        gain = pull * n * old.stretch(old.edge, _LEAST_SLOPE) @ shares  # in the logarithmic volume
+        change = penalised(metric / boldness, gain, columns, c @ columns + constants)
         change *= min(1.0, 0.5 / (np.abs(change @ values / scale).max() + 1e-300))
         # The sites to remember are those that the least change of V would make fail.
         own = columns[:, : 2 * len(y)]
@@ -117,23 +119,10 @@ class Fit:
         self.candidate = _tamed(old, change)
         return float((c @ columns + constants)[: len(y)].max())
 
-    def _slope(self) -> Array:
-        """Return about the derivative of the aim's logarithmic volume by the coefficients."""
-        old = self.candidate
-        shares = self._aim.shares(old) * (lengths(old.edge) < _LONG)
-        edge = old.basis.values(old.edge)
-        slopes = np.maximum((old.coefficients * old.basis.degrees) @ edge, 0.3)
-        return np.asarray(-old.basis.n * edge @ (shares / slopes))
-
     def _is_barred(self, sites: Array) -> Array:
         z, q = np.hsplit(sites, [self._flow.n])
         is_far = np.any(np.abs(z) > 100 * self.conditions.reach, axis=1)
         return np.asarray(is_far | ~np.all(self._flow.trespass(z, q) < 0, axis=1))
-
-    def _keep_round(self) -> None:
-        old = self.candidate
-        if np.abs(old.rounding - np.eye(old.basis.n)).max() > 0.05:
-            self.candidate = old.in_frame(old.frame @ old.rounding)
 
     def _rays(self, count: int) -> Array:
         """Return random directions, and those in which V rises least beyond the edge."""
@@ -150,21 +139,3 @@ def _tamed(old: Candidate, change: Array) -> Candidate:
         if np.all(lengths(new.edge) < _BEYOND * lengths(old.edge)):
             return new
     return old
-
-
-def _newton(metric: Array, slope: Array, columns: Array, excess: Array) -> Array:
-    """Minimise x' metric x / 2 - slope x + |max(excess + x columns, 0)|^2 / 2."""
-    x, shares = np.zeros(len(slope)), 0.6 ** np.arange(14)
-    for _ in range(_NEWTON_STEPS):
-        active, smooth = columns[:, excess > 0], metric @ x - slope
-        hessian, gradient = metric + active @ active.T, smooth + active @ excess[excess > 0]
-        units = np.diag(hessian) ** -0.5
-        scaled = hessian * units * units[:, None] + 1e-12 * np.eye(len(x))
-        step = -units * np.linalg.solve(scaled, units * gradient)
-        trials = excess + shares[:, None] * (step @ columns)
-        costs = 2 * shares * (smooth @ step) + shares**2 * (step @ metric @ step)
-        best = np.argmin(costs + (np.maximum(trials, 0) ** 2).sum(axis=1))
-        x, excess = x + shares[best] * step, trials[best]
-        if -gradient @ step < 1e-4:
-            break
-    return x

@@ -1,5 +1,6 @@
-"""The closed loop in floats, as the search sees it."""
+"""The closed loop in floats, apart from any V."""
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,7 @@ from roa_cert.core.expressions.calculus import jacobian
 from roa_cert.numerics.evaluate import at_nominal, evaluator, nominal_q
 from roa_cert.numerics.period_map import as_map
 from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.candidate import Candidate
 
 _MAX_GROUPS = 8  # of states, for every combination of them to be tried as a symmetry
 
@@ -30,32 +32,38 @@ class Flow:
         self.nominal = nominal_q(system)
         # Membership wraps angles, so volume beyond half a turn would be of no use.
         angles = [system.z[i] for i in problem.statement.turns]
-        invariant_faces = [
+        constraints = [
             *(-inequality for inequality in system.state_constraints),
             *(ex.PI + z * s for z in angles for s in (1, -1)),
         ]
         self._f = evaluator(system, system.f)
         self._A = evaluator(system, [e for row in jacobian(system.f, system.z) for e in row])
-        self._limits = evaluator(
-            system, [*invariant_faces, *(guard.value for guard in system.guards)]
-        )
+        self._limits = evaluator(system, [*constraints, *(guard.value for guard in system.guards)])
         self._at_origin = self._limits(at_nominal(system, np.zeros(self.n)))
-        # The prover can follow a wall closely, but f may be wild next to a singularity.
-        self._clearance = np.array([2e-3] * len(invariant_faces) + [1e-2] * len(system.guards))
+        # The prover can follow a state constraint closely, but f may be wild next to a singularity.
+        self._clearance = np.array([2e-3] * len(constraints) + [1e-2] * len(system.guards))
 
     def motion(self, z: Array, q: Array) -> Array:
         """Return z', or in discrete time the next z minus this one."""
         f = self._f(_joined(z, q))
         return f - z if self.discrete else f
 
+    def motion_in(self, candidate: Candidate, y: Array, q: Array) -> Array:
+        """Like `motion`, in the candidate's coordinates."""
+        return np.asarray((candidate.inverse_frame @ self.motion(y @ candidate.frame.T, q).T).T)
+
+    def change(self, function: Callable[..., Array], y: Array, motion: Array) -> Array:
+        """Return the rate of `Basis.values` or `Candidate.along`, or its change in one step."""
+        return function(y + motion) - function(y) if self.discrete else function(y, motion)
+
     def is_blurred(self, z: Array, q: Array) -> bool:
         """Whether the offsets are so small that rounding, as in x* + z, spoils the motion."""
-        f, noise = self._f.with_noise(np.hstack([z, q]))
+        f, noise = self._f.with_noise(_joined(z, q))
         size = np.abs(f) + np.abs(z) if self.discrete else np.abs(f)
         return bool(np.any(np.median(noise, axis=0) > 1e-6 * np.median(size, axis=0)))
 
     def trespass(self, z: Array, q: Array) -> Array:
-        """Return a column for each wall and guard: near -1 at z = 0, and positive too near it."""
+        """Give each constraint and guard a column: near -1 at z = 0, and positive next to it."""
         if not len(self._clearance):
             return np.empty((len(z), 0))
         return self._clearance - self._limits(_joined(z, q)) / self._at_origin

@@ -7,11 +7,13 @@ from roa_cert.core.arrays import Array
 
 
 @compiled
-def sum_monomials(steps: Array, weights: Array, points: Array, work: Array, out: Array) -> None:
-    """Add to out[d] the weighted monomials of degree d, or their rates if there are velocities.
+def sum_monomials(
+    steps: Array, rows: Array, weights: Array, points: Array, work: Array, out: Array
+) -> None:
+    """Add each weighted monomial to its row of `out`; or its rate, if there are velocities.
 
     `points` has a layer of states, and perhaps one of velocities. The first monomials are the
-    states; each further one has a row (an earlier monomial, a state, the degree) in `steps`.
+    states; each further one has a row (an earlier monomial, a state) in `steps`.
     """
     layers, n, width = points.shape[0], points.shape[1], work.shape[2]
     value, top = work[0], work[layers - 1]
@@ -24,7 +26,7 @@ def sum_monomials(steps: Array, weights: Array, points: Array, work: Array, out:
                 for j in range(count):
                     work[layer, i, j] = points[layer, i, np.uint64(start + j)]
         for k in range(steps.shape[0]):
-            row, a, b, degree, weight = n + k, steps[k, 0], steps[k, 1], steps[k, 2], weights[k]
+            row, a, b, place, weight = n + k, steps[k, 0], steps[k, 1], rows[k], weights[k]
             for j in range(count):
                 value[row, j] = value[a, j] * value[b, j]
             if layers > 1:
@@ -32,7 +34,7 @@ def sum_monomials(steps: Array, weights: Array, points: Array, work: Array, out:
                     top[row, j] = top[a, j] * value[b, j] + value[a, j] * top[b, j]
             if weight != 0:
                 for j in range(count):
-                    out[degree, np.uint64(start + j)] += weight * top[row, j]
+                    out[place, np.uint64(start + j)] += weight * top[row, j]
         start += count
 
 

@@ -1,46 +1,54 @@
-"""A dense interior-point solver for the search's steps.
-
-The rows are dense and far outnumber the unknowns. Normal equations by BLAS suit that shape;
-general sparse solvers do not.
-"""
+"""The quadratic programs of a step. Their rows are dense, and few of them are active."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import nnls
 
 from roa_cert.core.arrays import Array
-from roa_cert.numerics.budget import Budget
+
+_NEWTON_STEPS = 10
+_ROUNDS, _ADDED_ROWS, _TOLERANCE = 4, 400, 2e-4
 
 
-def solve(curvature: Array, cost: Array, A: Array, b: Array, budget: Budget) -> tuple[Array, Array]:
+def constrained(
+    curvature: Array, cost: Array, A: Array, b: Array, first: int
+) -> tuple[Array, Array]:
     """Minimise sum(curvature x^2)/2 + cost . x with A x <= b; return x and the multipliers.
 
-    Mehrotra's predictor and corrector. On a breakdown or when the time is up, the last iterate is
-    returned: the caller judges a step by trying it.
+    It is a problem of least distance, whose dual is one of non-negative least squares (Lawson and
+    Hanson, 1974, chapter 23). The `first` rows are posed, and then those that x breaks. On a
+    breakdown the last x is returned: the caller judges a step by trying it.
     """
-    x = np.zeros(len(cost))
-    slack = np.maximum(b, 0) + 0.1
-    dual = 0.1 / slack
-    for _ in range(40):
-        unbalanced, excess = curvature * x + cost + A.T @ dual, A @ x + slack - b
-        gap = slack @ dual
-        if max(gap, np.abs(excess).max(), np.abs(unbalanced).max()) < 1e-5:
-            break
-        if not budget.left:
-            break
-        weighted = A * np.sqrt(dual / slack)[:, None]
+    x, dual, rows, free = 0 * cost, 0 * b, np.arange(len(b))[:first], -cost / curvature
+    for _ in range(_ROUNDS):
+        scaled, excess = A[rows] / np.sqrt(curvature), A[rows] @ free - b[rows]
+        sizes = np.linalg.norm(scaled, axis=1)
+        distance = max((excess / sizes).max(), 1e-9)
         try:
-            factor = cho_factor(weighted.T @ weighted + np.diag(curvature))
-        except ValueError:  # numpy's LinAlgError is one
+            weights, residual = nnls(np.c_[scaled, excess / distance].T / sizes, np.r_[0 * cost, 1])
+        except (ValueError, RuntimeError):
             break
-        target = np.zeros(len(b))
-        for is_predictor in (True, False):
-            pull = (target + dual * excess) / slack - dual
-            dx = cho_solve(factor, -unbalanced - A.T @ pull, check_finite=False)
-            dslack = -excess - A @ dx
-            ddual = (target - dual * dslack) / slack - dual
-            length = 1 / max(1, -(dslack / slack).min() / 0.99, -(ddual / dual).min() / 0.99)
-            if is_predictor:
-                reached = (slack + length * dslack) @ (dual + length * ddual)
-                target = (reached / gap) ** 3 * gap / len(b) - length * dslack * ddual
-        x, slack, dual = x + length * dx, slack + length * dslack, dual + length * ddual
+        dual[rows] = distance * weights / (sizes * residual**2)
+        x = free - dual @ A / curvature
+        over = A @ x - b
+        if over.max() < _TOLERANCE:
+            break
+        rows = np.union1d(rows, np.argsort(-over)[:_ADDED_ROWS])
     return x, dual
+
+
+def penalised(metric: Array, slope: Array, columns: Array, excess: Array) -> Array:
+    """Minimise x' metric x / 2 - slope x + |max(excess + x columns, 0)|^2 / 2 (Newton)."""
+    x, shares = np.zeros(len(slope)), 0.6 ** np.arange(14)
+    for _ in range(_NEWTON_STEPS):
+        active, smooth = columns[:, excess > 0], metric @ x - slope
+        hessian, gradient = metric + active @ active.T, smooth + active @ excess[excess > 0]
+        units = np.diag(hessian) ** -0.5
+        scaled = hessian * units * units[:, None] + 1e-12 * np.eye(len(x))
+        step = -units * np.linalg.solve(scaled, units * gradient)
+        trials = excess + shares[:, None] * (step @ columns)
+        costs = 2 * shares * (smooth @ step) + shares**2 * (step @ metric @ step)
+        best = np.argmin(costs + (np.maximum(trials, 0) ** 2).sum(axis=1))
+        x, excess = x + shares[best] * step, trials[best]
+        if -gradient @ step < 1e-4:
+            break
+    return x

@@ -11,6 +11,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.basis import quadratic_form
 from roa_cert.search.enlargement.candidate import Candidate
 
 _MAX_CANCELLATION = 1e5
@@ -22,11 +23,7 @@ def lyapunov_table(problem: Problem, candidate: Candidate, margin: float) -> dic
     shear = np.eye(n)
     terms, cancellation = _terms(candidate, shear, precision)
     if candidate.basis.degree == 2:
-        P = [[0.0] * n for _ in range(n)]
-        for coefficient, powers in terms:
-            i, j = np.repeat(np.arange(n), powers)
-            P[i][j] = P[j][i] = float(coefficient / (1 if i == j else 2))
-        return {"P": P}
+        return {"P": quadratic_form(terms, n).tolist()}
     if cancellation > _MAX_CANCELLATION:
         # A thin, slanted region: in plain monomials, floats could not evaluate this V.
         shear = _shear(candidate.frame)

@@ -77,19 +77,22 @@ class SquaresAscent:
     ) -> None:
         self._flow, self._rate, self._aim = conditions.flow, conditions.rate, aim
         self._flips = np.zeros((1, system.n), dtype=int)
-        self.candidate = Candidate.ellipsoid(_matrix_of(candidate), self._flips)
+        T = candidate.frame @ candidate.rounding
+        self.candidate = Candidate.ellipsoid(np.linalg.inv(T @ T.T), self._flips)
         self._extra = 2 * max(int(_degree_of(system)) // 2, 1)  # the degree of s
         self._s: Candidate | None = None
 
     def grow(self, degree: int, budget: Budget) -> Iterator[Candidate]:
         """Yield ever better candidates that can be proved, the last in time for its proof."""
-        if self._s is None and not self._begin(budget):
+        self._s = self._s or self._first_multiplier(budget)
+        if self._s is None:
             return
         self.candidate = self.candidate.with_degree(degree)
         trust, due, longest, count = _FIRST_TRUST, _FIRST_PROOF, 0.0, 0
         while trust > _LEAST_TRUST and budget.left > 4 * longest:
             started, before = budget.spent, self._aim.size(self.candidate)
-            self._keep_round()
+            self.candidate = self.candidate.rounded()
+            self._s = self._s.in_frame(self.candidate.frame)
             if found := self._step(trust, budget):
                 self.candidate, self._s = found
             gain = self._aim.size(self.candidate) - before
@@ -105,7 +108,7 @@ class SquaresAscent:
         if found := self._step(0.0, budget):
             yield found[0]
 
-    def _begin(self, budget: Budget) -> bool:
+    def _first_multiplier(self, budget: Budget) -> Candidate | None:
         """Find a first s, for the ellipsoid or a smaller one."""
         for shrink in 1.1**2.0 ** np.arange(6):
             basis = Basis(self._extra, self._flips)
@@ -119,16 +122,15 @@ class SquaresAscent:
             cost = np.r_[np.zeros(len(basis)), -1]
             x = interior.solve([falls, positive], cost, 1e-3, budget)
             if x is not None and x[-1] > 2 * _MARGIN:
-                self._s = Candidate(basis, self.candidate.frame, x[:-1])
-                return True
+                return Candidate(basis, self.candidate.frame, x[:-1])
             self.candidate = replace(self.candidate, frame=self.candidate.frame / shrink)
-        return False
+        return None
 
     def _tables(self, y: Array) -> tuple[Array, Array]:
         """Return V's monomials, and their rates in units of the slowest mode's."""
         V = self.candidate
-        motion = self._flow.motion(y @ V.frame.T, y[:, :0]) @ V.inverse_frame.T / self._rate
-        return V.basis.values(y).T, V.basis.rates(y, motion).T
+        motion = self._flow.motion_in(V, y, y[:, :0]) / self._rate
+        return V.basis.values(y).T, V.basis.values(y, motion).T
 
     def _step(self, trust: float, budget: Budget) -> tuple[Candidate, Candidate] | None:
         """The unknowns are V's coefficients, `top`, and the change of s over `trust`."""
@@ -170,16 +172,6 @@ class SquaresAscent:
         if x is None or not np.isfinite((V := replace(V, coefficients=x[:size])).log_volume):
             return None
         return V, s.moved(trust * x[size + 1 :]) if trust else s
-
-    def _keep_round(self) -> None:
-        assert self._s is not None
-        frame = self.candidate.frame @ self.candidate.rounding
-        self.candidate, self._s = self.candidate.in_frame(frame), self._s.in_frame(frame)
-
-
-def _matrix_of(ellipsoid: Candidate) -> Array:
-    T = ellipsoid.frame @ ellipsoid.rounding
-    return np.linalg.inv(T @ T.T)
 
 
 def proved(problem: Problem, candidate: Candidate, budget: Budget) -> Result:

@@ -1,6 +1,5 @@
 """The ellipsoid that the search starts from, and a margin that it can keep."""
 
-import warnings
 from dataclasses import replace
 from itertools import dropwhile, takewhile
 from typing import NamedTuple
@@ -14,10 +13,13 @@ from roa_cert.numerics import linear
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.reading.problem import Problem
+from roa_cert.search.enlargement.basis import Basis, quadratic_form
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.conditions import DECREASE, Conditions
 from roa_cert.search.enlargement.flow import Flow
 from roa_cert.search.enlargement.sampling import worst_sites
+from roa_cert.search.level.sos import interior
+from roa_cert.search.level.sos.program import grid
 
 _MARGIN = 3e-3
 _AMPLE_ANGLE = 0.1
@@ -56,7 +58,7 @@ def find_start(
     generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
     starts = [start for P in (given, generic) if (start := _sized(bare, P, rng))]
     if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
-        common = _common_lyapunov(slopes, generic, flow.discrete, budget.left / 3)
+        common = _common_lyapunov(slopes, generic, flow.discrete, budget.share(1 / 3))
         starts += filter(None, [_sized(bare, common, rng)])
     return max(
         starts,
@@ -90,7 +92,7 @@ def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None
         z = scale * sites[:, : flow.n] @ shape.frame.T
         return flow.is_blurred(z, sites[:, flow.n + 1 :]) or fails(scale)
 
-    # From small to large, since V may decrease again beyond a band where it does not.
+    # From small to large, since V may decrease again beyond a ring where it does not.
     has_hole = bare.nearest > 1e-2  # then only a narrow range of scales may hold
     scales = _FINE_SCALES if has_hole else _SCALES
     held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, scales)))
@@ -121,7 +123,7 @@ def _balanced_lyapunov(A: Array, discrete: bool) -> Array:
     return linear.lyapunov(A * units / units[:, None], discrete) / np.outer(units, units)
 
 
-def _common_lyapunov(slopes: Array, nominal: Array, discrete: bool, seconds: float) -> Array:
+def _common_lyapunov(slopes: Array, nominal: Array, discrete: bool, budget: Budget) -> Array:
     """Look for one P that suits every linearisation; return `nominal` if the solver fails.
 
     In coordinates that make the nominal P the identity,
@@ -130,26 +132,22 @@ def _common_lyapunov(slopes: Array, nominal: Array, discrete: bool, seconds: flo
 
     Only as many of the A as fit in the size limit are posed, the worst for the nominal P first.
     """
-    import cvxpy as cp
-
     n = len(nominal)
-    identity = np.eye(n)
     count = _SDP_ENTRIES // (n * (n + 1) // 2) ** 2
     if not count or not np.all(np.isfinite(nominal)) or np.linalg.eigvalsh(nominal)[0] <= 0:
         return nominal
     root = np.linalg.cholesky(nominal).T
     slopes = root @ slopes @ np.linalg.inv(root)
-    changes = slopes.mT @ slopes - identity if discrete else slopes.mT + slopes
+    changes = slopes.mT @ slopes - np.eye(n) if discrete else slopes.mT + slopes
     worst = np.argsort(-np.linalg.eigvalsh(changes)[:, -1])[: min(count, 100)]
-    P, t = cp.Variable((n, n), PSD=True), cp.Variable()
-    size = np.abs(changes).max()
-    constraints = [identity >> P] + [
-        (A.T @ P @ A - P if discrete else A.T @ P + P @ A) / size << -t * identity
-        for A in slopes[worst]
+    points, basis = grid(n, 1, 1), Basis(2, np.zeros((1, n), dtype=int))
+    y, V, size = points.y, basis.values(points.y).T, np.abs(changes).max()
+    identities = [
+        points.identity(0, np.c_[V, 0 * points.sizes]),
+        points.identity(points.sizes, np.c_[-V, 0 * points.sizes]),
     ]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            cp.Problem(cp.Maximize(t), constraints).solve(cp.CLARABEL, time_limit=seconds)
-    except cp.SolverError:
-        return nominal
-    return nominal if P.value is None else root.T @ P.value @ root
+    for A in slopes[worst]:
+        change = basis.values(y @ A.T).T - V if discrete else basis.values(y, y @ A.T).T
+        identities.append(points.identity(0, -np.c_[change / size, points.sizes]))
+    x = interior.solve(identities, -np.eye(len(basis) + 1)[-1], 1e-6, budget)
+    return nominal if x is None else root.T @ quadratic_form(zip(x, basis.powers), n) @ root
