@@ -121,10 +121,10 @@ def _shadow(scene: Scene, z: Array, pair: list[int]) -> Array:
 
 def _paths(scene: Scene, starts: Array) -> list[Array]:
     """Return the offsets along each trajectory, until it arrives or escapes."""
-    paths = []
+    paths, sizes = [], np.abs(np.vstack([scene.box, scene.main_box])).max(axis=0)
     for start, rows in zip(starts, scene.trajectories(starts)):
         z = rows[:, 1 : 1 + scene.n]
-        distance = np.abs(z / np.maximum(np.abs(scene.box).max(axis=0), np.abs(start))).max(axis=1)
+        distance = np.abs(z / np.maximum(sizes, np.abs(start))).max(axis=1)
         count = np.logical_and.accumulate((distance > _ARRIVED) & (distance < _ESCAPED)).sum() + 1
         paths.append(z[:count][distance[:count] < 1e3 * _ESCAPED])
     return paths

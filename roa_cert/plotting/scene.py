@@ -136,7 +136,7 @@ class Scene:
         """Return rows of the time and the simulator's variables for each start, until it ends."""
         if not len(z):
             return []
-        problem, box = self._reach_avoid, self.box if self.kind == "level" else self.window_box
+        problem, box = self._reach_avoid, self.main_box
         sizes = np.maximum(np.abs(np.vstack([box, z])).max(axis=0), 1e-3 * np.abs(z).max())
         advice = advice_for(problem.loop, np.where(sizes > 1e-90, sizes, 1.0))
         seen: list[Array] = []
@@ -161,6 +161,11 @@ class Scene:
     @cached_property
     def window_box(self) -> Array:
         return np.asarray(self.window.mid + np.outer([-1, 1], self.window.half))
+
+    @property
+    def main_box(self) -> Array:
+        """What the picture is about: the region's box, or with cells the window."""
+        return self.box if self.kind == "level" else self.window_box
 
     @property
     def is_window_start(self) -> bool:

@@ -31,7 +31,7 @@ class Locator:
 
     Attributes
     ----------
-    loop : Loop
+    feedback : Feedback
     design : Design
     spellings : list of Spelling
     """
