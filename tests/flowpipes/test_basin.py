@@ -49,8 +49,8 @@ def test_cells_fill_a_basin_that_is_known(hahn):
 
 def test_the_cells_do_not_depend_on_the_threads():
     one, two = (paved(HAHN, 12, threads).reach.paving for threads in (1, 2))
-    assert len(one.steps) and np.array_equal(one.codes, two.codes)
-    assert np.array_equal(one.steps, two.steps)
+    assert len(one.durations) and np.array_equal(one.codes, two.codes)
+    assert np.array_equal(one.durations, two.durations) and np.array_equal(one.ranks, two.ranks)
 
 
 def test_a_cell_counts_only_if_it_converges_for_every_parameter():

@@ -124,7 +124,7 @@ def test_starts_beyond_the_level_are_enclosed_with_a_delay_between_two_samples(t
         ["x"], ["u"], inputs=["u"], controller=late, domain={"x": [-1, 9]}, start={"x": [3, 3.01]}
     )
     result = rc.verify(problem, time_limit=40)
-    assert (result.status, "input in the delay buffer" in result.message) == ("certified", True)
+    assert result.status == "certified" and "start has the equilibrium's input" in result.message
     assert result.arrival_time >= 0.1 + 2  # it waits for the first input, and falls at 1 to x = 1
     result.save(tmp_path / "proof.json")
     verdict = rc.check(tmp_path / "proof.json")

@@ -185,6 +185,7 @@ def test_lasalle_is_not_used_on_a_loop_that_varies_in_time(tmp_path):
     def vary(content):
         content["problem"]["disturbances"] = {"d": ["-0.1", "0.1"]}
         del content["problem"]["parameters"]
+        level_lemma(content)["evidence"]["ranges"] = [["disturbance", "d"]]
 
     assert "varies in time" in edited(result, tmp_path, vary).message
 
