@@ -30,7 +30,7 @@ def row(path: Path) -> str:
 
 
 def main(names: list[str]) -> None:
-    print("| file | states | status | arrival time | flights | proof, s | `check --fast`, s | kB |")
+    print("| file | states | status | arrival | flowpipes | proof, s | `check --fast`, s | kB |")
     print("|---" * 8 + "|")
     for path in [FOLDER / f"{name}.toml" for name in names] or sorted(FOLDER.glob("*.toml")):
         print(f"| {row(path)} |", flush=True)

@@ -1,4 +1,4 @@
-"""The graph's functions on jets. Each is a line or a Taylor polynomial, and a bound on the rest."""
+"""The graph's functions on tube models: a line or a Taylor polynomial, and a bound on the rest."""
 
 import math
 from functools import cache, reduce
@@ -61,11 +61,11 @@ def _series(op: str, known: dict[Expr, Balls]) -> list[Balls]:
 
 def along_line(tube: Tube, a: TubeModel, slope: Array, rest: Balls) -> TubeModel:
     """Enclose slope * a + rest, where `rest` may be any point of its ball at any time."""
-    return mix(tube, number(slope)[None], [a]).plus(rest.centres(), a.blamed(rest.rad))
+    return mix(tube, number(slope)[None], [a]).plus(rest.centres(), a.attributed(rest.rad))
 
 
 class Functions:
-    """The smooth functions of one jet, which share their work, as a sine and a cosine can."""
+    """The smooth functions of one model, which share their work, as a sine and a cosine can."""
 
     def __init__(self, tube: Tube, a: TubeModel) -> None:
         self._tube, self._a = tube, a
@@ -127,7 +127,7 @@ def maximum(tube: Tube, a: TubeModel, b: TubeModel) -> TubeModel:
     is_plain = (high <= 0.0) | (low >= 0.0)
     half = np.where(is_plain, 0.0, bound((np.maximum(np.maximum(*ends), 0.0), 0.5)))
     weights = Balls.stack([share[None], other[None]])
-    return mix(tube, weights, [a, b]).plus(number(half), gap.blamed(half))
+    return mix(tube, weights, [a, b]).plus(number(half), gap.attributed(half))
 
 
 def sign(tube: Tube, a: TubeModel) -> TubeModel:
@@ -147,7 +147,7 @@ def wrapped(tube: Tube, a: TubeModel) -> TubeModel:
 
 
 def or_else(tube: Tube, model: TubeModel, values: Balls) -> TubeModel:
-    """Fall back on `values`, which hold the function too, where `jet` is no better."""
+    """Fall back on `values`, which hold the function too, where `model` is no better."""
     flat = tube.constant(values.centres())
     slopes = number(np.zeros((len(model.names), len(model.reach), 1)))
     error = np.stack([values.rad, values.rad, 0.0 * values.rad])

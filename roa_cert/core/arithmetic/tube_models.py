@@ -1,11 +1,11 @@
-"""Jets: enclosures of a function on a tube, which keep its slopes and its course in time.
+"""Taylor models on a tube: of first order in the offsets, and of third order in time.
 
-A tube is the states path(t) + d, for t in [-1, 1] and d in a set of offsets. A jet encloses e if
+A tube is the states path(t) + d, for t in [-1, 1] and d in a set of offsets. A model encloses e if
 
     |e - p(t) - sum over its names i of (a_i + b_i t) d_i|  <=  error   on the whole tube,
 
 for some fixed coefficients in its balls. A name beyond the states stands for a symbol: any number
-in [-1, 1], which may differ from point to point but is the same in every jet. Symbols let errors
+in [-1, 1], which may differ from point to point but is the same in every model. Symbols let errors
 cancel, as in affine arithmetic. A set at one instant is a tube whose p has degree 0, with no b.
 """
 
@@ -80,8 +80,8 @@ class TubeModel:
         poly = Balls.stack([self.poly[:1] + value, self.poly[1:]])
         return replace(self, poly=poly, error=added(self.error, error))
 
-    def blamed(self, error: Array) -> Array:
-        """Share an error out between the tube's size and its length, as they move this jet."""
+    def attributed(self, error: Array) -> Array:
+        """Share an error out between the tube's size and its length, as they move this model."""
         share = self.travel / (self.travel + self.width)
         return np.stack([error, error * (1.0 - share), error * share])
 
@@ -168,7 +168,7 @@ def convolve(a: Balls, b: Balls) -> tuple[Balls, Array]:
 
 
 def stretched(poly: Balls, *pairs: tuple[Balls, TubeModel], size: Array, time: Array) -> TubeModel:
-    """Enclose poly + the sum of factor(t) (jet - its own p), with two more errors."""
+    """Enclose poly + the sum of factor(t) (model - its own p), with two more errors."""
     names = tuple(sorted({name for _, model in pairs for name in model.names}))
     orders, factors, slopes, targets = len(pairs[0][1].reach), [], [], []
     reach: list[list[tuple[Any, Any]]] = [[] for _ in range(orders)]
@@ -203,7 +203,7 @@ def multiply(a: TubeModel, b: TubeModel) -> TubeModel:
 
 
 def choose(is_first: Array, first: TubeModel, second: TubeModel) -> TubeModel:
-    """Choose tube by tube, between jets with the same names."""
+    """Choose tube by tube, between models with the same names."""
     poly = Balls.where(is_first, first.poly, second.poly)
     slopes = Balls.where(is_first, first.slopes, second.slopes)
     reach = np.where(is_first, first.reach, second.reach)

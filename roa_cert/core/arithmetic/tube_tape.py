@@ -27,7 +27,7 @@ _ROUGH = ("max", "sign", "tanh")  # their errors can be as large as their slopes
 def enclose_on(
     tube: Tube, roots: Sequence[Expr], states: Sequence[Expr], signals: Sequence[Expr] = ()
 ) -> list[TubeModel]:
-    """Return the roots' jets. A signal is any number in [-1, 1], chosen anew at each point."""
+    """Return the roots' models. A signal is any number in [-1, 1], chosen anew at each point."""
     order = [e for e in ex.in_order(roots) if e.variables and e.op != "var"]
     uses = Counter([*roots, *(arg for e in order for arg in _arguments(e))])
     walk = _Walk(tube, states, signals)
@@ -54,7 +54,7 @@ class _Walk:
         for name, e in enumerate(signals, len(states)):
             self._models[e] = replace(tube.symbol(name, np.ones(1)), error=advice)
         self._names = len(self._models)
-        self._holders = Counter(range(self._names))  # how many jets in use have each name
+        self._holders = Counter(range(self._names))  # how many models in use have each name
         self._functions: dict[Expr, Functions] = {}
         self._products: dict[tuple[tuple[Expr, int], ...], TubeModel] = {}
 
@@ -66,7 +66,7 @@ class _Walk:
             self._holders.subtract(self._models[e].names)
 
     def keep(self, e: Expr, model: TubeModel, has_symbol: bool) -> None:
-        """A symbol that no other jet holds can cancel no more, so it joins the error."""
+        """A symbol that no other model holds can cancel no more, so it joins the error."""
         tube = self._tube
         if private := {name for name in model.names if not self._holders[name]}:
             model = without(model, private)

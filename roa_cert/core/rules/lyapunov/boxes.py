@@ -57,15 +57,15 @@ class BoxTests:
     def heights(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
         """Return a lower bound on V, about its value at the centre, and about its spread.
 
-        The bound is infinite on a box that lies beyond a fence.
+        The bound is infinite on a box that lies beyond an invariant face.
         """
         return self._heights(centre.T, half.T)
 
     def _bound_V(self, centre: Array, half: Array) -> tuple[Array, Array, Array]:
         V = self._V(centre, half)[0]
         low = forms.lower_bound(V)
-        for invariant_face in self._invariant_faces(centre, half):
-            low = np.where(is_positive(invariant_face, self._margin), np.inf, low)
+        for face in self._invariant_faces(centre, half):
+            low = np.where(is_positive(face, self._margin), np.inf, low)
         return low, V.centre.upper()[0], V.spread()[0]
 
     def blur(self, half: Array, at_origin: Array) -> Array:
@@ -92,7 +92,7 @@ class BoxTests:
     ) -> Array:
         """Whether V decreases on each asked box's part of V <= level, but for x* itself.
 
-        A hint is a column (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative.
+        The multipliers are columns (k, mu_1..mu_m, s_1..s_m) of numbers that are not negative.
         """
         m, proved = len(multipliers) // 2, np.zeros(len(asked), dtype=bool)
         usable = asked & np.all(multipliers >= 0, axis=0) & np.all(multipliers[m + 1 :] > 0, axis=0)
@@ -109,7 +109,7 @@ def _cleared(system: System) -> Expr:
     Its terms then cancel before they are bounded. The guards keep that denominator off zero, so
     it has one sign on the region, and the product has the sign of V'.
     """
-    if system.is_sampled:  # `band` adds the change over a period
+    if system.is_sampled:  # `perturbed` adds the change over a period
         return ex.linear((-1, e**2) for e in system.squares)
     numerators, below = over_common_denominator(system.f)
     if system.discrete or system.squares or system.V_has_pieces or len(below) != 1:

@@ -5,9 +5,9 @@ continuous on it, and V strictly decreases on K but for x*, then K is invariant 
 converges to x*; so V > 0 there too. (In discrete time f(K) is connected, holds x* and lies in
 {V <= c}, so it lies in K.) The leaves of the tree show this box by box. For a quadratic V, K is
 an ellipsoid inside the root box. For any other V, K cannot leave the leaves that are proved,
-because they touch only each other and leaves on which V > c. With fences, read
-{V <= c} as its part behind them, which no motion leaves. `band` has the theorem for a loop that
-is not ideal.
+because they touch only each other and leaves on which V > c. With invariant faces, read
+{V <= c} as its part behind them, which no motion leaves. `perturbed` has the theorem for a loop
+that is not ideal.
 """
 
 import math

@@ -1,9 +1,9 @@
 """Shows that states of the claim lie just beyond an edge that a witness only touches.
 
 Theorem. Let e and the constraints g be 0 at a point, and let g have an invertible Jacobian in some
-states that lie on no fence. Then they follow any other state along g = 0 (the implicit function
-theorem). If e has a slope along that curve, it is positive on one side of the point. That side
-counts unless it lies beyond a fence, where nothing is claimed.
+states that lie on no invariant face. Then they follow any other state along g = 0 (the implicit
+function theorem). If e has a slope along that curve, it is positive on one side of the point. That
+side counts unless it lies beyond an invariant face, where nothing is claimed.
 """
 
 from collections.abc import Mapping

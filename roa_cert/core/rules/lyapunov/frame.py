@@ -55,10 +55,10 @@ class Frame:
 
 
 def nearest_half_space(system: System) -> tuple[float, list[Expr]]:
-    """For a positive definite quadratic V, give the level and offset that first meet a flat wall.
+    """For a positive definite quadratic V, give the level and offset that first meet a plane.
 
     The ellipsoid reaches a'z = sqrt(c a'P^-1 a), in the direction P^-1 a. That is solved exactly
-    only for the walls that enclosures cannot rule out. With no wall the level is infinite.
+    only for the half-spaces that enclosures cannot rule out. With none the level is infinite.
     """
     assert system.P is not None
     nearest: tuple[float, list[Expr]] = math.inf, []
@@ -91,7 +91,7 @@ def nearest_half_space(system: System) -> tuple[float, list[Expr]]:
 
 
 def require_setting(system: System, level: float) -> None:
-    """Check what does not depend on the evidence: V's shape at 0, and an ellipsoid's walls."""
+    """Check what does not depend on the evidence: V's shape at 0, and the half-spaces."""
     if not level > 0:
         raise NotProved("the level is not positive")
     if not system.V_vanishes:

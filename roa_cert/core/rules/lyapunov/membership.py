@@ -55,7 +55,7 @@ def behind_faces(
     turns: Array | None = None,
     state_constraints: Sequence[Expr] | None = None,
 ) -> Array:
-    """Tell which offsets are behind the fences, or other bounds on the states.
+    """Tell which offsets are behind the invariant faces, or other bounds on the states.
 
     A state that is not turned may lie on a face.
     """
@@ -71,7 +71,7 @@ def behind_faces(
 
 
 def cut_at_invariant_faces(system: System, low: Array, high: Array) -> tuple[Array, Array]:
-    """Take what lies beyond the fences off a box of states."""
+    """Take what lies beyond the invariant faces off a box of states."""
     low, high = low.copy(), high.copy()
     for i, side, _, state in faces(system, system.invariant_faces):
         if side > 0:

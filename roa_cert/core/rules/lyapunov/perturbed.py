@@ -1,4 +1,4 @@
-"""The box rule for a loop as it is built: pushed, noisy, switching or sampled.
+"""The box rule for a perturbed loop: disturbed, noisy, switching or sampled.
 
 Theorem. Let D be V', or the change of V over a step or a period. Let H be V itself in the first
 case, and its next value in the others. Suppose that on K, as in `cover`, D < 0 wherever H >= inner,
@@ -8,7 +8,7 @@ finite time. With inner = 0, D < 0 is needed but at x*, and all of K converges.
 
 A sign is a signal that is fixed on a box where its argument keeps clear of 0, and free otherwise.
 So this covers Filippov's solutions. With a period, `hold` encloses D and the motion between the
-samples, which has to stay where the plant is defined and behind the walls on the states.
+samples, which has to stay where the plant is defined and within the state constraints.
 """
 
 from dataclasses import dataclass, replace
@@ -52,7 +52,7 @@ class PerturbedEnclosures(Enclosures):
 
 
 class PerturbedTests(BoxTests):
-    """A hint whose k is negative asks, with |k|, for D < 0 wherever H >= inner on the box."""
+    """A negative multiplier k asks, with |k|, for D < 0 wherever H >= inner on the box."""
 
     def __init__(self, frame: Frame, arithmetic: type[Balls], margin: float = 0.0) -> None:
         self.system = system = frame.system

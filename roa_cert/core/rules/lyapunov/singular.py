@@ -60,7 +60,7 @@ class Neighbourhood:
 
 
 def cube_behind_faces(frame: Frame) -> Orthant:
-    """Halve the cube for each fence through x* that lies across one of its axes."""
+    """Halve the cube for each invariant face through x* that lies across one of its axes."""
     cube = [(-1, 1)] * frame.system.n
     for offset, parts in map(ex.terms, frame(frame.system.invariant_faces)):
         if not offset and len(parts) == 1 and parts[0][1] in frame.w:

@@ -1,7 +1,7 @@
 """A level of a quadratic V, proved on slices: boxes that are cut along the first few w alone.
 
 The region lies in the unit ball of w. On a slice, let x = (1, d), where d runs over its cube and
-ends with the excesses of `limits`. Then p = P z / c and w are linear in x, and f's forms give
+ends with the excesses of `sector`. Then p = P z / c and w are linear in x, and f's forms give
 
     f_i = a_i x + sum over the cut axes b of d_b (m_ib x) + r_i,   with |r_i| <= R_i |x|.
 
@@ -68,7 +68,7 @@ class Enclosure:
     R: Balls
     rows: Array  # the i of each m
     axes: Array  # and its b
-    is_admissible: Array  # whether the guards and walls hold on the whole slice
+    is_admissible: Array  # whether the guards and state constraints hold on the whole slice
 
 
 def room(centre: Array, half: Array, arithmetic: type[Balls]) -> Array:
@@ -136,8 +136,8 @@ class SliceTests:
     def decreases(self, centre: Array, half: Array, multipliers: Array) -> Array:
         """Tell whether V decreases on each slice's part of the ball, but for 0.
 
-        A row of hints holds the d at which p0 and m0 are taken; each h as a form in (1, d); the
-        multipliers of the ball and the cut axes; those of the limits; each t; and s.
+        A row of `multipliers` holds the d at which p0 and m0 are taken; each h as a form in (1, d);
+        the multipliers of the ball and the cut axes; those of the limits; each t; and s.
         """
         found, number, count = self.enclose(centre, half), self.arithmetic.around, len(centre)
         n, size, m = self.n, self.size, len(self.limits)

@@ -196,7 +196,7 @@ def _failure(
             and (ball < 0 or fails_at_zero or is_crossed(-guard.value))
         ):
             return "singularity"
-    for inequality in system.state_constraints:  # every higher level goes past the wall
+    for inequality in system.state_constraints:  # every higher level breaks it
         if (ball := value(inequality)) > 0 or (ball >= 0 and is_crossed(inequality)):
             return "domain"
     if not with_decrease:

@@ -1,7 +1,7 @@
-"""Takes the cart-pole from the ideal loop to the rig, one effect at a time.
+"""Takes the cart-pole from the ideal loop to a perturbed one, one effect at a time.
 
-Writes rig_costs.md and rig_costs.png, shown in docs/rig-tutorial.md. With --references, it
-certifies the files of tests/data/deployed in place of that, for the table in docs/rig.md.
+Writes perturbation_costs.md and .png, shown in docs/perturbed-tutorial.md. With --references, it
+certifies the files of tests/data/deployed in place of that, for the table in docs/perturbed.md.
 """
 
 import argparse
@@ -107,8 +107,8 @@ def main() -> None:
     ]
     table = markdown(["stage", "proved level", "inner level", "volume", "final angle"], rows)
     args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "rig_costs.md").write_text(table + "\n")
-    draw(results).savefig(args.out / "rig_costs.png", dpi=110)
+    (args.out / "perturbation_costs.md").write_text(table + "\n")
+    draw(results).savefig(args.out / "perturbation_costs.png", dpi=110)
     print(table)
 
 
