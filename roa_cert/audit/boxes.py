@@ -47,7 +47,7 @@ class Level:
         self.D = Program([conditions.D], loop.z + conditions.steps)
         self.undecided = False
         self.flat = all(map(is_zero, loop.at_origin(conditions.gradient)))
-        self.hold = Hold(loop) if loop.period else None
+        self.hold = Hold(loop, 32 if conditions.state_walls else 0) if loop.period else None
 
     def _advance(self, z: list[Form], q: list) -> tuple[list[Form], list[list[Form]]]:
         """The steps, and the states that the motion passes."""
@@ -72,7 +72,10 @@ class Level:
             sets = {name: [*inside, space.form(a)] for name, a in walls}
             passed = [self.state_walls(states) for states in [z[: self.loop.n], *tube]]
             for name, values in zip(conditions.state_walls, zip(*passed)):
-                sets[name] = [*inside, _upper_envelope(values)]
+                sets[name] = [*inside, wall := _upper_envelope(values)]
+                unsure = wall.c.contains(0) and all(form.c >= 0 for form in inside)
+                if tube and unsure and wall.c.rad() > 16 * wall.linear.rad():
+                    raise NotCovered(f"a period is enclosed too loosely to rule out that {name}")
             if RISES in names and (conditions.b or any(mid[cover.k :])):
                 D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)
@@ -119,11 +122,9 @@ class Level:
     def check(self, clock: Clock) -> int:
         """Checks the level, and counts the boxes that it took."""
         loop, cover, count = self.loop, self.cover, 0
+        about = [UNIT * 2.0**-100] * len(loop.z) + [r.nominal.ball() for r in loop.ranges]
         try:
-            nominal = [r.nominal.ball() for r in loop.ranges]
-            Program([*loop.closed, loop.V], loop.z + loop.q)(
-                [UNIT * 2.0**-100] * len(loop.z) + nominal
-            )
+            Program([*loop.closed, loop.V], loop.z + loop.q)(about)
         except Undefined:
             raise NotCovered("x* lies on a pole, or on the edge of a root") from None
         cover.check(clock)
@@ -148,8 +149,10 @@ class Level:
 
 def _upper_envelope(forms: Sequence[Form]) -> Form:
     """A form that encloses the maximum of these."""
-    excess = max([ZERO, *((form - forms[0]).range.upper() for form in forms[1:])])
-    return forms[0] + excess.union(ZERO)
+    top = max(forms, key=lambda form: form.range.upper())
+    raised = Form(top.space, top.c.upper(), top.g, top.H)
+    excess = max([ZERO, *((form - raised).range.upper() for form in forms if form is not top)])
+    return Form(top.space, top.c.union(raised.c + excess), top.g, top.H)
 
 
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:

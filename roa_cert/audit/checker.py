@@ -25,7 +25,7 @@ RULES: dict[str, Callable[[Loop, Lemma, Clock], str]] = {
     "final_bounds": boxes.check_final_bounds,
     "paving": paving.check,
     "escape": refutations.escape,
-    "other_equilibrium": lambda *given: refutations.other_equilibrium(*given, confirm),
+    "other_equilibrium": lambda a, b, c: refutations.other_equilibrium(a, b, c, confirm),
 }
 
 

@@ -72,24 +72,17 @@ class Conditions:
         for (low, high), a in zip(loop.limits, loop.rest_input):
             tests += [low + high - 2 * a] if low and high else [ONE] if low or high else []
         # An identity says nothing of where its sides are defined, or of the values of a sign.
-        plain = not any(e.op == "sign" for e in nodes([*odd, loop.V]))
+        if any(e.op == "sign" for e in nodes([*odd, loop.V])) or not all(map(is_zero, tests)):
+            return False
         groups = [[*self.walls.values()], [*self.state_walls.values()], *edges([*odd, loop.V])]
-        return (
-            plain
-            and all(map(is_zero, tests))
-            and all(
-                any(is_zero(image - e) for e in group)
-                for group in groups
-                for image in substitute(group, flip)
-            )
-        )
+        images = [(image, group) for group in groups for image in substitute(group, flip)]
+        return all(any(is_zero(image - e) for e in group) for image, group in images)
 
     def outward(self, i: int, side: int, bound: Expr) -> Expr:
         """The rate across a face, on that face; or how far a map lands beyond it."""
         f = self.loop.closed[i]
-        return side * (
-            f - bound if self.loop.discrete else substitute([f], {self.loop.z[i]: bound})[0]
-        )
+        on_face = substitute([f], {self.loop.z[i]: bound})[0]
+        return side * (f - bound if self.loop.discrete else on_face)
 
     def closed_D(self) -> Expr:
         """D in terms of z and q, for a loop without a period."""

@@ -94,11 +94,11 @@ class Cover:
             code = codes.get((image, half), PROVED)
             if code < OUTSIDE:
                 parts = split(mid, half, code, w)[: 1 if shared <= code < w.start else 3]
-                waiting += [(*part, mirrored) for part in parts]
+                waiting += [(a, b, mirrored) for a, b in parts]
             else:
                 rest = self.k - shared
-                pairs = (mid, 0.0), (half, 1.0)
-                yield code, *((*a[:shared], *[fill] * rest, *a[w.start :]) for a, fill in pairs)
+                mid = (*mid[:shared], *[0.0] * rest, *mid[w.start :])
+                yield code, mid, (*half[:shared], *[1.0] * rest, *half[w.start :])
 
     def offsets(self, space: Space, mid: Point, half: Point) -> list[Form]:
         """z on a box, in a space whose last variables are those of w."""

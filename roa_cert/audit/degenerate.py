@@ -71,13 +71,9 @@ def _divided(e: Expr) -> tuple[int, Expr]:
     signs = [a for a in algebra.atoms.values() if a.op == "sign"]  # Each had best occur seldom.
     terms = algebra.collect(top, [R, *signs])
     k = min((powers[0] for powers in terms), default=0)
-    rest = sum(
-        (
-            prod((s**j for s, j in zip(signs, js) if j), start=a * R ** (i - k))
-            for (i, *js), a in terms.items()
-        ),
-        ZERO,
-    )
+    rest = ZERO
+    for (power, *powers), a in terms.items():
+        rest += a * R ** (power - k) * prod(s**j for s, j in zip(signs, powers) if j)
     return k, rest / algebra.expression(bottom)
 
 

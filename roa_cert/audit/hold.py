@@ -123,8 +123,10 @@ class Hold:
 
     TOLERANCE = 2e-5  # The error of a step, as a share of the box's size.
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, parts: int = 1) -> None:
+        """Each step gives a tube for each of these equal parts of its time."""
         self.dynamics = Dynamics(loop)
+        self.times = [(STEP + k) / parts for k in range(parts)]
 
     def advance(
         self, z: list[Form], q: list[Form | arb], anchored: bool
@@ -142,4 +144,6 @@ class Hold:
         integrator = Integrator(scales, self.TOLERANCE, math.inf)
         end, tubes = dynamics.period(start, [basis.lift(a) for a in q], integrator)
         change = [(b - a).form(space, arb(1)) for a, b in zip(start, end)]
-        return change, [[a.form(space, STEP) for a in tube[: dynamics.n]] for tube in tubes]
+        return change, [
+            [a.form(space, t) for a in x[: dynamics.n]] for x in tubes for t in self.times
+        ]

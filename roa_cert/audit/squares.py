@@ -102,7 +102,8 @@ class Squares:
 
     def polynomial(self, e: Expr, exact: bool = False) -> fmpq_mpoly:
         """A polynomial that is nowhere above e times its denominator, which is positive at x*."""
-        loop, new = self.loop, {}
+        loop = self.loop
+        new: dict[Expr, Expr] = {}
         for node in nodes([e]):
             new[node] = rebuilt(node, args := [new[a] for a in node.args])
             start = loop.at_origin([node])[0] if node.op in SLOPES else node
@@ -148,7 +149,7 @@ class Squares:
         """That e > 0 where no constraint is negative; but at w = 0, if that is spared."""
         p = self.polynomial(e)
         p /= max(map(abs, p.coeffs()), default=1)
-        for proof in [*reversed(self.proofs), []]:
+        for proof in self.proofs[::-1] + [[]]:
             if any(whole(k, 0, 10**6) >= len(region) for term in proof for k in term["factors"]):
                 continue
             rest, grams = p, []

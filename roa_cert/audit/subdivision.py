@@ -3,7 +3,6 @@
 A set is a list of forms, and consists of the points at which none of them is negative.
 """
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 
@@ -60,29 +59,24 @@ def settle(
 def _best_axis(sets_on: Callable, mid: Point, half: Point, name: str, forms: list[Form]) -> int:
     """The axis whose halving leaves the least error. Any choice would be sound."""
 
-    def measure(form: Form) -> tuple[float, float]:
-        """Its error, with some weight on its curvature and its slope; and its size."""
-        g, H = form.g.entries(), form.H.entries()
-        error = sum(float(a.rad()) for a in (form.c, *g, *H))
-        slope, curvature = (sum(abs(float(a)) for a in part) for part in (g, H))
-        concave = sum(max(0.0, -float(a)) for a in H[:: len(g) + 1])  # This does no harm.
-        return error + (curvature - concave) / 50 + slope / 1000, error + curvature + slope + abs(
-            float(form.c)
-        )
-
     def error(axis: int) -> tuple[float, float]:
-        part = sets_on(mid, tuple(h / 2 if i == axis else h for i, h in enumerate(half))).get(
-            name, []
-        )
-        total = sum(measure(form)[0] / size for form, size in zip(part, sizes) if size)
-        return total if total < math.inf else math.inf, -half[axis]
+        sets = sets_on(mid, (*half[:axis], half[axis] / 2, *half[axis + 1 :]))
+        parts = [_error(form) / size for form, size in zip(sets.get(name, []), sizes) if size]
+        return sum(parts), -half[axis]
 
-    sizes = [measure(form)[1] for form in forms]
+    sizes = [float(form.range.abs_upper()) for form in forms]
     # No axis gets far thinner than the widest, so that each that matters is split in the end.
     widest = max(range(len(half)), key=lambda axis: half[axis])
     axes = [axis for axis, h in enumerate(half) if h > half[widest] * 2.0**-14]
-    blind = forms[-1].g is forms[-1].space.no_g
-    return widest if blind or len(axes) < 2 else min(axes, key=error)
+    return widest if forms[-1].g is forms[-1].space.no_g else min(axes or [widest], key=error)
+
+
+def _error(form: Form) -> float:
+    """The radii, with a little weight on the slope and on any curvature but a concave one."""
+    g, H = form.g.entries(), form.H.entries()
+    curvature = sum(abs(float(a)) for a in H) + sum(min(0.0, float(a)) for a in H[:: len(g) + 1])
+    radii = sum(float(a.rad()) for a in (form.c, *g, *H))
+    return radii + curvature / 50 + sum(abs(float(a)) for a in g) / 1000
 
 
 def coordinates(space: Space, mid: Sequence, half: Sequence) -> list[Form]:

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from flint import arb
 
-from .balls import Undefined
+from .balls import KINKS, Undefined
 from .conditions import Conditions
 from .equilibrium import enclose_zero
 from .exact import sign_of
@@ -32,16 +32,13 @@ def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     centre = loop.centre + loop.rest_input * loop.lag
     state = [x - a for x, a in zip(numbers(evidence["state"], size), centre)]
     path = [[*map(exactly, numbers(p, size))] for p in listed(evidence["path"], "`path`")]
-    q = [*numbers(evidence["q"]), *[0.0] * len(loop.q)][: len(loop.q)]
-    if not all(abs(a) <= 1 for a in q):
-        raise Fails("a range lies outside [-1, 1]")
-    at = dict(zip(loop.q, map(exactly, q)))
     if any(sign_of(g) != 0 for g in substitute(loop.constraints, dict(zip(loop.z, state)))):
         # The bound may be tight to rounding, so this starts a little further in.
-        state = _zero_near(loop, loop.constraints, [a * (1 - 2.0**-44) for a in state])
-    why = _failure(conditions, state, at, clock)
-    if not why:
-        raise Fails("no condition is shown to fail at the witness")
+        state = _on_constraints(loop, [a * (1 - 2.0**-44) for a in state])
+    first, second = _ranges(loop, numbers(evidence["q"]))
+    why = _failure(conditions, state, first, clock) or _failure(conditions, state, second, clock)
+    if not why:  # Over a period, the enclosure may be at fault.
+        raise (NotCovered if loop.period else Fails)("no condition is shown to fail at the witness")
     convex = loop.quadratic is not None and is_definite(loop.quadratic.tolist())
     points, t = [[ZERO] * size, *([] if convex else path), state], symbol("share")
     for start, end in zip(points, points[1:]):
@@ -55,8 +52,20 @@ def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     return f"{why} at the witness, where V <= {bound!r}"
 
 
-def _zero_near(loop: Loop, equations: list[Expr], state: list[Expr]) -> list[Expr]:
-    """Offsets at which the equations hold, reached along their gradients."""
+def _ranges(loop: Loop, given: list[float]) -> list[dict[Expr, Expr]]:
+    """Two readings of q: as it stands, and with one entry for all noise that shares a gain."""
+    if not all(abs(a) <= 1 for a in given):
+        raise Fails("a range lies outside [-1, 1]")
+    q = [*given, *[0.0] * len(loop.q)][: len(loop.q)]
+    k, law = sum(r.kind != "noise" for r in loop.ranges), sum(loop.commanded, ZERO)
+    slopes = loop.nominal(loop.at_origin([derivative(law, a) for a in loop.q[k:]]))
+    merged = q[:k] + [q[k] if sign_of(a * slopes[0]) == 1 else -q[k] for a in slopes]
+    return [dict(zip(loop.q, map(exactly, values))) for values in (q, merged)]
+
+
+def _on_constraints(loop: Loop, state: list[Expr]) -> list[Expr]:
+    """Offsets at which the constraints hold, reached along their gradients."""
+    equations = loop.constraints
     at, t = dict(zip(loop.z, state)), [symbol(f"t{j}") for j in range(len(equations))]
     slopes = [substitute([derivative(g, z) for g in equations], at) for z in loop.z]
     moved = [a + dot([float(s.ball()) for s in row], t) for a, row in zip(state, slopes)]
@@ -95,9 +104,7 @@ def _failure(conditions: Conditions, state: list[Expr], q: dict, clock: Clock) -
     if not (conditions.b or any(sign(z) for z in loop.z)):
         return ""
     if loop.period:
-        return _over_a_period(
-            conditions, [a.ball() for a in state], [a.ball() for a in q.values()], clock
-        )
+        return _over_a_period(conditions, state, [a.ball() for a in q.values()], clock)
     D = conditions.closed_D()
     on_edge = [e for e in nodes([D]) if e.op == "sign" and sign(e.args[0]) == 0]
     for side in (1, -1):
@@ -111,21 +118,19 @@ def _failure(conditions: Conditions, state: list[Expr], q: dict, clock: Clock) -
 def _is_crossed(conditions: Conditions, wall: Expr, sign: Callable) -> bool:
     """Whether a wall that the state touches grows along an axis that keeps within [domain]."""
     loop = conditions.loop
-    if loop.constraints or any(
-        e.op in ("sign", "abs", "relu") and not sign(e.args[0]) for e in nodes([wall])
-    ):
+    if loop.constraints or any(e.op in KINKS and not sign(e.args[0]) for e in nodes([wall])):
         return False
     blocked = [(i, side) for i, side, bound in conditions.faces if not sign(loop.z[i] - bound)]
     slopes = [sign(derivative(wall, z)) for z in loop.z]
     return any(side and (i, side) not in blocked for i, side in enumerate(slopes))
 
 
-def _over_a_period(conditions: Conditions, z: list[arb], q: list[arb], clock: Clock) -> str:
+def _over_a_period(conditions: Conditions, z: list[Expr], q: list[arb], clock: Clock) -> str:
     loop, space = conditions.loop, Space(1)
     change = Program([conditions.D, loop.V - conditions.b], loop.z + conditions.steps)
     walls = Program([*conditions.state_walls.values()], loop.z[: loop.n])
-    start = [space.constant(a) for a in z]
-    hold = Hold(loop)
+    start = [space.constant(a.ball()) for a in z]
+    hold = Hold(loop, 32)
     for tolerance in (1e-5, 1e-8, 1e-11):
         clock.tick()
         hold.TOLERANCE = tolerance
@@ -138,4 +143,4 @@ def _over_a_period(conditions: Conditions, z: list[arb], q: list[arb], clock: Cl
                 return "V does not fall"
             if D < 0 and not conditions.state_walls:
                 return ""
-    raise NotCovered("the motion from the witness is not enclosed tightly enough")
+    return ""
