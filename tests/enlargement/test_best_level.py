@@ -10,10 +10,10 @@ import pytest
 import roa_cert as rc
 from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement import global_V
-from roa_cert.search.enlargement.aims import Inscribed, WithinBox
 from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.best_level import best_level
 from roa_cert.search.enlargement.candidate import Candidate
+from roa_cert.search.enlargement.objectives import Inscribed, WithinBox
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 

@@ -11,8 +11,8 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.search.enlargement import quadratic_program
 from roa_cert.search.enlargement.candidate import Candidate
 from roa_cert.search.enlargement.conditions import DECREASE
-from roa_cert.search.enlargement.flow import Flow
-from roa_cert.search.enlargement.peaks import climb
+from roa_cert.search.enlargement.dynamics import FloatDynamics
+from roa_cert.search.enlargement.peaks import local_maxima
 from roa_cert.search.enlargement.start import find_start
 
 
@@ -24,16 +24,18 @@ def bent(candidate, rng):
 @pytest.mark.parametrize("name", ["two-machine", "van-der-pol-discrete", "uncertain-cubic"])
 def test_the_conditions_gradients_match_differences(name):
     rng = np.random.default_rng(0)
-    conditions, ellipsoid, _ = find_start(rc.load(name), rng, Budget())
-    candidate, sites = bent(ellipsoid, rng), conditions.draw(50, rng)
-    sites = sites[sites[:, conditions.flow.n] > 0.01]
+    conditions, ellipsoid, _ = find_start(rc.load(name), Budget())
+    candidate, samples = bent(ellipsoid, rng), conditions.draw(50)
+    samples = samples[samples[:, conditions.dynamics.n] > 0.01]
     # A margin for each site makes the decrease bind there.
     conditions = replace(
-        conditions, margin=conditions.margin - conditions.excess(candidate, sites)[:, DECREASE]
+        conditions, margin=conditions.margin - conditions.violation(candidate, samples)[:, DECREASE]
     )
     change = rng.normal(size=len(candidate.basis))
-    ahead, behind = (conditions.excess(candidate.moved(h * change), sites) for h in (1e-5, -1e-5))
-    slopes = conditions.gradients(candidate, sites) @ change
+    ahead, behind = (
+        conditions.violation(candidate.moved(h * change), samples) for h in (1e-5, -1e-5)
+    )
+    slopes = conditions.gradients(candidate, samples) @ change
     assert slopes == pytest.approx((ahead - behind) / 2e-5, rel=1e-3, abs=1e-5)
 
 
@@ -50,16 +52,16 @@ def test_a_change_of_frame_keeps_V_and_the_volume():
 
 
 @pytest.mark.parametrize(
-    "name, flips",
+    "name, symmetries",
     [
         ("two-machine", [[0, 0]]),
         ("van-der-pol", [[0, 0], [1, 1]]),
         ("three-state", [[0, 0, 0], [0, 0, 1]]),
     ],
 )
-def test_sign_symmetries_are_found(name, flips):
-    flow = Flow(rc.load(name))
-    assert flow.flips(np.ones(flow.n), np.random.default_rng(0)).tolist() == flips
+def test_sign_symmetries_are_found(name, symmetries):
+    dynamics = FloatDynamics(rc.load(name))
+    assert dynamics.symmetries(np.ones(dynamics.n), np.random.default_rng(0)).tolist() == symmetries
 
 
 def test_the_quadratic_program_projects_onto_a_half_plane():
@@ -82,5 +84,5 @@ def test_the_top_of_a_thin_ridge_is_reached():
         x, y = np.moveaxis(points, -1, 0)
         return -1e4 * (x - y) ** 2 - (x + y - 0.5) ** 2
 
-    tops = climb(ridge, np.array([[0.0, 0.1], [0.6, 0.5]]), rounds=8)
+    tops = local_maxima(ridge, np.array([[0.0, 0.1], [0.6, 0.5]]), rounds=8)
     assert tops == pytest.approx(0.25, abs=1e-3)

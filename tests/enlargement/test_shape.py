@@ -21,8 +21,8 @@ from roa_cert.core.rules.reach import shape as rule
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.numerics.budget import Budget
-from roa_cert.search.enlargement import squares
-from roa_cert.search.enlargement.aims import Inscribed
+from roa_cert.search.enlargement import sos_ascent
+from roa_cert.search.enlargement.objectives import Inscribed
 from roa_cert.search.enlargement.start import find_start
 from roa_cert.search.flowpipes import setting, shapes
 from roa_cert.search.flowpipes.paver import Paver
@@ -114,11 +114,11 @@ def test_a_global_proof_holds_every_ellipsoid_behind_the_invariant_faces(tmp_pat
 
 def test_sums_of_squares_grow_a_V_with_its_multiplier():
     problem, N = rc.Problem(["x", "y"], ["-x + x^3", "x - y"]), np.diag([1, 1 / 9])
-    start = find_start(problem, np.random.default_rng(0), Budget())
+    start = find_start(problem, Budget())
     aim = Inscribed(shapes.axes_of(N))
-    ascent = squares.SquaresAscent(problem.system, start.conditions, start.candidate, aim)
+    ascent = sos_ascent.SosAscent(problem.system, start.conditions, start.candidate, aim)
     *_, candidate = ascent.grow(2, Budget())
-    result = squares.proved(problem, candidate, Budget())
+    result = sos_ascent.proved(problem, candidate, Budget())
     assert 0.97 < shapes.inscribed(result, N).level < 1  # the basin is |x| < 1
 
 

@@ -13,14 +13,14 @@ _WIDTH = 64  # points at once, so that their monomials stay in the cache
 
 
 class Basis:
-    """The monomials of degree 2 to `degree` that no row of `flips` changes.
+    """The monomials of degree 2 to `degree` that no row of `symmetries` changes.
 
-    A row of `flips` marks states whose signs can be changed together without changing the
+    A row of `symmetries` marks states whose signs can be changed together without changing the
     problem. Points are rows; a table of monomials has one row per monomial.
     """
 
-    def __init__(self, degree: int, flips: Array) -> None:
-        self.degree, self.flips, self.n = degree, flips, flips.shape[1]
+    def __init__(self, degree: int, symmetries: Array) -> None:
+        self.degree, self.symmetries, self.n = degree, symmetries, symmetries.shape[1]
         words = [
             word
             for length in range(1, degree + 1)
@@ -29,7 +29,7 @@ class Basis:
         place = {word: i for i, word in enumerate(words)}
         self._steps = np.array([(place[w[:-1]], w[-1]) for w in words[self.n :]], dtype=np.uint32)
         powers = np.array([np.bincount(word, minlength=self.n) for word in words[self.n :]])
-        self._kept = np.flatnonzero(~np.any(powers @ flips.T % 2, axis=1))
+        self._kept = np.flatnonzero(~np.any(powers @ symmetries.T % 2, axis=1))
         self.powers: Array = powers[self._kept]
         self.degrees: Array = self.powers.sum(axis=1)
 

@@ -14,13 +14,13 @@ from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.numerics.lattice import lattice
 from roa_cert.reading.problem import Problem
 from roa_cert.search.certify import certify
-from roa_cert.search.enlargement import continuation, global_V, squares
-from roa_cert.search.enlargement.aims import Inscribed, Volume, WithinBox
+from roa_cert.search.enlargement import continuation, global_V, sos_ascent
 from roa_cert.search.enlargement.ascent import Ascent
-from roa_cert.search.enlargement.continuation import Rung
+from roa_cert.search.enlargement.continuation import Stage
+from roa_cert.search.enlargement.objectives import Inscribed, Volume, WithinBox
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, volume_of
-from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
+from roa_cert.search.enlargement.table import lyapunov_table
 from roa_cert.search.flowpipes import shapes
 from roa_cert.search.flowpipes.setting import MAX_CELL_STATES
 from roa_cert.search.level.basin_size import has_a_failing_start
@@ -112,7 +112,7 @@ class _Record(Record):
         return float((share + 1 / _SAMPLES) * volume**0.03)  # as `WithinBox` weighs them
 
     def aim(self, start: Start) -> Volume:
-        has_more = start.conditions.flow.n > len(self.own.problem.states)  # inputs in flight
+        has_more = start.conditions.dynamics.n > len(self.own.problem.states)  # a delay buffer
         if self.N is not None and not has_more:
             return Inscribed(shapes.axes_of(self.N))
         if self.window is None or has_more:
@@ -125,43 +125,43 @@ class _Record(Record):
 
 
 def _search(problem: Problem, record: _Record) -> None:
-    n, rng = len(problem.states), np.random.default_rng(0)
+    n = len(problem.states)
     if not fits(n, 2):
         return
-    start = find_start(problem, rng, record.budget, record.own)
+    start = find_start(problem, record.budget, record.own)
     if start is None and record.own.status == "refuted" and _modes(problem).real.max() > 1e-6:
         return  # a mode that grows rules every V out
     _try_exact_V(problem, record, start)
     if start is None or record.is_over:
         return
     aim = record.aim(start)
-    suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_endless
-    suits_squares = suits_squares and squares.suits(problem.system, 4)
+    suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_unbounded
+    suits_squares = suits_squares and sos_ascent.suits(problem.system, 4)
     if not (suits_squares and _by_squares(problem, record, start, aim)):
-        continuation.climb(problem, _rungs(problem, record), record, start, aim, rng)
+        continuation.raise_degree(problem, _stages(problem, record), record, start, aim)
 
 
-def _rungs(problem: Problem, record: _Record) -> Iterator[Rung]:
+def _stages(problem: Problem, record: _Record) -> Iterator[Stage]:
     """Raise the degree while that pays. Where cells will add little, then give up some margin."""
     n, is_weak = len(problem.states), _is_weakly_damped(problem)
-    top, rung = _TOP_DEGREES.get(n, 2), Rung(2)
+    top, stage = _TOP_DEGREES.get(n, 2), Stage(2)
     while True:
         before, started, record.obstacle = record.best, record.budget.spent, None
-        yield rung
+        yield stage
         seconds, left = record.budget.spent - started, record.seconds_left
         gain = record.worth(record.best) / max(record.worth(before), 1e-300)
-        if record.is_whole or rung.margin < 1:
+        if record.is_whole or stage.margin < 1:
             return
-        has_paid = rung.degree == 2 or gain > _LEAST_GAIN + 2 * is_weak * (_LEAST_GAIN - 1)
+        has_paid = stage.degree == 2 or gain > _LEAST_GAIN + 2 * is_weak * (_LEAST_GAIN - 1)
         if record.obstacle == OUT_OF_TIME and gain > _LEAST_GAIN and left > seconds / 2:
             continue  # this degree has more to give
-        terms = math.comb(n + rung.degree + 2, n) / math.comb(n + rung.degree, n)
-        needed = seconds * (terms**_STEEPNESS if rung.degree > 2 else 1)
-        if has_paid and rung.degree < top and left > needed:
-            patience = max(_PATIENCE * seconds, left / 3) if rung.degree > 2 else math.inf
-            rung = Rung(rung.degree + 2, 1.0, patience)
+        terms = math.comb(n + stage.degree + 2, n) / math.comb(n + stage.degree, n)
+        needed = seconds * (terms**_STEEPNESS if stage.degree > 2 else 1)
+        if has_paid and stage.degree < top and left > needed:
+            patience = max(_PATIENCE * seconds, left / 3) if stage.degree > 2 else math.inf
+            stage = Stage(stage.degree + 2, 1.0, patience)
         elif is_weak and gain > 1 and left > seconds:
-            rung = Rung(rung.degree, _THIN_MARGIN)
+            stage = Stage(stage.degree, _THIN_MARGIN)
         else:
             return
 
@@ -200,13 +200,13 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
 
 def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) -> bool:
     """Grow a V that sums of squares prove, and tell whether there was one."""
-    ascent = Ascent(start.conditions, start.candidate, np.random.default_rng(0), aim)
+    ascent = Ascent(start.conditions, start.candidate, aim)
     ascent.grow(2, min(0.1 * record.seconds_left, 3))
-    exact = squares.SquaresAscent(problem.system, start.conditions, ascent.candidate, aim)
+    exact = sos_ascent.SosAscent(problem.system, start.conditions, ascent.candidate, aim)
     has_proved = False
     for degree in (2, 4):
         for candidate in exact.grow(degree, record.budget):
-            result = squares.proved(problem, candidate, record.budget)
+            result = sos_ascent.proved(problem, candidate, record.budget)
             record.offer(result, degree)
             has_proved |= result.evidence is not None
     return has_proved
@@ -214,7 +214,7 @@ def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) ->
 
 def _anything(problem: Problem, record: _Record) -> None:
     """The first ellipsoid has the widest margin, and so the cheapest proof."""
-    if start := find_start(problem, np.random.default_rng(0), record.budget, record.own):
+    if start := find_start(problem, record.budget, record.own):
         margin = start.conditions.margin * start.conditions.angle
         trial = problem.replace(lyapunov=lyapunov_table(problem, start.candidate, margin))
         record.prove(trial, 2, record.seconds_left / 3)

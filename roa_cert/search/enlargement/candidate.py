@@ -12,7 +12,9 @@ from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.loops import find_crossings
 
-_RADII = np.geomspace(0.03, 30, 96)  # where an edge is looked for, in a frame that makes it near 1
+_RADII = np.geomspace(
+    0.03, 30, 96
+)  # where an boundary is looked for, in a frame that makes it near 1
 
 
 def lengths(vectors: Array) -> Array:
@@ -46,9 +48,9 @@ class Candidate:
     coefficients: Array
 
     @staticmethod
-    def ellipsoid(P: Array, flips: Array) -> Candidate:
-        basis = Basis(2, flips)
-        frame = np.linalg.cholesky(np.linalg.inv(P * _coupled(flips)))
+    def ellipsoid(P: Array, symmetries: Array) -> Candidate:
+        basis = Basis(2, symmetries)
+        frame = np.linalg.cholesky(np.linalg.inv(P * _coupled(symmetries)))
         return Candidate(basis, frame, (basis.powers.max(axis=1) == 2).astype(float))
 
     def along(self, u: Array, velocity: Array | None = None) -> Array:
@@ -63,41 +65,41 @@ class Candidate:
         return np.linalg.inv(self.frame)
 
     @cached_property
-    def edge(self) -> Array:
+    def boundary(self) -> Array:
         """Points with V = 1, one for each of the even directions."""
         u = even_directions(self.basis.n)
         return self.radii(u)[:, None] * u
 
     @cached_property
     def shares(self) -> Array:
-        """Each edge point's share of the volume."""
-        cones = lengths(self.edge) ** self.basis.n
+        """Each boundary point's share of the volume."""
+        cones = lengths(self.boundary) ** self.basis.n
         return cones / cones.sum()
 
     @cached_property
     def log_volume(self) -> float:
         n = self.basis.n
         ball = pi ** (n / 2) / gamma(n / 2 + 1)
-        mean = np.mean(lengths(self.edge) ** n)
+        mean = np.mean(lengths(self.boundary) ** n)
         return float(np.log(ball * mean) + np.log(np.diag(self.frame)).sum())
 
     @cached_property
     def rounding(self) -> Array:
         """The triangular change of y that would make the region most like the unit ball."""
-        moments = self.basis.n * (self.edge.T * self.shares) @ self.edge
-        return np.linalg.cholesky(moments * _coupled(self.basis.flips))
+        moments = self.basis.n * (self.boundary.T * self.shares) @ self.boundary
+        return np.linalg.cholesky(moments * _coupled(self.basis.symmetries))
 
     def rounded(self, slack: float = 0.0) -> Candidate:
         """Change coordinates, if the region has drifted from the unit ball by more than `slack`."""
         drift = np.abs(self.rounding - np.eye(self.basis.n)).max()
         return self.in_frame(self.frame @ self.rounding) if drift > slack else self
 
-    def stretch(self, edge: Array, least_slope: float = -np.inf) -> Array:
-        """Differentiate the logarithm of each edge point's radius by the coefficients.
+    def stretch(self, boundary: Array, least_slope: float = -np.inf) -> Array:
+        """Differentiate the logarithm of each boundary point's radius by the coefficients.
 
-        V = 1 on the edge, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
+        V = 1 on the boundary, so a change dV there moves it by d(log r) = -dV / (r dV/dr).
         """
-        values = self.basis.values(edge)
+        values = self.basis.values(boundary)
         slopes = (self.coefficients * self.basis.degrees) @ values
         return np.asarray(-values / np.maximum(slopes, least_slope))
 
@@ -105,7 +107,7 @@ class Candidate:
         return replace(self, coefficients=self.coefficients + change)
 
     def with_degree(self, degree: int) -> Candidate:
-        basis = Basis(degree, self.basis.flips)
+        basis = Basis(degree, self.basis.symmetries)
         padding = (0, len(basis) - len(self.basis))
         return Candidate(basis, self.frame, np.pad(self.coefficients, padding))
 
@@ -120,9 +122,9 @@ class Candidate:
         return Candidate(self.basis, frame, coefficients)
 
 
-def _coupled(flips: Array) -> Array:
+def _coupled(symmetries: Array) -> Array:
     """Mark the pairs of states whose product every flip keeps."""
-    return np.all(flips[:, :, None] == flips[:, None, :], axis=0)
+    return np.all(symmetries[:, :, None] == symmetries[:, None, :], axis=0)
 
 
 def radial_slope(polynomials: Array, r: Array, times: int = 1) -> Array:

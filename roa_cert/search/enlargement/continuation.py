@@ -1,4 +1,4 @@
-"""The entry point: climbs through the even degrees, and proves a region at each."""
+"""The entry point: raises the degree of V step by step, and proves a region at each."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,26 +15,26 @@ from roa_cert.core.errors import ProblemError, shown
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import floats
 from roa_cert.reading.problem import Problem
-from roa_cert.search.enlargement.aims import Volume
 from roa_cert.search.enlargement.ascent import Ascent
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate
-from roa_cert.search.enlargement.fitting import Fit
+from roa_cert.search.enlargement.objectives import Volume
+from roa_cert.search.enlargement.penalty_ascent import PenaltyAscent
 from roa_cert.search.enlargement.record import OUT_OF_TIME, Record, needs_quadratic
-from roa_cert.search.enlargement.spelling import lyapunov_table
 from roa_cert.search.enlargement.start import Start, find_start
+from roa_cert.search.enlargement.table import lyapunov_table
 from roa_cert.search.options import MAX_COEFFICIENTS, MAX_DEGREE, coefficient_count, fits
 from roa_cert.search.warming import warm_up
 
 _ATTEMPTS = 3
 # Shares of the time that is left. After a proof, writing and measuring its region take a little.
-_SEARCH_SHARE, _PROOF_SHARE, _ENDLESS_SHARE = 0.4, 0.9, 0.2
+_SEARCH_SHARE, _PROOF_SHARE, _UNBOUNDED_SHARE = 0.4, 0.9, 0.2
 _LEAST_GAIN = 5e-4  # in volume, for a V to be worth a proof
 _NEARLY_ALL = 0.98  # of the level that the search expects to hold
 _MOST = 0.8  # of it, where a second proof would cost too much
 
 
-class Rung(NamedTuple):
+class Stage(NamedTuple):
     degree: int
     margin: float = 1.0  # as a share of the usual one
     proof_seconds: float = math.inf
@@ -81,9 +81,8 @@ def enlarge(
     if record.own.status == "global" or record.interrupted:
         return record.outcome()
     with keeping(record):
-        rng = np.random.default_rng(0)
-        if start := find_start(problem, rng, record.budget, record.own):
-            climb(problem, map(Rung, range(2, degree + 1, 2)), record, start, Volume(), rng)
+        if start := find_start(problem, record.budget, record.own):
+            raise_degree(problem, map(Stage, range(2, degree + 1, 2)), record, start, Volume())
     if not record.interrupted:
         with keeping(record):
             record.revisit_own()
@@ -103,7 +102,7 @@ def keeping(record: Record) -> Iterator[None]:
 
 
 def warm_up_search_for_V() -> None:
-    """Compile or load every loop before the clock starts."""
+    """Compile or load every loop before the time limit starts."""
     warm_up()
     Candidate(Basis(4, np.zeros((1, 1), dtype=int)), np.eye(1), np.ones(3)).radii(np.ones((1, 1)))
 
@@ -131,15 +130,10 @@ def _validate(problem: Problem, degree: int, time_limit: float) -> None:
         )
 
 
-def climb(
-    problem: Problem,
-    rungs: Iterable[Rung],
-    record: Record,
-    start: Start,
-    aim: Volume,
-    rng: np.random.Generator,
+def raise_degree(
+    problem: Problem, stages: Iterable[Stage], record: Record, start: Start, objective: Volume
 ) -> None:
-    """Grow and prove a V for each rung, starting from the one before.
+    """Grow and prove a V for each stage, starting from the one before.
 
     The lower degrees come first in the sharing of time: each costs less than the next, so a high
     one that is out of reach still leaves what a lower one would have given.
@@ -151,18 +145,18 @@ def climb(
         trial = problem.replace(lyapunov=table)
         return record.prove(trial, candidate.basis.degree, seconds)
 
-    if start.is_endless:  # either every level holds, or the prover finds what the samples missed
-        level = prove(candidate, _ENDLESS_SHARE * record.seconds_left).upper_bound
+    if start.is_unbounded:  # either every level holds, or the prover finds what the samples missed
+        level = prove(candidate, _UNBOUNDED_SHARE * record.seconds_left).upper_bound
         if not level:
             return
         radius = math.sqrt(level) / 2
         conditions = replace(conditions, reach=radius * conditions.reach)
         candidate = replace(candidate, frame=radius * candidate.frame)
     is_steep = system.has_network and conditions.rate > 0
-    ascent = (Fit if is_steep else Ascent)(conditions, candidate, rng, aim)
+    ascent = (PenaltyAscent if is_steep else Ascent)(conditions, candidate, objective)
     enough = _MOST if is_steep else _NEARLY_ALL
     proved_size = -math.inf
-    for degree, margin, proof_seconds in rungs:
+    for degree, margin, proof_seconds in stages:
         if degree > 2 and needs_quadratic(problem):
             record.obstacle = "this loop needs a quadratic V, so no higher degree was tried"
             return
@@ -174,7 +168,9 @@ def climb(
                 raise TimeoutError
             if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
                 record.obstacle = OUT_OF_TIME
-            if (size := aim.size(ascent.candidate)) < proved_size + _LEAST_GAIN / conditions.flow.n:
+            if (
+                size := objective.size(ascent.candidate)
+            ) < proved_size + _LEAST_GAIN / conditions.dynamics.n:
                 break
             result = prove(ascent.candidate, min(_PROOF_SHARE * record.seconds_left, proof_seconds))
             if result.status == "global":

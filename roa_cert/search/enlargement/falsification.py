@@ -1,4 +1,4 @@
-"""Draws the sites at which a candidate is likeliest to fail under a steep law."""
+"""Draws the samples at which a candidate is likeliest to fail under a steep law."""
 
 import numpy as np
 from scipy.linalg import eigh
@@ -6,52 +6,52 @@ from scipy.linalg import eigh
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.basis import quadratic_form
 from roa_cert.search.enlargement.candidate import Candidate, lengths, unit
-from roa_cert.search.enlargement.conditions import Conditions
+from roa_cert.search.enlargement.conditions import SampledConditions
 
-ENDLESS = 1.8  # in a frame that makes the region round, no ray counts as longer
-_FURTHEST = 1.2  # times the way to the edge: how far out the sites lie
+UNBOUNDED = 1.8  # in a frame that makes the region round, no ray counts as longer
+_FURTHEST = 1.2  # times the way to the boundary: how far out the samples lie
 _BISECTIONS = 8
 
 
-class SiteSampler:
+class Falsifier:
     """Works in the candidate's coordinates y."""
 
-    def __init__(
-        self, conditions: Conditions, candidate: Candidate, rng: np.random.Generator
-    ) -> None:
-        self._flow, self._hole = conditions.flow, conditions.nearest
-        self._candidate, self._rng = candidate, rng
+    def __init__(self, conditions: SampledConditions, candidate: Candidate) -> None:
+        self._dynamics, self._nearest = conditions.dynamics, conditions.nearest
+        self._candidate, self._rng = candidate, conditions.rng
 
     def radii(self, u: Array) -> Array:
-        return np.fmin(self._candidate.radii(u), ENDLESS)
+        return np.fmin(self._candidate.radii(u), UNBOUNDED)
 
     def _motion(self, y: Array, q: Array) -> Array:
-        return self._flow.motion_in(self._candidate, y, q)
+        return self._dynamics.motion_in(self._candidate, y, q)
 
-    def sites(self, pool: Array, count: int, rounds: int) -> tuple[Array, Array, Array]:
-        """Return the pool and new rows (z, q), their y, and their shares of the way to the edge."""
-        n, rng, candidate = self._flow.n, self._rng, self._candidate
+    def samples(self, pool: Array, count: int, rounds: int) -> tuple[Array, Array, Array]:
+        """Return the pool and new rows (z, q), their y, and their radii over the boundary's."""
+        n, rng, candidate = self._dynamics.n, self._rng, self._candidate
         known = pool[:, :n] @ candidate.inverse_frame.T
         best = rng.integers(max(len(pool) // 3, 1), size=count // 2 * bool(len(pool)))
         fresh = np.vstack([self._drawn(count), self._in_the_layer(2 * count), self._slowest()])
         y = np.vstack([known, known[best], fresh])
-        q = np.vstack([pool[:, n:], pool[best, n:], self._flow.draw_parameters(len(fresh), rng)])
+        q = np.vstack(
+            [pool[:, n:], pool[best, n:], self._dynamics.draw_parameters(len(fresh), rng)]
+        )
         # A disturbance may win next to x*.
-        q[lengths(y) < self._hole * self.radii(unit(y))] = self._flow.nominal
+        q[lengths(y) < self._nearest * self.radii(unit(y))] = self._dynamics.nominal
         new = len(pool) + np.argsort(-self._growth(y[len(pool) :], q[len(pool) :]))[: 2 * count]
-        y[new] = self._climbed(y[new], q[new], rounds)
+        y[new] = self._random_ascent(y[new], q[new], rounds)
         depths = lengths(y) / self.radii(unit(y))
-        q[depths < self._hole] = self._flow.nominal
+        q[depths < self._nearest] = self._dynamics.nominal
         is_kept = (depths < _FURTHEST) & (depths > 1e-6)
         return np.hstack([y @ candidate.frame.T, q])[is_kept], y[is_kept], depths[is_kept]
 
     def _growth(self, y: Array, q: Array) -> Array:
         """Return V'/V in the region, and -inf beyond it."""
         V = self._candidate.along(y).sum(axis=0)
-        change = self._flow.change(self._candidate.along, y, self._motion(y, q)).sum(axis=0)
+        change = self._dynamics.change(self._candidate.along, y, self._motion(y, q)).sum(axis=0)
         return np.where((V > 0) & (V < 1.02) & np.isfinite(change), change / V, -np.inf)
 
-    def _climbed(self, y: Array, q: Array, rounds: int) -> Array:
+    def _random_ascent(self, y: Array, q: Array, rounds: int) -> Array:
         """Try random steps, longer after a success and shorter after a failure."""
         height, reach = self._growth(y, q), np.full(len(y), 0.03)
         for _ in range(rounds):
@@ -63,7 +63,7 @@ class SiteSampler:
 
     def _drawn(self, count: int) -> Array:
         rng = self._rng
-        u, is_deep = unit(rng.normal(size=(count, self._flow.n))), rng.random(count) < 0.3
+        u, is_deep = unit(rng.normal(size=(count, self._dynamics.n))), rng.random(count) < 0.3
         depths = np.where(is_deep, 0.01 ** rng.random(count), _FURTHEST * rng.random(count) ** 0.4)
         return np.asarray(u * (depths * self.radii(u))[:, None])
 
@@ -71,7 +71,7 @@ class SiteSampler:
         """Bisect the segments along which f changes most, for a value between those at the ends."""
         start = self._drawn(2 * count)
         way = 0.4 * lengths(start)[:, None] * self._rng.normal(size=start.shape)
-        q = np.tile(self._flow.nominal, (2 * count, 1))
+        q = np.tile(self._dynamics.nominal, (2 * count, 1))
         first = self._motion(start, q)
         jump = self._motion(start + way, q) - first
         rows = np.argsort(-np.nan_to_num(lengths(jump) / np.sqrt(lengths(way))))[:count]
@@ -85,11 +85,15 @@ class SiteSampler:
 
     def _slowest(self) -> Array:
         """Return points next to x*, about the directions in which V decays least there."""
-        old, n = self._candidate, self._flow.n
+        old, n = self._candidate, self._dynamics.n
         P = 2 * quadratic_form(zip(old.coefficients, old.basis.powers), n)
-        A = old.inverse_frame @ self._flow.linearisations(self._flow.nominal[None])[0] @ old.frame
+        A = (
+            old.inverse_frame
+            @ self._dynamics.linearisations(self._dynamics.nominal[None])[0]
+            @ old.frame
+        )
         shift = max(0.0, 0.01 - np.linalg.eigvalsh(P)[0])
-        change = A.T @ P @ A - P if self._flow.discrete else A.T @ P + P @ A
+        change = A.T @ P @ A - P if self._dynamics.discrete else A.T @ P + P @ A
         ways = unit(eigh(change, P + shift * np.eye(n))[1].T)
         mixes = self._rng.normal(size=(60 * n, n))
         mixes[:, :-1] *= 10 ** self._rng.uniform(-2.5, 0.5, (60 * n, n - 1))

@@ -29,7 +29,7 @@ from roa_cert.core.rules.lyapunov.squares import MAX_EXACT_BLOCK
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem
-from roa_cert.search.enlargement.spelling import monomial_text
+from roa_cert.search.enlargement.table import monomial_text
 from roa_cert.search.level.sos import bases
 from roa_cert.search.level.sos.program import Block, Coefficients, Identity
 

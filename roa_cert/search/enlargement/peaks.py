@@ -13,7 +13,7 @@ def stencil_size(dimension: int) -> int:
     return dimension * (dimension + 3) // 2 + len(_LENGTHS)
 
 
-def climb(function: Callable[[Array], Array], starts: Array, rounds: int) -> Array:
+def local_maxima(function: Callable[[Array], Array], starts: Array, rounds: int) -> Array:
     """Move each start uphill. `function` maps (starts, trials, dimension) to (starts, trials).
 
     Newton's method on finite differences: a stiff system fails on thin ridges, which random

@@ -20,11 +20,13 @@ def constrained(
     """
     x, dual, rows, free = 0 * cost, 0 * b, np.arange(len(b))[:first], -cost / curvature
     for _ in range(_ROUNDS):
-        scaled, excess = A[rows] / np.sqrt(curvature), A[rows] @ free - b[rows]
+        scaled, violation = A[rows] / np.sqrt(curvature), A[rows] @ free - b[rows]
         sizes = np.linalg.norm(scaled, axis=1)
-        distance = max((excess / sizes).max(), 1e-9)
+        distance = max((violation / sizes).max(), 1e-9)
         try:
-            weights, residual = nnls(np.c_[scaled, excess / distance].T / sizes, np.r_[0 * cost, 1])
+            weights, residual = nnls(
+                np.c_[scaled, violation / distance].T / sizes, np.r_[0 * cost, 1]
+            )
         except (ValueError, RuntimeError):
             break
         dual[rows] = distance * weights / (sizes * residual**2)
@@ -36,19 +38,19 @@ def constrained(
     return x, dual
 
 
-def penalised(metric: Array, slope: Array, columns: Array, excess: Array) -> Array:
-    """Minimise x' metric x / 2 - slope x + |max(excess + x columns, 0)|^2 / 2 (Newton)."""
+def penalised(metric: Array, slope: Array, columns: Array, violation: Array) -> Array:
+    """Minimise x' metric x / 2 - slope x + |max(violation + x columns, 0)|^2 / 2 (Newton)."""
     x, shares = np.zeros(len(slope)), 0.6 ** np.arange(14)
     for _ in range(_NEWTON_STEPS):
-        active, smooth = columns[:, excess > 0], metric @ x - slope
-        hessian, gradient = metric + active @ active.T, smooth + active @ excess[excess > 0]
+        active, smooth = columns[:, violation > 0], metric @ x - slope
+        hessian, gradient = metric + active @ active.T, smooth + active @ violation[violation > 0]
         units = np.diag(hessian) ** -0.5
         scaled = hessian * units * units[:, None] + 1e-12 * np.eye(len(x))
         step = -units * np.linalg.solve(scaled, units * gradient)
-        trials = excess + shares[:, None] * (step @ columns)
+        trials = violation + shares[:, None] * (step @ columns)
         costs = 2 * shares * (smooth @ step) + shares**2 * (step @ metric @ step)
         best = np.argmin(costs + (np.maximum(trials, 0) ** 2).sum(axis=1))
-        x, excess = x + shares[best] * step, trials[best]
+        x, violation = x + shares[best] * step, trials[best]
         if -gradient @ step < 1e-4:
             break
     return x

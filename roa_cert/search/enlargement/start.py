@@ -15,9 +15,8 @@ from roa_cert.numerics.evaluate import slopes_at_origin
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.basis import Basis, quadratic_form
 from roa_cert.search.enlargement.candidate import Candidate
-from roa_cert.search.enlargement.conditions import DECREASE, Conditions
-from roa_cert.search.enlargement.flow import Flow
-from roa_cert.search.enlargement.sampling import worst_sites
+from roa_cert.search.enlargement.conditions import DECREASE, SampledConditions
+from roa_cert.search.enlargement.dynamics import FloatDynamics
 from roa_cert.search.level.sos import interior
 from roa_cert.search.level.sos.program import grid
 
@@ -26,93 +25,97 @@ _AMPLE_ANGLE = 0.1
 _REACH = 1000  # times the first ellipsoid's extents
 _SCALES = 4.0 ** np.arange(-30, 26)
 _FINE_SCALES = 2.0 ** np.arange(-20, 30, 0.125)
-_LEAST_HOLE = 0.05  # a smaller one would be taken for none, and samples in it would fail
+_LEAST_INNER_SHARE = 0.05  # a smaller one would be taken for none, and samples in it would fail
 _SDP_ENTRIES = 300_000  # of the constraint matrix; a few seconds' work at most
 
 
 class Start(NamedTuple):
-    conditions: Conditions
+    conditions: SampledConditions
     candidate: Candidate
-    is_endless: bool  # no sample fails, however far out
+    is_unbounded: bool  # no sample fails, however far out
 
 
-def find_start(
-    problem: Problem, rng: np.random.Generator, budget: Budget, own: Result | None = None
-) -> Start | None:
+def find_start(problem: Problem, budget: Budget, own: Result | None = None) -> Start | None:
     """Try the problem's own V, the Lyapunov equation's, and one for all the parameters.
 
     `own` is the result for the problem's own V.
     """
-    flow, system = Flow(problem), problem.statement.full
-    q = np.unique(flow.draw_parameters(256, rng), axis=0)
-    slopes = flow.linearisations(np.vstack([flow.nominal, q]))
+    dynamics, system, rng = FloatDynamics(problem), problem.statement.full, np.random.default_rng(0)
+    q = np.unique(dynamics.draw_parameters(256, rng), axis=0)
+    slopes = dynamics.linearisations(np.vstack([dynamics.nominal, q]))
     if not np.all(np.isfinite(slopes)):
         return None
-    is_stable = all(linear.is_stable(A, flow.discrete) for A in slopes)
-    rate = -linear.growth(np.linalg.eigvals(slopes), flow.discrete).max() if is_stable else 0.0
+    is_stable = all(linear.is_stable(A, dynamics.discrete) for A in slopes)
+    rate = -linear.growth(np.linalg.eigvals(slopes), dynamics.discrete).max() if is_stable else 0.0
     # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
-    nearest = max(1e-6 if is_stable else 1e-2, _hole(problem, own))
-    bare = Conditions(flow, 0.0, 1.0, rate, np.full(flow.n, np.inf), nearest, budget)
+    nearest = max(1e-6 if is_stable else 1e-2, _inner_share(problem, own))
+    bare = SampledConditions(
+        dynamics, 0.0, 1.0, rate, np.full(dynamics.n, np.inf), nearest, budget, rng
+    )
 
     given = slopes_at_origin(system, system.gradient) / 2
-    generic = _balanced_lyapunov(slopes[0], flow.discrete) if is_stable else np.eye(flow.n)
-    starts = [start for P in (given, generic) if (start := _sized(bare, P, rng))]
-    if is_stable and flow.k and all(start.conditions.angle < 1 for start in starts):
-        common = _common_lyapunov(slopes, generic, flow.discrete, budget.share(1 / 3))
-        starts += filter(None, [_sized(bare, common, rng)])
+    generic = _balanced_lyapunov(slopes[0], dynamics.discrete) if is_stable else np.eye(dynamics.n)
+    starts = [start for P in (given, generic) if (start := _sized(bare, P))]
+    if is_stable and dynamics.k and all(start.conditions.angle < 1 for start in starts):
+        common = _common_lyapunov(slopes, generic, dynamics.discrete, budget.share(1 / 3))
+        starts += filter(None, [_sized(bare, common)])
     return max(
         starts,
-        key=lambda start: (start.is_endless, start.conditions.angle, start.candidate.log_volume),
+        key=lambda start: (start.is_unbounded, start.conditions.angle, start.candidate.log_volume),
         default=None,
     )
 
 
-def _hole(problem: Problem, own: Result | None) -> float:
-    """Return the share of the way to the region's edge within which V need not decrease."""
+def _inner_share(problem: Problem, own: Result | None) -> float:
+    """Return the share of the way to the region's boundary within which V need not decrease."""
     if own and own.inner_level and own.proved_level:  # it may grow a little more than the region
-        return min(max(1.5 * (own.inner_level / own.proved_level) ** 0.5, _LEAST_HOLE), 0.8)
+        return min(max(1.5 * (own.inner_level / own.proved_level) ** 0.5, _LEAST_INNER_SHARE), 0.8)
     return 0.0 if problem.system.rests else 0.7
 
 
-def _sized(bare: Conditions, P: Array, rng: np.random.Generator) -> Start | None:
+def _sized(bare: SampledConditions, P: Array) -> Start | None:
     """Find a level of z'Pz well inside those that hold on samples, if there is one."""
-    flow = bare.flow
+    dynamics = bare.dynamics
     try:
-        shape = Candidate.ellipsoid(P, np.zeros((1, flow.n), dtype=int))
+        shape = Candidate.ellipsoid(P, np.zeros((1, dynamics.n), dtype=int))
     except np.linalg.LinAlgError:
         return None
     if not np.all(np.isfinite(shape.frame)):
         return None
-    sites = bare.draw(400, rng)
+    samples = bare.draw(400)
 
     def fails(scale: float) -> bool:
-        return bool(bare.excess(replace(shape, frame=scale * shape.frame), sites).max() >= 0)
+        return bool(bare.violation(replace(shape, frame=scale * shape.frame), samples).max() >= 0)
 
     def is_too_small(scale: float) -> bool:
-        z = scale * sites[:, : flow.n] @ shape.frame.T
-        return flow.is_blurred(z, sites[:, flow.n + 1 :]) or fails(scale)
+        z = scale * samples[:, : dynamics.n] @ shape.frame.T
+        return dynamics.is_rounding_noise(z, samples[:, dynamics.n + 1 :]) or fails(scale)
 
     # From small to large, since V may decrease again beyond a ring where it does not.
-    has_hole = bare.nearest > 1e-2  # then only a narrow range of scales may hold
-    scales = _FINE_SCALES if has_hole else _SCALES
+    has_inner_level = bare.nearest > 1e-2  # then only a narrow range of scales may hold
+    scales = _FINE_SCALES if has_inner_level else _SCALES
     held = list(takewhile(lambda scale: not fails(scale), dropwhile(is_too_small, scales)))
     if not held:
         return None
-    is_endless = held[-1] == scales[-1]
-    for shrink in 1 / (1.12 ** np.arange(8) if has_hole else np.array([2, 4, 16, 64])):
+    is_unbounded = held[-1] == scales[-1]
+    for shrink in 1 / (1.12 ** np.arange(8) if has_inner_level else np.array([2, 4, 16, 64])):
         frame = (
-            shape.frame * ((held[0] * 8 if has_hole else 1) if is_endless else held[-1]) * shrink
+            shape.frame
+            * ((held[0] * 8 if has_inner_level else 1) if is_unbounded else held[-1])
+            * shrink
         )
         trial = replace(shape, frame=frame)
-        excess = bare.excess(trial, worst_sites(bare, trial, sites[:0], rng, effort=2))
-        if excess.max() < 0:
+        violation = bare.violation(trial, bare.worst_samples(trial, samples[:0], effort=2))
+        if violation.max() < 0:
             extents = np.linalg.norm(frame, axis=1)
-            angle = min(1.0, -excess[:, DECREASE].max() / _AMPLE_ANGLE)
+            angle = min(1.0, -violation[:, DECREASE].max() / _AMPLE_ANGLE)
             conditions = replace(bare, margin=_MARGIN, angle=angle, reach=_REACH * extents)
             # Averaged over the problem's symmetries, a V that holds still does.
-            flips = flow.flips(extents, rng)
+            symmetries = dynamics.symmetries(extents, bare.rng)
             whiten = np.linalg.inv(frame)
-            return Start(conditions, Candidate.ellipsoid(whiten.T @ whiten, flips), is_endless)
+            return Start(
+                conditions, Candidate.ellipsoid(whiten.T @ whiten, symmetries), is_unbounded
+            )
     return None
 
 

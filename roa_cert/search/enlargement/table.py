@@ -42,7 +42,7 @@ def _terms(
     candidate: Candidate, shear: Array, precision: float
 ) -> tuple[list[tuple[Fraction, Array]], float]:
     """Expand V in shear @ z. Also return by what factor the terms' sizes exceed their sum."""
-    forms = candidate.edge @ (shear @ candidate.frame).T
+    forms = candidate.boundary @ (shear @ candidate.frame).T
     units = np.abs(forms).max(axis=0)
     scaled = candidate.in_frame(np.linalg.inv(shear) * units)
     sizes = np.abs(scaled.coefficients[:, None] * scaled.basis.values(forms / units))

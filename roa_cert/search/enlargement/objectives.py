@@ -9,10 +9,12 @@ import numpy as np
 
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.candidate import Candidate, even_directions, lengths, unit
-from roa_cert.search.enlargement.peaks import climb, stencil_size
+from roa_cert.search.enlargement.peaks import local_maxima, stencil_size
 
 _SHARPNESS = 12  # of the box's faces
-_BEYOND = 0.03  # the weight of the volume beside the aim: motions leave the box, and need a target
+_BEYOND = (
+    0.03  # the weight of the volume beside the objective: motions leave the box, and need a target
+)
 _CONTACTS, _TIGHTEST = 400, 500
 
 
@@ -21,11 +23,11 @@ class Volume:
         return candidate.log_volume / candidate.basis.n
 
     def shares(self, candidate: Candidate) -> Array:
-        """Return the derivative of the size by the logarithm of each edge point's radius."""
+        """Return the derivative of the size by the logarithm of each boundary point's radius."""
         return candidate.shares
 
     def contacts(self, candidate: Candidate) -> tuple[Array, Array]:
-        """If the size is a least radius: the edge points that may set it, and their room."""
+        """If the size is a least radius: the boundary points that may set it, and their room."""
         return np.zeros((0, candidate.basis.n)), np.zeros(0)
 
 
@@ -37,7 +39,7 @@ class WithinBox(Volume):
 
     def _cones(self, candidate: Candidate) -> tuple[Array, Array]:
         """Return the share of each cone's volume that is in the box, and how freely that grows."""
-        z = candidate.edge @ candidate.frame.T
+        z = candidate.boundary @ candidate.frame.T
         freedom = 1 / (1 + np.maximum(z / self._low, z / self._high).max(axis=1) ** _SHARPNESS)
         return candidate.shares * freedom ** (candidate.basis.n / _SHARPNESS), freedom
 
@@ -58,35 +60,35 @@ class Inscribed(Volume):
     def __init__(self, T: Array) -> None:
         self.T, self._contacts = T, np.zeros((0, len(T)))
 
-    def _edge(self, candidate: Candidate, w: Array) -> tuple[Array, Array]:
-        """Return the edge points in these directions, and the logarithms of their |w|."""
+    def _boundary(self, candidate: Candidate, w: Array) -> tuple[Array, Array]:
+        """Return the boundary points in these directions, and the logarithms of their |w|."""
         y = unit(w) @ (candidate.inverse_frame @ self.T).T
         radii = candidate.radii(unit(y)) / lengths(y)
         return radii[:, None] * y, np.log(np.fmin(radii, np.inf))
 
-    def _survey(self, candidate: Candidate) -> tuple[Array, Array]:
-        """Climb to the places where the edge is nearest, and remember them for later calls."""
+    def _nearest_points(self, candidate: Candidate) -> tuple[Array, Array]:
+        """Find the places where the boundary is nearest, and remember them for later calls."""
         n, back = len(self.T), np.linalg.solve(self.T, candidate.frame)
         if candidate.basis.degree == 2:
             exact = np.linalg.svd(back @ candidate.rounding)[0].T
             self._contacts = np.vstack([exact, self._contacts])
         even = even_directions(n)
         w = np.vstack([self._contacts, even, even @ back.T])
-        logs = self._edge(candidate, w)[1]
+        logs = self._boundary(candidate, w)[1]
         count = int(np.clip(1500 // stencil_size(n), 2, 40))
         # The best of each group, as the best of all would crowd round one place.
         groups = logs[: len(w) // count * count].reshape(-1, count)
         starts = unit(w[groups.argmin(axis=0) * count + np.arange(count)])
 
         def nearness(trials: Array) -> Array:
-            return -self._edge(candidate, trials.reshape(-1, n))[1].reshape(len(trials), -1)
+            return -self._boundary(candidate, trials.reshape(-1, n))[1].reshape(len(trials), -1)
 
-        peaks = climb(nearness, starts, rounds=3 + min(n, 5))
+        peaks = local_maxima(nearness, starts, rounds=3 + min(n, 5))
         self._contacts = np.vstack([peaks, self._contacts])[:_CONTACTS]
-        return self._edge(candidate, np.vstack([peaks, w]))
+        return self._boundary(candidate, np.vstack([peaks, w]))
 
     def radius(self, candidate: Candidate) -> float:
-        return math.exp(self._survey(candidate)[1].min())
+        return math.exp(self._nearest_points(candidate)[1].min())
 
     def size(self, candidate: Candidate) -> float:
         return math.log(self.radius(candidate))
@@ -95,8 +97,8 @@ class Inscribed(Volume):
         return 0.1 * _BEYOND * candidate.shares
 
     def contacts(self, candidate: Candidate) -> tuple[Array, Array]:
-        edge, logs = self._survey(candidate)
+        boundary, logs = self._nearest_points(candidate)
         order = np.argsort(logs)[: np.isfinite(logs).sum()]
         # The tightest, and ever fewer of the others.
         rows = order[np.unique(np.geomspace(60, len(order) + 59, _TIGHTEST).astype(int) - 60)]
-        return edge[rows], logs[rows] - logs[rows[0]]
+        return boundary[rows], logs[rows] - logs[rows[0]]

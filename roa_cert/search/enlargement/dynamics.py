@@ -21,7 +21,7 @@ def _joined(z: Array, q: Array) -> Array:
     return np.hstack([z, q]) if q.shape[1] else z
 
 
-class Flow:
+class FloatDynamics:
     """Evaluates at offsets z of shape (count, n) and parameters q of shape (count, k)."""
 
     def __init__(self, problem: Problem) -> None:
@@ -56,13 +56,13 @@ class Flow:
         """Return the rate of `Basis.values` or `Candidate.along`, or its change in one step."""
         return function(y + motion) - function(y) if self.discrete else function(y, motion)
 
-    def is_blurred(self, z: Array, q: Array) -> bool:
+    def is_rounding_noise(self, z: Array, q: Array) -> bool:
         """Whether the offsets are so small that rounding, as in x* + z, spoils the motion."""
         f, noise = self._f.with_noise(_joined(z, q))
         size = np.abs(f) + np.abs(z) if self.discrete else np.abs(f)
         return bool(np.any(np.median(noise, axis=0) > 1e-6 * np.median(size, axis=0)))
 
-    def trespass(self, z: Array, q: Array) -> Array:
+    def intrusion(self, z: Array, q: Array) -> Array:
         """Give each constraint and guard a column: near -1 at z = 0, and positive next to it."""
         if not len(self._clearance):
             return np.empty((len(z), 0))
@@ -76,19 +76,19 @@ class Flow:
         """Draw q, mostly at the ends of its ranges, where the worst case usually is."""
         return np.clip(rng.uniform(-4, 4, (count, self.k)), -1, 1)
 
-    def flips(self, extents: Array, rng: np.random.Generator) -> Array:
+    def symmetries(self, extents: Array, rng: np.random.Generator) -> Array:
         """Find the sets of states whose signs can change together and leave the problem as it is.
 
         The test is on samples. A wrong answer could cost volume, but not soundness.
         """
         z = rng.normal(size=(60, self.n)) * extents * np.geomspace(0.1, 10, 60)[:, None]
         q = self.draw_parameters(len(z), rng)
-        motion, trespass = self.motion(z, q), np.sort(self.trespass(z, q))
+        motion, intrusion = self.motion(z, q), np.sort(self.intrusion(z, q))
 
         def keeps(signs: Array) -> bool:
             pairs = (
                 (self.motion(z * signs, q) * signs, motion),
-                (np.sort(self.trespass(z * signs, q)), trespass),
+                (np.sort(self.intrusion(z * signs, q)), intrusion),
             )
             return all(np.allclose(a, b, rtol=1e-8, atol=0, equal_nan=True) for a, b in pairs)
 

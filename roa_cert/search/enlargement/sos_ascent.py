@@ -5,9 +5,9 @@ multiplier s are searched together. With E the largest ellipsoid in the present 
 
     minimise  top   such that   V,   -V' - s (1 - V),   top - V - t (1 - E),   s and t
 
-are sums of squares. For a volume, `top` bounds a mean of V on the edge instead. The product s V is
-linearised, and s may change by a factor of 1 +- `trust`. A step with no trust is exact, so its V
-can be proved.
+are sums of squares. For a volume, `top` bounds a mean of V on the boundary instead. The product
+s V is linearised, and s may change by a factor of 1 +- `trust`. A step with no trust is exact, so
+its V can be proved.
 """
 
 import math
@@ -24,11 +24,11 @@ from roa_cert.core.model.system import System
 from roa_cert.core.rules.lyapunov.squares import MAX_EXACT_BLOCK, Squares, conditions_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
-from roa_cert.search.enlargement.aims import Inscribed, Volume
 from roa_cert.search.enlargement.basis import Basis
 from roa_cert.search.enlargement.candidate import Candidate, lengths
-from roa_cert.search.enlargement.conditions import Conditions
-from roa_cert.search.enlargement.spelling import lyapunov_table
+from roa_cert.search.enlargement.conditions import SampledConditions
+from roa_cert.search.enlargement.objectives import Inscribed, Volume
+from roa_cert.search.enlargement.table import lyapunov_table
 from roa_cert.search.level.sos import interior
 from roa_cert.search.level.sos.decompose import decompose_densely
 from roa_cert.search.level.sos.program import Identity, fits_a_grid, grid
@@ -71,14 +71,18 @@ def suits(system: System, degree: int) -> bool:
     )
 
 
-class SquaresAscent:
+class SosAscent:
     def __init__(
-        self, system: System, conditions: Conditions, candidate: Candidate, aim: Volume
+        self, system: System, conditions: SampledConditions, candidate: Candidate, objective: Volume
     ) -> None:
-        self._flow, self._rate, self._aim = conditions.flow, conditions.rate, aim
-        self._flips = np.zeros((1, system.n), dtype=int)
+        self._dynamics, self._rate, self._objective = (
+            conditions.dynamics,
+            conditions.rate,
+            objective,
+        )
+        self._symmetries = np.zeros((1, system.n), dtype=int)
         T = candidate.frame @ candidate.rounding
-        self.candidate = Candidate.ellipsoid(np.linalg.inv(T @ T.T), self._flips)
+        self.candidate = Candidate.ellipsoid(np.linalg.inv(T @ T.T), self._symmetries)
         self._extra = 2 * max(int(_degree_of(system)) // 2, 1)  # the degree of s
         self._s: Candidate | None = None
 
@@ -90,12 +94,12 @@ class SquaresAscent:
         self.candidate = self.candidate.with_degree(degree)
         trust, due, longest, count = _FIRST_TRUST, _FIRST_PROOF, 0.0, 0
         while trust > _LEAST_TRUST and budget.left > 4 * longest:
-            started, before = budget.spent, self._aim.size(self.candidate)
+            started, before = budget.spent, self._objective.size(self.candidate)
             self.candidate = self.candidate.rounded()
             self._s = self._s.in_frame(self.candidate.frame)
             if found := self._step(trust, budget):
                 self.candidate, self._s = found
-            gain = self._aim.size(self.candidate) - before
+            gain = self._objective.size(self.candidate) - before
             trust = min(trust * (1.1 if gain > 3e-3 * trust else 0.6), _FIRST_TRUST)
             longest, count = max(longest, budget.spent - started), count + 1
             has_time = budget.left > 12 * longest
@@ -111,7 +115,7 @@ class SquaresAscent:
     def _first_multiplier(self, budget: Budget) -> Candidate | None:
         """Find a first s, for the ellipsoid or a smaller one."""
         for shrink in 1.1**2.0 ** np.arange(6):
-            basis = Basis(self._extra, self._flips)
+            basis = Basis(self._extra, self._symmetries)
             points = grid(basis.n, 1, 1 + self._extra // 2)
             values, rates = self._tables(points.y)
             V, table = values @ self.candidate.coefficients, basis.values(points.y).T
@@ -129,12 +133,12 @@ class SquaresAscent:
     def _tables(self, y: Array) -> tuple[Array, Array]:
         """Return V's monomials, and their rates in units of the slowest mode's."""
         V = self.candidate
-        motion = self._flow.motion_in(V, y, y[:, :0]) / self._rate
+        motion = self._dynamics.motion_in(V, y, y[:, :0]) / self._rate
         return V.basis.values(y).T, V.basis.values(y, motion).T
 
     def _step(self, trust: float, budget: Budget) -> tuple[Candidate, Candidate] | None:
         """The unknowns are V's coefficients, `top`, and the change of s over `trust`."""
-        V, s, n = self.candidate, self._s, self._flow.n
+        V, s, n = self.candidate, self._s, self._dynamics.n
         assert s is not None
         half, size = V.basis.degree // 2, len(V.basis)
         count = size + 1 + len(s.basis) * (trust > 0)
@@ -154,13 +158,13 @@ class SquaresAscent:
         rises = slopes(V.basis.values(points.y).T, 0, 0, points.y)
         identities.append(points.identity(0, rises, margin=10 * _MARGIN))
 
-        if isinstance(self._aim, Inscribed):
+        if isinstance(self._objective, Inscribed):
             points = grid(n, 0, half)  # in the ellipsoid's own coordinates
-            y = self._aim.radius(V) * points.y @ (V.inverse_frame @ self._aim.T).T
+            y = self._objective.radius(V) * points.y @ (V.inverse_frame @ self._objective.T).T
             tops, inside = slopes(-V.basis.values(y).T, 1, 0, y), 1 - (points.y**2).sum(axis=1)
             identities.append(points.identity(0, tops, (inside, 1)))
         else:
-            mean = -2 * (V.stretch(V.edge) @ self._aim.shares(V))[None]
+            mean = -2 * (V.stretch(V.boundary) @ self._objective.shares(V))[None]
             one = np.ones((1, 1))
             identities.append(Identity(np.zeros(1), slopes(-mean, 1, 0, one), [(one[0], one)]))
         points = grid(n, 1, self._extra // 2)
@@ -178,7 +182,7 @@ def proved(problem: Problem, candidate: Candidate, budget: Budget) -> Result:
     """Write V out, and prove its level 1 with squares as dense as the search's."""
     trial = problem.replace(lyapunov=lyapunov_table(problem, candidate, 1e-3 * _MARGIN))
     for room in (1.1, 1.5, 3):
-        radius, proofs = room * lengths(candidate.edge).max(), []
+        radius, proofs = room * lengths(candidate.boundary).max(), []
         T = radius * candidate.frame
         try:
             for condition in conditions_of(trial.system, 1.0, T, 0, 1):
