@@ -40,7 +40,8 @@ def settle(
     count = 0
     while waiting:
         clock.tick()
-        mid, half, asked = waiting.pop()
+        # Large boxes soonest show a plain counterexample, and small ones keep the list short.
+        mid, half, asked = waiting.pop(0 if len(waiting) < 32 else -1)
         sets = {name: s for name, s in sets_on(mid, half).items() if not asked or name in asked}
         left = [name for name, s in sets.items() if not is_empty(s, s[-1].space.anchored)]
         if not left:
