@@ -4,6 +4,7 @@ import numpy as np
 
 from roa_cert.answers.region import region_of
 from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arithmetic.forms import lower_bound
 from roa_cert.core.arithmetic.tape import Tape
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate import Certificate
@@ -47,7 +48,7 @@ def proves_whole_start(certificate: Certificate) -> bool:
     def holds_no_start(z: Balls) -> Array:
         misses = np.zeros(z.mid.shape[1], dtype=bool)
         for g in constraints(z.mid, z.rad) if constraints else ():
-            misses |= np.abs(g.centre.mid[0]) > g.spread()[0]
+            misses |= (lower_bound(g) > 0) | (lower_bound(-g) > 0)
         return misses
 
     lows, highs = map(enclose, zip(*statement.start))

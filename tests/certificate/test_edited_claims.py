@@ -12,6 +12,7 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules import fields
 
 CUBIC = {"states": ["x"], "dynamics": ["-x + x^3"], "lyapunov": {"V": "x^2"}}
+ROUGH_ONE = "(exp(130) + 1)^2 - exp(130)^2 - 2*exp(130)"  # its enclosure is wide, about 0
 
 
 def content_of(result):
@@ -62,17 +63,15 @@ def test_bounds_on_a_sampled_angle_count_its_turns():
 
 
 def test_an_equilibrium_whose_digits_are_unknown_is_not_printed():
-    one = "(exp(130) + 1)^2 - exp(130)^2 - 2*exp(130)"
     tables = {"states": ["x"], "dynamics": {"x": "1 - x"}, "lyapunov": {"P": [["1"]]}}
     with pytest.raises(rc.ProblemError, match="cancel too far"):
-        Statement(tables | {"equilibrium": {"x": one}})
+        Statement(tables | {"equilibrium": {"x": ROUGH_ONE}})
 
 
 def test_a_gain_is_not_near_because_its_enclosure_is_wide():
     plant = {"states": ["x"], "inputs": ["u"], "dynamics": ["u"]}
     problem = rc.Problem(**plant, controller={"lqr": {"Q": 1, "R": 1}})
-    one = "(exp(130) + 1)^2 - exp(130)^2 - 2*exp(130)"  # the middle of its enclosure is 0
-    for gain, is_same in (("1 + 1e-12", True), (f"1 + sin({one})", False)):
+    for gain, is_same in (("1 + 1e-12", True), (f"1 + sin({ROUGH_ONE})", False)):
         tables = problem.statement.tables | {"controller": {"gain": [[gain]]}}
         assert (compare(problem, Statement(tables))[0] is None) == is_same
 
@@ -88,3 +87,21 @@ def test_a_large_entry_does_not_excuse_a_witness_outside_the_start(checked):
     assert checked(content).status == "refuted"
     lemma_of(content, "escape")["claim"]["state"][1] = 500
     assert "not in [start]" in checked(content).message
+
+
+def test_a_constraint_that_is_known_roughly_rules_out_no_start(checked):
+    """(0.6, -0.6) is a start with V = 0.72. On x + y = -1, the starts have V <= 0.52."""
+    problem = rc.Problem(
+        states=["x", "y"],
+        dynamics=["-x", "-y"],
+        constraints=["x + y = 0"],
+        lyapunov="x^2 + y^2",
+        domain={"x": [-0.8, 0.8]},
+        start={"x": [-0.6, 0.7], "y": [-0.6, 0.7]},
+    )
+    content = content_of(rc.certify(problem, method="interval"))
+    content["lemmas"] = [lemma for lemma in content["lemmas"] if lemma["rule"] != "upper_bound"]
+    lemma_of(content, "boxes")["claim"]["level"] = 0.6
+    assert checked(content).partial
+    content["problem"]["constraints"] = [f"x + y + 1 = ({ROUGH_ONE})^3"]
+    assert checked(content).partial
