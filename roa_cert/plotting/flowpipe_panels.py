@@ -53,14 +53,15 @@ class FlowpipePanels:
         self, scene: Scene, request: Request, timed: list[Quantity], planes: list[list[int]]
     ) -> None:
         self._scene, self._request, self._timed, self._planes = scene, request, timed, planes
-        self._arrival, self._pipe = cast(Reached, scene.result).arrival_time, None
+        self._arrival = cast(Reached, scene.result).arrival_time
+        self._pipe: Flowpipe | None = None
         self._columns = list(dict.fromkeys([*scene.system.z, *(each.offset for each in timed)]))
         witness = scene.result.failing_point
         self._witness = self._simulated(scene.witnesses, q=np.array(witness.q) if witness else None)
         self._end = self._arrival or max((path[-1, 0] for path in self._witness), default=0.0)
         states = [scene.window_box, np.zeros((1, scene.n)), request.starts]
-        states = np.vstack(states + [scene.box] * (scene.level is not None))
-        seen = [np.pad(states, [(0, 0), (0, len(self._columns) - scene.n)])]
+        states += [scene.box] * (scene.level is not None)
+        seen = [np.pad(np.vstack(states), [(0, 0), (0, len(self._columns) - scene.n)])]
         seen += [path[:, 1:] for path in self._witness]
         if scene.reach and len(scene.reach.paving.ranks):
             seen.append(self._enclose(np.ptp(np.vstack(seen), axis=0)))

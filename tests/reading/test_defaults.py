@@ -142,3 +142,10 @@ def test_each_point_of_a_sweep_takes_its_own_stable_equilibrium():
     rows = rc.sweep(problem, {"k": [1, 4]}, method="basin", time_limit=20, jobs=1)
     assert [row["start_share"] for row in rows] == [1, 1]
     assert "taken, [-1]" in rows[0]["message"] and "taken, [-2]" in rows[1]["message"]
+
+
+@pytest.mark.parametrize(("start", "end"), [([-2, -0.5], -1), ([0.5, 2], 1)])
+def test_the_attractor_of_a_start_on_constraints(start, end):
+    dynamics = ["x - x^3", "2*(x - x^3)"]
+    problem = rc.Problem(["x", "y"], dynamics, constraints=["y = 2*x"], start={"x": start})
+    assert with_stable_equilibrium(problem).equilibrium == pytest.approx([end, 2 * end])
