@@ -1,4 +1,4 @@
-"""Level, time and peak memory on many problems, beside the released commit and Drake.
+"""Level, time and peak memory on many problems, beside Drake and any other commit.
 
 Each run has its own process, under a time and a memory cap. Drake is optional
 (`pip install ".[drake]"`). Writes benchmark.md and scaling.png. Needs Linux and a quiet machine.
@@ -11,7 +11,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from benchmark_runs import RELEASE, ROOT, Run, Runner, unpack_release
+from benchmark_runs import ROOT, Run, Runner, unpack_commit
 from benchmark_worker import MODELS, load, why_drake_does_not_apply
 from cart_pole_trials import markdown
 from families import CHAINS
@@ -21,7 +21,6 @@ from roa_cert import ProblemError
 from roa_cert.reading.loader import example_names
 
 SIZES = (2, 4, 6, 8, 10, 12, 16, 20)
-TOOLS = ("roa-cert", RELEASE, "Drake")
 TASKS = {
     "start-up": "`roa-cert certify pendulum`, the whole process",
     "first-run": "the same, with nothing compiled yet",
@@ -35,7 +34,7 @@ GROUPS = {
     "tasks": list(TASKS),
 }
 
-Row = tuple[Run, Run, Run]  # one for each of TOOLS
+Row = list[Run]  # of this checkout, of any other commit, and of Drake
 
 
 def share(run: Run, upper: float | None) -> str:
@@ -54,11 +53,11 @@ def costs(run: Run) -> list[str]:
     return [f"{run.seconds:.3g}", f"{run.megabytes:.0f}"] if run.seconds else ["", ""]
 
 
-def draw(runs: dict[str, Row], path: Path) -> None:
+def draw(runs: dict[str, Row], tools: list[str], path: Path) -> None:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     times, levels = figure.subplots(1, 2)
     for chain, colour in zip(CHAINS, ("C0", "C1")):
-        for tool, style in enumerate(["o-", "^:", "s--"]):
+        for tool, style in enumerate(["o-", "^:", "s--"][: len(tools)]):
             points = [
                 (size, run.seconds, run.level / upper)
                 for size in SIZES
@@ -68,7 +67,7 @@ def draw(runs: dict[str, Row], path: Path) -> None:
             ]
             if points:
                 sizes, seconds, shares = zip(*points)
-                times.semilogy(sizes, seconds, style, color=colour, label=f"{TOOLS[tool]}, {chain}")
+                times.semilogy(sizes, seconds, style, color=colour, label=f"{tools[tool]}, {chain}")
                 levels.plot(sizes, shares, style, color=colour)
     times.set(xlabel="states", ylabel="seconds", xticks=SIZES)
     levels.set(xlabel="states", ylabel="level / upper bound", xticks=SIZES, ylim=(0, 1.05))
@@ -77,12 +76,12 @@ def draw(runs: dict[str, Row], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def problem_rows(names: list[str], runner: Runner, release: Path | None) -> dict[str, Row]:
+def problem_rows(names: list[str], runner: Runner, packages: list[Path]) -> dict[str, Row]:
     runs: dict[str, Row] = {}
     given_up = set()
     for name in names:
         family = name.rpartition("-")[0]
-        ours, released = (runner.median(package, "certify", name) for package in (ROOT, release))
+        own = [runner.median(package, "certify", name) for package in packages]
         if importlib.util.find_spec("pydrake") is None:
             drake = Run("not installed")
         elif reason := why_drake_does_not_apply(load(name)):
@@ -93,7 +92,7 @@ def problem_rows(names: list[str], runner: Runner, release: Path | None) -> dict
             drake = runner.median(ROOT, "drake", name)
             if drake.level is None and family in CHAINS:
                 given_up.add(family)
-        runs[name] = ours, released, drake
+        runs[name] = [*own, drake]
         print(" | ".join(cells(name, runs[name])), flush=True)
     return runs
 
@@ -104,32 +103,33 @@ def cells(name: str, row: Row) -> list[str]:
     return [name, str(len(load(name).states)), *found]
 
 
-def task_row(task: str, runner: Runner, release: Path | None) -> list[str]:
+def task_row(task: str, runner: Runner, packages: list[Path]) -> list[str]:
     if task == "first-run":
         with tempfile.TemporaryDirectory() as empty:
-            runs = [runner.once(ROOT, "start-up", "pendulum", NUMBA_CACHE_DIR=empty), Run("")]
+            runs = [runner.once(ROOT, "start-up", "pendulum", NUMBA_CACHE_DIR=empty)]
+        runs += [Run("")] * (len(packages) - 1)
     else:
         name = "cart-pole" if task == "enlarge" else "pendulum"
-        runs = [runner.median(package, task, name) for package in (ROOT, release)]
+        runs = [runner.median(package, task, name) for package in packages]
     notes = [f"volume {run.level:,.0f}" if run.level else run.note for run in runs]
     row = [TASKS[task], *(cell for note, run in zip(notes, runs) for cell in (note, *costs(run)))]
     print(" | ".join(row), flush=True)
     return row
 
 
-def mean_gain(runs: dict[str, Row]) -> str:
-    """Compare with the release, if all rows of the group "mean" were run to the same gap."""
+def mean_gain(runs: dict[str, Row], commit: str) -> str:
+    """Compare with another commit, if all rows of the group "mean" were run to the same gap."""
     ratios = {}
     for name in GROUPS["mean"]:
-        ours, released = runs.get(name, [Run("")] * 2)[:2]
-        if not (ours.level and ours.seconds and released.level and released.seconds):
+        ours, other = runs.get(name, [Run("")] * 2)[:2]
+        if not (ours.level and ours.seconds and other.level and other.seconds):
             return ""
-        if ours.level < released.level * (1 - 1e-6):
-            return f"\nNo geometric mean: {name} has a lower level than in {RELEASE}.\n"
-        ratios[name] = released.seconds / ours.seconds
+        if ours.level < other.level * (1 - 1e-6):
+            return f"\nNo geometric mean: {name} has a lower level than in {commit}.\n"
+        ratios[name] = other.seconds / ours.seconds
     each = ", ".join(f"`{name}` {ratio:.1f}" for name, ratio in ratios.items())
     mean = statistics.geometric_mean(ratios.values())
-    return f"\nTimes faster than {RELEASE}: {each}. The geometric mean is {mean:.1f}.\n"
+    return f"\nTimes faster than {commit}: {each}. The geometric mean is {mean:.1f}.\n"
 
 
 def main() -> None:
@@ -139,6 +139,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="a folder")
     parser.add_argument("--time-cap", type=float, default=120, help="per process, in seconds")
     parser.add_argument("--repeats", type=int, default=3, help="of each run under 5 s")
+    parser.add_argument("--against", metavar="COMMIT", help="also measure this commit")
     args = parser.parse_args()
     names = list(dict.fromkeys(name for row in args.rows for name in GROUPS.get(row, [row])))
     problems = [name for name in names if name not in TASKS]
@@ -150,18 +151,23 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     runner = Runner(args.time_cap, args.repeats)
     with tempfile.TemporaryDirectory() as folder:
-        release = unpack_release(Path(folder))
-        runs = problem_rows(problems, runner, release)
-        tasks = [task_row(name, runner, release) for name in names if name in TASKS]
-    header = [cell for tool in TOOLS for cell in (tool, "s", "MB")]
+        packages, tools = [ROOT], ["roa-cert", "Drake"]
+        if args.against:
+            if (other := unpack_commit(args.against, Path(folder))) is None:
+                parser.error(f"--against: git has no commit {args.against} with the package")
+            packages, tools = [ROOT, other], ["roa-cert", args.against, "Drake"]
+        runs = problem_rows(problems, runner, packages)
+        tasks = [task_row(name, runner, packages) for name in names if name in TASKS]
+    header = [cell for tool in tools for cell in (tool, "s", "MB")]
     tables = [
         (["problem", "states", *header], [cells(*row) for row in runs.items()]),
-        (["task", *header[:6]], tasks),
+        (["task", *header[:-3]], tasks),
     ]
     text = "\n".join(markdown(*table) for table in tables if table[1])
-    (args.out / "benchmark.md").write_text(text + mean_gain(runs))
-    draw(runs, args.out / "scaling.png")
-    print(mean_gain(runs), end="")
+    gain = mean_gain(runs, args.against) if args.against else ""
+    (args.out / "benchmark.md").write_text(text + gain)
+    draw(runs, tools, args.out / "scaling.png")
+    print(gain, end="")
 
 
 if __name__ == "__main__":

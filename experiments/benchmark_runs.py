@@ -1,4 +1,4 @@
-"""Starts the benchmark's processes: this checkout's, the released commit's, and Drake's."""
+"""Starts the benchmark's processes: this checkout's, another commit's, and Drake's."""
 
 import json
 import os
@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "9717e7f"
 MEMORY_CAP = 8 * 2**30
 _REPEATED_BELOW = 5.0  # seconds
 
@@ -26,11 +25,12 @@ class Run:
     megabytes: float | None = None
 
 
-def unpack_release(folder: Path) -> Path | None:
-    """Return where the released package is, or None if git does not have it."""
+def unpack_commit(commit: str, folder: Path) -> Path | None:
+    """Return where that commit's package is, or None if git does not have it."""
     if shutil.which("git") is None:
         return None
-    done = subprocess.run(["git", "archive", RELEASE, "roa_cert"], cwd=ROOT, capture_output=True)
+    command = ["git", "archive", "--", commit, "roa_cert"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True)
     if done.returncode:
         return None
     subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
@@ -42,10 +42,8 @@ class Runner:
     time_cap: float
     repeats: int
 
-    def median(self, package: Path | None, job: str, name: str) -> Run:
+    def median(self, package: Path, job: str, name: str) -> Run:
         """Repeat a short run, and return the one of median time."""
-        if package is None:
-            return Run("not in git")
         runs = [self.once(package, job, name)]
         while len(runs) < self.repeats and (runs[-1].seconds or self.time_cap) < _REPEATED_BELOW:
             runs.append(self.once(package, job, name))

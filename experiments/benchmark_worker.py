@@ -1,6 +1,6 @@
 """One timed run of the benchmark, printed as JSON: python benchmark_worker.py JOB PROBLEM.
 
-It also runs on the released package, so only the parts for Drake go beyond the public names.
+It also runs on another commit, so only the parts for Drake go beyond the public names.
 """
 
 import json

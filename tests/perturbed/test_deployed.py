@@ -100,7 +100,7 @@ def test_where_there_is_no_inner_level_the_message_says_why(name, reason):
     assert reason in result.message
 
 
-def test_the_tutorial_describes_the_rig():
+def test_the_tutorial_describes_the_perturbed_cart_pole():
     page = (DATA.parents[1] / "docs/perturbed-tutorial.md").read_text("utf-8")
     typed = rc.Problem(**tomllib.loads(page.split("```toml\n")[1].split("```")[0]))
     assert typed.statement.full == load("cart-pole-rig").statement.full
