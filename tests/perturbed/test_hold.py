@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import roa_cert as rc
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.forms import Form
-from roa_cert.core.arrays import Layout
+from roa_cert.core.arithmetic.timed_forms import TimedForms
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.perturbed import PerturbedTests, with_inner_level
 
@@ -104,10 +104,10 @@ def test_at_the_equilibrium_the_quadratic_terms_alone_hold_the_change(d, scale, 
     assert holds(form, np.r_[0, w], last - first)
 
 
-@pytest.mark.parametrize("term", Layout(1).timed)
+@pytest.mark.parametrize("term", TimedForms(1).timed)
 def test_integrals_in_time_hold_a_coefficient_that_jumps_within_its_ball(term):
     """The coefficient is 1/2 or 3/2 before s = 0, and again after it."""
-    layout, d, power = Layout(1), Fraction(-7, 10), term.count(1) + 1
+    layout, d, power = TimedForms(1), Fraction(-7, 10), term.count(1) + 1
     row = np.array([t == term for t in layout.timed], dtype=float)[:, None, None]
     mean, integral = (m(Balls(row, row / 2))[:, 0] for m in (layout.mean, layout.integral))
     for before, after in itertools.product([Fraction(1, 2), Fraction(3, 2)], repeat=2):
