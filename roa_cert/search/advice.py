@@ -12,6 +12,7 @@ from roa_cert.answers.result import Result
 from roa_cert.reading.problem import Problem
 from roa_cert.search.options import fits
 
+Clauses = tuple[str, ...]
 _WITH_TOLERANCE = "certify", "compare", "enlarge", "plot", "sweep"
 _WITH_METHOD = "certify", "sweep"
 _SEARCHING_FOR_V = "basin", "enlarge", "verify"

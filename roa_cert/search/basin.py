@@ -15,6 +15,7 @@ from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
+from roa_cert.search.advice import Clauses
 from roa_cert.search.enlargement.best_level import ROUGH, best_level, share_of_time
 from roa_cert.search.flowpipes import setting, shapes
 from roa_cert.search.flowpipes.paver import Paver
@@ -22,7 +23,7 @@ from roa_cert.search.flowpipes.run import Attempt, Run
 from roa_cert.search.flowpipes.sampling import Sample, simulated
 from roa_cert.search.flowpipes.workers import WorkerPool
 from roa_cert.search.options import Options
-from roa_cert.search.outcome import Clauses, converges, reason_of
+from roa_cert.search.outcome import converges, reason_of
 
 _SAMPLES = 4000
 _WIDENINGS = 4

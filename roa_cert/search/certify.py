@@ -11,7 +11,7 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.numerics import stopping
 from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
-from roa_cert.search.level import perturbed, schedule
+from roa_cert.search.level import schedule
 from roa_cert.search.level.bracket import Bracket, Progress
 from roa_cert.search.options import Options
 from roa_cert.search.warming import warm_up
@@ -46,7 +46,7 @@ def certify(
         The relative gap between the two ends at which to stop.
     time_limit : float
         In seconds. When it runs out, or at Ctrl-C, the best bracket so far is returned.
-        A first run compiles some loops before the clock starts.
+        A first run compiles some loops before the time starts to count.
     level : float, optional
         Prove or refute this level only.
     order : int, optional
@@ -92,5 +92,5 @@ def certify(
     asked = None if level is None else float(level)
     bracket = Bracket(problem.system, float(tol), budget, asked, threads or core_count(), progress)
     with np.errstate(all="ignore"), _BLAS.limit(limits=1), stopping.held():
-        result = (schedule if problem.system.is_ideal else perturbed).run(problem, bracket, options)
+        result = schedule.run(problem, bracket, options)
         return replace(result, seconds=budget.spent)

@@ -8,7 +8,7 @@ from roa_cert.numerics.budget import Budget
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import worded
 from roa_cert.search.certify import certify
-from roa_cert.search.level import perturbed
+from roa_cert.search.level.schedule import Unsuited
 from roa_cert.search.options import Options
 from roa_cert.search.warming import warm_up
 
@@ -29,7 +29,7 @@ def compare_methods(problem: Problem, tol: float, time_limit: float) -> dict[str
         left = max(budget.left, 0.01)
         try:
             result = certify(problem, tol=tol, time_limit=left / (len(_RUNS) - done), **options)
-        except (SolverError, perturbed.Unsuited) as error:
+        except (SolverError, Unsuited) as error:
             result = Result(
                 problem, "inconclusive", method=options["method"], message=error.args[0]
             )

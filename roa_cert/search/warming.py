@@ -68,7 +68,7 @@ def _warm_up_boxes() -> None:
         return Verdicts(ones, ones, ones, ones, half, half, centre)
 
     growth = Growth(0, 1, judge, mirror=False)
-    growth.split(root, 1)
+    growth.refine(root, 1)
     Contacts(growth.tree(), growth.verdicts.low, 2.0)
 
 

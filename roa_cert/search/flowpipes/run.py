@@ -19,7 +19,7 @@ from roa_cert.core.rules.reach.starts import Reach
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.step_control import MAX_STEPS
 from roa_cert.reading.problem import Problem
-from roa_cert.search.advice import Advice, sentence
+from roa_cert.search.advice import Advice, Clauses, sentence
 from roa_cert.search.cluster import cluster_at
 from roa_cert.search.enlargement.continuation import warm_up_search_for_V
 from roa_cert.search.flowpipes import setting
@@ -27,7 +27,7 @@ from roa_cert.search.flowpipes.cells import CellTree
 from roa_cert.search.flowpipes.paver import Paver
 from roa_cert.search.flowpipes.sampling import Sample
 from roa_cert.search.flowpipes.workers import Remote, WorkerPool
-from roa_cert.search.outcome import Clauses, buffer_note
+from roa_cert.search.outcome import buffer_note
 
 _WORK_SHARE = 0.97  # of the time, for all but the summing up
 _SET_UP_SECONDS = 2e-5  # times the cube of the number of states, to compile a step; it cannot stop

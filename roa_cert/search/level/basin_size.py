@@ -32,9 +32,7 @@ def is_little(statement: Statement, in_floats: FloatConditions, level: float) ->
     fates = simulate(starts, math.inf, _STEPS)
     has_fallen = in_floats.V(fates.end) < np.maximum(in_floats.V(starts), level)
     has_fallen &= ~np.isin(fates.kind, (BLOCKED, LOST))
-    is_allowed = np.all(
-        in_floats.clipped(starts) == starts, axis=1
-    )  # nothing counts beyond a fence
+    is_allowed = np.all(in_floats.clipped(starts) == starts, axis=1)  # by the invariant faces
     return bool(_ROOM * has_fallen[is_allowed].sum() > _LITTLE * is_allowed.sum())
 
 

@@ -1,12 +1,13 @@
 """What a run knows so far, and what it may still spend. All methods work on one bracket."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from roa_cert.answers.region import Evidence
 from roa_cert.core.arrays import Array
-from roa_cert.core.errors import NotProved
+from roa_cert.core.errors import NotProved, SolverError
 from roa_cert.core.model.system import System
 from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.lyapunov.witness import Witness, check_witness
@@ -34,7 +35,7 @@ class Bracket:
     ceiling: float = math.inf
     suspect: Array | None = None  # the point (z, q) that set the ceiling
     reduction: Reduction | None = None  # what `system` came from, if it is not the problem's own
-    whole_domain: float = math.inf  # a level whose region is all of a fenced domain
+    whole_domain: float = math.inf  # a level whose region is all of an invariant domain
     obstacles: list[str] = field(default_factory=list)  # clauses on why methods stopped short
 
     @property
@@ -48,7 +49,7 @@ class Bracket:
             return False
         if self.upper != self.asked or self.witness is None:
             return self.upper < self.asked
-        try:  # a region may touch a wall, or the edge of a root's domain
+        try:  # a region may touch a state constraint, or the edge of a root's domain
             return check_witness(self.system, self.witness, may_touch=False)[0] <= self.asked
         except NotProved:
             return False
@@ -63,13 +64,16 @@ class Bracket:
     def covers_domain(self) -> bool:
         return self.proved >= self.whole_domain
 
-    @property
-    def time_left(self) -> float:
-        return self.budget.left
-
-    @property
-    def interrupted(self) -> bool:
-        return self.budget.interrupted
+    @contextlib.contextmanager
+    def stage(self, has_fallback: bool = False) -> Iterator[None]:
+        """Whatever stops a method, keep what has been proved, and note the reason."""
+        try:
+            with self.budget.until_interrupted():
+                yield
+        except (NotProved, SolverError) as reason:
+            if isinstance(reason, SolverError) and not has_fallback and not self.proved:
+                raise
+            self.obstacles += reason.args
 
     def restart(self, system: System, reduction: Reduction | None) -> None:
         """Forget what fails, and keep what is proved."""

@@ -26,7 +26,7 @@ from roa_cert.reading.identities import missing_identity
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice
 from roa_cert.search.level.cycles import settles_on
-from roa_cert.search.level.floats import FloatConditions, inverse_root, unit_directions
+from roa_cert.search.level.floats import FloatConditions, inverse_root
 
 _NEW_V = Advice.OTHER_V, Advice.DEFAULT_V
 
@@ -58,7 +58,7 @@ def diagnose(problem: Problem, in_floats: FloatConditions) -> Diagnosis:
     doubtful = [k for k, rise in enumerate(rises) if not _is_clearly_definite(-rise)]
     for k in doubtful if system.V_is_centred else range(len(As)):
         if (eigenvalue := _unstable_eigenvalue(system, As[k], corners[k])) is not None:
-            # Behind a fence, the unstable direction may be out of reach.
+            # Behind an invariant face, the unstable direction may be out of reach.
             status = "inconclusive" if system.invariant_faces else "refuted"
             return _unstable(problem, status, eigenvalue, corners[k])
     if doubtful and system.V_is_centred and (identity := _missing_identity(problem, As[0])):
@@ -135,9 +135,8 @@ def _undefined_at_origin(system: System, points: Array) -> Diagnosis | None:
     k, j = np.argwhere(values <= 0)[0]
     guard, point = system.guards[j], dict(zip(system.z + system.q, map(arb, points[k].tolist())))
     status = "refuted" if enclose([guard.value], point)[0] < 0 else "inconclusive"
-    reason = f"at the equilibrium {FAILURES[guard.kind]}" + ", here or within the ranges" * bool(
-        system.q
-    )
+    reason = f"at the equilibrium {FAILURES[guard.kind]}"
+    reason += ", here or within the ranges" * bool(system.q)
     q, advice = points[k, system.n :], (Advice.NARROWER_RANGES,)
     return Diagnosis(False, status, reason, q, "singularity", True, advice)
 
@@ -180,9 +179,8 @@ def _off_centre(problem: Problem, hessian: Array) -> Diagnosis:
         )
         if system.invariant_faces:
             reason += "; a sum such as x + y has one if it is written as abs(x) + abs(y)"
-        return Diagnosis(
-            False, "inconclusive" if system.invariant_faces else "refuted", reason, is_hopeless=True
-        )
+        status = "inconclusive" if system.invariant_faces else "refuted"
+        return Diagnosis(False, status, reason, is_hopeless=True)
     if system.V_vanishes and any(e.op == "max" for e in ex.in_order([system.V])):
         return Diagnosis()
     reason = (
@@ -198,10 +196,8 @@ def _rising_line(
     name = "V(f(x)) - V(x)" if in_floats.system.discrete else "V'"
     system, flat = in_floats.system, None
     for direction in _directions(in_floats, rise, q, of_V=False):
-        sign, where = (
-            sign_along(system, system.decrease, direction, q),
-            _line_text(problem, direction),
-        )
+        sign = sign_along(system, system.decrease, direction, q)
+        where = _line_text(problem, direction)
         if sign == 1:
             reason = f"{name} is positive {where}, however close to the equilibrium"
         elif sign == 0 and is_still_along(system, direction, q):
@@ -227,7 +223,7 @@ def _directions(
     """Yield rational directions along which the decrease, or -V, may fail to be negative."""
     n, W = in_floats.n, in_floats.whitening
     whitened = np.nan_to_num(W.T @ form @ W)
-    drawn = unit_directions(n, 256, np.random.default_rng(0)) @ W.T
+    drawn = in_floats.directions(256)
     points = np.hstack([1e-4 * drawn, np.tile(q, (len(drawn), 1))])
     V, measures = in_floats.values(points)
     worst = drawn[np.argsort(V if of_V else -measures[:, 0], kind="stable")[:2]]

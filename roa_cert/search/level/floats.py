@@ -11,6 +11,7 @@ from roa_cert.core.expressions.calculus import derivative, jacobian, substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.units import states_in
 from roa_cert.numerics.evaluate import (
     Evaluator,
     at_nominal,
@@ -25,31 +26,37 @@ _NOISE_FACTOR = 4
 
 
 class FloatConditions:
-    def __init__(self, system: System) -> None:
-        self.system, self.n = system, system.n
+    def __init__(self, system: System, tested: System | None = None) -> None:
+        """`tested` is the system whose conditions count, if it is another one."""
+        self.system, self.n, own = system, system.n, tested or system
         self.equilibrium = np.array([approximate(value) for value in system.centre])
-        self._box = (
-            [end * (1 - 1e-15) for end in invariant_box(system)] if system.invariant_faces else None
-        )
+        self._box = [end * (1 - 1e-15) for end in invariant_box(system)]
         # A point fails if any of these is not negative.
-        failures = [
-            system.decrease,
-            *(-guard.value for guard in system.guards),
-            *system.state_constraints,
-        ]
-        self._all = evaluator(system, [system.V, *failures])
-        self._V = evaluator(system, [system.V])
+        failures = [own.decrease, *(-guard.value for guard in own.guards), *own.state_constraints]
+        self._all, self._V = evaluator(own, [own.V, *failures]), evaluator(system, [system.V])
 
     def V(self, points: Array) -> Array:
         return self._V(points)[..., 0]
 
+    def V_of_offsets(self, z: Array) -> Array:
+        """Return V for rows z, and inf where it is not defined."""
+        V = self.V(at_nominal(self.system, z))
+        return np.where(np.isnan(V), np.inf, V)
+
+    def directions(self, count: int, rng: np.random.Generator | None = None) -> Array:
+        """Return about `count` offsets, spread over a small level set of V, and scaled up."""
+        return unit_directions(self.n, count, rng or np.random.default_rng(0)) @ self.whitening.T
+
+    def radius(self, point: Array) -> float:
+        """Return the length of a point's offset, once whitened."""
+        return float(np.linalg.norm(self.unwhitening @ point[: self.n]))
+
     def clipped(self, points: Array) -> Array:
-        """Move points onto the fences that they are beyond: nothing is claimed out there."""
-        if self._box is None:
+        """Move points onto the invariant faces that they are beyond: nothing is claimed there."""
+        if not self.system.invariant_faces:
             return points
-        return np.concatenate(
-            [np.clip(points[..., : self.n], *self._box), points[..., self.n :]], axis=-1
-        )
+        z, q = np.split(points, [self.n], axis=-1)
+        return np.concatenate([np.clip(z, self._box[0], self._box[1]), q], axis=-1)
 
     def values(self, points: Array) -> tuple[Array, Array]:
         """Return V, and the failure measures along a last axis; the decrease is the first."""
@@ -67,13 +74,14 @@ class FloatConditions:
         found = [] if self.system.squares else pieces_of(self.system.V)
         return found if len(found) > 1 else []
 
+    @property
+    def states_of_pieces(self) -> list[list[int]]:
+        return [sorted(states_in([piece])) for piece in self.pieces]
+
     def by_piece(self, points: Array) -> tuple[Array, Array]:
         """Return each piece along a last axis, and what the decrease is where that piece is V."""
         both = self._by_piece(self.clipped(points))
         return both[..., : len(self.pieces)], both[..., len(self.pieces) :]
-
-    def highest_piece(self, point: Array) -> int:
-        return int(self.by_piece(point)[0].argmax())
 
     @cached_property
     def _by_piece(self) -> Evaluator:
@@ -84,7 +92,7 @@ class FloatConditions:
         else:
             changes = [
                 ex.linear((1, derivative([piece], system.z[i])[0] * system.f[i]) for i in own)
-                for piece, own in zip(self.pieces, map(states_in, self.pieces))
+                for piece, own in zip(self.pieces, self.states_of_pieces)
             ]
         return evaluator(system, [*self.pieces, *changes])
 
@@ -192,8 +200,7 @@ class FloatConditions:
             return np.sqrt(level / self.V(at_nominal(self.system, directions)))
 
         def along(radii: Array) -> Array:
-            V = self.V(at_nominal(self.system, radii[..., None] * directions[:, None]))
-            return np.nan_to_num(V, nan=np.inf)
+            return np.nan_to_num(self.V_of_offsets(radii[..., None] * directions[:, None]))
 
         def first(radii: Array, hits: Array) -> Array:
             found = radii[np.arange(len(hits)), hits.argmax(axis=1)]
@@ -226,12 +233,8 @@ def pieces_of(e: ex.Expr) -> list[ex.Expr]:
     return list(dict.fromkeys(pieces))
 
 
-def states_in(e: ex.Expr) -> list[int]:
-    return sorted(i for family, i in e.variables if family == "z")
-
-
 def _is_quadratic_form(e: ex.Expr, system: System) -> bool:
-    own = [system.z[i] for i in states_in(e)]
+    own = [system.z[i] for i in sorted(states_in([e]))]
     expanded = as_polynomial(e, own) if own else None
     return expanded is not None and all(sum(powers) == 2 for powers in expanded.monoms())
 

@@ -6,7 +6,6 @@ from itertools import islice
 import numpy as np
 from flint import arb, fmpq_mpoly
 
-from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator
@@ -20,7 +19,7 @@ from roa_cert.core.model.regular import vanishes_at, with_factors
 from roa_cert.core.model.system import System
 from roa_cert.core.rules.lyapunov.reduction import Reduction, Term, reduced, vanishing
 from roa_cert.numerics.evaluate import at_nominal, evaluator, slopes_at_origin
-from roa_cert.search.level.floats import FloatConditions, unit_directions
+from roa_cert.search.level.floats import FloatConditions
 
 _MAX_TERMS = 2000
 _EXTRA_LAYERS = 2  # at a degenerate equilibrium, where no number of them has full rank
@@ -139,12 +138,9 @@ def reductions(in_floats: FloatConditions, terms: tuple[Term, ...]) -> list[Redu
 
 def _scales(in_floats: FloatConditions, functions: list[Expr]) -> tuple[float, ...]:
     """Make the functions about equally large near x*, by powers of 2."""
-    slopes = np.linalg.norm(
-        np.nan_to_num(slopes_at_origin(in_floats.system, functions)) @ in_floats.whitening, axis=1
-    )
-    points = unit_directions(in_floats.n, 64, np.random.default_rng(0)) @ in_floats.whitening.T
-    values: Array = np.abs(
-        evaluator(in_floats.system, functions)(at_nominal(in_floats.system, points))
-    )
+    system = in_floats.system
+    slopes = np.nan_to_num(slopes_at_origin(system, functions)) @ in_floats.whitening
+    slopes = np.linalg.norm(slopes, axis=1)
+    values = np.abs(evaluator(system, functions)(at_nominal(system, in_floats.directions(64))))
     sizes = np.where(slopes > 0, slopes, np.nan_to_num(values, posinf=0).max(axis=0))
     return tuple((2.0 ** -np.round(np.log2(np.where(sizes > 0, sizes, 1)))).tolist())

@@ -50,15 +50,13 @@ def _next_to_logarithms(in_floats: FloatConditions) -> float:
     return float(V[is_gone & (V > 0)].min(initial=math.inf))
 
 
-def ladder(in_floats: FloatConditions) -> Iterator[float]:
+def rising_levels(in_floats: FloatConditions) -> Iterator[float]:
     """Yield the levels of ever larger regions, to try when no upper bound is in sight."""
-    directions = unit_directions(in_floats.n, 256, np.random.default_rng(0)) @ in_floats.whitening.T
+    directions = in_floats.directions(256)
     last, top, highest = 0.0, 0.0, _next_to_logarithms(in_floats)
     for radius in _RADII:
         steps = np.linspace(0, radius, 65)[:, None, None] * directions
-        V = np.nan_to_num(
-            in_floats.V(at_nominal(in_floats.system, steps)), nan=np.inf, posinf=np.inf
-        )
+        V = in_floats.V_of_offsets(steps)
         top = max(top, float(V.max(axis=0).min()))
         if top < 1e6 * in_floats.noise_of_V:  # as where V is a difference of large logarithms
             continue

@@ -8,7 +8,6 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.rules.lyapunov.witness import MAX_PATH_POINTS, Witness, check_witness
-from roa_cert.numerics.evaluate import at_nominal
 from roa_cert.numerics.minimiser import minimise
 from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.floats import FloatConditions
@@ -28,7 +27,7 @@ def polish(in_floats: FloatConditions, start: Array, kind: int) -> Array:
     radius = math.sqrt(u @ u)
     basis = np.eye(size)
     basis[:n, :n] = in_floats.whitening.T * radius
-    piece = in_floats.highest_piece(start) if kind == 0 and in_floats.pieces else None
+    piece = in_floats.by_piece(start)[0].argmax() if kind == 0 and in_floats.pieces else None
 
     def heights(points: Array) -> Array:
         return in_floats.V(points) if piece is None else in_floats.by_piece(points)[0][:, piece]
@@ -79,7 +78,7 @@ def offer(
     if bracket.upper > level * (1 + 1e-6) or bracket.asked is not None:
         for state in _short_decimals(centre, point[: in_floats.n]):
             q = np.round(point[in_floats.n :], 6)
-            if bracket.time_left and _may_fail(in_floats, np.concatenate([state - centre, q])):
+            if bracket.budget.left and _may_fail(in_floats, np.concatenate([state - centre, q])):
                 submit(bracket, state, q, route)
     # A reduced problem can fail where the true one does not.
     is_shown &= not in_floats.system.squares
@@ -93,13 +92,11 @@ def look_beyond(bracket: Bracket, in_floats: FloatConditions) -> None:
     if (point := bracket.suspect) is None:
         return
     n, rng = in_floats.n, np.random.default_rng(0)
-    size = np.linalg.norm(np.linalg.solve(in_floats.whitening, point[:n]))
+    size = in_floats.radius(point)
     for step in (0, *np.geomspace(1e-7, 1, 15)):
-        z = point[:n] * (1 + step) + 1e-2 * step * size * in_floats.whitening @ rng.standard_normal(
-            n
-        )
-        trial = in_floats.clipped(np.concatenate([z, point[n:]]))
-        if not in_floats.V(trial) < bracket.upper or bracket.interrupted:
+        nudge = 1e-2 * step * size * in_floats.whitening @ rng.standard_normal(n)
+        trial = in_floats.clipped(np.concatenate([point[:n] * (1 + step) + nudge, point[n:]]))
+        if not in_floats.V(trial) < bracket.upper or bracket.budget.interrupted:
             return
         submit(bracket, in_floats.equilibrium + trial[:n], trial[n:], _route(in_floats, trial, ()))
 
@@ -117,7 +114,7 @@ def submit(bracket: Bracket, state: Array, q: Array, route: Sequence[Array]) -> 
 
 def _failing_neighbour(in_floats: FloatConditions, point: Array) -> Array | None:
     n = in_floats.n
-    size = np.linalg.norm(in_floats.unwhitening @ point[:n])
+    size = in_floats.radius(point)
     drawn = np.random.default_rng(0).standard_normal((15, n)) @ in_floats.whitening.T * size
     points = np.tile(point, (len(_NUDGES), 16, 1))
     points[..., :n] += _NUDGES[:, None, None] * np.vstack([point[:n], drawn])
@@ -126,26 +123,26 @@ def _failing_neighbour(in_floats: FloatConditions, point: Array) -> Array | None
     return points[fails.argmax()] if fails.any() else None
 
 
+def _here_and_inside(in_floats: FloatConditions, point: Array) -> Array:
+    """Return the most that each failure measure may be, at the point and nearer to x*."""
+    inside = np.concatenate([0.9 * point[: in_floats.n], point[in_floats.n :]])
+    return in_floats.beyond_noise(np.array([point, inside]), side=-1)[1]
+
+
 def _may_fail(in_floats: FloatConditions, point: Array) -> bool:
     """Floats rule out most points, at a small part of the cost of the exact check."""
     system = in_floats.system
     if system.squares or system.constraints:  # the check moves the point first
         return True
-    points = np.tile(point, (2, 1))
-    points[1, : in_floats.n] *= 0.9
-    here, inside = in_floats.beyond_noise(points, side=-1)[1]
+    here, inside = _here_and_inside(in_floats, point)
     return not np.all(here < -1e-9 * np.abs(inside))
 
 
 def _touches(in_floats: FloatConditions, point: Array, inner: float) -> bool:
     """Whether a failure measure comes to zero here, as far as floats can tell."""
-    points = np.tile(point, (2, 1))
-    points[1, : in_floats.n] *= 0.9
-    here, inside = in_floats.beyond_noise(points, side=-1)[1]
+    here, inside = _here_and_inside(in_floats, point)
     touches = (here >= 1e-11 * inside) & (inside < 0)
-    touches[0] &= (
-        here[0] >= 0 or in_floats.V(point) > inner
-    )  # in the inner level, V may stand still
+    touches[0] &= here[0] >= 0 or in_floats.V(point) > inner  # V may stand still below that
     return bool(touches.any())
 
 
@@ -166,34 +163,31 @@ def highest_on(in_floats: FloatConditions, corners: Sequence[Array]) -> float:
     count = 16 if in_floats.system.P else max(16, 2048 // len(corners))
     steps = np.linspace(0, 1, count)[:, None, None]
     points = ends[:-1] + steps * (ends[1:] - ends[:-1])
-    return float(np.nan_to_num(in_floats.V(at_nominal(in_floats.system, points)), nan=np.inf).max())
+    return float(in_floats.V_of_offsets(points).max())
 
 
 def _route(in_floats: FloatConditions, point: Array, path: Sequence[Array]) -> Sequence[Array]:
     """Choose corners between the equilibrium and the point, to keep V low on the way."""
     z = point[: in_floats.n]
-    if in_floats.system.P is not None or highest_on(in_floats, [z]) <= in_floats.V(point) * (
-        1 + 1e-9
-    ):
+    if in_floats.system.P or highest_on(in_floats, [z]) <= in_floats.V(point) * (1 + 1e-9):
         return ()
     thinned = list(path)[:: 1 + len(path) // MAX_PATH_POINTS]
-    return min(
-        [], thinned, _descent(in_floats, z), key=lambda route: highest_on(in_floats, [*route, z])
-    )
+    routes = [[], thinned, _descent(in_floats, z)]
+    return min(routes, key=lambda route: highest_on(in_floats, [*route, z]))
 
 
 def _descent(in_floats: FloatConditions, z: Array) -> list[Array]:
     """Walk down V from z until the equilibrium is in plain view, and return the way back up."""
     moves = np.random.default_rng(0).standard_normal((32 * in_floats.n, in_floats.n))
     moves = moves / np.linalg.norm(moves, axis=1, keepdims=True) @ in_floats.whitening.T
-    size = float(np.linalg.norm(np.linalg.solve(in_floats.whitening, z)))
-    top, corners = float(in_floats.V(at_nominal(in_floats.system, z))), [z]
+    size = in_floats.radius(z)
+    top, corners = float(in_floats.V_of_offsets(z)), [z]
     for _ in range(60):
         options = corners[-1] + 0.03 * size * moves
         if len(corners) == 1:  # from a saddle, go down the side that faces the equilibrium
             whitened = np.linalg.solve(in_floats.whitening, options.T)
             options = options[np.linalg.norm(whitened, axis=0) < size]
-        V = np.nan_to_num(in_floats.V(at_nominal(in_floats.system, options)), nan=np.inf)
+        V = in_floats.V_of_offsets(options)
         if not len(V):
             break
         corners.append(options[V.argmin()])

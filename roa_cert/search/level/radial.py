@@ -17,7 +17,7 @@ from roa_cert.core.rules.lyapunov.frame import nearest_half_space
 from roa_cert.numerics.evaluate import at_nominal, floats, invariant_box
 from roa_cert.numerics.newton import Zeros, by_distance
 from roa_cert.search.level.bracket import Bracket
-from roa_cert.search.level.floats import FloatConditions, states_in, unit_directions
+from roa_cert.search.level.floats import FloatConditions, unit_directions
 from roa_cert.search.level.groups import MANY_STATES, groups_of
 from roa_cert.search.level.polish import offer, polish
 
@@ -55,7 +55,7 @@ def search(
         return np.hstack([directions, in_floats.parameter_samples(len(directions), rng)])
 
     def draw(count: int) -> Array:
-        directions = unit_directions(in_floats.n, count, rng) @ in_floats.whitening.T
+        directions = in_floats.directions(count, rng)
         if in_floats.n > 2:
             directions = np.vstack([in_floats.extreme_directions, directions])
         if in_floats.system.q and in_floats.n == 1:
@@ -64,17 +64,15 @@ def search(
 
     def within(level: float, drawn: Array) -> Hits:
         reach = in_floats.exit_radii(drawn[:, : in_floats.n], 1.5 * level)
-        return _follow(
-            in_floats, drawn, np.where(np.isfinite(reach), reach, 2.0**50)[:, None] * _GRID
-        )
+        reach = np.where(np.isfinite(reach), reach, 2.0**50)
+        return _follow(in_floats, drawn, reach[:, None] * _GRID)
 
     # The first rays only have to find the scale, so a few will do if one of them fails.
     for count, most in ((16, 32), (256, _RAYS_AT_ONCE)):
         drawn = draw(count)
-        hits = _follow(
-            in_floats, drawn := drawn[:: 1 + (len(drawn) - 1) // most], _WIDE_RADII[None]
-        )
-        if hits.levels.min() < math.inf or not bracket.time_left:
+        drawn = drawn[:: 1 + (len(drawn) - 1) // most]
+        hits = _follow(in_floats, drawn, _WIDE_RADII[None])
+        if hits.levels.min() < math.inf or not bracket.budget.left:
             break
     found = [hits.points[hits.levels.argmin()]] if hits.levels.min() < math.inf else []
     # If V falls more slowly somewhere than next to the equilibrium, it may fail near there.
@@ -88,19 +86,17 @@ def search(
     count = rays or (128 if in_floats.n <= 2 else 256 * starts)
     for _ in range(6):
         for done in range(0, count, _RAYS_AT_ONCE):
-            if bracket.time_left:
+            if bracket.budget.left:
                 hits = within(level, draw(min(count - done, _RAYS_AT_ONCE)))
                 found += _polished(bracket, in_floats, hits, starts)
         for own in _few_states(in_floats):
-            if bracket.time_left and 0 < len(own) < in_floats.n:
-                directions = unit_directions(len(own), 32 * len(own), rng)
-                directions = (
-                    directions @ in_floats.whitening[np.ix_(own, own)].T @ np.eye(in_floats.n)[own]
-                )
+            if bracket.budget.left and 0 < len(own) < in_floats.n:
+                basis = in_floats.whitening[np.ix_(own, own)].T @ np.eye(in_floats.n)[own]
+                directions = unit_directions(len(own), 32 * len(own), rng) @ basis
                 found += _polished(bracket, in_floats, within(level, rays_along(directions)), 2)
         _offer_lowest(bracket, in_floats, found)
         _polish_witness(bracket, in_floats)
-        if not (bracket.time_left and bracket.ceiling < level / 4):
+        if not (bracket.budget.left and bracket.ceiling < level / 4):
             return
         level, found = bracket.ceiling, []  # the grid was too coarse for the new level
 
@@ -109,7 +105,7 @@ def _few_states(in_floats: FloatConditions) -> list[list[int]]:
     """Random rays seldom have a given piece of V on top, or keep to one unit of a network."""
     if in_floats.system.P is not None and in_floats.n > MANY_STATES:
         return [group for group in groups_of(in_floats) if len(group) > 1]
-    return [states_in(piece) for piece in in_floats.pieces]
+    return in_floats.states_of_pieces
 
 
 def plain_search(bracket: Bracket, in_floats: FloatConditions, rays: int | None, seed: int) -> None:
@@ -129,12 +125,12 @@ def plain_search(bracket: Bracket, in_floats: FloatConditions, rays: int | None,
                 hits = _follow(in_floats, points, radii[None])
                 points = hits.points
             offer(bracket, in_floats, points[hits.levels.argmin()])
-        if not bracket.time_left:
+        if not bracket.budget.left:
             return
 
 
 def _follow(in_floats: FloatConditions, rays: Array, radii: Array) -> Hits:
-    """Take a few rays at a time, since each point has a measure for every guard and wall."""
+    """Take a few rays at a time, since each point has a measure for each guard and constraint."""
     width = rays.shape[1] + len(in_floats.system.guards) + len(in_floats.system.state_constraints)
     count = max(_ENTRIES_AT_ONCE // (width * radii.shape[1]), 1)
     radii = np.broadcast_to(radii, (len(rays), radii.shape[1]))
@@ -155,10 +151,8 @@ def _follow_at_once(in_floats: FloatConditions, rays: Array, radii: Array) -> Hi
     at = np.where(found, failing.argmax(axis=1), nearness.argmax(axis=1))
     highest = np.fmax.accumulate(V, axis=1)[rows, at]
     there = measures[rows, at] > 0
-    # Beyond a pole or a wall the decrease means little, so those come first.
-    kinds = np.where(
-        there[:, 1:].any(axis=1), (there * (np.arange(there.shape[1]) > 0)).argmax(1), 0
-    )
+    # Beyond a pole or a state constraint the decrease means little, so those come first.
+    kinds = (there * (np.arange(there.shape[1]) > 0)).argmax(axis=1)
     levels = np.where(found & (highest > 0), highest, np.inf)
     return Hits(points[rows, at], levels, kinds, nearness[rows, at])
 
@@ -169,7 +163,7 @@ def _polished(bracket: Bracket, in_floats: FloatConditions, hits: Hits, starts: 
     u /= np.linalg.norm(u, axis=1, keepdims=True)
     left = np.lexsort((-hits.misses, hits.levels))
     polished: list[Array] = []
-    while len(left) and len(polished) < 2 * starts and bracket.time_left:
+    while len(left) and len(polished) < 2 * starts and bracket.budget.left:
         best, left = left[0], left[1:]
         point = hits.points[best]
         polished += [point, polish(in_floats, point, int(hits.kinds[best]))]
@@ -182,7 +176,7 @@ def _offer_lowest(bracket: Bracket, in_floats: FloatConditions, points: list[Arr
     """The exact check is the costly part. Once a point passes it, the higher ones are skipped."""
     for k in np.argsort(in_floats.V(np.array(points)), kind="stable") if points else ():
         offer(bracket, in_floats, points[k])
-        if not bracket.time_left and bracket.witness is not None:
+        if not bracket.budget.left and bracket.witness is not None:
             return
 
 
@@ -190,7 +184,7 @@ def _polish_witness(bracket: Bracket, in_floats: FloatConditions) -> None:
     """Restart the minimiser from the witness for as long as that lowers it."""
     for _ in range(5):
         witness, before = bracket.witness, bracket.upper
-        if witness is None or bracket.failure != "decrease" or not bracket.time_left:
+        if witness is None or bracket.failure != "decrease" or not bracket.budget.left:
             return
         start = np.concatenate([witness.state - in_floats.equilibrium, witness.q])
         offer(bracket, in_floats, polish(in_floats, start, 0))
@@ -199,7 +193,7 @@ def _polish_witness(bracket: Bracket, in_floats: FloatConditions) -> None:
 
 
 def _offer_half_spaces(bracket: Bracket, in_floats: FloatConditions) -> None:
-    """Offer the point at which an ellipsoid first meets a wall."""
+    """Offer the point at which an ellipsoid first meets a state constraint."""
     if in_floats.system.P is not None:
         level, offset = nearest_half_space(in_floats.system)
         if offset:
@@ -209,28 +203,21 @@ def _offer_half_spaces(bracket: Bracket, in_floats: FloatConditions) -> None:
 
 
 def _stop_at_whole_domain(bracket: Bracket, in_floats: FloatConditions) -> None:
-    """An ellipsoid round the corners of a fenced box is as large a region as there is."""
-    ends = np.array(invariant_box(in_floats.system))
-    if (
-        in_floats.system.P is not None
-        and in_floats.n <= 16
-        and np.isfinite(ends).all()
-        and bracket.asked is None
-    ):
+    """An ellipsoid round the corners of an invariant box is as large a region as there is."""
+    ends, has_few_corners = np.array(invariant_box(in_floats.system)), in_floats.n <= 16
+    if in_floats.system.P and has_few_corners and np.isfinite(ends).all() and bracket.asked is None:
         corners = np.array([*itertools.product(*ends.T)])
-        bracket.whole_domain = float(in_floats.V(at_nominal(in_floats.system, corners)).max()) * (
-            1 + 1e-9
-        )
+        bracket.whole_domain = float(in_floats.V_of_offsets(corners).max()) * (1 + 1e-9)
         bracket.ceiling = min(bracket.ceiling, bracket.whole_domain * 1.001 / (1 - bracket.tol))
 
 
 def offer_resting_points(bracket: Bracket, in_floats: FloatConditions) -> None:
     """Offer the zeros of a reduced decrease. It only touches zero there, so rays miss them."""
-    system, rng = in_floats.system, np.random.default_rng(0)
+    system = in_floats.system
     equations = list(system.squares)
     if not system.is_semidefinite:
         equations += [f - z for f, z in zip(system.f, system.z)] if system.discrete else system.f
-    directions = unit_directions(in_floats.n, 24, rng) @ in_floats.whitening.T
+    directions = in_floats.directions(24)
     starts = (directions * 4.0 ** np.arange(-3, 8)[:, None, None]).reshape(-1, in_floats.n)
     for q in in_floats.corners(4):
         fixed = substitute(equations, dict(zip(system.q, map(const, q.tolist()))))

@@ -1,21 +1,32 @@
 """Chooses the methods that work on a bracket, and their order."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 
 from roa_cert.answers.result import Result
-from roa_cert.core.errors import NotProved, ProblemError, SolverError
+from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.exact import precision
+from roa_cert.core.rules.lyapunov.hold import MAX_SUBSTEPS
 from roa_cert.core.rules.lyapunov.reduction import Reduction, reduced
 from roa_cert.core.rules.lyapunov.units import units_of
+from roa_cert.numerics.period_map import pace
 from roa_cert.reading.problem import Problem
 from roa_cert.search import outcome
-from roa_cert.search.level import constraint_weights, interval, lasalle, radial, slices, slopes
+from roa_cert.search.level import (
+    constraint_weights,
+    interval,
+    lasalle,
+    limits,
+    radial,
+    slices,
+    slopes,
+)
 from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.diagnosis import Diagnosis, diagnose, is_definite_at_origin
 from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.groups import MANY_STATES, is_separable
 from roa_cert.search.level.interval import near_origin
+from roa_cert.search.level.perturbed.inner_level import InnerLevelSearch
 from roa_cert.search.level.polish import look_beyond
 from roa_cert.search.level.sos import SumsOfSquares
 from roa_cert.search.level.sos.network import Network
@@ -25,18 +36,28 @@ from roa_cert.search.options import Options
 # Boxes multiply with each state that has to be split, while a sparse SDP only adds a block.
 _MAX_SPLIT_STATES = 6
 _FEW_STATES = 4  # with more, boxes may use up the time before they have a first level
+_MOST_PACE = MAX_SUBSTEPS // 4
+
+
+class Unsuited(ProblemError):
+    """The method that was asked for only handles ideal loops. The arguments are clauses."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
 
 
 def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
     """Tighten the bracket as far as the time allows, and word the outcome."""
+    if not problem.system.is_ideal:
+        return _with_inner_level(problem, bracket, options)
     system, method, in_floats = problem.system, options.method, None
-    with _stage(bracket):
+    with bracket.stage():
         may_use_slopes = method in ("auto", "interval") and not system.constraints
         # In a large loop, bounds on the slopes could not be left until the time is up.
         slopes_first = system.n > (_FEW_STATES if system.has_network else MANY_STATES)
         if may_use_slopes and slopes_first:
             slopes.prove(bracket)
-            if bracket.proved and not bracket.time_left:
+            if bracket.proved and not bracket.budget.left:
                 return outcome.from_bracket(problem, bracket, method)
         in_floats = FloatConditions(system)
         diagnosis = Diagnosis(is_regular=True) if bracket.proved else diagnose(problem, in_floats)
@@ -46,21 +67,55 @@ def run(problem: Problem, bracket: Bracket, options: Options) -> Result:
             # Each argument has its own idea of what fails, so it starts from a clean bracket.
             bracket.restart(reduced(system, reduction), reduction)
             own = in_floats if reduction is None else FloatConditions(bracket.system)
-            with _stage(bracket):
+            with bracket.stage():
                 if result := _prove(problem, bracket, own, is_regular, options):
                     return result
             if reduction is not None:
                 look_beyond(bracket, own)
-            if bracket.proved or bracket.is_refuted or method == "radial" or not bracket.time_left:
+            if (
+                bracket.proved
+                or bracket.is_refuted
+                or method == "radial"
+                or not bracket.budget.left
+            ):
                 break
         is_empty_handed = not (bracket.proved or bracket.is_refuted or bracket.reduction)
-        is_due = bracket.time_left or (in_floats.n > _FEW_STATES and not bracket.interrupted)
+        is_due = bracket.budget.left or (
+            in_floats.n > _FEW_STATES and not bracket.budget.interrupted
+        )
         if may_use_slopes and is_empty_handed and is_due and not slopes_first:
             slopes.prove(bracket)
-        is_open = not (bracket.proved or bracket.interrupted or bracket.is_refuted)
+        is_open = not (bracket.proved or bracket.budget.interrupted or bracket.is_refuted)
         if diagnosis.status and is_open and bracket.reduction is None:
             return outcome.from_diagnosis(problem, diagnosis, method)
     return outcome.from_bracket(problem, bracket, method, in_floats)
+
+
+def _with_inner_level(problem: Problem, bracket: Bracket, options: Options) -> Result:
+    """A sampled or perturbed loop needs an inner level first, and only boxes prove it."""
+    if options.method == "sos" or options.plain or options.solver:
+        what = "the paper's plain search" if options.plain else "the method sos"
+        advice = "leave out the method and its options"
+        raise Unsuited(f"{what} cannot handle {limits.why_not_ideal(problem)}", advice)
+    bracket.system, tol, search = problem.statement.full, bracket.tol, None
+    if problem.period and (constants := pace(bracket.system)) > _MOST_PACE:
+        reason = (
+            f"no level was proved: the period spans {constants:.3g} of the plant's fastest time "
+            f"constant, above the limit of {_MOST_PACE}; shorten it, or leave the fast mode out"
+        )
+        diagnosis = Diagnosis(False, "inconclusive", reason)
+        return outcome.from_diagnosis(problem, diagnosis, options.method)
+    bracket.tol *= 0.6 if problem.period else 1  # the enclosure of a period takes the rest
+    with precision(64), bracket.stage():
+        if (search := InnerLevelSearch(bracket, options)).find():
+            interval.prove(bracket, search.in_floats, True)
+            if problem.period and bracket.suspect is not None and not bracket.budget.interrupted:
+                search.offer_witness(bracket.suspect)
+    bracket.tol = tol
+    if search and search.was_hurried and not bracket.proved:
+        bracket.budget.use_up()
+    sample = search.sample if search else None
+    return outcome.from_bracket(problem, bracket, options.method, sample=sample)
 
 
 def _arguments(
@@ -84,7 +139,7 @@ def _arguments(
         own = FloatConditions(reduced(system, reduction))
         if is_definite_at_origin(own):
             yield reduction, True
-        elif near_origin.exists(own, lambda: bracket.time_left > 0):
+        elif near_origin.exists(own, bracket.budget):
             yield reduction, False
     if is_plain and not is_plain_first:
         yield None, False
@@ -141,10 +196,10 @@ def _combine(bracket: Bracket, in_floats: FloatConditions, is_regular: bool, sol
     structure, kinds = structure_of(in_floats.system), _kinds_of_squares(in_floats)
 
     def by_squares(share: float, is_global: bool = False) -> None:
-        known, reserve = len(bracket.obstacles), (1 - share) * min(bracket.time_left, 1e6)
+        known, reserve = len(bracket.obstacles), (1 - share) * min(bracket.budget.left, 1e6)
         for kind in [SumsOfSquares] if is_global else kinds:
-            if bracket.time_left > reserve and not bracket.is_settled:
-                with _stage(bracket, has_fallback=True):
+            if bracket.budget.left > reserve and not bracket.is_settled:
+                with bracket.stage(has_fallback=True):
                     sos = kind(bracket, in_floats, structure, solver, reserve)
                     (sos.prove_every_level if is_global else sos.prove)()
         if share < 0.5:  # why a side attempt stopped would only confuse the advice
@@ -153,8 +208,8 @@ def _combine(bracket: Bracket, in_floats: FloatConditions, is_regular: bool, sol
     untried = [slices.prove]
 
     def by_slices() -> None:
-        if untried and is_regular and bracket.time_left and slices.suits(bracket, structure):
-            with _stage(bracket):
+        if untried and is_regular and bracket.budget.left and slices.suits(bracket, structure):
+            with bracket.stage():
                 untried.pop()(bracket, in_floats, structure)
 
     def rival() -> None:
@@ -172,23 +227,9 @@ def _combine(bracket: Bracket, in_floats: FloatConditions, is_regular: bool, sol
         by_slices()
     if squares_first:
         by_squares(0.9 if suits_boxes else 1.0)
-    if bracket.time_left and not bracket.is_settled:
-        with _stage(bracket):
-            interval.prove(
-                bracket, in_floats, is_regular, None if in_floats.system.P is None else rival
-            )
+    if bracket.budget.left and not bracket.is_settled:
+        with bracket.stage():
+            interval.prove(bracket, in_floats, is_regular, rival if in_floats.system.P else None)
     by_slices()
     if not squares_first and bracket.target < math.inf:
         by_squares(1.0)
-
-
-@contextlib.contextmanager
-def _stage(bracket: Bracket, has_fallback: bool = False) -> Iterator[None]:
-    """Whatever stops a method, the bracket keeps what has been proved."""
-    try:
-        with bracket.budget.until_interrupted():
-            yield
-    except (NotProved, SolverError) as reason:
-        if isinstance(reason, SolverError) and not has_fallback and not bracket.proved:
-            raise
-        bracket.obstacles += reason.args

@@ -26,7 +26,7 @@ def prove(bracket: Bracket) -> None:
     passed: list[tuple[float, Array, Array, tuple[float, ...]]] = []
     low, high, step = 0.0, math.inf, 8.0
     level = bracket.asked or min(1.0, bracket.target)
-    while high > _RATIO * low and level > _LOWEST and (bracket.time_left or not low):
+    while high > _RATIO * low and level > _LOWEST and (bracket.budget.left or not low):
         try:
             A, rho = bounds(level)
             weights = _weights(P, A, rho, bracket.system.discrete)

@@ -6,6 +6,7 @@ from fractions import Fraction
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, rebuild
 from roa_cert.core.model.system import System
+from roa_cert.core.rules.lyapunov.units import states_in
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,6 @@ def structure_of(system: System) -> Structure:
         # A kink is replaced by a blend that has the terms of both its sides.
         smooth[e] = args[0] + args[1] * Fraction(7, 19) if e.op == "max" else rebuild(e, args)
     f = [smooth[e] for e in roots]
-
-    def states_in(roots: list[ex.Expr]) -> set[int]:
-        return {index for e in roots for family, index in e.variables if family == "z"}
 
     functions = [e for e in ex.in_order(f) if e.args and e.op not in ("sum", "mul", "recip")]
     graded = sorted(states_in(functions))

@@ -21,10 +21,10 @@ from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.interval import coordinates, near_origin
 from roa_cert.search.level.interval.component import ComponentSearch, Escaped
 from roa_cert.search.level.interval.search import Search
-from roa_cert.search.level.outline import ladder
+from roa_cert.search.level.outline import rising_levels
 
 MAX_DIMENSION = 24
-_RUNG_NODES = 30_000
+_TRIAL_NODES = 30_000
 _RIVAL_NODES = 40_000
 
 
@@ -44,12 +44,12 @@ def prove(
         if bracket.target < math.inf:
             attempt.down_from(bracket.target)
             return
-        for goal in ladder(in_floats):
+        for goal in rising_levels(in_floats):
             if goal > bracket.proved:
-                attempt.down_from(goal, _RUNG_NODES)
+                attempt.down_from(goal, _TRIAL_NODES)
                 if bracket.target < math.inf:  # a failing point came to light
                     attempt.down_from(bracket.target)
-                if bracket.target < math.inf or not bracket.time_left:
+                if bracket.target < math.inf or not bracket.budget.left:
                     return
                 if bracket.proved < goal:
                     attempt.between(goal)
@@ -64,11 +64,8 @@ def prove_level(bracket: Bracket, in_floats: FloatConditions, goal: float, max_n
 
 def require_few_variables(system: System) -> None:
     if system.n + len(system.q) > MAX_DIMENSION:
-        what = (
-            "states and ranges"
-            if system.is_ideal
-            else "states, inputs in flight, ranges and signals"
-        )
+        perturbed = "states, delayed inputs, ranges and signals"
+        what = "states and ranges" if system.is_ideal else perturbed
         raise NotProved(f"the interval method has a limit of {MAX_DIMENSION} {what}")
 
 
@@ -83,7 +80,7 @@ class _Attempts:
     def down_from(self, goal: float, max_nodes: float = math.inf) -> None:
         bracket, widening = self.bracket, 1.0
         kind = ComponentSearch if self.in_floats.system.P is None else Search
-        while not bracket.is_settled and bracket.time_left:
+        while not bracket.is_settled and bracket.budget.left:
             search = kind(bracket, self.in_floats, *self._frame(goal, widening), goal, self.pool)
             try:
                 if self.rival and max_nodes > _RIVAL_NODES and not search.run(_RIVAL_NODES):
@@ -102,25 +99,22 @@ class _Attempts:
         """Try a few levels between the proved one and one that cost too much."""
         bracket = self.bracket
         for _ in range(3):
-            if not (failed > 1.5 * bracket.proved > 0 and bracket.time_left):
+            if not (failed > 1.5 * bracket.proved > 0 and bracket.budget.left):
                 return
             goal = math.sqrt(failed * bracket.proved)
-            self.down_from(goal, _RUNG_NODES / 3)
+            self.down_from(goal, _TRIAL_NODES / 3)
             failed = failed if bracket.proved >= goal else goal
 
     def _frame(self, goal: float, widening: float) -> tuple[Frame, Neighbourhood | None]:
-        if not (system := self.bracket.system).is_ideal:
-            return Frame(system, coordinates.choose(self.in_floats, goal) * widening), None
-        if self.is_regular and self.in_floats.system.V_is_centred:
-            frame = Frame(
-                self.in_floats.system, coordinates.choose(self.in_floats, goal) * widening
-            )
-            if not self.in_floats.has_kink_at_origin or holds_on_a_tiny_box(frame):
+        system, in_floats, budget = self.bracket.system, self.in_floats, self.bracket.budget
+        if not system.is_ideal:
+            return Frame(system, coordinates.choose(in_floats, goal) * widening), None
+        if self.is_regular and in_floats.system.V_is_centred:
+            frame = Frame(in_floats.system, coordinates.choose(in_floats, goal) * widening)
+            if not in_floats.has_kink_at_origin or holds_on_a_tiny_box(frame):
                 return frame, None
-        with limited_time(self.bracket.time_left + 1):
-            return near_origin.find(
-                self.in_floats, goal, widening, lambda: self.bracket.time_left > 0
-            )
+        with limited_time(budget.left + 1):
+            return near_origin.find(in_floats, goal, widening, budget)
 
 
 def holds_on_a_tiny_box(frame: Frame) -> bool:

@@ -11,9 +11,9 @@ from roa_cert.search.level.interval.search import Search
 from roa_cert.search.level.polish import highest_on, offer, polish
 
 _MAX_WAYS = 24
-_SMALL_TREE = 8000  # a survey of so many nodes costs little
+_SMALL_TREE = 8000  # pruning so many nodes costs little
 _RIDGE = 1.1  # of V, as a multiple of the level
-_SURVEY_SECONDS = 1e-5  # about, for each node
+_PRUNING_SECONDS = 1e-5  # about, for each node
 
 
 class Escaped(NotProved):
@@ -23,11 +23,11 @@ class Escaped(NotProved):
 class ComponentSearch(Search):
     """Leaves that truly fail, or lie at the edge, are cut off from x* rather than split."""
 
-    _surveyed_at = 0  # the number of nodes at the last survey
+    _pruned_at = 0  # the number of nodes at the last pruning
     _noted_at = 1000
     _cleared_at = _SMALL_TREE  # the size from which ridges are cleared again
     _seconds_per_node = 0.0
-    _is_whole = False  # the tree is large, and the last survey cut off no open leaf
+    _is_whole = False  # the tree is large, and the last pruning cut off no open leaf
     _reached: Array  # the leaves that the region meets, in the best tree so far
     _retreat = 0.5  # in units of the tolerance: how far to back off when no witness is accepted
 
@@ -40,29 +40,27 @@ class ComponentSearch(Search):
                 break
         if self._is_whole:
             is_calm = not is_bad.any() and self.growth.splittable(self.open).all()
-            if is_calm or self.bracket.time_left < _SURVEY_SECONDS * size:
+            if is_calm or self.bracket.budget.left < _PRUNING_SECONDS * size:
                 level = self.growth.verdicts.safe[self.open].min(initial=self.target)
                 if level > self.best[0]:  # every leaf is settled, so which are reached is moot
                     self.best, self._reached = (level, size), np.ones(size, dtype=bool)
                 self.bracket.report(self.best[0])
                 return self.lowest(self.open)
-            return self._survey()
-        is_due = size > 1.5 * self._surveyed_at + 500 and is_bad.any() or size > 2 * self._noted_at
+            return self._prune()
+        is_due = size > 1.5 * self._pruned_at + 500 and is_bad.any() or size > 2 * self._noted_at
         if is_due or is_bad.all():
-            return self._survey()
+            return self._prune()
         return self.lowest(self.open[~is_bad])
 
     def _accept_in_view(self, bad: Array) -> bool:
         """Come down below the lowest failing centre, if a straight line in the region meets it."""
-        if not (len(bad) and self.bracket.time_left):
+        if not (len(bad) and self.bracket.budget.left):
             return False
         points = self.points(self.growth.boxes(bad)[0])
         V = self.failing(points)[0]
         point = points[V.argmin()]
         path = [point[: self.in_floats.n]]
-        if not (
-            V.min() < self.target and (highest := highest_on(self.in_floats, path)) < self.target
-        ):
+        if V.min() >= self.target or (highest := highest_on(self.in_floats, path)) >= self.target:
             return False
         self._accept(point, path, max(highest, V.min()))
         return True
@@ -80,7 +78,7 @@ class ComponentSearch(Search):
         """Whether V has no enclosure on each leaf, as where a logarithm's domain ends."""
         return self.growth.verdicts.low[nodes] < -1e300
 
-    def _survey(self) -> Array:
+    def _prune(self) -> Array:
         """Drop the leaves that are cut off from x*, and narrow the ways to bad ones."""
         while True:
             tree, verdicts, target = self.growth.tree(), self.growth.verdicts, self.target
@@ -92,21 +90,21 @@ class ComponentSearch(Search):
             self._is_whole = is_calm and self.growth.size > _SMALL_TREE
             if not is_bad.any():
                 return self.lowest(self.open)
-            if self.growth.size > self._cleared_at and self.bracket.time_left:
+            if self.growth.size > self._cleared_at and self.bracket.budget.left:
                 self._clear_ridges(np.flatnonzero(contacts.reached(target) & (tree.count == 0)))
                 continue
             bad = self.open[is_bad]
             cuts = contacts.larger_at_border(bad[self._is_unbounded(bad)], tree)
             if len(bad := bad[~self._is_unbounded(bad)]):
                 cuts = np.union1d(cuts, self._ways_to(bad, tree, contacts))
-            if not self.bracket.time_left or not self.target > 0:
+            if not self.bracket.budget.left or not self.target > 0:
                 return cuts[:0]
             if self.target == target:
                 break
         # Most of the other open leaves may be cut off too, so only the large ones go on.
         volumes = np.log2(tree.half).sum(axis=1)
         others = self.open[~is_bad & (volumes[self.open] >= volumes[cuts].min(initial=0))]
-        self._surveyed_at = -1000
+        self._pruned_at = -1000
         verdicts.need[cuts] = tree.half[cuts] * (np.arange(self.kernel.m) >= tree.n_q)
         for k in range(tree.n_q, self.kernel.m) if self.in_floats.logarithms else ():
             moved = self.points(tree.centre[cuts] + tree.half[cuts] * np.eye(self.kernel.m)[k])
@@ -118,10 +116,10 @@ class ComponentSearch(Search):
     def _clear_ridges(self, leaves: Array) -> None:
         """Split the leaves whose centres lie well outside, until none may meet the region.
 
-        In a large tree there are many ways to a bad leaf, and a survey for each costs too much.
+        In a large tree there are many ways to a bad leaf, and pruning for each costs too much.
         """
         most, n_q = 3 * self.growth.size, self.kernel.n_q
-        while self.bracket.time_left and self.growth.size < min(most, self.max_nodes):
+        while self.bracket.budget.left and self.growth.size < min(most, self.max_nodes):
             leaves = leaves[self.growth.verdicts.low[leaves] < self.target]
             centre, half = self.growth.boxes(leaves)
             is_high = self.in_floats.V(self.points(centre)) > _RIDGE * self.target
@@ -129,13 +127,13 @@ class ComponentSearch(Search):
             if not len(leaves := leaves[is_high]):
                 break
             self.growth.verdicts.need[leaves] = half[is_high] * (np.arange(self.kernel.m) >= n_q)
-            leaves = self.growth.split(leaves, 1)
+            leaves = self.growth.refine(leaves, 1)
         self._cleared_at = 2 * self.growth.size
 
     def _note_level(self) -> Contacts:
         before, verdicts, size = self.bracket.budget.spent, self.growth.verdicts, self.growth.size
         contacts = Contacts(self.growth.tree(), verdicts.low, self.target)
-        self._surveyed_at, self._noted_at = size, max(size, self._noted_at)
+        self._pruned_at, self._noted_at = size, max(size, self._noted_at)
         level = contacts.best_level(verdicts.safe, self.target)
         if level > self.best[0]:
             self.best, self._reached = (level, size), contacts.reached(level)
@@ -179,9 +177,8 @@ class ComponentSearch(Search):
         """Return a broken line that stays in the leaves of a way, and ends at the last centre."""
         low, high = tree.centre[way] - tree.half[way], tree.centre[way] + tree.half[way]
         contacts = (np.maximum(low[1:], low[:-1]) + np.minimum(high[1:], high[:-1])) / 2
-        return list(
-            self.points(np.vstack([contacts, tree.centre[way[-1:]]]))[:, : self.in_floats.n]
-        )
+        corners = np.vstack([contacts, tree.centre[way[-1:]]])
+        return list(self.points(corners)[:, : self.in_floats.n])
 
     def _accept(self, point: Array, path: list[Array], highest: float) -> None:
         """Come down below a bad point that the region does reach."""

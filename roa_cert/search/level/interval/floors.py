@@ -46,11 +46,10 @@ def along_rays(system: System, points: Array, scales: Array = SCALES) -> Rays:
 
 def lower_to_floor(
     bracket: Bracket, in_floats: FloatConditions, points: Array, scales: Array = SCALES
-) -> Rays:
+) -> None:
     """Come down below the lowest such state on the rays through rows (z, q)."""
     rays = along_rays(bracket.system, points, scales)
     if len(failing := np.flatnonzero(rays.fail_above(bracket.system.inner) & (rays.V > 0))):
         point = rays.points[failing[rays.V[failing].argmin()]]
         if (level := highest_on(in_floats, [point[: in_floats.n]])) < bracket.ceiling:
             bracket.ceiling, bracket.suspect = level, point
-    return rays

@@ -32,11 +32,16 @@ class Verdicts:
     safe: Array  # the box is settled for every level up to this one, which is at least `low`
     code: Array  # the kind of leaf that settles it above `low`
     multipliers: Array
-    need: Array  # how much each axis is to blame
+    need: Array  # how much splitting each axis would help
     suspect: Array  # the point that is likeliest to fail
 
     def parts(self) -> list[Array]:
         return list(vars(self).values())
+
+    def note_need(self, rows: Array, need: Array) -> None:
+        """Keep the earlier advice where the new is of no use."""
+        usable = np.isfinite(need).all(axis=1) & (need.max(axis=1) > 0)
+        self.need[rows[usable]] = need[usable]
 
 
 class Kernel:
@@ -87,15 +92,12 @@ class Kernel:
             best = relaxation.solve(matrices, k)
             multipliers[:, k] = np.vstack([best.k, best.mu[1:], best.weights[1:]])
             levels[k] = target - np.maximum(best.mu.sum(axis=0), 0)
-            radii = V_radii.take(k, axis=-1) + best.k * G_radii.take(k, axis=-1)
-            spread = np.maximum(best.weights**2 - best.point**2, 0)
-            need[:, k] = self._blame(radii, best.weights, half[k].T, own=1.0)
-            need[:, k] += 0.02 * (best.mu * spread)[1:]  # the relaxation's own gap
+            need[:, k] = self._need_after(best, matrices, k, half)[0]
             out.suspect[rows[k]] += half[k] * np.clip(best.point[1:].T, -1, 1)
         if len(k := np.flatnonzero(found.at_origin)):
             weights = self._origin_weights(G[..., k])
             multipliers[self.m + 1 + self.n_q :, k] = weights[1 + self.n_q :]
-            need[:, k] = self._blame(G_radii[..., k], weights, half[k].T, own=0.0)
+            need[:, k] = self._need_of_axes(G_radii[..., k], weights, half[k].T, own=0.0)
         short = _shortened(multipliers)
         asked = admissible & (levels > out.low[rows])
         proved = self.tests.decreases(found, levels, short, asked)
@@ -116,8 +118,7 @@ class Kernel:
             out.safe[held], out.code[held] = target, NEAR_ORIGIN
             reach = np.concatenate([np.full(self.n_q, np.inf), self.near.reach()])
             need = np.where(found.at_origin & admissible, (half / reach).T, need)
-        usable = np.isfinite(need).all(axis=0) & (need.max(axis=0) > 0)
-        out.need[rows[usable]] = need.T[usable]
+        out.note_need(rows, need.T)
 
     def _as_matrices(self, V: Form, decrease: Form) -> Array:
         """Return V, its radii, -decrease and its radii. The radii are as the core will see them."""
@@ -141,7 +142,15 @@ class Kernel:
         weights = np.sqrt(squares).T
         return np.vstack([np.zeros((first, G.shape[2])), weights / weights.max(axis=0)])
 
-    def _blame(self, radii: Array, weights: Array, half: Array, own: float) -> Array:
+    def _need_after(
+        self, best: relaxation.Multipliers, matrices: Array, k: Array, half: Array
+    ) -> tuple[Array, Array]:
+        """Return each axis's need for the solved boxes `k`, and the radii that it comes from."""
+        radii = matrices[1].take(k, axis=-1) + best.k * matrices[3].take(k, axis=-1)
+        gap = best.mu * np.maximum(best.weights**2 - best.point**2, 0)  # the relaxation's own
+        return self._need_of_axes(radii, best.weights, half[k].T, own=1.0) + 0.02 * gap[1:], radii
+
+    def _need_of_axes(self, radii: Array, weights: Array, half: Array, own: float) -> Array:
         """Share out the radius of each d_i d_j among i, j, and the factors folded into it."""
         sizes = (radii * weights * weights[:, None])[1:]
         coupling = self._coupling.reshape(self.m, -1)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -21,35 +21,35 @@ from roa_cert.core.rules.lyapunov.singular import (
     decrease_terms,
     orthants,
 )
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import at_nominal, evaluator
 from roa_cert.search.advice import Advice
 from roa_cert.search.level.diagnosis import flat_directions
 from roa_cert.search.level.floats import FloatConditions
 from roa_cert.search.level.interval.kernel import MARGIN
-from roa_cert.search.level.outline import ladder, outline
+from roa_cert.search.level.outline import outline, rising_levels
 
 _HALVINGS = (1, 2, 3, 5, 8, 12, 18, 26, 40)
 
 
 def find(
-    in_floats: FloatConditions, level: float, widening: float, has_time: Callable[[], bool]
+    in_floats: FloatConditions, level: float, widening: float, budget: Budget
 ) -> tuple[Frame, Neighbourhood]:
     """Return coordinates that hold the region, and a neighbourhood proved in them."""
     has_powers = any(map(ex.as_smooth_power, ex.in_order([in_floats.system.decrease])))
-    if (in_floats.V_is_kinked or has_powers) and (
-        found := _at_kinks(in_floats, level, widening, has_time)
-    ):
+    is_kinked = in_floats.V_is_kinked or has_powers
+    if is_kinked and (found := _at_kinks(in_floats, level, widening, budget)):
         return found
     for T in _coordinates(in_floats, level) if in_floats.system.V_is_centred else ():
         frame = Frame(in_floats.system, T * widening)
         for order in (4, 8, 14, MAX_ORDER):
             with contextlib.suppress(NotProved):
-                terms = _plain_terms(frame, order, has_time)
+                terms = _plain_terms(frame, order, budget)
                 if (weights := _weights(terms, in_floats.n)) is None:
                     continue
                 for halvings in _HALVINGS:
                     near = Neighbourhood(weights, halvings, order)
-                    if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
+                    if halvings * max(weights) < 190 and budget.left and _holds(frame, near):
                         return frame, near
                 # More terms do not help once each axis has its square.
                 if order > 4 or _has_squares(terms, in_floats.n):
@@ -61,15 +61,17 @@ def find(
     )
 
 
-def exists(in_floats: FloatConditions, has_time: Callable[[], bool]) -> bool:
+def exists(in_floats: FloatConditions, budget: Budget) -> bool:
     try:
-        return any(find(in_floats, level, 1.0, has_time) for level in islice(ladder(in_floats), 1))
+        return any(
+            find(in_floats, level, 1.0, budget) for level in islice(rising_levels(in_floats), 1)
+        )
     except NotProved:
         return False
 
 
 def _at_kinks(
-    in_floats: FloatConditions, level: float, widening: float, has_time: Callable[[], bool]
+    in_floats: FloatConditions, level: float, widening: float, budget: Budget
 ) -> tuple[Frame, Neighbourhood] | None:
     """Weigh the axes alike, or so that V, or else its decrease, grows as fast along each."""
     extents = 1.3 * np.abs(outline(in_floats, level)).max(axis=0)
@@ -80,7 +82,7 @@ def _at_kinks(
     for weights in dict.fromkeys(w for w in choices if max(w) <= MAX_WEIGHT):
         for halvings in _HALVINGS[1::2]:
             near = Neighbourhood(weights, halvings, 4, kinked=True)
-            if halvings * max(weights) < 190 and has_time() and _holds(frame, near):
+            if halvings * max(weights) < 190 and budget.left and _holds(frame, near):
                 return frame, near
     return None
 
@@ -125,10 +127,12 @@ def _has_squares(terms: list[Monomial], n: int) -> bool:
     return len({m for m in terms if max(m) == sum(m) == 2}) == n
 
 
-def _plain_terms(frame: Frame, order: int, has_time: Callable[[], bool]) -> list[Monomial]:
+def _plain_terms(frame: Frame, order: int, budget: Budget) -> list[Monomial]:
     """List the terms of the decrease that surely are there."""
     tiny = Neighbourhood((1,) * frame.system.n, 30, order)
-    expansions = (decrease_terms(frame, tiny, orthant) for orthant in orthants(frame) if has_time())
+    expansions = (
+        decrease_terms(frame, tiny, orthant) for orthant in orthants(frame) if budget.left
+    )
     return [m for terms in expansions for m, (mid, rad) in terms.items() if abs(mid) > rad]
 
 

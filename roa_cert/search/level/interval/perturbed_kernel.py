@@ -1,4 +1,4 @@
-"""The inner loop for a loop that is not ideal: a box may also be settled by the inner level."""
+"""The inner loop for a sampled or perturbed loop: a box may also be settled by the inner level."""
 
 import numpy as np
 
@@ -35,12 +35,11 @@ class PerturbedKernel(Kernel):
         assert isinstance(found, PerturbedEnclosures)
         super()._settle(out, rows, found, centre, half, target)
         is_open = (out.safe[rows] < target) & self.tests.is_admissible(found, target)
-        if self._system.inner and len(
-            k := np.flatnonzero(is_open & (out.low[rows] < self._system.inner))
-        ):
+        inner = self._system.inner
+        if inner and len(k := np.flatnonzero(is_open & (out.low[rows] < inner))):
             self._settle_inside(out, rows, k, found, centre, half, target)
         if len(k := np.flatnonzero(is_open & (out.safe[rows] < target))):
-            self._blame_signals(out, rows[k], k, found, centre[k], half[k])
+            self._add_need_of_signals(out, rows[k], k, found, centre[k], half[k])
 
     def _settle_inside(
         self,
@@ -62,20 +61,17 @@ class PerturbedKernel(Kernel):
         proved = self.tests.decreases(found, np.full(len(rows), target), multipliers, asked)
         out.safe[rows[proved]], out.code[rows[proved]] = target, DECREASES
         out.multipliers[rows[proved]] = multipliers.T[proved]
-        is_lost = ~proved[k] & (out.safe[rows[k]] <= out.low[rows[k]])  # so its hints are free
+        is_lost = ~proved[k] & (out.safe[rows[k]] <= out.low[rows[k]])  # so any multipliers do
         out.multipliers[rows[k[is_lost]]] = multipliers.T[k[is_lost]]
-        radii = matrices[1].take(k, axis=-1) + best.k * matrices[3].take(k, axis=-1)
-        need = self._blame(radii, best.weights, half[k].T, own=1.0)
-        need += 0.02 * (best.mu * np.maximum(best.weights**2 - best.point**2, 0))[1:]
+        need, radii = self._need_after(best, matrices, k, half)
         # A shortfall that the radii do not explain is the solver's: H varies too much on the box.
         spreads = np.abs(matrices[0].take(k, axis=-1)).sum(axis=0)[1:]
         unexplained = np.maximum(best.mu.sum(axis=0) - 2 * radii.sum(axis=(0, 1)), 0)
         need += unexplained * spreads / spreads.sum(axis=0)
-        usable = np.isfinite(need).all(axis=0) & (need.max(axis=0) > 0)
-        out.need[rows[k[usable]]] = need.T[usable]
+        out.note_need(rows[k], need.T)
         out.suspect[rows[k]] = centre[k] + half[k] * np.nan_to_num(np.clip(best.point[1:].T, -1, 1))
 
-    def _blame_signals(
+    def _add_need_of_signals(
         self,
         out: Verdicts,
         rows: Array,
@@ -102,8 +98,7 @@ class PerturbedKernel(Kernel):
             )
             shares = np.abs(slopes) / (np.abs(slopes).sum(axis=1) + rest + 1e-300)[:, None]
             need += np.nan_to_num(shares) * (most * np.where(is_wrong, 6.0, 0.3 * is_free))[:, None]
-        usable = np.isfinite(need).all(axis=1) & (need.max(axis=1) > 0)
-        out.need[rows[usable]] = need[usable]
+        out.note_need(rows, need)
 
     def _linear_part(self, form: Form, k: Array) -> tuple[Array, Array, Array]:
         """Return the value at the centre, a row of slopes for each box, and a bound on the rest."""

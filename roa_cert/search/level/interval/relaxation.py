@@ -5,7 +5,7 @@ With V - target and G = -decrease enclosed by matrices on (1, d), and d in the u
     minimise  sum of mu_i   such that   V + k G + diag(mu - loss) > 0,  k > 0,  mu_1.. > 0.
 
 The box then holds no failing point up to the level target - sum of mu. `loss` moves the radii
-onto the diagonal, as in `core.rules.boxes`. The solver follows the barrier's central path by Newton
+onto the diagonal, as in `lyapunov.boxes`. The solver follows the barrier's central path by Newton
 steps. A lane whose box is done takes the next one, and no box's result depends on the others.
 """
 

@@ -41,14 +41,8 @@ class Search:
         goal: float,
         pool: Executor,
     ) -> None:
-        self.bracket, self.in_floats, self.frame, self.goal, self.pool = (
-            bracket,
-            in_floats,
-            frame,
-            goal,
-            pool,
-        )
-        system = frame.system
+        self.bracket, self.in_floats, self.frame = bracket, in_floats, frame
+        self.goal, self.pool, system = goal, pool, frame.system
         self.kernel = kernel = Kernel(frame, near) if system.is_ideal else PerturbedKernel(frame)
         # Sizes depend on the problem alone, so that the result does not depend on the cores.
         self._cost = kernel.tests.cost + 20 * kernel.m**3
@@ -81,7 +75,7 @@ class Search:
     def run(self, max_nodes: float) -> bool:
         """Split until the goal is proved or the budget is spent. Tell if there is no going on."""
         while len(nodes := self.next_nodes()) and not self.bracket.is_settled:
-            if self.bracket.time_left <= self.closing_seconds():
+            if self.bracket.budget.left <= self.closing_seconds():
                 self.bracket.budget.use_up()
                 break
             if self.growth.size > self.max_nodes:
@@ -103,12 +97,8 @@ class Search:
         self.bracket.report(self.best[0])
         level, size = self.best
         is_stalled = self.growth.size > 2 * size + 2000 and 0.99 * self.target < level < self.target
-        if (
-            is_stalled
-            and self.frame.system.is_sampled
-            and self.bracket.asked is None
-            and self.bracket.ceiling < math.inf
-        ):
+        has_ceiling = self.bracket.asked is None and self.bracket.ceiling < math.inf
+        if is_stalled and has_ceiling and self.frame.system.is_sampled:
             # What is left is the error in the enclosure of a period, which no splitting removes.
             self.bracket.ceiling = min(self.bracket.ceiling, level * (1 + 0.9 * self.bracket.tol))
             return self.open[:0]
@@ -136,7 +126,7 @@ class Search:
     def split(self, nodes: Array) -> None:
         # A small batch costs as much as a fair one, so its boxes are split several times at once.
         rounds = int(min(max(math.log2(max(self.chunk // 4, 2) / len(nodes)), 1), _MAX_ROUNDS))
-        leaves = self.growth.split(nodes, rounds)
+        leaves = self.growth.refine(nodes, rounds)
         is_split = np.zeros(self.growth.size, dtype=bool)
         is_split[nodes] = True
         self.open = np.concatenate([self.open[~is_split[self.open]], leaves])
@@ -191,7 +181,7 @@ class Search:
         order, codes = breadth_first(tree, self.leaf_codes(tree, level))
         multipliers = verdicts.multipliers[order[codes == DECREASES]]
         cover = Cover(self.frame.T, codes, multipliers, self.kernel.near)
-        # the core has judged each box already. They must be the very boxes that the codes describe.
+        # The core has judged each box already, so they must be those that the codes describe.
         rebuilt = cover.tree(self.frame.system)
         check_layout(self.frame, level, rebuilt)
         if not (

@@ -1,4 +1,4 @@
-"""The landscape of a loop that is not ideal."""
+"""The Lyapunov conditions of a sampled or perturbed loop, in floating point."""
 
 import math
 from dataclasses import replace
@@ -22,13 +22,9 @@ class PerturbedFloatConditions(FloatConditions):
     """
 
     def __init__(self, system: System) -> None:
-        super().__init__(without_hold(system))
         self.floor, self._has_steps, self._map = 0.0, system.has_steps, as_map(system)
-        self._system, own = system, self._map
-        self._all = evaluator(
-            own, [own.V, own.decrease, *(-g.value for g in own.guards), *own.state_constraints]
-        )
-        self.first_half_space = 1 + len(own.guards)
+        super().__init__(without_hold(system), self._map)
+        self._system, self.first_state_constraint = system, 1 + len(self._map.guards)
         self.__dict__["pieces"] = []  # a maximum is polished as a whole
 
     def _counted(self, V: Array, measures: Array) -> tuple[Array, Array]:
@@ -45,7 +41,7 @@ class PerturbedFloatConditions(FloatConditions):
         return self._counted(*super().beyond_noise(points, side))
 
     def heights(self, points: Array) -> tuple[Array, Array]:
-        """Return H and D, as `rules.band` has them."""
+        """Return H and D, as `core.rules.lyapunov.perturbed` defines them."""
         V, measures = FloatConditions.values(self, points)
         return V + measures[..., 0] * self._has_steps, measures[..., 0]
 
@@ -88,10 +84,8 @@ class PerturbedFloatConditions(FloatConditions):
         basis, first = np.eye(size), float(self.heights(start)[0])
         basis[:n, :n] = self.whitening.T * (radius := float(np.linalg.norm(u)))
         (values, places), fixed = self._on_a_side, np.zeros(size)
-        fixed[places], basis[places] = (
-            np.where(values(start)[2:] < 0, -1, 1),
-            0,
-        )  # it keeps its side
+        # Each sign keeps its side.
+        fixed[places], basis[places] = np.where(values(start)[2:] < 0, -1, 1), 0
 
         def rows(y: Array) -> Array:
             V, D, *gaps = values(y @ basis + fixed).T

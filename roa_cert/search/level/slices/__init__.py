@@ -24,7 +24,7 @@ _CHUNK = 32
 _FEW_SLICES, _MAX_SLICES = 300, 20_000
 _THINNEST = 2.0**-9
 _PROBES = 4
-_KEPT_BITS = np.uint64(0xFFFFFFFFFF000000)  # shorter hints make a smaller certificate
+_KEPT_BITS = np.uint64(0xFFFFFFFFFF000000)  # short multipliers make a small certificate
 
 
 def suits(bracket: Bracket, structure: Structure) -> bool:
@@ -43,9 +43,9 @@ def prove(bracket: Bracket, in_floats: FloatConditions, structure: Structure) ->
     """Raise the bracket's lower end. Each level needs its own slices, and a higher one more."""
     top, failed = bracket.target, math.inf
     with ThreadPoolExecutor(bracket.threads) as pool, precision(64):
-        search = _Search(bracket, in_floats, structure, pool)
+        search = _SliceSearch(bracket, in_floats, structure, pool)
         level = bracket.asked or max(top / 4, 1.5 * bracket.proved)
-        while bracket.time_left and not bracket.is_settled:
+        while bracket.budget.left and not bracket.is_settled:
             if evidence := search.attempt(level):
                 bracket.raise_to(level, evidence)
             else:
@@ -59,7 +59,7 @@ def prove(bracket: Bracket, in_floats: FloatConditions, structure: Structure) ->
 
 
 @dataclass
-class _Search:
+class _SliceSearch:
     bracket: Bracket
     in_floats: FloatConditions
     structure: Structure
@@ -122,13 +122,13 @@ class _Search:
         return verdict is None or bool(np.any(verdict[0] != DECREASES))
 
     def _judge(self, job: tuple[SliceTests, Array, Array, int]) -> tuple[Array, Array] | None:
-        """Return the codes of some slices, and the hints of those that are proved."""
-        if not self.bracket.time_left:
+        """Return the codes of some slices, and the multipliers of those that are proved."""
+        if not self.bracket.budget.left:
             return None
         tests, centre, half, patience = job
         with np.errstate(all="ignore"):
-            multipliers, works, blame = solve(tests, centre, half, self.rate, patience)
+            multipliers, works, need = solve(tests, centre, half, self.rate, patience)
             multipliers = (multipliers.view(np.uint64) & _KEPT_BITS).view(np.float64)
             if len(k := np.flatnonzero(works)):
                 works[k] = tests.decreases(centre[k], half[k], multipliers[k])
-        return np.where(works, DECREASES, blame.argmax(axis=1)), multipliers[works]
+        return np.where(works, DECREASES, need.argmax(axis=1)), multipliers[works]

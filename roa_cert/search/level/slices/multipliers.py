@@ -1,4 +1,4 @@
-"""Finds the hints of a batch of slices; see `core.rules.slices` for what they mean.
+"""Finds the multipliers of a batch of slices; see `lyapunov.slices` in the core for what they mean.
 
 `barrier` finds those that enter the form linearly. After each of its steps, the others move towards
 what is best for the dual matrix W, which says where the form is weakest.
@@ -23,7 +23,7 @@ _DAMPING = 0.15  # W swings if it follows each step in full
 def solve(
     tests: SliceTests, centre: Array, half: Array, rate: float, patience: int
 ) -> tuple[Array, Array, Array]:
-    """Return each slice's hints, whether they seem to work, and how much each axis is to blame.
+    """Return each slice's multipliers, whether they seem to work, and each axis's need of a cut.
 
     `rate` is the least of -V' / V next to the equilibrium. A slice is given up once `patience`
     steps have made little progress.
@@ -64,16 +64,16 @@ def solve(
         weight[k] *= np.where(is_central, 0.5, 0.95)
         goes_on = ~(works[k] | is_lost)
         k, programs = k[goes_on], programs.take(goes_on)
-    blame = half.copy()
+    need = half.copy()
     if len(k := np.flatnonzero(is_usable & ~works)):
         _, _, dp, dm = _about_point(found, p[k], m[k], W[k], is_off[k])
         costs = rate * _size(dp, W[k]) * _size(dm, W[k])
-        blame[k] = costs @ np.eye(1 + cut)[found.axes, 1:] / 2 + 1e-9 * rate * half[k]
+        need[k] = costs @ np.eye(1 + cut)[found.axes, 1:] / 2 + 1e-9 * rate * half[k]
         effects = _size(p[k], W[k])[:, :, None] * np.sqrt(np.einsum("bii->bi", W[k]))[:, None]
         for axis, halving in enumerate(1 - np.eye(cut) / 2):
             after = _floats(tests.enclose(centre[k], half[k] * halving).R)
-            blame[k, axis] += (effects * (R[k] * rate - after)).sum(axis=(1, 2))
-    return multipliers, works, blame
+            need[k, axis] += (effects * (R[k] * rate - after)).sum(axis=(1, 2))
+    return multipliers, works, need
 
 
 def _floats(balls: Balls) -> Array:

@@ -12,7 +12,7 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.search.level.bracket import Bracket
 from roa_cert.search.level.floats import FloatConditions
-from roa_cert.search.level.outline import ladder
+from roa_cert.search.level.outline import rising_levels
 from roa_cert.search.level.sos.bare import truncated
 from roa_cert.search.level.sos.bases import FULL, GROUPS, NONLINEAR, PARTNERS, choose
 from roa_cert.search.level.sos.decompose import Decomposer
@@ -37,7 +37,7 @@ class SumsOfSquares:
             raise NotProved("sums of squares need a V that is a polynomial")
 
     def time_left(self) -> float:
-        return max(self.bracket.time_left - self.reserve, 0.0)
+        return max(self.bracket.budget.left - self.reserve, 0.0)
 
     def trials(self, order: int, richness: int) -> Trials:
         structure, n = self.structure, self.in_floats.n
@@ -79,7 +79,7 @@ class SumsOfSquares:
         if bracket.target < math.inf:
             self._approach(bracket.target, order)
             return
-        for goal in ladder(self.in_floats):
+        for goal in rising_levels(self.in_floats):
             self._approach(goal, order)
             if bracket.proved < goal:
                 return
@@ -133,7 +133,7 @@ class SumsOfSquares:
         in_floats = FloatConditions(truncated(self.in_floats.system, self.structure, order))
         # At three times the order, nothing more is cut off.
         trials = replace(self.trials(3 * order, self.leanest), in_floats=in_floats)
-        start = min(self.bracket.ceiling, max(ladder(self.in_floats), default=1.0))
+        start = min(self.bracket.ceiling, max(rising_levels(self.in_floats), default=1.0))
         for factor in (1.05, 2, 10, 1000):
             if not self.time_left() or not trials.attempt(factor * start, accuracy_for(1e-2)):
                 trials.narrow(trials.high, 0.0, 0.0, self.bracket.tol / 100)
