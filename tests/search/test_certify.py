@@ -7,7 +7,7 @@ import pytest
 from bank import DATA, EXPECTED, assert_brackets
 
 import roa_cert as rc
-from roa_cert.search.level.bracket import Bracket
+from roa_cert.numerics.budget import Budget
 
 
 def van_der_pol(scale="1", unit="1", V=None):
@@ -67,7 +67,7 @@ def test_the_best_level_itself_does_not_hold():
 def test_a_run_out_of_time_returns_what_it_has_proved(monkeypatch, tmp_path):
     def run_out_of_time(proved, upper):
         if proved and proved > 0.01:
-            monkeypatch.setattr(Bracket, "time_left", 0.0)
+            monkeypatch.setattr(Budget, "left", 0.0)
 
     result = rc.certify(rc.load("acrobot"), progress=run_out_of_time, time_limit=600)
     assert (result.status, result.limited_by) == ("certified", "budget")
