@@ -31,3 +31,8 @@ def test_where_the_motion_settles(dynamics, time, clause):
 )
 def test_escape_and_chaos_are_not_called_cycles(dynamics, time):
     assert settles_on(rc.Problem(list("xy")[: len(dynamics)], dynamics, time=time)) is None
+
+
+def test_an_equilibrium_is_named_to_four_digits_at_the_nominal_parameters():
+    problem = rc.Problem(["x", "y"], ["y", "k*x - x^3 - 0.3*y"], parameters={"k": [2, 4]})
+    assert "1.732, y = 0;" in settles_on(problem)  # the root of k = 3
