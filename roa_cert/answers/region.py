@@ -24,7 +24,7 @@ from roa_cert.core.rules.lyapunov.slices import Slices
 from roa_cert.core.rules.lyapunov.slopes import Slopes
 from roa_cert.core.rules.lyapunov.squares import Squares
 from roa_cert.core.rules.lyapunov.units import Unit, states_in, units_of
-from roa_cert.core.rules.tree import UNREACHED
+from roa_cert.core.rules.tree import UNREACHED, passes_by_bisection
 from roa_cert.numerics.evaluate import Evaluator, invariant_box, to_float
 from roa_cert.numerics.lattice import even_steps
 
@@ -174,20 +174,16 @@ class Sublevel(Region):
     def contains_box(self, half_widths: Array) -> bool:
         """Prove V <= level on the box, by branch and bound. Being connected, it is then inside."""
         tape = Tape([-self.system.V], self.system.z, Balls)
-        centre, half = np.zeros((1, self.system.n)), np.ones((1, self.system.n))
-        widths, budget = np.nextafter(half_widths, np.inf), _MAX_BOXES
-        while 0 < len(centre) <= budget:
-            budget -= len(centre)
-            with precision(64), np.errstate(all="ignore"):
-                # The blur covers the rounding of the centres.
-                form = tape((centre * widths).T, (half * widths).T, 2.0**-51 * widths[:, None])[0]
-                left = ~(-forms.lower_bound(form) <= self.level)
-                if np.any(-form.centre.upper() > self.level) or half.max() < 2.0**-45:
-                    return False
-            centre, half = centre[left], half[left]
-            step = np.eye(len(widths))[(half * (half_widths > 0)).argmax(axis=1)] * half / 2
-            centre, half = np.vstack([centre - step, centre + step]), np.vstack([half - step] * 2)
-        return not len(centre)
+        widths, cube = np.nextafter(half_widths, np.inf), Sublevel._boxes(self)
+
+        def is_below(centre: Array, half: Array) -> Array | None:
+            # The blur covers the rounding of the centres.
+            form = tape((centre * widths).T, (half * widths).T, 2.0**-51 * widths[:, None])[0]
+            is_above = np.any(-form.centre.upper() > self.level)
+            return None if is_above else -forms.lower_bound(form) <= self.level
+
+        with precision(64), np.errstate(all="ignore"):
+            return passes_by_bisection(is_below, *cube, _MAX_BOXES, 2.0**-44, half_widths > 0)
 
 
 class Component(Sublevel):

@@ -14,9 +14,9 @@ from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.reach_avoid import turning_angles
 from roa_cert.core.rules.reach.starts import Reach, is_inside_domain
-from roa_cert.core.rules.tree import children
+from roa_cert.core.rules.tree import passes_by_bisection
 
-_MAX_BOXES, _MAX_HALVINGS = 20_000, 40
+_MAX_BOXES, _THINNEST = 20_000, 2.0**-40
 
 
 def proves_whole_start(certificate: Certificate) -> bool:
@@ -56,18 +56,19 @@ def proves_whole_start(certificate: Certificate) -> bool:
     mid = low / 2 + high / 2
     window = Window(mid, np.nextafter(np.maximum(high - mid, mid - low), np.inf))
     is_wide = window.half > 1e-12 * np.abs(mid) + 1e-200
-    centre, half, count, has_starts = np.zeros((1, n)), np.ones((1, n)), 0, False
+    has_starts = False
+
+    def is_settled(centre: Array, half: Array) -> Array | None:
+        nonlocal has_starts
+        z, widths = window.boxes(centre, half)
+        boxes = z + z.around(0.0, widths)
+        is_inside, is_empty = is_proved(boxes), holds_no_start(boxes)
+        has_starts |= bool(np.any(is_inside & ~is_empty))
+        passes = is_inside | is_empty
+        z = z[:, ~passes]
+        return passes if passes.all() or np.all(is_proved(z) | holds_no_start(z)) else None
+
+    cube = np.zeros((1, n)), np.ones((1, n))
     with precision(64), np.errstate(all="ignore"):
-        while (count := count + len(centre)) <= _MAX_BOXES:
-            z, widths = window.boxes(centre, half)
-            boxes = z + z.around(0.0, widths)
-            is_inside, is_empty = is_proved(boxes), holds_no_start(boxes)
-            has_starts |= bool(np.any(is_inside & ~is_empty))
-            if not (is_open := ~(is_inside | is_empty)).any():
-                return has_starts  # a claim about no state at all must not pass
-            centre, half = centre[is_open], half[is_open]
-            sizes, z = half * is_wide, z[:, is_open]
-            if sizes.max() < 2.0**-_MAX_HALVINGS or not np.all(is_proved(z) | holds_no_start(z)):
-                break
-            centre, half, _ = children(centre, half, sizes.argmax(axis=1), n)
-    return False
+        is_covered = passes_by_bisection(is_settled, *cube, _MAX_BOXES, _THINNEST, is_wide)
+    return is_covered and has_starts  # a claim about no state at all must not pass

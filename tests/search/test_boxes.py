@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import roa_cert as rc
-from roa_cert.core.rules.tree import FIRST_LEAF, OUTSIDE, Tree, children
+from roa_cert.core.rules.tree import FIRST_LEAF, OUTSIDE, Tree, children, passes_by_bisection
 from roa_cert.search.level.interval import relaxation
 from roa_cert.search.level.interval.reach import Contacts
 
@@ -65,3 +65,22 @@ def test_a_large_tree_for_a_quartic_V_is_the_same_on_any_number_of_threads(tmp_p
     np.testing.assert_array_equal(one.evidence.multipliers, three.evidence.multipliers)
     one.save(tmp_path / "quartic.json")
     assert rc.check(tmp_path / "quartic.json", fast=True).valid
+
+
+def test_bisection_covers_the_cube_and_gives_up_on_a_point_that_never_passes():
+    passed, cube = [], (np.zeros((1, 2)), np.ones((1, 2)))
+
+    def is_small(centre, half):
+        passes = half[:, 0] <= np.where(centre[:, 0] > 0, 1 / 8, 1 / 2)
+        passed.extend(zip(centre[passes, 0], half[passes, 1]))
+        return passes
+
+    def misses_a_third(centre, half):
+        return np.abs(centre[:, 0] - 1 / 3) > half[:, 0]
+
+    first_axis = np.array([True, False])
+    assert passes_by_bisection(is_small, *cube, 100, 1e-3, first_axis)
+    assert sorted(passed) == [(x / 8, 1) for x in (-4, 1, 3, 5, 7)]
+    assert not passes_by_bisection(is_small, *cube, 2, 1e-3, first_axis)
+    assert not passes_by_bisection(misses_a_third, *cube, 1000, 1e-9, first_axis)
+    assert not passes_by_bisection(lambda *_: None, *cube, 100, 1e-3)

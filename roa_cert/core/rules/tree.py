@@ -5,6 +5,7 @@ that one centred on the equilibrium is cut in three along a state's axis, so tha
 part is centred there again. All ends are dyadic, and so exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +47,35 @@ def children(centre: Array, half: Array, axis: Array, n_q: int) -> tuple[Array, 
     at, width = (new, axis[parent]), width[parent]
     centre[at], half[at] = middle[parent] + width * _SHIFTS[kind], width * _SHARES[kind]
     return centre, half, parent
+
+
+def halves(centre: Array, half: Array, axis: Array | int) -> tuple[Array, Array]:
+    """Halve boxes of shape (count, m): the lower halves come first, then the upper ones."""
+    step = np.eye(half.shape[1])[axis] * half / 2
+    return np.vstack([centre - step, centre + step]), np.vstack([half - step] * 2)
+
+
+def passes_by_bisection(
+    test: Callable[[Array, Array], Array | None],
+    centre: Array,
+    half: Array,
+    most: int,
+    thinnest: float,
+    is_wide: Array | bool = True,
+) -> bool:
+    """Halve each box that fails along its longest wide axis, and tell whether all parts pass.
+
+    `test` returns a mask of the boxes that pass, or None if some point is seen to fail. It is given
+    up after `most` boxes, or when all are thinner than `thinnest`.
+    """
+    while (passes := test(centre, half)) is not None:
+        if passes.all():
+            return True
+        centre, half, most = centre[~passes], half[~passes], most - len(passes)
+        if most < 0 or (half * is_wide).max() < thinnest:
+            break
+        centre, half = halves(centre, half, (half * is_wide).argmax(axis=1))
+    return False
 
 
 @dataclass

@@ -24,7 +24,7 @@ from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.perturbed import PerturbedTests, with_inner_level
-from roa_cert.core.rules.tree import DECREASES, can_split
+from roa_cert.core.rules.tree import DECREASES, can_split, halves
 
 _ROUNDS, _MAX_ROUNDS, _AT_ONCE = 24, 100, 96
 _WEIGHTS = np.r_[0, 2.0 ** np.arange(-4, 4, 0.5)]
@@ -110,14 +110,11 @@ def excursion(
             k = np.unique(np.argsort(-top, axis=0, kind="stable")[: _AT_ONCE // n + 1])
             widths = half[k].copy()  # a signal's counts as a share of the offset
             widths[:, : tree.n_q] *= np.abs(centre[k, tree.n_q :]).max(axis=1, keepdims=True) / 2
-            step = np.eye(half.shape[1])[widths.argmax(axis=1)] * half[k] / 2
-            if not can_split(centre[k], half[k])[step > 0].all():
+            axis = widths.argmax(axis=1)
+            if not can_split(centre[k, axis], half[k, axis]).all():
                 break
-            halves = (
-                np.vstack([centre[k] - step, centre[k] + step]),
-                np.tile(half[k] - step, (2, 1)),
-            )
-            new = (*halves, np.minimum(tops(*halves), np.tile(top[k], (2, 1))))
+            parts = halves(centre[k], half[k], axis)
+            new = (*parts, np.minimum(tops(*parts), np.tile(top[k], (2, 1))))
             centre, half, top = (
                 np.vstack([np.delete(a, k, 0), b]) for a, b in zip((centre, half, top), new)
             )

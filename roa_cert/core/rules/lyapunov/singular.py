@@ -23,6 +23,7 @@ from roa_cert.core.expressions.exact import precision, to_fraction
 from roa_cert.core.expressions.polynomial import Monomial
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lyapunov.frame import Frame, require_centred
+from roa_cert.core.rules.tree import passes_by_bisection
 
 MAX_WEIGHT = 60
 MAX_FACE_BOXES = 40_000
@@ -117,15 +118,12 @@ def require_positive_on_faces(tape: Tape, orthant: Orthant, margin: float) -> No
     half = np.tile((ends[:, 1] - ends[:, 0]) / 2, (len(faces), 1))
     for row, (i, end) in enumerate(faces):
         centre[row, i], half[row, i] = end, 0.0
-    budget = MAX_FACE_BOXES
-    while len(centre):
-        budget -= len(centre)
+
+    def is_positive(centre: Array, half: Array) -> Array | None:
         with precision(64), np.errstate(all="ignore"):
             form = tape(centre.T, half.T)[0]
-            left = ~(forms.lower_bound(form) > margin * form.spread()[0] + margin**2)
-            is_hopeless = np.any(form.centre.upper() <= 0)
-        if left.any() and (is_hopeless or budget < 0 or half[left].max() < 2.0**-30):
-            raise NotProved("V is not shown to decrease next to the equilibrium")
-        centre, half = centre[left], half[left]
-        step = np.eye(len(orthant))[half.argmax(axis=1)] * half / 2
-        centre, half = np.vstack([centre - step, centre + step]), np.vstack([half - step] * 2)
+            passes = forms.lower_bound(form) > margin * form.spread()[0] + margin**2
+            return None if np.any(form.centre.upper() <= 0) else passes
+
+    if not passes_by_bisection(is_positive, centre, half, MAX_FACE_BOXES, 2.0**-30):
+        raise NotProved("V is not shown to decrease next to the equilibrium")

@@ -31,6 +31,7 @@ from roa_cert.core.rules.lyapunov.crossing import is_positive_nearby
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.perturbed import enclose_points
 from roa_cert.core.rules.lyapunov.reduction import Reduction
+from roa_cert.core.rules.tree import halves
 
 MAX_PATH_POINTS = 200
 _MAX_PIECES = 4000
@@ -217,18 +218,16 @@ def _highest_V(system: System, corners: list[list[Expr]]) -> float:
         start, end = corners[k : k + 2]
         line = [a + (b - a) * t for a, b in zip(start, end)]
         tape = Tape(substitute([-system.V], dict(zip(system.z, line))), [t], Balls)
-        centre, half, budget = (np.arange(8) + 0.5) / 8, np.full(8, 1 / 16), _MAX_PIECES
+        centre, half, budget = (np.c_[:8] + 0.5) / 8, np.full((8, 1), 1 / 16), _MAX_PIECES
         while len(centre):
             with precision(64), np.errstate(all="ignore"):
-                form = tape(centre[None], half[None])[0]
+                form = tape(centre.T, half.T)[0]
                 bounds: Array = -forms.lower_bound(form)
                 seen = max(seen, float(np.max(-form.centre.upper())))
             budget -= len(centre)
-            done = (bounds <= seen + 1e-10 * abs(seen)) | (half < 2.0**-36) | (budget < 0)
+            done = (bounds <= seen + 1e-10 * abs(seen)) | (half[:, 0] < 2.0**-36) | (budget < 0)
             top = max(top, float(bounds[done].max(initial=-math.inf)))
-            offsets = np.array([-0.75, -0.25, 0.25, 0.75])
-            centre = (centre[~done, None] + half[~done, None] * offsets).ravel()
-            half = np.repeat(half[~done] / 4, 4)
+            centre, half = halves(*halves(centre[~done], half[~done], 0), 0)
     return top
 
 
