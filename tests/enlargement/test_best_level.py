@@ -55,7 +55,7 @@ def test_a_loop_with_no_quadratic_V_gets_a_local_one():
 
 
 def test_the_sizes_of_an_ellipse():
-    ellipse = Candidate.ellipsoid(np.diag([1 / 9, 1 / 4]), np.zeros((1, 2), dtype=int))
+    ellipse = Candidate.ellipsoid(np.diag([1 / 9, 1 / 4]))
     assert Inscribed(np.diag([2.0, 1])).radius(ellipse) == pytest.approx(1.5)
     quadrant = WithinBox(np.full(2, -1e-3), np.full(2, np.inf)).size(ellipse)
     area = 6 * math.pi

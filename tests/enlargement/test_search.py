@@ -41,7 +41,7 @@ def test_the_conditions_gradients_match_differences(name):
 
 def test_a_change_of_frame_keeps_V_and_the_volume():
     rng = np.random.default_rng(0)
-    ellipse = Candidate.ellipsoid(np.array([[2.0, 1], [1, 3]]), np.zeros((1, 2), dtype=int))
+    ellipse = Candidate.ellipsoid(np.array([[2.0, 1], [1, 3]]))
     assert math.exp(ellipse.log_volume) == pytest.approx(math.pi / math.sqrt(5))
     one = bent(ellipse, rng)
     other = one.in_frame(np.array([[0.5, 0], [0.3, 1]]))

@@ -131,9 +131,8 @@ class Ascent:
             np.c_[-candidate.stretch(contacts).T @ whiten, np.tile([0, 1], (len(gaps), 1))],
             np.c_[A[near], np.tile([-1, 0], (len(near), 1))],
         ]
-        cost = np.r_[
-            -stretch @ self._objective.shares(candidate) @ whiten, _PENALTY, -min(len(gaps), 1)
-        ]
+        gain = stretch @ self._objective.shares(candidate) @ whiten
+        cost = np.r_[-gain, _PENALTY, -min(len(gaps), 1)]
         curvature = np.r_[np.full(size, 1 / step_size), _PENALTY, 0.1]
         bounds, first = np.r_[0, gaps, room[near]], len(gaps) + 600 + 4 * size
         x, dual = constrained(curvature, cost, np.vstack(rows), bounds, first)
@@ -154,9 +153,7 @@ class Ascent:
     def _remember(self, samples: Array) -> None:
         samples = np.vstack([samples, self._pool])
         samples = samples[np.isfinite(samples).all(axis=1)]
-        keys = np.column_stack(
-            [samples.round(4), np.log(samples[:, self.conditions.dynamics.n]).round()]
-        )
+        keys = np.c_[samples.round(4), np.log(samples[:, self.candidate.basis.n]).round()]
         rows = np.ascontiguousarray(keys + 0.0).view(f"V{8 * keys.shape[1]}")  # quick to sort
         distinct = np.unique(rows.ravel(), return_index=True)[1]
         self._pool = samples[np.sort(distinct)[:_POOL]]

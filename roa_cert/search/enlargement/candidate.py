@@ -8,9 +8,9 @@ from math import gamma, pi
 
 import numpy as np
 
+from roa_cert.core.arithmetic.compiling import compiled
 from roa_cert.core.arrays import Array
 from roa_cert.search.enlargement.basis import Basis
-from roa_cert.search.enlargement.loops import find_crossings
 
 _RADII = np.geomspace(
     0.03, 30, 96
@@ -48,9 +48,9 @@ class Candidate:
     coefficients: Array
 
     @staticmethod
-    def ellipsoid(P: Array, symmetries: Array) -> Candidate:
-        basis = Basis(2, symmetries)
-        frame = np.linalg.cholesky(np.linalg.inv(P * _coupled(symmetries)))
+    def ellipsoid(P: Array, symmetries: Array | None = None) -> Candidate:
+        basis = Basis(len(P), 2, symmetries)
+        frame = np.linalg.cholesky(np.linalg.inv(P * basis.coupled))
         return Candidate(basis, frame, (basis.powers.max(axis=1) == 2).astype(float))
 
     def along(self, u: Array, velocity: Array | None = None) -> Array:
@@ -87,7 +87,7 @@ class Candidate:
     def rounding(self) -> Array:
         """The triangular change of y that would make the region most like the unit ball."""
         moments = self.basis.n * (self.boundary.T * self.shares) @ self.boundary
-        return np.linalg.cholesky(moments * _coupled(self.basis.symmetries))
+        return np.linalg.cholesky(moments * self.basis.coupled)
 
     def rounded(self, slack: float = 0.0) -> Candidate:
         """Change coordinates, if the region has drifted from the unit ball by more than `slack`."""
@@ -107,7 +107,7 @@ class Candidate:
         return replace(self, coefficients=self.coefficients + change)
 
     def with_degree(self, degree: int) -> Candidate:
-        basis = Basis(degree, self.basis.symmetries)
+        basis = Basis(self.basis.n, degree, self.basis.symmetries)
         padding = (0, len(basis) - len(self.basis))
         return Candidate(basis, self.frame, np.pad(self.coefficients, padding))
 
@@ -120,11 +120,6 @@ class Candidate:
             own = self.basis.degrees == degree
             coefficients[own] = np.linalg.lstsq(table[own].T, parts[degree])[0]
         return Candidate(self.basis, frame, coefficients)
-
-
-def _coupled(symmetries: Array) -> Array:
-    """Mark the pairs of states whose product every flip keeps."""
-    return np.all(symmetries[:, :, None] == symmetries[:, None, :], axis=0)
 
 
 def radial_slope(polynomials: Array, r: Array, times: int = 1) -> Array:
@@ -141,6 +136,46 @@ def first_crossing(polynomials: Array) -> Array:
     for start in range(0, len(crossings), 512):  # to stay in the cache
         some = np.ascontiguousarray(polynomials[:, start : start + 512])
         work = np.empty((5, some.shape[1]))
-        find_crossings(some, _RADII, work)
+        _find_crossings(some, _RADII, work)
         crossings[start : start + 512] = work[0]
     return crossings
+
+
+@compiled
+def _find_crossings(polynomials: Array, radii: Array, work: Array) -> None:
+    """Put in work[0] the least r at which each column reaches 1, or NaN if it is not in `radii`."""
+    r, low, high, value, slope = work[0], work[1], work[2], work[3], work[4]
+    top, count = polynomials.shape[0] - 1, polynomials.shape[1]
+    for j in range(count):
+        low[j] = high[j] = np.nan
+    below = np.nan
+    for k in range(radii.shape[0]):
+        radius, left = radii[k], 0
+        for j in range(count):
+            value[j] = polynomials[top, j]
+        for d in range(top):
+            for j in range(count):
+                value[j] = value[j] * radius + polynomials[top - 1 - d, j]
+        for j in range(count):
+            is_first = (value[j] >= 1) & (high[j] != high[j])
+            low[j] = below if is_first else low[j]
+            high[j] = radius if is_first else high[j]
+            left += high[j] != high[j]
+        below = radius
+        if left == 0:
+            break
+    for j in range(count):
+        r[j] = (low[j] + high[j]) / 2
+    for _ in range(5):  # Newton's method, kept between the two radii
+        for j in range(count):
+            value[j], slope[j] = polynomials[top, j], 0.0
+        for d in range(top):
+            for j in range(count):
+                slope[j] = slope[j] * r[j] + value[j]
+                value[j] = value[j] * r[j] + polynomials[top - 1 - d, j]
+        for j in range(count):
+            here = r[j]
+            start, end = here if value[j] < 1 else low[j], high[j] if value[j] < 1 else here
+            newton = here - (value[j] - 1) / slope[j]
+            low[j], high[j] = start, end
+            r[j] = newton if (start <= newton) & (newton <= end) else (start + end) / 2

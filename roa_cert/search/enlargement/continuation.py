@@ -104,7 +104,7 @@ def keeping(record: Record) -> Iterator[None]:
 def warm_up_search_for_V() -> None:
     """Compile or load every loop before the time limit starts."""
     warm_up()
-    Candidate(Basis(4, np.zeros((1, 1), dtype=int)), np.eye(1), np.ones(3)).radii(np.ones((1, 1)))
+    Candidate(Basis(1, 4), np.eye(1), np.ones(3)).radii(np.ones((1, 1)))
 
 
 def _validate(problem: Problem, degree: int, time_limit: float) -> None:
@@ -160,17 +160,15 @@ def raise_degree(
         if degree > 2 and needs_quadratic(problem):
             record.obstacle = "this loop needs a quadratic V, so no higher degree was tried"
             return
-        ascent.conditions = conditions = replace(
-            conditions, margin=margin * start.conditions.margin
-        )
+        conditions = replace(conditions, margin=margin * start.conditions.margin)
+        ascent.conditions = conditions
         for _ in range(_ATTEMPTS):
             if record.seconds_left <= 0:
                 raise TimeoutError
             if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
                 record.obstacle = OUT_OF_TIME
-            if (
-                size := objective.size(ascent.candidate)
-            ) < proved_size + _LEAST_GAIN / conditions.dynamics.n:
+            size = objective.size(ascent.candidate)
+            if size < proved_size + _LEAST_GAIN / conditions.dynamics.n:
                 break
             result = prove(ascent.candidate, min(_PROOF_SHARE * record.seconds_left, proof_seconds))
             if result.status == "global":

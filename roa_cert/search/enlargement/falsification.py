@@ -33,9 +33,8 @@ class Falsifier:
         best = rng.integers(max(len(pool) // 3, 1), size=count // 2 * bool(len(pool)))
         fresh = np.vstack([self._drawn(count), self._in_the_layer(2 * count), self._slowest()])
         y = np.vstack([known, known[best], fresh])
-        q = np.vstack(
-            [pool[:, n:], pool[best, n:], self._dynamics.draw_parameters(len(fresh), rng)]
-        )
+        drawn = self._dynamics.draw_parameters(len(fresh), rng)
+        q = np.vstack([pool[:, n:], pool[best, n:], drawn])
         # A disturbance may win next to x*.
         q[lengths(y) < self._nearest * self.radii(unit(y))] = self._dynamics.nominal
         new = len(pool) + np.argsort(-self._growth(y[len(pool) :], q[len(pool) :]))[: 2 * count]
@@ -85,15 +84,11 @@ class Falsifier:
 
     def _slowest(self) -> Array:
         """Return points next to x*, about the directions in which V decays least there."""
-        old, n = self._candidate, self._dynamics.n
-        P = 2 * quadratic_form(zip(old.coefficients, old.basis.powers), n)
-        A = (
-            old.inverse_frame
-            @ self._dynamics.linearisations(self._dynamics.nominal[None])[0]
-            @ old.frame
-        )
+        V, dynamics, n = self._candidate, self._dynamics, self._dynamics.n
+        P = 2 * quadratic_form(zip(V.coefficients, V.basis.powers), n)
+        A = V.inverse_frame @ dynamics.linearisations(dynamics.nominal[None])[0] @ V.frame
         shift = max(0.0, 0.01 - np.linalg.eigvalsh(P)[0])
-        change = A.T @ P @ A - P if self._dynamics.discrete else A.T @ P + P @ A
+        change = A.T @ P @ A - P if dynamics.discrete else A.T @ P + P @ A
         ways = unit(eigh(change, P + shift * np.eye(n))[1].T)
         mixes = self._rng.normal(size=(60 * n, n))
         mixes[:, :-1] *= 10 ** self._rng.uniform(-2.5, 0.5, (60 * n, n - 1))

@@ -12,9 +12,8 @@ from roa_cert.search.enlargement.candidate import Candidate, even_directions, le
 from roa_cert.search.enlargement.peaks import local_maxima, stencil_size
 
 _SHARPNESS = 12  # of the box's faces
-_BEYOND = (
-    0.03  # the weight of the volume beside the objective: motions leave the box, and need a target
-)
+# The weight of the volume beside the objective: motions leave the box, and need a target.
+_VOLUME_WEIGHT = 0.03
 _CONTACTS, _TIGHTEST = 400, 500
 
 
@@ -45,13 +44,12 @@ class WithinBox(Volume):
 
     def size(self, candidate: Candidate) -> float:
         inside = np.log(self._cones(candidate)[0].sum()) / candidate.basis.n
-        return float(super().size(candidate) + (1 - _BEYOND) * inside)
+        return float(super().size(candidate) + (1 - _VOLUME_WEIGHT) * inside)
 
     def shares(self, candidate: Candidate) -> Array:
         cones, freedom = self._cones(candidate)
-        return np.asarray(
-            (1 - _BEYOND) * cones * freedom / cones.sum() + _BEYOND * candidate.shares
-        )
+        inside = cones * freedom / cones.sum()
+        return np.asarray((1 - _VOLUME_WEIGHT) * inside + _VOLUME_WEIGHT * candidate.shares)
 
 
 class Inscribed(Volume):
@@ -94,7 +92,7 @@ class Inscribed(Volume):
         return math.log(self.radius(candidate))
 
     def shares(self, candidate: Candidate) -> Array:
-        return 0.1 * _BEYOND * candidate.shares
+        return 0.1 * _VOLUME_WEIGHT * candidate.shares
 
     def contacts(self, candidate: Candidate) -> tuple[Array, Array]:
         boundary, logs = self._nearest_points(candidate)

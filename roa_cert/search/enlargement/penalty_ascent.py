@@ -37,9 +37,7 @@ class PenaltyAscent:
     ) -> None:
         self.candidate, self.conditions, self._objective = candidate, conditions, objective
         self._dynamics = dynamics = conditions.dynamics
-        self._pool = np.zeros(
-            (0, dynamics.n + dynamics.k)
-        )  # rows (z, q), the nearest to failing first
+        self._pool = np.zeros((0, dynamics.n + dynamics.k))  # rows (z, q), the worst first
         self._has_failed = False  # then the candidate is mended, and grows no more
         self._effort = min(dynamics.n**2 / 16, 1.5)
 
@@ -84,9 +82,8 @@ class PenaltyAscent:
         radii = falsifier.radii(u)
         unbounded = basis.values(UNBOUNDED * u[radii >= UNBOUNDED])
         far = self.conditions.rng.uniform(_BEYOND, np.maximum(_CORNER / radii, _BEYOND))
-        samples, y, depths = falsifier.samples(
-            self._pool, int(_SAMPLES * self._effort), 4 if growth else 24
-        )
+        count = int(_SAMPLES * self._effort)
+        samples, y, depths = falsifier.samples(self._pool, count, 4 if growth else 24)
         values, motion = basis.values(y), self._dynamics.motion_in(old, y, samples[:, n:])
         V = c @ values
         scale = np.maximum(V, 0.1 * depths**2)

@@ -35,7 +35,7 @@ from roa_cert.search.level.sos.program import Identity, fits_a_grid, grid
 
 _MARGIN = 3e-4
 _FIRST_TRUST, _LEAST_TRUST = 0.7, 0.05
-_FIRST_PROOF = 6  # steps; the stretches between proofs then double
+_FIRST_PROOF = 6  # steps; their count triples from one proof to the next
 
 
 def _degree_of(system: System) -> float:
@@ -53,37 +53,23 @@ def _degree_of(system: System) -> float:
 
 
 def suits(system: System, degree: int) -> bool:
-    is_plain = not (
-        system.discrete
-        or system.q
-        or system.state_constraints
-        or system.invariant_faces
-        or system.guards
-    )
+    if not system.is_ideal or system.discrete or system.q:
+        return False
+    if system.state_constraints or system.invariant_faces or system.guards:
+        return False
     top = degree + max(_degree_of(system) - 1, 2)
     is_small = degree == 2 or math.comb(system.n + degree // 2, system.n) <= MAX_EXACT_BLOCK
-    return (
-        system.is_ideal
-        and is_plain
-        and is_small
-        and top < math.inf
-        and fits_a_grid(system.n, int(top))
-    )
+    return is_small and top < math.inf and fits_a_grid(system.n, int(top))
 
 
 class SosAscent:
     def __init__(
         self, system: System, conditions: SampledConditions, candidate: Candidate, objective: Volume
     ) -> None:
-        self._dynamics, self._rate, self._objective = (
-            conditions.dynamics,
-            conditions.rate,
-            objective,
-        )
-        self._symmetries = np.zeros((1, system.n), dtype=int)
+        self._conditions, self._objective = conditions, objective
         T = candidate.frame @ candidate.rounding
-        self.candidate = Candidate.ellipsoid(np.linalg.inv(T @ T.T), self._symmetries)
-        self._extra = 2 * max(int(_degree_of(system)) // 2, 1)  # the degree of s
+        self.candidate = Candidate.ellipsoid(np.linalg.inv(T @ T.T))
+        self._degree_of_s = 2 * max(int(_degree_of(system)) // 2, 1)
         self._s: Candidate | None = None
 
     def grow(self, degree: int, budget: Budget) -> Iterator[Candidate]:
@@ -114,17 +100,15 @@ class SosAscent:
 
     def _first_multiplier(self, budget: Budget) -> Candidate | None:
         """Find a first s, for the ellipsoid or a smaller one."""
+        basis = Basis(self.candidate.basis.n, self._degree_of_s)
+        points, own = (grid(basis.n, 1, more + self._degree_of_s // 2) for more in (1, 0))
+        positive = own.identity(0, np.c_[basis.values(own.y).T, -own.sizes])
         for shrink in 1.1**2.0 ** np.arange(6):
-            basis = Basis(self._extra, self._symmetries)
-            points = grid(basis.n, 1, 1 + self._extra // 2)
             values, rates = self._tables(points.y)
             V, table = values @ self.candidate.coefficients, basis.values(points.y).T
             fall = -rates @ self.candidate.coefficients
             falls = points.identity(fall, np.c_[table * (V - 1)[:, None], -points.sizes])
-            own = grid(basis.n, 1, self._extra // 2)
-            positive = own.identity(0, np.c_[basis.values(own.y).T, -own.sizes])
-            cost = np.r_[np.zeros(len(basis)), -1]
-            x = interior.solve([falls, positive], cost, 1e-3, budget)
+            x = interior.solve([falls, positive], -np.eye(len(basis) + 1)[-1], 1e-3, budget)
             if x is not None and x[-1] > 2 * _MARGIN:
                 return Candidate(basis, self.candidate.frame, x[:-1])
             self.candidate = replace(self.candidate, frame=self.candidate.frame / shrink)
@@ -133,12 +117,12 @@ class SosAscent:
     def _tables(self, y: Array) -> tuple[Array, Array]:
         """Return V's monomials, and their rates in units of the slowest mode's."""
         V = self.candidate
-        motion = self._dynamics.motion_in(V, y, y[:, :0]) / self._rate
+        motion = self._conditions.dynamics.motion_in(V, y, y[:, :0]) / self._conditions.rate
         return V.basis.values(y).T, V.basis.values(y, motion).T
 
     def _step(self, trust: float, budget: Budget) -> tuple[Candidate, Candidate] | None:
         """The unknowns are V's coefficients, `top`, and the change of s over `trust`."""
-        V, s, n = self.candidate, self._s, self._dynamics.n
+        V, s, n = self.candidate, self._s, self.candidate.basis.n
         assert s is not None
         half, size = V.basis.degree // 2, len(V.basis)
         count = size + 1 + len(s.basis) * (trust > 0)
@@ -148,7 +132,7 @@ class SosAscent:
             table[:, :size], table[:, size], table[:, size + 1 :] = of_V, of_top, of_s
             return table[:, :count]
 
-        points = grid(n, 1, half + self._extra // 2)
+        points = grid(n, 1, half + self._degree_of_s // 2)
         (values, rates), table = self._tables(points.y), s.basis.values(points.y).T
         s_now, above = table @ s.coefficients, values @ V.coefficients - 1
         falls = slopes(s_now[:, None] * values - rates, 0, trust * above[:, None] * table, points.y)
@@ -167,7 +151,7 @@ class SosAscent:
             mean = -2 * (V.stretch(V.boundary) @ self._objective.shares(V))[None]
             one = np.ones((1, 1))
             identities.append(Identity(np.zeros(1), slopes(-mean, 1, 0, one), [(one[0], one)]))
-        points = grid(n, 1, self._extra // 2)
+        points = grid(n, 1, self._degree_of_s // 2)
         table = s.basis.values(points.y).T
         for sign in (1, -1) if trust else ():
             changes = slopes(0, 0, sign * table, points.y)

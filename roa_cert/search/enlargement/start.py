@@ -49,9 +49,8 @@ def find_start(problem: Problem, budget: Budget, own: Result | None = None) -> S
     rate = -linear.growth(np.linalg.eigvals(slopes), dynamics.discrete).max() if is_stable else 0.0
     # With a singular linearisation the margin vanishes at the equilibrium, so stay further out.
     nearest = max(1e-6 if is_stable else 1e-2, _inner_share(problem, own))
-    bare = SampledConditions(
-        dynamics, 0.0, 1.0, rate, np.full(dynamics.n, np.inf), nearest, budget, rng
-    )
+    reach = np.full(dynamics.n, np.inf)
+    bare = SampledConditions(dynamics, 0.0, 1.0, rate, reach, nearest, budget, rng)
 
     given = slopes_at_origin(system, system.gradient) / 2
     generic = _balanced_lyapunov(slopes[0], dynamics.discrete) if is_stable else np.eye(dynamics.n)
@@ -77,7 +76,7 @@ def _sized(bare: SampledConditions, P: Array) -> Start | None:
     """Find a level of z'Pz well inside those that hold on samples, if there is one."""
     dynamics = bare.dynamics
     try:
-        shape = Candidate.ellipsoid(P, np.zeros((1, dynamics.n), dtype=int))
+        shape = Candidate.ellipsoid(P)
     except np.linalg.LinAlgError:
         return None
     if not np.all(np.isfinite(shape.frame)):
@@ -98,24 +97,17 @@ def _sized(bare: SampledConditions, P: Array) -> Start | None:
     if not held:
         return None
     is_unbounded = held[-1] == scales[-1]
-    for shrink in 1 / (1.12 ** np.arange(8) if has_inner_level else np.array([2, 4, 16, 64])):
-        frame = (
-            shape.frame
-            * ((held[0] * 8 if has_inner_level else 1) if is_unbounded else held[-1])
-            * shrink
-        )
-        trial = replace(shape, frame=frame)
+    top = (held[0] * 8 if has_inner_level else 1) if is_unbounded else held[-1]
+    for shrink in 1.12 ** np.arange(8) if has_inner_level else (2, 4, 16, 64):
+        trial = replace(shape, frame=shape.frame * top / shrink)
         violation = bare.violation(trial, bare.worst_samples(trial, samples[:0], effort=2))
         if violation.max() < 0:
-            extents = np.linalg.norm(frame, axis=1)
+            extents = np.linalg.norm(trial.frame, axis=1)
             angle = min(1.0, -violation[:, DECREASE].max() / _AMPLE_ANGLE)
             conditions = replace(bare, margin=_MARGIN, angle=angle, reach=_REACH * extents)
             # Averaged over the problem's symmetries, a V that holds still does.
-            symmetries = dynamics.symmetries(extents, bare.rng)
-            whiten = np.linalg.inv(frame)
-            return Start(
-                conditions, Candidate.ellipsoid(whiten.T @ whiten, symmetries), is_unbounded
-            )
+            P, symmetries = P * (shrink / top) ** 2, dynamics.symmetries(extents, bare.rng)
+            return Start(conditions, Candidate.ellipsoid(P, symmetries), is_unbounded)
     return None
 
 
@@ -143,12 +135,10 @@ def _common_lyapunov(slopes: Array, nominal: Array, discrete: bool, budget: Budg
     slopes = root @ slopes @ np.linalg.inv(root)
     changes = slopes.mT @ slopes - np.eye(n) if discrete else slopes.mT + slopes
     worst = np.argsort(-np.linalg.eigvalsh(changes)[:, -1])[: min(count, 100)]
-    points, basis = grid(n, 1, 1), Basis(2, np.zeros((1, n), dtype=int))
+    points, basis = grid(n, 1, 1), Basis(n, 2)
     y, V, size = points.y, basis.values(points.y).T, np.abs(changes).max()
-    identities = [
-        points.identity(0, np.c_[V, 0 * points.sizes]),
-        points.identity(points.sizes, np.c_[-V, 0 * points.sizes]),
-    ]
+    positive = np.c_[V, 0 * points.sizes]
+    identities = [points.identity(0, positive), points.identity(points.sizes, -positive)]
     for A in slopes[worst]:
         change = basis.values(y @ A.T).T - V if discrete else basis.values(y, y @ A.T).T
         identities.append(points.identity(0, -np.c_[change / size, points.sizes]))

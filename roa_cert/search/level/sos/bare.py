@@ -6,9 +6,8 @@ from flint import fmpq
 from roa_cert.core.arithmetic.taylor import TaylorAlgebra
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator
-from roa_cert.core.expressions.exact import to_fraction
 from roa_cert.core.expressions.functions import Guard
-from roa_cert.core.expressions.polynomial import coefficients
+from roa_cert.core.expressions.polynomial import as_expression, coefficients
 from roa_cert.core.model.loop import Equations
 from roa_cert.core.model.system import System
 from roa_cert.numerics.evaluate import at_nominal, evaluator
@@ -27,14 +26,9 @@ def truncated(system: System, structure: Structure, order: int) -> System:
     variables = [*system.z, *kept]
     box = [(-_TINY, _TINY)] * len(variables)
     algebra = TaylorAlgebra(variables, box, order, structure.order[: structure.graded])
-    *N, D = (
-        ex.linear(
-            (to_fraction(value), ex.product(zip(variables, monomial)))
-            for monomial, value in coefficients(model.mid).items()
-            if algebra.degree(monomial) <= order
-        )
-        for model in algebra(roots)
-    )
+    terms = (coefficients(model.mid).items() for model in algebra(roots))
+    low = ({m: value for m, value in p if algebra.degree(m) <= order} for p in terms)
+    *N, D = (as_expression(algebra.ring.from_dict(p), variables) for p in low)
     at_origin = evaluator(system, [D])(at_nominal(system, np.zeros(system.n)))
     guards = (Guard("pole", D if at_origin[0] > 0 else -D),) if D.variables else ()
     return system.with_dynamics(Equations(tuple(top / D for top in N), guards))

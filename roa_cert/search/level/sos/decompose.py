@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq_mpoly
@@ -28,8 +28,7 @@ GRACE = 0.5  # seconds past the time limit, for posing a program
 _BITS = 48  # of a rounded root
 
 
-@dataclass(frozen=True)
-class Attempt:
+class Decomposition(NamedTuple):
     proof: tuple[Square, ...] | None  # accepted by the core
     spare: float = math.nan  # the margin less the residual: about 0 at the best level
     is_false: bool = False  # the condition fails at a probe, so no basis could prove it
@@ -45,18 +44,20 @@ class Decomposer:
     time_left: Callable[[], float]
     _programs: dict[tuple[int, tuple[Block, ...]], Any] = field(default_factory=dict)
 
-    def __call__(self, index: int, condition: Condition, accuracy: float, probes: Array) -> Attempt:
+    def __call__(
+        self, index: int, condition: Condition, accuracy: float, probes: Array
+    ) -> Decomposition:
         """`probes` are points w at which the condition may plainly fail."""
         n = condition.states or self.n
         if condition.in_cube and proves((), condition, n):
-            return Attempt((), math.inf)
+            return Decomposition((), math.inf)
         p = _floats(condition.polynomial, condition.in_cube)
         if not p:
-            return Attempt(None)
+            return Decomposition(None)
         powers = anchor_powers(condition, n)
         weights = _weights(condition, p)
         if condition.in_cube and (worst := _worst_margin(condition, p, powers, probes)) < -1e-9:
-            return Attempt(None, worst, is_false=True)
+            return Decomposition(None, worst, is_false=True)
         # Outside the cube no one term has to dominate, so only the constant is ruled out.
         floor = powers if condition.in_cube else [2] * len(powers)
         with limited_time(self.time_left() + GRACE):
@@ -65,9 +66,9 @@ class Decomposer:
         if not condition.in_cube:  # often the identity alone fixes the Gram matrix
             proof = tuple(Square((), b.basis, np.zeros((len(b.basis), 1))) for b in plain)
             if proves(proof, condition, n):
-                return Attempt(proof, math.inf)
+                return Decomposition(proof, math.inf)
         if not plain or not self.time_left():
-            return Attempt(None)
+            return Decomposition(None)
         size = len(next(iter(p)))
         if not condition.in_cube:
             anchors = [plus(m, m) for block in plain for m in block.basis]
@@ -79,7 +80,7 @@ class Decomposer:
         identity = Identity(rows.of(p), -anchor[:, None], rows.maps)
         posed = self._program((index, tuple(blocks)), identity)
         if not (found := posed.solve(identity.constant, accuracy, max(self.time_left(), 0.01))):
-            return Attempt(None)
+            return Decomposition(None)
         (margin,), grams = found
         proof = tuple(Square(*block, _root(G)) for block, G in zip(blocks, grams))
         made = sum(A @ (s.root @ s.root.T).ravel() for A, s in zip(rows.maps, proof))
@@ -87,7 +88,7 @@ class Decomposer:
         error += sum(abs(value) for m, value in p.items() if m not in rows.rows)
         spare = float(margin - error / max(len(powers), 1))
         is_hopeful = margin > 0 or not condition.in_cube
-        return Attempt(proof if is_hopeful and proves(proof, condition, n) else None, spare)
+        return Decomposition(proof if is_hopeful and proves(proof, condition, n) else None, spare)
 
     def _program(self, key: tuple[int, tuple[Block, ...]], identity: Identity) -> Any:
         from roa_cert.search.level.sos.conic import ConicProgram  # cvxpy takes a second to load

@@ -55,9 +55,8 @@ class Network(SumsOfSquares):
             windows = [frozenset(map(place, window)) for window in windows]
             choose = partial(cliques.choose, windows, extra)
             if is_separable(in_floats):
-                hubs = [
-                    frozenset().union(*(c for c in windows if place(g[0]) in c)) for g in groups
-                ]
+                meeting = ([c for c in windows if place(g[0]) in c] for g in groups)
+                hubs = [frozenset().union(*some) for some in meeting]
                 windows = list(dict.fromkeys(windows + hubs))
         decomposer = Decomposer(choose, in_floats.n, self.solver, self.time_left)
         listed = tuple(tuple(sorted(window)) for window in windows)
@@ -82,6 +81,5 @@ class Network(SumsOfSquares):
 def _widened(windows: list[Clique], seeds: list[Clique]) -> list[Clique]:
     """Join to each window the seeds that it meets, if it then stays small."""
     wider = (window.union(*(seed for seed in seeds if seed & window)) for window in windows)
-    return cliques.maximal(
-        new if len(new) < MAX_CLIQUE else old for new, old in zip(wider, windows)
-    )
+    pairs = zip(wider, windows)
+    return cliques.maximal(new if len(new) < MAX_CLIQUE else old for new, old in pairs)
