@@ -34,5 +34,6 @@ def test_escape_and_chaos_are_not_called_cycles(dynamics, time):
 
 
 def test_an_equilibrium_is_named_to_four_digits_at_the_nominal_parameters():
-    problem = rc.Problem(["x", "y"], ["y", "k*x - x^3 - 0.3*y"], parameters={"k": [2, 4]})
+    ranges = {"k": {"min": 2, "max": 4}}
+    problem = rc.Problem(["x", "y"], ["y", "k*x - x^3 - 0.3*y"], parameters=ranges)
     assert "1.732, y = 0;" in settles_on(problem)  # the root of k = 3
