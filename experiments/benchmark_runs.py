@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-MEMORY_CAP = 8 * 2**30
+# A process cannot raise a limit that it inherits. One that is not positive is no limit.
+MEMORY_CAP = min(cap for cap in (8 * 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]) if cap > 0)
 _REPEATED_BELOW = 5.0  # seconds
 
 
