@@ -40,8 +40,8 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
-            hint = suggestion(str(self.method), METHODS) or f"; there are {', '.join(METHODS)}"
-            raise ProblemError(f"unknown method {shown(self.method)}{hint}")
+            advice = suggestion(str(self.method), METHODS) or f"; there are {', '.join(METHODS)}"
+            raise ProblemError(f"unknown method {shown(self.method)}{advice}")
         if not (_is_number(self.tol) and MIN_TOL <= self.tol < 1):
             raise ProblemError(f"tol must be from {MIN_TOL} to below 1, not {shown(self.tol)}")
         if not (_is_number(self.time_limit) and self.time_limit > 0):

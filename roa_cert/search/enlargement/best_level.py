@@ -1,4 +1,4 @@
-"""Searches for the V whose level is the best goal for flights, with nothing to tune."""
+"""Searches for the V whose level is the best target for flowpipes, with nothing to tune."""
 
 import math
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from roa_cert.search.flowpipes.setting import MAX_CELL_STATES
 from roa_cert.search.level.basin_size import has_a_failing_start
 from roa_cert.search.options import fits
 
-ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a goal, and as the answer
+ROUGH, _FINE = 0.02, 3e-3  # the gaps at which a level is good enough as a target, and as the answer
 _TOP_DEGREES = {1: 4, 2: 12, 3: 10, 4: 6, 5: 4}  # beyond these, proofs cost more than they gain
 _LEAST_GAIN = 1.01  # of one degree, for the next to be tried
 _STEEPNESS = 1.3  # a degree's time grows at least with this power of its number of terms
@@ -40,7 +40,7 @@ _SAMPLES = 2**15
 def share_of_time(problem: Problem, has_shape: bool) -> float:
     """How much of a run of `basin` the search for V may take."""
     n = len(problem.states)
-    if n > MAX_CELL_STATES or (n > 3 and problem.system.has_network):  # its flights are dear
+    if n > MAX_CELL_STATES or (n > 3 and problem.system.has_network):  # its flowpipes are slow
         return 0.95
     return 0.6 if has_shape or n == MAX_CELL_STATES or _is_weakly_damped(problem) else 0.3
 
@@ -55,64 +55,51 @@ def best_level(
     """
     if problem.system.constraints:  # the search for V compares volumes, and they have none
         return certify(problem, tol=ROUGH, time_limit=max(budget.left, 0.01))
-    record = _Record(problem, N, budget, last_call or budget)
-    if not record.is_over and record.budget.left:
+    worth, last_call = _Worth(problem, N), last_call or budget
+    own_seconds = max(_OWN_SHARE * budget.seconds, min(budget.seconds, 1.0))
+    tol = _FINE if share_of_time(problem, N is not None) > 0.5 else ROUGH
+    record = Record(problem, 2, tol, budget, own_seconds, worth)
+    if not record.is_over and budget.left:
         with continuation.keeping(record):
-            _search(problem, record)
-    if record.best.evidence is None and not record.is_over and record.last_call.left:
-        record.budget = record.last_call
+            _search(problem, record, worth, last_call)
+    if record.best.evidence is None and not record.is_over and last_call.left:
+        record.budget = last_call
         with continuation.keeping(record):
             _anything(problem, record)
-    if not record.is_over and (
-        record.best.evidence is None or len(problem.states) > MAX_CELL_STATES
-    ):
+    has_no_cells = record.best.evidence is None or len(problem.states) > MAX_CELL_STATES
+    if has_no_cells and not record.is_over:
         with continuation.keeping(record):
             record.revisit_own()
-    return replace(record.best, interrupted=record.interrupted)
+    return replace(record.best, interrupted=record.budget.interrupted)
 
 
-class _Record(Record):
-    def __init__(
-        self, problem: Problem, N: Array | None, budget: Budget, last_call: Budget
-    ) -> None:
-        self.N, self.window = N, start_window(problem)
-        self._worths: dict[Result, float] = {}
+class _Worth:
+    """Measures a level by the largest ellipsoid of N in it, its share of [start], or its volume."""
+
+    def __init__(self, problem: Problem, N: Array | None) -> None:
+        self.N, self.window, self._n = N, start_window(problem), len(problem.states)
+        self._known: dict[Result, float] = {}
         self.is_whole = False  # whether a level seems to hold all of [start]
-        own_seconds = max(_OWN_SHARE * budget.seconds, min(budget.seconds, 1.0))
-        tol = _FINE if share_of_time(problem, N is not None) > 0.5 else ROUGH
-        super().__init__(problem, 2, tol, budget, own_seconds)
-        self.last_call = last_call
 
-    @property
-    def is_over(self) -> bool:
-        return self.interrupted or self.best.status == "global"
-
-    def is_better(self, result: Result) -> bool:
-        is_first = self.best.evidence is None  # which spares the measuring
-        return result.evidence is not None and (
-            is_first or self.worth(result) > self.worth(self.best)
-        )
-
-    def worth(self, result: Result) -> float:
-        if result not in self._worths:
-            self._worths[result] = self._measure(result) if result.evidence else 0.0
-        return self._worths[result]
+    def __call__(self, result: Result) -> float:
+        if result not in self._known:
+            self._known[result] = self._measure(result) if result.evidence else 0.0
+        return self._known[result]
 
     def _measure(self, result: Result) -> float:
-        n = len(result.problem.states)
         if self.N is not None:
             shape = shapes.inscribed(result, self.N)
-            return shape.level ** min(n / 2, 2) if shape else 1e-300
+            return shape.level ** min(self._n / 2, 2) if shape else 1e-300
         volume = max(volume_of(result), 1e-300)
         if self.window is None:
             return volume
-        points = self.window.mid + self.window.half * lattice(_SAMPLES, n)
+        points = self.window.mid + self.window.half * lattice(_SAMPLES, self._n)
         share = result.contains(result.equilibrium + points).mean()
         self.is_whole |= share == 1
         return float((share + 1 / _SAMPLES) * volume**0.03)  # as `WithinBox` weighs them
 
     def aim(self, start: Start) -> Volume:
-        has_more = start.conditions.dynamics.n > len(self.own.problem.states)  # a delay buffer
+        has_more = start.conditions.dynamics.n > self._n  # a delay buffer
         if self.N is not None and not has_more:
             return Inscribed(shapes.axes_of(self.N))
         if self.window is None or has_more:
@@ -124,33 +111,33 @@ class _Record(Record):
         return WithinBox(np.minimum(mid - half, -least), np.maximum(mid + half, least))
 
 
-def _search(problem: Problem, record: _Record) -> None:
+def _search(problem: Problem, record: Record, worth: _Worth, last_call: Budget) -> None:
     n = len(problem.states)
     if not fits(n, 2):
         return
     start = find_start(problem, record.budget, record.own)
     if start is None and record.own.status == "refuted" and _modes(problem).real.max() > 1e-6:
         return  # a mode that grows rules every V out
-    _try_exact_V(problem, record, start)
+    _try_exact_V(problem, record, start, last_call)
     if start is None or record.is_over:
         return
-    aim = record.aim(start)
+    aim = worth.aim(start)
     suits_squares = n >= MAX_CELL_STATES and start.conditions.rate and not start.is_unbounded
     suits_squares = suits_squares and sos_ascent.suits(problem.system, 4)
     if not (suits_squares and _by_squares(problem, record, start, aim)):
-        continuation.raise_degree(problem, _stages(problem, record), record, start, aim)
+        continuation.raise_degree(problem, _stages(problem, record, worth), record, start, aim)
 
 
-def _stages(problem: Problem, record: _Record) -> Iterator[Stage]:
+def _stages(problem: Problem, record: Record, worth: _Worth) -> Iterator[Stage]:
     """Raise the degree while that pays. Where cells will add little, then give up some margin."""
     n, is_weak = len(problem.states), _is_weakly_damped(problem)
     top, stage = _TOP_DEGREES.get(n, 2), Stage(2)
     while True:
         before, started, record.obstacle = record.best, record.budget.spent, None
         yield stage
-        seconds, left = record.budget.spent - started, record.seconds_left
-        gain = record.worth(record.best) / max(record.worth(before), 1e-300)
-        if record.is_whole or stage.margin < 1:
+        seconds, left = record.budget.spent - started, record.budget.left
+        gain = worth(record.best) / max(worth(before), 1e-300)
+        if worth.is_whole or stage.margin < 1:
             return
         has_paid = stage.degree == 2 or gain > _LEAST_GAIN + 2 * is_weak * (_LEAST_GAIN - 1)
         if record.obstacle == OUT_OF_TIME and gain > _LEAST_GAIN and left > seconds / 2:
@@ -174,21 +161,20 @@ def _modes(problem: Problem) -> Array:
 
 
 def _is_weakly_damped(problem: Problem) -> bool:
-    """Then a cell has to fly many turns to move inwards."""
+    """Then a cell has to go round many times to move inwards."""
     modes = _modes(problem)
     return bool(np.any(-modes.real < _WEAK_DAMPING * np.abs(modes.imag)))
 
 
-def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None:
+def _try_exact_V(problem: Problem, record: Record, start: Start | None, last_call: Budget) -> None:
     """Look for a global V; and for a local one by the same means, if no mode sets a rate."""
     if (field := global_V.numerators(problem)) is None:
         return
-    seconds = max(_GLOBAL_SHARE * record.seconds_left, _GLOBAL_SECONDS)
-    budget = record.last_call.at_most(seconds)
+    seconds = max(_GLOBAL_SHARE * record.budget.left, _GLOBAL_SECONDS)
+    budget = last_call.at_most(seconds)
     extents = np.linalg.norm(start.candidate.frame, axis=1) if start else np.ones(len(field))
-    fields = (
-        [] if problem.system.state_constraints or has_a_failing_start(problem, extents) else [field]
-    )
+    is_local = problem.system.state_constraints or has_a_failing_start(problem, extents)
+    fields = [] if is_local else [field]
     if start is None or not start.conditions.rate:
         fields += global_V.truncations(field)
     for each in fields:
@@ -198,10 +184,10 @@ def _try_exact_V(problem: Problem, record: _Record, start: Start | None) -> None
                 return
 
 
-def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) -> bool:
+def _by_squares(problem: Problem, record: Record, start: Start, aim: Volume) -> bool:
     """Grow a V that sums of squares prove, and tell whether there was one."""
     ascent = Ascent(start.conditions, start.candidate, aim)
-    ascent.grow(2, min(0.1 * record.seconds_left, 3))
+    ascent.grow(2, min(0.1 * record.budget.left, 3))
     exact = sos_ascent.SosAscent(problem.system, start.conditions, ascent.candidate, aim)
     has_proved = False
     for degree in (2, 4):
@@ -212,9 +198,9 @@ def _by_squares(problem: Problem, record: _Record, start: Start, aim: Volume) ->
     return has_proved
 
 
-def _anything(problem: Problem, record: _Record) -> None:
+def _anything(problem: Problem, record: Record) -> None:
     """The first ellipsoid has the widest margin, and so the cheapest proof."""
     if start := find_start(problem, record.budget, record.own):
         margin = start.conditions.margin * start.conditions.angle
         trial = problem.replace(lyapunov=lyapunov_table(problem, start.candidate, margin))
-        record.prove(trial, 2, record.seconds_left / 3)
+        record.prove(trial, 2, record.budget.left / 3)

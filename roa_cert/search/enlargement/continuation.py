@@ -78,12 +78,12 @@ def enlarge(
     _validate(problem, degree, time_limit)
     warm_up_search_for_V()
     record = Record(problem, int(degree), tol, Budget(time_limit))
-    if record.own.status == "global" or record.interrupted:
+    if record.is_over:
         return record.outcome()
     with keeping(record):
         if start := find_start(problem, record.budget, record.own):
             raise_degree(problem, map(Stage, range(2, degree + 1, 2)), record, start, Volume())
-    if not record.interrupted:
+    if not record.budget.interrupted:
         with keeping(record):
             record.revisit_own()
     return record.outcome()
@@ -146,7 +146,7 @@ def raise_degree(
         return record.prove(trial, candidate.basis.degree, seconds)
 
     if start.is_unbounded:  # either every level holds, or the prover finds what the samples missed
-        level = prove(candidate, _UNBOUNDED_SHARE * record.seconds_left).upper_bound
+        level = prove(candidate, _UNBOUNDED_SHARE * record.budget.left).upper_bound
         if not level:
             return
         radius = math.sqrt(level) / 2
@@ -163,14 +163,14 @@ def raise_degree(
         conditions = replace(conditions, margin=margin * start.conditions.margin)
         ascent.conditions = conditions
         for _ in range(_ATTEMPTS):
-            if record.seconds_left <= 0:
+            if record.budget.left <= 0:
                 raise TimeoutError
-            if not ascent.grow(degree, _SEARCH_SHARE * record.seconds_left):
+            if not ascent.grow(degree, _SEARCH_SHARE * record.budget.left):
                 record.obstacle = OUT_OF_TIME
             size = objective.size(ascent.candidate)
             if size < proved_size + _LEAST_GAIN / conditions.dynamics.n:
                 break
-            result = prove(ascent.candidate, min(_PROOF_SHARE * record.seconds_left, proof_seconds))
+            result = prove(ascent.candidate, min(_PROOF_SHARE * record.budget.left, proof_seconds))
             if result.status == "global":
                 return
             if (result.proved_level or 0) > _NEARLY_ALL:

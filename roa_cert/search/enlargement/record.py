@@ -1,6 +1,7 @@
 """The largest region proved so far, and the budget that the proofs draw on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from roa_cert.answers.region import Ellipsoid
@@ -31,26 +32,30 @@ def needs_quadratic(problem: Problem) -> bool:
 
 
 class Record:
-    """Starts from the problem's own V, and changes only for a larger proved region."""
+    """Starts from the problem's own V, which gets `own_seconds`, and keeps the best level.
+
+    The best is the one of most `worth`; or else the one whose volume is clearly the largest.
+    """
 
     def __init__(
-        self, problem: Problem, degree: int, tol: float, budget: Budget, own_seconds: float = 0.0
+        self,
+        problem: Problem,
+        degree: int,
+        tol: float,
+        budget: Budget,
+        own_seconds: float = 0.0,
+        worth: Callable[[Result], float] | None = None,
     ) -> None:
-        self._tol, self.budget = tol, budget
-        self._own_seconds = own_seconds or max(
-            _OWN_SHARE * budget.seconds, min(_OWN_SECONDS, budget.seconds)
-        )
+        self._tol, self.budget, self._worth = tol, budget, worth
+        usual = max(_OWN_SHARE * budget.seconds, min(_OWN_SECONDS, budget.seconds))
+        self._own_seconds = own_seconds or usual
         self.own = self.best = self._certify(problem, self._own_seconds)
         self._degree, self._top_degree = 2, degree  # of the best new V, and the most allowed
         self.obstacle: str | None = None  # why a larger region may have been missed
 
     @property
-    def seconds_left(self) -> float:
-        return self.budget.left
-
-    @property
-    def interrupted(self) -> bool:
-        return self.budget.interrupted
+    def is_over(self) -> bool:
+        return self.budget.interrupted or self.best.status == "global"
 
     def _certify(self, problem: Problem, seconds: float) -> Result:
         result = certify(problem, tol=self._tol, time_limit=max(seconds, _LEAST_SECONDS))
@@ -69,31 +74,35 @@ class Record:
         return result
 
     def offer(self, result: Result, degree: int) -> None:
-        if result.status == "global" or self.is_better(result):
+        if result.status == "global" or self._is_better(result):
             self.best, self._degree = result, degree
 
-    def is_better(self, result: Result) -> bool:
-        """A gain within the volume's error or the proof's tolerance may be none."""
+    def _is_better(self, result: Result) -> bool:
+        if self._worth:
+            if result.evidence is None or self.best.evidence is None:  # which spares the measuring
+                return result.evidence is not None
+            return self._worth(result) > self._worth(self.best)
+        # A gain within the volume's error or the proof's tolerance may be none.
         to_beat = volume_of(self.best) * (1 + self._tol * len(result.problem.states))
         return volume_of(result, errors=-1) > to_beat
 
     def revisit_own(self) -> None:
         """Give the time that is left to the problem's own V, if only time held it back."""
         own = self.own
-        if own.limited_by != "budget" or not self._own_seconds <= own.seconds < self.seconds_left:
+        if own.limited_by != "budget" or not self._own_seconds <= own.seconds < self.budget.left:
             return
         if own.P is not None and own.upper_bound is not None:
             at_most = Ellipsoid(own.problem.system, own.upper_bound).volume()[0]
             if at_most <= volume_of(self.best):
                 return
-        again = self._certify(own.problem, self.seconds_left)
+        again = self._certify(own.problem, self.budget.left)
         if volume_of(again) >= volume_of(own):
             self.own = again
-            if self.best is own or self.is_better(again):
+            if self.best is own or self._is_better(again):
                 self.best = again
 
     def outcome(self) -> Result:
-        result = replace(self.best, seconds=self.budget.spent, interrupted=self.interrupted)
+        result = replace(self.best, seconds=self.budget.spent, interrupted=self.budget.interrupted)
         return worded(result, self._finding(), self._advice(), command="enlarge")
 
     def _finding(self) -> str:
@@ -115,7 +124,7 @@ class Record:
         return f"{new} proves {factor} the volume that the problem's own V does"
 
     def _advice(self) -> str:
-        if self.interrupted:
+        if self.budget.interrupted:
             return "the run was interrupted"
         if self.best.status == "global":
             return ""
@@ -125,9 +134,6 @@ class Record:
             return ""
         if self.best.upper_bound is None:
             return "no failing state is known, so higher levels may hold too"
-        may_rise = self._degree == self._top_degree and fits(
-            len(self.best.problem.states), self._degree + 2
-        )
-        return "a higher degree may prove more" * (
-            may_rise and not needs_quadratic(self.own.problem)
-        )
+        problem = self.own.problem
+        may_rise = self._degree == self._top_degree and fits(len(problem.states), self._degree + 2)
+        return "a higher degree may prove more" * (may_rise and not needs_quadratic(problem))
