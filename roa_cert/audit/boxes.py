@@ -39,6 +39,10 @@ class Level:
         self.loop = loop = conditions.loop
         self.anchored, self.near = Space(len(loop.z), anchored=True), [0.0] * len(loop.z)
         symbols = loop.z + loop.q
+        # No enclosure could show that K only touches a wall.
+        for walls in [conditions.walls] + [conditions.state_walls] * (not loop.period):
+            for name in [name for name, wall in walls.items() if conditions.keeps_behind(wall)]:
+                del walls[name]
         self.motion = Program(conditions.motion + loop.applied, symbols)
         self.constraints = Program(loop.constraints, loop.z)
         self.walls = Program([*conditions.walls.values()], symbols)

@@ -12,8 +12,10 @@ Nonlinear Systems, theorems 4.1 and 4.18.) A map cannot leave K for another part
 image of K is connected and holds x*. If the loop preserves constraints, only their states count.
 """
 
+from flint import fmpq_mat
+
 from .balls import KINKS
-from .exact import Algebra, is_zero
+from .exact import Algebra, is_zero, sign_of
 from .expressions import (
     ONE,
     PI,
@@ -77,6 +79,17 @@ class Conditions:
         groups = [[*self.walls.values()], [*self.state_walls.values()], *edges([*odd, loop.V])]
         images = [(image, group) for group in groups for image in substitute(group, flip)]
         return all(any(is_zero(image - e) for e in group) for image, group in images)
+
+    def keeps_behind(self, wall: Expr) -> bool:
+        """Whether a flat wall a'z + a0 is at most touched by z'Pz <= c: c a'P^-1 a <= a0^2."""
+        loop = self.loop
+        a0, *a = loop.at_origin([wall, *(derivative(wall, z) for z in loop.z)])
+        if not loop.convex or any(e.op != "number" for row in [a, *loop.half_hessian] for e in row):
+            return False
+        P, normal = [[e.value for e in row] for row in loop.half_hessian], [[e.value] for e in a]
+        reach = dot(a, fmpq_mat(P).solve(fmpq_mat(normal)).entries()) * self.c
+        flat = a0.constant and is_zero(wall - a0 - dot(a, loop.z))
+        return flat and sign_of(a0) == -1 and sign_of(a0**2 - reach) in (0, 1)
 
     def outward(self, i: int, side: int, bound: Expr) -> Expr:
         """The rate across a face, on that face; or how far a map lands beyond it."""

@@ -15,7 +15,6 @@ from .balls import Undefined
 from .conditions import Conditions
 from .expressions import Program
 from .forms import Form, Space
-from .positivity import is_definite
 from .reading import (
     MIRROR,
     OPEN,
@@ -60,15 +59,15 @@ class Cover:
         self._faces = Program(conditions.inside, self.loop.z)
         whole_cube = [(PROVED, (0.0,) * self.space.m, (1.0,) * self.space.m)]
         leaves = list(self._leaves()) if lemma.rule == "boxes" else whole_cube
-        convex = self.loop.quadratic is not None
+        convex = self.loop.convex  # Then no box need be left open.
         self.open = [leaf[1:] for leaf in leaves if leaf[0] == OPEN and not convex]
         self.boxes = [leaf[1:] for leaf in leaves if leaf[0] != OPEN or convex]
 
     def _round(self) -> list[list[float]]:
         """A T in which V is round, by Cholesky's method on c/P."""
-        if self.loop.quadratic is None or not is_definite(self.loop.quadratic.tolist()):
+        if (P := self.loop.quadratic) is None or not self.loop.convex:
             raise Fails("V is not a positive definite quadratic")
-        rest, columns = self.loop.quadratic.inv() * (self.conditions.c * 1.001), []
+        rest, columns = P.inv() * (self.conditions.c * 1.001), []
         for j in range(rest.nrows()):
             columns.append([rest[i, j] / rest[j, j].sqrt() for i in range(rest.nrows())])
             rest -= arb_mat([columns[-1]]).transpose() * arb_mat([columns[-1]])
@@ -130,7 +129,7 @@ class Cover:
         return f" at about ({', '.join(f'{a:.6g}' for a in x)}){q}"
 
     def check(self, clock: Clock) -> None:
-        if (P := self.loop.quadratic) is not None and is_definite(P.tolist()):
+        if (P := self.loop.quadratic) is not None and self.loop.convex:
             T = arb_mat(self.T)
             reach = (T.transpose() * P * T).inv() * self.conditions.c
             if all(reach[i, i] <= 1 for i in range(len(self.w))):

@@ -20,6 +20,7 @@ from .expressions import (
     substitute,
     symbol,
 )
+from .positivity import is_definite
 from .reading import listed, number, table
 from .statement import Bounds, Statement, by_name, names, sign
 from .verdict import Fails, NotCovered
@@ -170,10 +171,19 @@ class Loop:
         self.V = substitute([V], shift)[0]
 
     @cached_property
+    def half_hessian(self) -> list[list[Expr]]:
+        slopes = [derivative(self.V, z) for z in self.z]
+        return [self.at_origin([derivative(a, z) / 2 for z in self.z]) for a in slopes]
+
+    @cached_property
     def quadratic(self) -> arb_mat | None:
         """The symmetric P, if V is proved to be z'Pz."""
-        slopes = [derivative(self.V, z) for z in self.z]
-        P = [self.at_origin([derivative(a, z) / 2 for z in self.z]) for a in slopes]
+        P = self.half_hessian
         if not is_zero(self.V - dot([dot(row, self.z) for row in P], self.z)):
             return None
         return arb_mat([[a.ball() for a in row] for row in P])
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether V is proved to be z'Pz with P positive definite."""
+        return self.quadratic is not None and is_definite(self.quadratic.tolist())

@@ -14,7 +14,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from flint import arb, arb_mat, fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
+from flint import arb_mat, fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
 
 from . import boxes
 from .balls import UNIT, between
@@ -53,7 +53,7 @@ def _check_global(conditions: Conditions, squares: "Squares") -> str:
     loop = conditions.loop
     if not abs(arb_mat(squares.T).det()) > 0:
         raise Fails("T has no inverse")
-    if loop.quadratic is None or not is_definite(loop.quadratic.tolist()):
+    if not loop.convex:
         squares.prove("V grows without bound", loop.V + 1 - dot(squares.w, squares.w), [], False)
     poles, signed = edges([*loop.closed, loop.V])
     for e in signed + [e * (sign_of(loop.nominal(loop.at_origin([e]))[0]) or 1) for e in poles]:
@@ -134,7 +134,7 @@ class Squares:
             [-level.derivative(i).derivative(j).leading_coefficient() / 2 for j in axes]
             for i in axes
         ]
-        if self.loop.quadratic is None or not is_definite([[*map(arb, row)] for row in rows]):
+        if not self.loop.convex:
             raise NotCovered("windows need a positive definite quadratic V")
         kept, inverse = (
             [whole(i, 0, self.n - 1) for i in listed(window, "it")],

@@ -19,7 +19,6 @@ from .expressions import number as exactly
 from .forms import Space
 from .hold import Hold
 from .loop import Loop
-from .positivity import is_definite
 from .reading import Lemma, listed, number, numbers, table, used_level
 from .subdivision import exclude
 from .verdict import Clock, Fails, NotCovered
@@ -39,13 +38,12 @@ def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     why = _failure(conditions, state, first, clock) or _failure(conditions, state, second, clock)
     if not why:  # Over a period, the enclosure may be at fault.
         raise (NotCovered if loop.period else Fails)("no condition is shown to fail at the witness")
-    convex = loop.quadratic is not None and is_definite(loop.quadratic.tolist())
-    points, t = [[ZERO] * size, *([] if convex else path), state], symbol("share")
+    points, t = [[ZERO] * size, *([] if loop.convex else path), state], symbol("share")
     for start, end in zip(points, points[1:]):
         V, *inside = substitute([loop.V, *conditions.inside], dict(zip(loop.z, end)))
         if any(sign_of(e) not in (0, 1) for e in [bound - V, *inside]):
             raise Fails("the witness or its path lies above the bound, or outside [domain]")
-        if not convex:
+        if not loop.convex:
             line = {z: a + t * (b - a) for z, a, b in zip(loop.z, start, end)}
             above = substitute([loop.V - bound], line)
             exclude("V reaches the bound on the path", [], above, {t: (0, 1)}, clock)

@@ -119,6 +119,12 @@ def test_a_small_flaw_is_not_confirmed(problem):
     assert audit(certificate(problem, 0.5, 1), 20).status in ("fails", "not covered")
 
 
+def test_a_level_may_touch_a_bound():
+    problem = loop("-x", "-y", domain={"x": ["-0.1", "1"]}, lyapunov={"P": ["100", "1"]})
+    assert audit(certificate(problem, 1, 1.25))
+    assert audit(certificate(problem, 1.001, 1.25)).status == "fails"
+
+
 def test_the_boxes_have_to_cover_the_level():
     assert audit(certificate(loop("-x + x^3"), 4, 0.5)).status == "fails"
     assert audit(certificate(loop("-x + x^3", lyapunov={"V": "x^4"}), 4, 0.5)).status == "fails"
