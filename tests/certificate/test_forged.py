@@ -32,8 +32,8 @@ def test_check_refuses_for_the_right_reason(name, reason):
     assert not verdict and reason in verdict.message
 
 
-# The two that are left out take many seconds.
-@pytest.mark.parametrize("name", sorted(REASONS.keys() - {"between-samples", "own-rank"}))
+# The one that is left out takes many seconds.
+@pytest.mark.parametrize("name", sorted(REASONS.keys() - {"own-rank"}))
 def test_audit_refuses_too(name):
     assert rc.audit(DATA / "forged" / f"{name}.json").status == "fails"
 
