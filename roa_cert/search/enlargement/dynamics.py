@@ -50,7 +50,7 @@ class FloatDynamics:
 
     def motion_in(self, candidate: Candidate, y: Array, q: Array) -> Array:
         """Like `motion`, in the candidate's coordinates."""
-        return np.asarray((candidate.inverse_frame @ self.motion(y @ candidate.frame.T, q).T).T)
+        return np.asarray(self.motion(y @ candidate.frame.T, q) @ candidate.inverse_frame.T)
 
     def change(self, function: Callable[..., Array], y: Array, motion: Array) -> Array:
         """Return the rate of `Basis.values` or `Candidate.along`, or its change in one step."""

@@ -108,7 +108,9 @@ class PenaltyAscent:
         metric = moves @ moves.T / len(u) + 0.2 * inner @ inner.T / inner.shape[1]
         metric += 1e-10 * np.diag(np.diag(metric))
         shares = self._objective.shares(old) * (lengths(old.boundary) < _LONG)
-        gain = growth * n * old.stretch(old.boundary, _LEAST_SLOPE) @ shares
+        table = basis.values(old.boundary)
+        slopes = np.maximum((c * basis.degrees) @ table, _LEAST_SLOPE)
+        gain = growth * (-n * table @ (shares / slopes))  # in the logarithm of the volume
         change = penalised(metric / step_size, gain, columns, c @ columns + constants)
         change *= min(1.0, 0.5 / (np.abs(change @ values / scale).max() + 1e-300))
         # The samples to remember are those that the least change of V would make fail.

@@ -99,15 +99,15 @@ def _sized(bare: SampledConditions, P: Array) -> Start | None:
     is_unbounded = held[-1] == scales[-1]
     top = (held[0] * 8 if has_inner_level else 1) if is_unbounded else held[-1]
     for shrink in 1.12 ** np.arange(8) if has_inner_level else (2, 4, 16, 64):
-        trial = replace(shape, frame=shape.frame * top / shrink)
+        trial = replace(shape, frame=shape.frame * top * (1 / shrink))
         violation = bare.violation(trial, bare.worst_samples(trial, samples[:0], effort=2))
         if violation.max() < 0:
             extents = np.linalg.norm(trial.frame, axis=1)
             angle = min(1.0, -violation[:, DECREASE].max() / _AMPLE_ANGLE)
             conditions = replace(bare, margin=_MARGIN, angle=angle, reach=_REACH * extents)
             # Averaged over the problem's symmetries, a V that holds still does.
-            P, symmetries = P * (shrink / top) ** 2, dynamics.symmetries(extents, bare.rng)
-            return Start(conditions, Candidate.ellipsoid(P, symmetries), is_unbounded)
+            symmetries, W = dynamics.symmetries(extents, bare.rng), trial.inverse_frame
+            return Start(conditions, Candidate.ellipsoid(W.T @ W, symmetries), is_unbounded)
     return None
 
 
