@@ -37,7 +37,7 @@ def settles_on(problem: Problem) -> str | None:
         rows: list[list[Array]] = []
         start = at_q(z[None], q)
         fates = simulate(start, math.inf, _MAX_STEPS, record=lambda _, t, x: rows.append([t, *x]))
-        path = np.array(rows)[..., 0]
+        path: Array = np.array(rows)[..., 0]
         times, states = path[:, 0], centre + path[:, 1 : 1 + system.n]
         if fates.kind[0] == AT_REST and np.abs(problem.offset(states[-1]) / scale).max() > 1e-3:
             end = simulator(_AT_REST)(fates.end, math.inf, 500).end
