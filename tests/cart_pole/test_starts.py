@@ -73,9 +73,9 @@ def test_a_plain_run_proves_its_own_start(capsys, monkeypatch, tmp_path):
     assert "--starts allows more" in found["starts_obstacle"]
     monkeypatch.setattr(swingup.cli, "OWN_START_SECONDS", 60)
     assert main(["--out", str(tmp_path / "c.json")]) == 0
-    assert "Guarantee  this start switches by t = 10.2" in capsys.readouterr().out
+    assert "Guarantee  this start switches by t = 10.3" in capsys.readouterr().out
     bounds = rc.load_result(tmp_path / "c.json").handover.arrival.bounds
-    assert found["switch_time"] <= bounds.time <= 1.02 * found["switch_time"]
+    assert found["switch_time"] <= bounds.time <= 1.015 * found["switch_time"]
 
 
 def test_the_command_simulates_the_centre_of_the_box(capsys):

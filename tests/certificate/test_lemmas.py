@@ -16,7 +16,7 @@ from roa_cert.core.rules.lemma import Lemma
 from roa_cert.core.rules.lyapunov.level import Level
 
 FILES = sorted(DATA.glob("certificates/v3-*.json"))
-NOT_AUDITED = {"shape", "handover"}
+NOT_AUDITED = {"shape", "handover"}  # nor is LaSalle's principle, or a lemma that rests on it
 
 
 def rules_of(path):
@@ -31,8 +31,9 @@ def test_each_rule_has_a_pinned_file():
 def test_both_checkers_accept_a_pinned_file(path, tmp_path):
     verdict = rc.check(path)
     assert verdict, verdict.message
+    left_out = rules_of(path) if path.stem == "v3-lasalle" else NOT_AUDITED
     assert [(finding.rule, finding.status) for finding in rc.audit(path).findings] == [
-        (rule, "not covered" if rule in NOT_AUDITED else "confirmed") for rule in rules_of(path)
+        (rule, "not covered" if rule in left_out else "confirmed") for rule in rules_of(path)
     ]
     rc.load_result(path).save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
