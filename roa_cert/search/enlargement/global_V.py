@@ -31,7 +31,7 @@ from roa_cert.reading.printing import offset_texts, signed_sum
 from roa_cert.reading.problem import Problem
 from roa_cert.search.enlargement.table import monomial_text
 from roa_cert.search.level.sos import bases
-from roa_cert.search.level.sos.program import Block, Coefficients, Identity
+from roa_cert.search.level.sos.program import Block, Coefficients, Identity, Weights
 
 _DEGREES = 2, 4, 6, 8
 _MAX_COEFFICIENTS = 130
@@ -100,7 +100,8 @@ def _units(field: list[fmpq_mpoly]) -> list[fmpq]:
 
 def _search(pairs: list[fmpq_mpoly], n: int, budget: Budget) -> fmpq_mpoly | None:
     """Return a combination of the pairs that is a sum of squares, by facial reduction."""
-    blocks, one = [], {(): {(0,) * (n + 1): 1.0}}
+    one: Weights = {(): {(0,) * (n + 1): 1.0}}
+    blocks = []
     for t in (0, 1):
         top = max((sum(m[:n]) for p in pairs for m in p.monoms() if m[n] == 2 * t), default=0)
         basis = bases.monomials(range(n), max(int(top) // 2, 1), n)

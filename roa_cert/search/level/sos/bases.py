@@ -28,7 +28,7 @@ def choose(
     """Return blocks for p = sum of weight * square. The first `n` variables are states."""
     units = [m for m in monomials(range(n), 1, len(next(iter(p)))) if any(m)]
     half_degree = max(sum(m[:n]) for weight in weights.values() for m in _upper_halves(weight))
-    blocks = []
+    blocks: list[Block] = []
     for heads in _heads(p, structure, richness, half_degree):
         spend(1)
         blocks += within({*heads, *(plus(head, unit) for head in heads for unit in units)}, weights)
