@@ -223,3 +223,17 @@ def test_constraints_combine_with_a_hold_and_a_push():
     )  # the angle rests at s = d
     assert 2 - 2 * edge <= result.inner_level < 1.5 * (2 - 2 * edge)
     assert result.contains([0.6, 0.8]) and not result.contains([0.5, 0.8])
+
+
+def test_a_failure_at_the_outer_end_does_not_rule_an_inner_level_out():
+    problem = rc.Problem(
+        ["x", "v"],
+        ["v", "u + d"],
+        inputs=["u"],
+        controller={"gain": [1, 1.5], "period": 0.2},
+        disturbances={"d": [-0.02, 0.02]},
+        domain={"x": [-1, 1], "v": [-1, 1]},
+        lyapunov={"P": [[1.004088, 0.00873444], [0.00873444, 1.004088]]},
+    )
+    result = rc.certify(problem, tol=0.05)
+    assert 0 < result.inner_level < 0.9 < result.proved_level < 1.0041  # the edge of the square

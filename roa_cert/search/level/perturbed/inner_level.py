@@ -146,7 +146,8 @@ class InnerLevelSearch:
             if not inner * 1.001 < top:
                 break
             probe = self._probe(inner, min(1.2 * inner, math.sqrt(inner * top)))
-            if probe.evidence and probe.ceiling == math.inf and probe.proved > 1.0005 * inner:
+            is_clear = probe.ceiling >= 0.999 * outer  # a failure at the outer end is no news
+            if probe.evidence and is_clear and probe.proved > 1.0005 * inner:
                 bracket.system = probe.system
                 bracket.raise_to(probe.proved, probe.evidence)
                 return True
