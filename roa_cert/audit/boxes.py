@@ -19,7 +19,7 @@ from .degenerate import check_near_origin
 from .exact import is_zero, sign_of
 from .expressions import Program
 from .faces import check_faces
-from .forms import Form, Space
+from .forms import Form, Space, inner
 from .hold import Hold
 from .loop import Loop
 from .positivity import is_empty
@@ -81,7 +81,10 @@ class Level:
                 if tube and unsure and wall.c.rad() > 16 * wall.linear.rad():
                     raise NotCovered(f"a period is enclosed too loosely to rule out that {name}")
             if RISES in names and (conditions.b or any(mid[cover.k :])):
-                D = space.form(self.D(z + steps)[0])
+                if conditions.flows and not conditions.kinked:
+                    D = space.form(inner([*map(space.form, self.gradient(z))], steps))
+                else:
+                    D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)
                 sets[RISES] = [*inside, H - conditions.b, D] if conditions.b else [*inside, D]
             elif RISES in names:
@@ -136,16 +139,14 @@ class Level:
         if self.decrease and not self.conditions.b:
             self.check_origin(clock)
 
-        boxes = cover.without_images() if self.conditions.are_even() else cover.boxes
-
         def check_some(start: int) -> int:
-            some = boxes[start : start + 16]
+            some = cover.boxes[start : start + 16]
             return sum(settle(self.sets_on, box, clock, cover.w, cover.where) for box in some)
 
-        starts = range(0, len(boxes), 16)
+        starts = range(0, len(cover.boxes), 16)
         for start, parts in zip(starts, clock.map(check_some, starts)):
             count += parts
-            clock.report(f"level: {start} of {len(boxes)} boxes")
+            clock.report(f"level: {start} of {len(cover.boxes)} boxes")
         if self.undecided:
             raise NotCovered("the lowest terms at x* do not show that V falls next to it")
         return count

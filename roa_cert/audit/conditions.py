@@ -17,14 +17,12 @@ from flint import fmpq_mat
 from .balls import KINKS
 from .exact import Algebra, is_zero, sign_of
 from .expressions import (
-    ONE,
     PI,
     Expr,
     along,
     derivative,
     difference,
     dot,
-    edges,
     nodes,
     substitute,
     symbol,
@@ -47,13 +45,14 @@ class Conditions:
         if not is_zero(loop.at_origin([loop.V])[0]):
             raise NotCovered("V is not proved to be 0 at x*")
         self.flows = not (loop.discrete or loop.period)
+        self.kinked = any(e.op in KINKS for e in nodes([loop.V]))
         self.gradient = [derivative(loop.V, z) for z in loop.z]
         # D is in terms of z and of `steps`, which stand for z' or for the change of z.
         self.steps = [symbol(f"step {i}") for i in range(len(loop.z))]
         self.D = dot(self.gradient, self.steps)
         if not self.flows:
             self.D = difference(loop.V, dict(zip(loop.z, self.steps)))
-        elif any(e.op in KINKS for e in nodes([loop.V])):  # So each kink's slope occurs only once.
+        elif self.kinked:  # So each kink's slope occurs only once.
             self.D = along(loop.V, dict(zip(loop.z, self.steps)))
         if any(e.op == "sign" and (e.constant or not self.flows) for e in nodes([loop.V])):
             raise NotCovered("a sign in V is covered only for a flow")
@@ -61,24 +60,6 @@ class Conditions:
         self._read_domain()
         if loop.constraints:
             _check_constraints(loop)
-
-    def are_even(self) -> bool:
-        """Whether z -> -z is proved to leave all the conditions as they are."""
-        loop = self.loop
-        if self.faces or loop.constraints or any(r.kind == "noise" for r in loop.ranges):
-            return False
-        flip = {z: -z for z in loop.z} | {u: 2 * a - u for u, a in zip(loop.u, loop.rest_input)}
-        odd = loop.plant + [law - a for law, a in zip(loop.law, loop.rest_input)]
-        tests = [a + b for a, b in zip(odd, substitute(odd, flip))]
-        tests += [loop.V - substitute([loop.V], flip)[0]]
-        for (low, high), a in zip(loop.limits, loop.rest_input):
-            tests += [low + high - 2 * a] if low and high else [ONE] if low or high else []
-        # An identity says nothing of where its sides are defined, or of the values of a sign.
-        if any(e.op == "sign" for e in nodes([*odd, loop.V])) or not all(map(is_zero, tests)):
-            return False
-        groups = [[*self.walls.values()], [*self.state_walls.values()], *edges([*odd, loop.V])]
-        images = [(image, group) for group in groups for image in substitute(group, flip)]
-        return all(any(is_zero(image - e) for e in group) for image, group in images)
 
     def keeps_behind(self, wall: Expr) -> bool:
         """Whether a flat wall a'z + a0 is at most touched by z'Pz <= c: c a'P^-1 a <= a0^2."""

@@ -116,12 +116,6 @@ class Cover:
             return faces  # There V need not be defined.
         return [z[0].space.form(a) for a in self._level(z) + faces]
 
-    def without_images(self) -> list[Box]:
-        """The boxes, less one of each pair of mirror images under z -> -z."""
-        every, k = set(self.boxes), self.k
-        images = [((*mid[:k], *(-m for m in mid[k:])), half) for mid, half in self.boxes]
-        return [box for box, image in zip(self.boxes, images) if box >= image or image not in every]
-
     def where(self, mid: Point) -> str:
         centre = [float(a.ball()) for a in self.loop.centre + self.loop.rest_input * self.loop.lag]
         x = [a + sum(t * m for t, m in zip(row, mid[self.k :])) for a, row in zip(centre, self.T)]

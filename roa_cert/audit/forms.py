@@ -137,3 +137,17 @@ class Form:
         if self.H is not self.space.no_H:  # e^2 = (g'd)^2 + (g'd + e) d'Hd.
             H += self.H * (at[1] + t * (self.linear + e))
         return Form(self.space, at[0], self.g * at[1], H, values)
+
+
+def inner(left: Sequence[Form], right: Sequence[Form]) -> Form:
+    """The sum of products, in a space that is not anchored. Its cubic terms may cancel first."""
+    space = left[0].space
+    c, g, H, cubic = ZERO, space.no_g, space.no_H, [space.no_H] * space.m
+    for a, b in zip(left, right, strict=True):
+        c, g = c + a.c * b.c, g + a.g * b.c + b.g * a.c
+        H = H + a.g * b.g.transpose() + a.H * (b.c + b.quadratic) + b.H * a.c
+        for first, second in ((a, b), (b, a)):
+            if second.H is not space.no_H:  # The cubic terms are the sum of d_j d'C_j d.
+                cubic = [C + second.H * k for C, k in zip(cubic, first.g.entries())]
+    ranges = [Form(space, ZERO, space.no_g, (C + C.transpose()) / 2).quadratic for C in cubic]
+    return Form(space, c, g + arb_mat(space.m, 1, ranges), H)
