@@ -82,7 +82,7 @@ class Level:
                     raise NotCovered(f"a period is enclosed too loosely to rule out that {name}")
             if RISES in names and (conditions.b or any(mid[cover.k :])):
                 if conditions.flows and not conditions.kinked:
-                    D = space.form(inner([*map(space.form, self.gradient(z))], steps))
+                    D = space.form(inner([*map(space.form, self.gradient(z))], steps, half))
                 else:
                     D = space.form(self.D(z + steps)[0])
                 H = conditions.c - inside[0] + (ZERO if conditions.flows else D)

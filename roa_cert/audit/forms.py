@@ -8,6 +8,7 @@ enclose the difference from it. So if the value at 0 is known to be 0, c may be 
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement, permutations
 from typing import Any
 
 from flint import arb, arb_mat
@@ -139,8 +140,12 @@ class Form:
         return Form(self.space, at[0], self.g * at[1], H, values)
 
 
-def inner(left: Sequence[Form], right: Sequence[Form]) -> Form:
-    """The sum of products, in a space that is not anchored. Its cubic terms may cancel first."""
+def inner(left: Sequence[Form], right: Sequence[Form], half: Sequence[float]) -> Form:
+    """The sum of products, in a space that is not anchored. Its cubic terms may cancel first.
+
+    Each of those loses the factor whose axis has the least `half`. That tends to be 1 in size at
+    the worst point, so its range costs the least.
+    """
     space = left[0].space
     c, g, H, cubic = ZERO, space.no_g, space.no_H, [space.no_H] * space.m
     for a, b in zip(left, right, strict=True):
@@ -149,5 +154,11 @@ def inner(left: Sequence[Form], right: Sequence[Form]) -> Form:
         for first, second in ((a, b), (b, a)):
             if second.H is not space.no_H:  # The cubic terms are the sum of d_j d'C_j d.
                 cubic = [C + second.H * k for C, k in zip(cubic, first.g.entries())]
-    ranges = [Form(space, ZERO, space.no_g, (C + C.transpose()) / 2).quadratic for C in cubic]
-    return Form(space, c, g + arb_mat(space.m, 1, ranges), H)
+    terms = [C.tolist() for C in cubic]
+    for i, j, k in combinations_with_replacement(sorted(range(space.m), key=half.__getitem__), 3):
+        size = sum(terms[x][y][z] for x, y, z in set(permutations((i, j, k))))
+        if i == j:
+            g[k, 0] += (size + size * UNIT) / 2
+        else:
+            H[j, k] += size * UNIT
+    return Form(space, c, g, H)

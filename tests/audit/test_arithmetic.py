@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from roa_cert.audit.balls import UNIT, Undefined, enclose, taylor
 from roa_cert.audit.exact import Algebra, is_zero
 from roa_cert.audit.expressions import Program, derivative, difference, symbol
-from roa_cert.audit.forms import Form, Space
+from roa_cert.audit.forms import Form, Space, inner
 from roa_cert.audit.parser import parse
 from roa_cert.audit.positivity import is_empty
 from roa_cert.audit.verdict import Fails
@@ -25,12 +25,12 @@ shares = st.integers(-4, 4).map(lambda k: k / 4)
 widths = st.sampled_from([2.0**-10, 2.0**-4, 0.25, 1.0])
 
 
-def compound(inner):
+def compound(part):
     return st.one_of(
-        st.builds("({} {} {})".format, inner, st.sampled_from("+-**/"), inner),
-        st.builds("{}({})".format, st.sampled_from([*NAMES, "abs"]), inner),
-        st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), inner, inner),
-        st.builds("({})**{}".format, inner, st.sampled_from(["2", "3", "-2", "1.5"])),
+        st.builds("({} {} {})".format, part, st.sampled_from("+-**/"), part),
+        st.builds("{}({})".format, st.sampled_from([*NAMES, "abs"]), part),
+        st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), part, part),
+        st.builds("({})**{}".format, part, st.sampled_from(["2", "3", "-2", "1.5"])),
     )
 
 
@@ -71,6 +71,27 @@ def test_a_form_holds_the_function(text, x, y, h, a, b, anchored):
     rest = (form.g.transpose() * d + d.transpose() * form.H * d)[0, 0]
     assert holds(form.c + rest, value) and holds(form.range, value)
     assert not anchored or holds(rest, value - reference(text, x, y))
+
+
+@settings(seeded, max_examples=100)
+@given(
+    st.lists(eighths, min_size=4, max_size=4), st.permutations([1, 2, 3]), st.tuples(*[shares] * 3)
+)
+def test_a_sum_of_products(k, order, point):
+    def factors(x, y, z):
+        return [k[0] * x + y - z, x * z + k[1] * z], [
+            x * y + k[2] * z * z - x * x,
+            k[3] * y * y + x,
+        ]
+
+    space, d = Space(3), arb_mat(3, 1, point)
+    form = inner(
+        *factors(*(space.affine(0.5, [i == j for j in range(3)]) for i in range(3))), order
+    )
+    value = sum(a * b for a, b in zip(*factors(*(0.5 + a for a in point))))
+    assert holds(
+        form.c + (form.g.transpose() * d + d.transpose() * form.H * d)[0, 0], mp.mpf(value)
+    )
 
 
 @seeded
