@@ -62,7 +62,7 @@ def _best_axis(sets_on: Callable, mid: Point, half: Point, name: str, forms: lis
 
     def error(axis: int) -> tuple[float, float]:
         sets = sets_on(mid, (*half[:axis], half[axis] / 2, *half[axis + 1 :]))
-        parts = [_error(form, axis) / size for form, size in zip(sets.get(name, []), sizes) if size]
+        parts = [_error(form) / size for form, size in zip(sets.get(name, []), sizes) if size]
         return sum(parts), -half[axis]
 
     sizes = [float(form.range.abs_upper()) for form in forms]
@@ -72,12 +72,11 @@ def _best_axis(sets_on: Callable, mid: Point, half: Point, name: str, forms: lis
     return widest if forms[-1].g is forms[-1].space.no_g else min(axes or [widest], key=error)
 
 
-def _error(form: Form, halved: int) -> float:
+def _error(form: Form) -> float:
     """The radii, with a little weight on the slope and on any curvature but a concave one."""
     g, H = form.g.entries(), form.H.entries()
     curvature = sum(abs(float(a)) for a in H) + sum(min(0.0, float(a)) for a in H[:: len(g) + 1])
-    # Halving an axis leaves its own slope as unsure as it was, so that radius counts twice.
-    radii = sum(float(a.rad()) for a in (form.c, *g, *H, *g[halved : halved + 1]))
+    radii = sum(float(a.rad()) for a in (form.c, *g, *H))
     return radii + curvature / 50 + sum(abs(float(a)) for a in g) / 1000
 
 
