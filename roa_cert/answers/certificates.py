@@ -4,11 +4,13 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from roa_cert.answers.migrations import in_the_present_version
 from roa_cert.answers.reached import Reached, refuted_by
+from roa_cert.answers.requirements import RequirementsResult, violation_fields
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.answers.same_problem import compare
 from roa_cert.answers.whole_start import proves_whole_start
@@ -28,6 +30,9 @@ from roa_cert.core.rules.reach.counterexample import Counterexample
 from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.core.rules.requirements.met import RequirementsMet
+from roa_cert.core.rules.requirements.task import specification_of
+from roa_cert.core.rules.requirements.violation import Violations
 from roa_cert.files import PathLike, read_limited
 from roa_cert.numerics.step_control import StepControl
 from roa_cert.reading.problem import Problem, from_statement
@@ -109,7 +114,7 @@ def check(
 
     if certificate is None or reason:
         return failed(f"The certificate fails: {reason}.")
-    is_refutation = certificate.find(Counterexample) is not None
+    is_refutation = certificate.has(Counterexample, Violations)
     message = _how_proved(certificate, fast)
     is_partial = not (is_refutation or proves_whole_start(certificate))
     if against is not None:
@@ -140,7 +145,7 @@ def _how_proved(certificate: Certificate, fast: bool) -> str:
             if in_doubles or certificate.statement.system.is_sampled
             else "Arb ball arithmetic"
         )
-    if how != doubles and (certificate.find(Reach) or certificate.find(Handover)):
+    if how != doubles and certificate.has(Reach, Handover, RequirementsMet):
         how += f" for the level, and {doubles} for the flowpipes"
     return f"The claim is proved, in {how}."
 
@@ -162,7 +167,14 @@ def load_result(path: PathLike) -> Result:
     )
     if found := certificate.find(Counterexample):
         return Reached(problem, "refuted", message=message, **refuted_by(problem, found))
-    level, upper = certificate.need(Level), certificate.find(UpperBound)
+    met, broken = certificate.find(RequirementsMet), certificate.find(Violations)
+    changes: dict[str, Any] = violation_fields(problem, broken.found if broken else ()) | {
+        "met": met,
+        "method": "flowpipes",
+    }
+    if not (level := certificate.find(Level)):
+        return RequirementsResult(problem, _bracket(certificate)[0], message=message, **changes)
+    upper = certificate.find(UpperBound)
     result = Result(
         problem,
         *_bracket(certificate),
@@ -177,6 +189,8 @@ def load_result(path: PathLike) -> Result:
         substeps=level.substeps,
         claimed_final_bounds=certificate.find(FinalBounds),
     )
+    if met or broken:
+        return RequirementsResult.of(result, None, **changes)
     reach, shape = certificate.find(Reach), certificate.find(Shape)
     return Reached.of(result, reach, shape=shape) if reach or shape else result
 
@@ -184,6 +198,16 @@ def load_result(path: PathLike) -> Result:
 def _bracket(certificate: Certificate) -> tuple[str, float | None, float | None]:
     if certificate.find(Counterexample):
         return "refuted", None, None
+    met, broken = certificate.find(RequirementsMet), certificate.find(Violations)
+    if met or broken:
+        c = own.level if (own := certificate.find(Level)) and own.level < math.inf else None
+        is_all = met and len(met.claimed) == len(
+            specification_of(certificate.statement).requirements
+        )
+        is_proved = proves_whole_start(certificate) or (
+            met and is_all and met.verb == "basin" and len(met.paving.ranks)
+        )
+        return "refuted" if broken else "certified" if is_proved else "inconclusive", c, None
     level, upper = certificate.need(Level).level, certificate.find(UpperBound)
     if (reach := certificate.find(Reach)) and reach.verb == "verify":
         return (

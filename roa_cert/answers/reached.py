@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from flint import arb
@@ -23,6 +23,7 @@ from roa_cert.core.rules.lyapunov import membership
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.counterexample import Counterexample
 from roa_cert.core.rules.reach.escape import Escape
+from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import PROVED
 from roa_cert.core.rules.reach.reach_avoid import start_faces
 from roa_cert.core.rules.reach.shape import Shape
@@ -52,6 +53,8 @@ class Reached(Result):
         are None if simulation does not tell how many of the starts end.
     shape_level : float or None
         With a shape N, every x with (x - x_eq)' N (x - x_eq) <= `shape_level` is in the region.
+    requirements : list of dict
+        For each of [[require]], its `name`, `status`, `slack`, `time` and `witness`.
     window : ndarray or None
         A row (low, high) for each state: [start], or the box that `basin` chose.
     """
@@ -63,7 +66,7 @@ class Reached(Result):
     counterexample: Counterexample | None = field(default=None)
 
     @classmethod
-    def of(cls, level: Result, reach: Reach | None, **changes: Any) -> "Reached":
+    def of(cls, level: Result, reach: Reach | None, **changes: Any) -> Self:
         """Extend the proof of a level. Its upper bound says nothing about the larger region."""
         kept: dict[str, Any] = {f.name: getattr(level, f.name) for f in fields(Result)}
         kept |= dict.fromkeys(("upper_bound", "failing_point", "worst_parameters", "limited_by"))
@@ -100,17 +103,25 @@ class Reached(Result):
         return self.shape.level if self.shape else None
 
     @property
+    def requirements(self) -> list[dict[str, Any]]:
+        return []
+
+    @property
+    def _flowpipe_bounds(self) -> FlowpipeBounds | None:
+        return self.reach.bounds if self.reach else None
+
+    @property
     def arrival_time(self) -> float | None:
-        if not (self.reach and self.reach.bounds):
+        if not self._flowpipe_bounds:
             return None
-        time = self.reach.bounds.time
+        time = self._flowpipe_bounds.time
         return float(math.floor(time)) if self.problem.discrete else time  # steps are whole
 
     @cached_property
     def state_bounds(self) -> Array | None:
-        if not (self.reach and self.reach.bounds and self._region):
+        if not (self._flowpipe_bounds and self._region):
             return None
-        system, bounds, region = self.problem.system, self.reach.bounds, self._region
+        system, bounds, region = self.problem.system, self._flowpipe_bounds, self._region
         if system.P is not None:  # a lower level of the same V is invariant too
             region = Ellipsoid(system, min(region.level, bounds.top))
         visited, level = np.array([bounds.low, bounds.high]), max(region.level, self.inner)
@@ -119,7 +130,8 @@ class Reached(Result):
             visited = np.array(
                 membership.as_states(system, *([*map(arb, end)] for end in visited.tolist()))
             )
-        ends = np.minimum(visited[0], self.window[:, 0]), np.maximum(visited[1], self.window[:, 1])
+        starts = visited if self.window is None else self.window.T
+        ends = np.minimum(visited[0], starts[0]), np.maximum(visited[1], starts[1])
         # A flowpipe may end whole turns away. 6.284 and 6.283 lie on either side of one.
         least, most = self.problem.turns(ends[0] - 1e-6), self.problem.turns(ends[1] + 1e-6)
         for i, turn in self.problem.statement.turns.items():
@@ -286,7 +298,8 @@ class Reached(Result):
         """Return what `roa-cert verify --json` or `roa-cert basin --json` prints."""
         keys = "arrival_time", "state_bounds", "start_share", "simulated_share", "window"
         values = {
-            key: getattr(self, key) for key in (*keys, "shape_level", "simulated_share_error")
+            key: getattr(self, key)
+            for key in (*keys, "shape_level", "simulated_share_error", "requirements")
         }
         return super().to_dict() | {
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()

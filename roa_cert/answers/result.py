@@ -179,11 +179,12 @@ class Result:
         """Four standard errors of `volume`; 0 for an ellipsoid."""
         return self._volume[1]
 
-    def contains(self, x: ArrayLike) -> Any:
+    def contains(self, x: ArrayLike, t: ArrayLike = 0.0) -> Any:
         """Tell whether a state, or each of an array of shape (..., n), is in the proved region.
 
         True is a proof. Angles in which the plant is periodic are wrapped. If nothing was
-        proved, no state is in the region.
+        proved, no state is in the region. The starting time `t` matters only to a loop that
+        depends on time: a level holds once the last time that the loop names has passed.
         """
         problem, n = self.problem, len(self.problem.states)
         if n == 1 and np.ndim(x) == 1 and np.size(x) != 1:
@@ -197,6 +198,8 @@ class Result:
             # Under a periodic law, a region can reach beyond half a turn.
             again = ~inside & turns.any(axis=1)
             inside[again] = self._holds(rows[again], 0 * turns[again])
+            if (after := problem.statement.plant.autonomous_from) > -math.inf:
+                inside &= np.broadcast_to(np.greater(t, after), states.shape[:-1]).ravel()
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
 
     def _holds(self, states: Array, turns: Array) -> Array:

@@ -9,6 +9,7 @@ the certificate's own is accepted if it is that near; the verdict then says so.
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
+import numpy as np
 from flint import arb
 
 from roa_cert.core.expressions import expr as ex
@@ -77,12 +78,42 @@ class _Comparison:
         if {self._names[name] for name in angles[0]} != {*angles[1]}:
             yield "angles"
         yield from self._bounds("[domain] ", [t.get("domain", {}) for t in self._tables])
-        yield from self._equilibrium()
-        yield from self._start()
+        if own.has_equilibrium != proved.has_equilibrium:
+            yield "[equilibrium]"
+        if own.has_equilibrium:
+            yield from self._equilibrium()
+        yield from (
+            self._as_written() if own.specification or proved.specification else self._start()
+        )
         keys = [tables | tables.get("controller", {}) for tables in self._tables]
         for key in sorted({*keys[0], *keys[1]} - {*_COMPARED, *_FREE}):
             if keys[0].get(key) != keys[1].get(key):
                 yield key
+
+    def _as_written(self) -> Iterator[str]:
+        """With time or phases, what a name stands for matters too, so the text has to agree."""
+        free: tuple[str, ...] = (
+            "name",
+            "description",
+            "source",
+            "lyapunov",
+            "gain",
+            "about",
+            "steady_state_within",
+        )
+        free += ("equilibrium",) * self._sides[0].has_equilibrium
+        for key in sorted({*self._tables[0], *self._tables[1]} - {*free}):
+            own, proved = (tables.get(key) for tables in self._tables)
+            if key in ("controller", "start") and own and proved:
+                own, proved = (
+                    {k: v for k, v in t.items() if k not in free[4:7]} for t in (own, proved)
+                )
+            if own != proved:
+                yield key
+        boxes = [t.get("start", {}).get("steady_state_within", {}) for t in self._tables]
+        ends = [[float(e) for pair in box.values() for e in pair] for box in boxes]
+        if not np.allclose(ends[0], ends[1], 1e-8, 0):
+            yield "[start] steady_state"
 
     def _variables(self) -> Iterator[str]:
         """Pair them by name if both sides have the same names, and otherwise in order."""

@@ -14,6 +14,7 @@ from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.reach_avoid import turning_angles
 from roa_cert.core.rules.reach.starts import Reach, is_inside_domain
+from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.core.rules.tree import passes_by_bisection
 
 _MAX_BOXES, _THINNEST = 20_000, 2.0**-40
@@ -24,6 +25,13 @@ def proves_whole_start(certificate: Certificate) -> bool:
 
     The certificate has been checked. False means that this is not proved.
     """
+    if spec := certificate.statement.specification:
+        met = certificate.find(RequirementsMet)
+        if not (met and len(met.claimed) == len(spec.requirements)):
+            return spec.start is None and not (met or spec.is_required)
+        return (
+            met.covers_start(certificate.statement) if spec.start else bool(len(met.paving.ranks))
+        )
     statement, level, reach = (
         certificate.statement,
         certificate.need(Level),

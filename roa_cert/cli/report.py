@@ -50,11 +50,11 @@ def result_text(result: "Result") -> str:
         rows += _box_rows("ends within", result, result.final_bounds)
     if (beta := getattr(result, "shape_level", None)) is not None:
         rows.append(["shape level", f"{beta!r}"])
-    rows += _rows_of_flowpipes(result)
-    if result.witness is not None:
+    rows += _rows_of_requirements(result) + _rows_of_flowpipes(result)
+    if result.witness is not None and not any(row[0] == "refuted" for row in rows):
         names = (*problem.states, *problem.statement.buffer_names)
         rows.append(["witness", _assignments(dict(zip(names, result.witness)))])
-    if result.worst_parameters:
+    if result.worst_parameters and not any(row[0] == "refuted" for row in rows):
         rows.append(["with", _assignments(result.worst_parameters)])
     if result.limited_by:
         rows.append(["limited by", result.limited_by])
@@ -65,10 +65,27 @@ def result_text(result: "Result") -> str:
     return "\n".join(filter(None, [title, table(rows), result.message]))
 
 
+def _rows_of_requirements(result: "Result") -> list[list[str]]:
+    rows = []
+    for each in getattr(result, "requirements", ()):
+        text = printable(each["name"])
+        if each["witness"] is not None:
+            start = dict(zip(result.problem.states, each["witness"]))
+            start |= {"t": each["start_time"]} if each["start_time"] else {}
+            text += f": from {_assignments(start | (each['worst_parameters'] or {}))}"
+            text += "" if each["time"] is None else f", at t = {each['time']!r}"
+        elif each["slack"] is not None:
+            text += f": slack {rounded(each['slack'], False, 4)}"
+        elif each["time"] is not None:
+            text += f": by t = {rounded(each['time'], True, 4)}"
+        rows.append([each["status"], text])
+    return rows
+
+
 def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
     from roa_cert.answers.reached import Reached
 
-    if not isinstance(result, Reached) or (result.reach is None and result.start_share is None):
+    if not isinstance(result, Reached) or (result.window is None and result.start_share is None):
         return []
     if result.state_bounds is not None:
         time = rounded(result.arrival_time, True, 4) + " steps" * result.problem.discrete
@@ -79,6 +96,7 @@ def _rows_of_flowpipes(result: "Result") -> list[list[str]]:
     rows.append(["proved", f"{rounded(100 * (share or 0), False, 4)}% of {where}"])
     if result.simulated_share is not None:
         verb = "reaches the region" if result.inner_level else "converges"
+        verb = "meets them" if result.requirements else verb
         error = rounded(100 * (result.simulated_share_error or 0), True, 2)
         rows.append(["simulated", f"{result.simulated_share:.1%} +- {error}% {verb} (an estimate)"])
     return rows

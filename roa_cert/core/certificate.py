@@ -20,6 +20,8 @@ from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.core.rules.reach.other_equilibrium import OtherEquilibrium
 from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.core.rules.requirements.met import RequirementsMet
+from roa_cert.core.rules.requirements.violation import Violations
 
 FORMAT, VERSION = "roa-cert certificate", 3
 RULES: Rules = (
@@ -35,6 +37,8 @@ RULES: Rules = (
     Handover,
     Escape,
     OtherEquilibrium,
+    RequirementsMet,
+    Violations,
 )
 _KEYS = "format", "version", "problem", "equilibrium_radius", "lemmas"
 
@@ -57,8 +61,8 @@ class Certificate(Lemmas):
         """Read the present version. Raise NotProved if it is broken."""
         *_, tables, radius, lemmas = fields.table(content, "the file", _KEYS)
         certificate = cls.read(lemmas, read_statement(tables, radius), RULES)
-        if not (certificate.find(Level) or certificate.find(Counterexample)):
-            raise NotProved("it has no level, and no counterexample")
+        if not certificate.has(Level, Counterexample, RequirementsMet, Violations):
+            raise NotProved("it has no level, no requirement, and no counterexample")
         return certificate
 
 

@@ -24,6 +24,9 @@ class SplittingHeuristic:
         margins = domain.positive(integrator.loop, self._equations)
         excesses = [*domain.faces, *(-margin for margin in margins)]
         heights = [height - ex.const(min(target.level, 1e300)) for height in target.heights]
+        clocks = {clock.data for clock in integrator.loop.clocks}
+        self._atoms = [e for e in integrator.monitor.roots if not e.variables <= clocks]
+        excesses += self._atoms
         self._errors = Balls.program(self._errors_from_size)
         self._widths = [Balls.program(partial(self._width, e)) for e in (heights, excesses)]
 
@@ -42,10 +45,11 @@ class SplittingHeuristic:
         return np.stack([model.error[1] for model in models])
 
     def _width(self, roots: list[Expr], sets: Sets) -> Array:
-        """Return the width of the root that is highest for its width."""
+        """Return the width of the root that is highest for its width, or of an atom nearest 0."""
         best, width = np.full(1, -np.inf), np.ones(1)
-        for model in self.integrator.enclose(sets.tube(), roots):
+        for root, model in zip(roots, self.integrator.enclose(sets.tube(), roots)):
             height = model.poly.mid[0] / model.width
+            height = -abs(height) if root in self._atoms else height
             best, width = np.maximum(best, height), np.where(height > best, model.width, width)
         return (width + 0 * sets.centre[0])[None]
 

@@ -15,6 +15,7 @@ from roa_cert.core.ode.sets import Sets, hull_of
 from roa_cert.core.ode.step import DEGREE, ProposedTube, StepResult, shifted
 from roa_cert.core.rules.reach.flowpipes import Flowpipes, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
+from roa_cert.numerics.breakpoints import Breakpoints
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.numerics.splitting import Scores, SplittingHeuristic, relative
 
@@ -25,6 +26,8 @@ _TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
 FLOOR = 1e-6  # a set counts as at least this share of the target's size
 _FLATTEST = 2e-3  # and at its first step, as at least this share of its own largest width
+_THINNEST = 2e-2  # of that least size, for a tube, whose prediction would else be mostly rounding
+_JUMP = 100.0  # across a breakpoint, a set counts as so many times the error of the step
 _MAX_REFUSALS = 6  # in a row
 _CAUTION = 4.0  # errors count so many times in a careful run
 _LEAST_STEPS = 16  # of a careful run, for each attempt before it
@@ -51,6 +54,12 @@ class _Notes:
     caution: Array
     resolution: Array
     longest: Array
+    cap: Array  # if positive, on the next step alone, so that it ends at a breakpoint
+    is_crossing: Array  # whether that step may pass one
+
+    @property
+    def limit(self) -> Array:
+        return np.where(self.cap > 0.0, self.cap, 1e300)
 
 
 class StepControl:
@@ -60,20 +69,24 @@ class StepControl:
         self._integrator, self._loop, self._advice = integrator, problem.loop, advice
         self._scales, self._target = advice.scales[:, None], problem.target
         size, entries = len(integrator.variables), len(integrator.sparsity.entries)
-        self._layout = Layout([(DEGREE, size), (entries,), (size,), *[()] * 11])
+        self._layout = Layout([(DEGREE, size), (entries,), (size,), *[()] * 13])
         self._heuristic = SplittingHeuristic(integrator, problem.target)
         self._heights = Evaluator(problem.target.heights, integrator.variables, compiled=True)
+        roots = [*problem.loop.dynamics.values, *problem.loop.inputs]
+        self._breakpoints = Breakpoints(problem.loop, roots, integrator.monitor)
 
     def _read(self, notes: Array) -> _Notes:
         return _Notes(*self._layout.read(notes))
 
     def length(self, notes: Array) -> Array:
-        return self._read(notes).h
+        own = self._read(notes)
+        return np.minimum(own.h, own.limit)
 
     def share(self, notes: Array, left: Array, dwell: Array) -> Array:
         """Cut what is left into equal steps."""
-        steps = np.maximum(left * dwell / self.length(notes) + 0.45, 1.0)
-        return left / ((steps + 2.0**52) - 2.0**52)
+        own = self._read(notes)
+        steps = np.maximum(left * dwell / own.h + 0.45, 1.0)
+        return np.minimum(left / ((steps + 2.0**52) - 2.0**52), own.limit / dwell)
 
     def _after_jump(self, rates: Array, slopes: Array, shift: Array) -> Array:
         """Correct the path, to first order, for a jump of the centre."""
@@ -90,6 +103,7 @@ class StepControl:
         change = self._integrator.sparsity.times((number(own.slopes), number(start.generators)))
         halfway = start.generators + 0.5 * h * change.mid
         least = 2.0**-9 * hull_of(abs(halfway)) + 2.0**-48 * abs(start.centre) + 1e-120
+        least = least + _THINNEST * FLOOR * self._scales
         return ProposedTube(path, halfway, own.growth * h + 4.0 * start.slack + least)
 
     def rescaling(self, tube: Tube, f: Sequence[TubeModel], h: Array) -> Array:
@@ -116,6 +130,8 @@ class StepControl:
         # Another try starts from the better path, and so it needs less room.
         needed, corrected = flow.needed, np.add.reduce(abs(offsets[1:]))
         room = np.where(is_proved, needed, np.maximum(needed - 0.9 * corrected, 0.05 * needed))
+        if self._breakpoints:  # no path follows a jump in the rates
+            room = np.where(own.is_crossing > 0.0, np.where(is_proved, needed, 2.0 * needed), room)
         growth = (1.25 * room + 0.5 * sparsity.bound(flow.M, room)) / h
         # After a step that failed, the jump is made again.
         rates = np.where(attempt.is_proved, rates, self._after_jump(rates, slopes, -attempt.shift))
@@ -128,9 +144,17 @@ class StepControl:
         # A set that is flat in some state has no width there yet to compare a first error with.
         widest = np.maximum.reduce(hull / self._scales)
         least = own.resolution + np.where(own.has_started > 0.0, 0.0, _FLATTEST) * widest
+        sizes = hull + least * self._scales
+        if self._breakpoints:  # a shorter step would only put off the error of a jump in the rates
+            jump = (
+                errors[:, 0] + np.add.reduce(np.swapaxes(abs(attempt.f.E.mid[:, :, 0]), 0, 1))
+                if attempt.f.E.mid.shape[1]
+                else errors[:, 0]
+            )
+            sizes = sizes + np.where(own.is_crossing > 0.0, _JUMP * attempt.h * jump, 0.0)
 
         def share_of_set(error: Array) -> Array:
-            return np.add.reduce(error / (hull + least * self._scales))
+            return np.add.reduce(error / sizes)
 
         from_size, excess = share_of_set(errors[:, 1] * (attempt.h if flow else 1.0)), 0.0 * own.h
         if flow:
@@ -147,22 +171,63 @@ class StepControl:
         # The first step has no prediction, so its failure says nothing about h.
         retry = np.minimum(factor, 0.92 / (1.0 + 0.6 * own.refusals))
         h = own.h * np.where(moved, factor, np.where(own.largest > 0.0, retry, 1.0))
+        is_slight = np.zeros(1) > 0
+        if self._loop.clocks and flow:
+            h, moved, is_slight = self._timed(own, attempt, h, moved)
         image = np.add.reduce(np.swapaxes(abs(sets.generators[:, :axes]), 0, 1))
         linear, error = (np.maximum.reduce(part / self._scales) for part in (image, hull - image))
         largest = np.maximum(own.largest, linear + 1e-300)
-        refusals = np.where(moved, 0.0, own.refusals + 1.0)
+        refusals = np.where(
+            moved, 0.0, own.refusals + np.where(is_proved & (excess < 4.0), 0.0, 1.0)
+        )
         is_stuck = refusals > (float(_MAX_REFUSALS) if flow else 0.0)
         is_wide = error > 3.0 * largest + (20.0 if self._loop.signals else 1.0)
         is_rough = (error > 1.5 * largest + 0.05) | (from_size > 0.15) & (error > linear + 0.03)
         gives_up = is_stuck | moved & (is_wide | (own.is_impatient > 0.0) & is_rough)
         new = self._predicted(own, attempt, flow) if flow else own
-        is_learnt = moved | ~is_proved & is_sane
+        # The higher rates of a very short step are mostly rounding.
+        rates = np.concatenate([new.rates[:1], np.where(is_slight, own.rates[1:], new.rates[1:])])
+        new, is_learnt = replace(new, rates=rates), moved & ~is_slight | ~is_proved & is_sane
         tube = (np.where(is_learnt, a, b) for a, b in zip(_tube_of(new), _tube_of(own)))
         flags = (own.has_started > 0.0) | moved, moved, is_stuck & ~attempt.is_inside, gives_up
-        settings = own.is_impatient, own.caution, own.resolution, own.longest
+        settings = (
+            own.is_impatient,
+            own.caution,
+            own.resolution,
+            own.longest,
+            own.cap,
+            own.is_crossing,
+        )
         return self._layout.written(
             [*tube, np.minimum(h, own.longest), refusals, largest, *flags, *settings]
         ), moved
+
+    def _timed(
+        self, own: _Notes, attempt: TrialStep, h: Array, moved: Array
+    ) -> tuple[Array, Array, Array]:
+        """Amend the next length and the verdict, and tell which steps were cut very short.
+
+        A tube in which a phase may end starts a flowpipe, so it should be no longer than wide.
+        """
+        is_slight = attempt.h < 0.05 * own.h
+        h = np.where(own.limit < own.h, np.where(is_slight, own.h, np.minimum(h, own.h)), h)
+        if self._integrator.monitor.until and not self._loop.jumps:
+            n = len(self._loop.states) - len(self._loop.clocks)
+            width, speed = (
+                np.maximum.reduce(abs(part[:n]) / self._scales[:n])
+                for part in (attempt.state.sets.hull(), own.rates[0])
+            )
+            step = self._advice.step
+            near = np.clip(width / (speed + 1e-300), 0.1 * step, step) / root(own.caution)
+            may_end = attempt.is_proved & (attempt.state.record[-1] > 0.0)
+            is_long = may_end & (attempt.h > 1.5 * near)
+            h = np.where(
+                may_end,
+                np.minimum(h, np.where(is_long, np.maximum(near, 0.4 * attempt.h), near)),
+                h,
+            )
+            moved = moved & ~is_long
+        return h, moved, is_slight
 
     def run(
         self,
@@ -203,6 +268,13 @@ class StepControl:
                 if is_over.any():
                     pipes.keep(kept := np.flatnonzero(~is_over))
                     notes, is_over = notes.take(kept, 1), is_over[kept]
+            if self._breakpoints:
+                own = self._read(notes)
+                own.cap[:], own.is_crossing[:] = self._breakpoints(
+                    pipes.state.sets.centre,
+                    pipes.hull,
+                    np.maximum(own.h, self._advice.step) / own.caution,
+                )
             notes = pipes.step(notes)
             if tally and k % (2 if loop.is_map else _SCORE_EVERY) == (0 if loop.jumps else 3):
                 tally.note_errors(pipes.hull + FLOOR * self._scales)

@@ -24,7 +24,7 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
     Without [start], that is the one nearest to the origin. The problem itself comes back if it has
     an [equilibrium], if its own is not unstable, or if no other is seen to attract.
     """
-    if "equilibrium" in problem.spec or not _is_unstable(problem):
+    if "equilibrium" in problem.spec or not _needs_stability(problem) or not _is_unstable(problem):
         return problem
     statement, origin = problem.statement, problem.equilibrium
     try:
@@ -55,6 +55,13 @@ def with_stable_equilibrium(problem: Problem) -> Problem:
             moved.notes = (moved.choice, *moved.notes)
             return moved
     return problem
+
+
+def _needs_stability(problem: Problem) -> bool:
+    """Requirements up to a time may well be about a motion next to an unstable equilibrium."""
+    spec = problem.statement.specification
+    is_endless = spec is None or any(each.is_endless for each in spec.requirements)
+    return is_endless and problem.statement.has_equilibrium
 
 
 def _is_unstable(problem: Problem) -> bool:

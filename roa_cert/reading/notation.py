@@ -5,9 +5,9 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.expr import Expr, var
-from roa_cert.core.expressions.parser import parse
+from roa_cert.core.expressions.parser import parse_value
 from roa_cert.core.model.scope import located
-from roa_cert.core.model.tables import TABLES, Spec, validated
+from roa_cert.core.model.tables import ARRAYS, TABLES, Spec, validated
 from roa_cert.reading.equations import Equations
 from roa_cert.reading.names import Names
 from roa_cert.reading.respelling import Respelling
@@ -32,6 +32,8 @@ def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
             return {key: each(entry, f"{place}.{key}") for key, entry in value.items()}
         if isinstance(value, list):
             return [each(entry, place) for entry in value]
+        if not isinstance(value, str) or re.fullmatch(r"\[\[require]] \d+\.name", place):
+            return value
         with located(place):
             return (_equation if place == "constraints" else respell)(value, names, readings)
 
@@ -40,6 +42,8 @@ def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
         for table in TABLES
         if table in tables
     }
+    for key in (key for key in ARRAYS if key in tables):
+        result[key] = [each(table, f"[[{key}]] {k}") for k, table in enumerate(tables[key], 1)]
     if "constraints" in tables:
         result["constraints"] = each(tables["constraints"], "constraints")
     if readings:
@@ -69,13 +73,21 @@ def respell(text: str, names: Names | None = None, readings: dict[str, str] | No
 def _require_grammar(text: str, origins: list[int]) -> None:
     """Raise the core's complaint about the syntax now, while the user's columns are known."""
     unknowns: dict[str, Expr] = {}
+
+    def look_up(name: str) -> Expr:
+        if name == "not":
+            raise ProblemError("not is an operator")
+        return unknowns.setdefault(name, var("x", len(unknowns)))
+
     try:
-        parse(text, lambda name: unknowns.setdefault(name, var("x", len(unknowns))), {})
+        parse_value(text, look_up, {})
     except ProblemError as error:
         message, count = re.subn(
             r"(?<= at column )\d+",
             lambda column: str(origins[int(column[0]) - 1] + 1),
             str(error),
         )
-        if count:  # any other complaint is about the values, which only the core knows
+        if (
+            count and "expected a condition" not in message
+        ):  # any other complaint is about the values, which only the core knows
             raise ProblemError(message) from None

@@ -53,7 +53,7 @@ class Problem:
     ranges, disturbances : dict
         The (low, high) of each uncertain parameter, and of each disturbance.
     period, delay : float or None
-        With a delay, P goes on with the rows of the inputs in flight, the oldest first.
+        With a delay, P goes on with the rows of the delay buffer, the oldest first.
     notes : tuple of str
         How the problem was read, where that was not just as it was typed.
     statement : Statement
@@ -90,6 +90,8 @@ class Problem:
         lyapunov: Table = None,
         domain: Table = None,
         start: Table = None,
+        require: Any = None,
+        phases: Any = None,
         name: str | None = None,
         description: str | None = None,
         source: str | None = None,
@@ -107,7 +109,7 @@ class Problem:
         self.states: tuple[str, ...] = tuple(spec["states"])
         self.inputs = tuple(statement.plant.inputs)
         self.angles: tuple[str, ...] = tuple(spec.get("angles", ()))
-        self.discrete = statement.system.discrete
+        self.discrete = statement.plant.discrete
 
     # Each number is read from the statement, and handed out as a copy.
 
@@ -121,7 +123,8 @@ class Problem:
 
     @cached_property
     def _equilibrium(self) -> Array:
-        return floats([self.system.centre])[0]
+        spec = self.statement.specification
+        return floats([spec.origin if spec else self.system.centre])[0]
 
     @property
     def equilibrium_input(self) -> Array:
@@ -150,12 +153,12 @@ class Problem:
 
     @property
     def exact_P(self) -> list[list[Fraction]] | None:
-        P = self.statement.full.P
+        P = self.statement.full.P if self.statement.has_equilibrium else None
         return None if P is None else [list(row) for row in P]
 
     @property
     def P(self) -> Array | None:
-        P = self.statement.full.P
+        P = self.statement.full.P if self.statement.has_equilibrium else None
         return None if P is None else np.array([[*map(to_float, row)] for row in P])
 
     @property
@@ -167,7 +170,7 @@ class Problem:
         return self._ends(DISTURBANCE)
 
     def _ends(self, kind: str) -> dict[str, tuple[float, float]]:
-        own = (r for r in self.system.ranges if r.kind == kind)
+        own = (r for r in self.statement.plant.scope.ranges if r.kind == kind)
         return {r.name: (approximate(r.low), approximate(r.high)) for r in own}
 
     @property

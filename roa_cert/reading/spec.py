@@ -46,6 +46,8 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
         return sympy_text(value, place)
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         return number_text(value, place)
+    if isinstance(value, bool) and place.endswith("require.converges"):
+        return value
     refuse_foreign(value, place)
     raise ProblemError(f"{place}: expected a number or an expression, not {shown(value)}")
 

@@ -13,6 +13,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.core.rules.requirements.task import specification_of
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Clauses
@@ -24,6 +25,7 @@ from roa_cert.search.flowpipes.sampling import Sample, simulated
 from roa_cert.search.flowpipes.workers import WorkerPool
 from roa_cert.search.options import Options
 from roa_cert.search.outcome import converges, reason_of
+from roa_cert.search.requirements.growth import RequirementsGrowth
 
 _SAMPLES = 4000
 _WIDENINGS = 4
@@ -73,6 +75,11 @@ def basin(
     if not isinstance(problem, Problem):
         raise ProblemError("basin takes a Problem; `roa_cert.load` reads one from a file")
     Options("auto", ROUGH, time_limit, threads=threads)
+    if problem.statement.specification:
+        _require_a_box(problem, shape)
+        return RequirementsGrowth(with_stable_equilibrium(problem), threads, progress)(
+            time_limit, scheduler
+        )
     if problem.system.constraints and shape is not None:
         raise ProblemError("an ellipsoid cannot keep to the constraints; leave the shape out")
     problem = with_stable_equilibrium(problem)
@@ -82,6 +89,19 @@ def basin(
     run = _Growth(problem, threads, progress)
     run.N = N
     return run(time_limit, scheduler)
+
+
+def _require_a_box(problem: Problem, shape: ArrayLike | None) -> None:
+    spec = specification_of(problem.statement)
+    if shape is not None:
+        raise ProblemError("a shape is for a loop with no requirement, phase or time; leave it out")
+    if spec.start and spec.start.varies:
+        raise ProblemError(
+            "[start] depends on ranges, so it is no box for basin to divide; use verify, or give "
+            "each state [low, high]"
+        )
+    if not (spec.start or problem.statement.has_equilibrium):
+        raise ProblemError("the loop has no equilibrium to choose a box about; add a [start]")
 
 
 class _Growth(Run):

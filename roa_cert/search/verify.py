@@ -29,6 +29,7 @@ from roa_cert.search.flowpipes.run import Attempt, Run
 from roa_cert.search.flowpipes.sampling import Falsifier, Sample, shortened, simulated
 from roa_cert.search.options import Options, fits
 from roa_cert.search.outcome import converges, reason_of
+from roa_cert.search.requirements.verification import RequirementsVerification
 
 _SAMPLES = 400
 _MOST_LISTED = 12  # states, in a message that would only repeat [start]
@@ -79,6 +80,8 @@ def verify(
         raise ProblemError("verify takes a Problem; `roa_cert.load` reads one from a file")
     Options("auto", ROUGH, time_limit, threads=threads)
     problem = with_stable_equilibrium(problem)
+    if (spec := problem.statement.specification) and spec.start:
+        return RequirementsVerification(problem, threads, progress)(time_limit, scheduler)
     if (window := start_window(problem)) is None:
         raise ProblemError(
             "verify needs the states to start from; add a table such as "

@@ -27,7 +27,7 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose, to_fmpq, to_fraction
 from roa_cert.core.expressions.functions import FUNCTIONS
 from roa_cert.core.expressions.quotients import QUOTIENTS
-from roa_cert.core.model.edges import _range
+from roa_cert.core.model.edges import value_range
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 X = XY[0]
@@ -175,7 +175,7 @@ def taylor(root):
 
 def on_a_face(root):
     sides = [(m - r, m + r) for m, r in zip(map(Fraction, MID), map(Fraction, RAD))]
-    found = [_range(root, {X: side}) for side in sides]
+    found = [value_range(root, {X: side}) for side in sides]
     return lambda k, _: found[k]
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import roa_cert as rc
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.polynomial import ring
-from roa_cert.core.rules.lyapunov.conditions import Condition, Conditions
+from roa_cert.core.rules.lyapunov.conditions import Conditions, Inequality
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.squares import Square, proves
 
@@ -43,7 +43,7 @@ def square(basis, root=None, factors=()):
     ],
 )
 def test_a_residual_must_be_dominated_on_the_cube(p, spares_origin, truth):
-    assert proves((), Condition(p, (), spares_origin), 2) == truth
+    assert proves((), Inequality(p, (), spares_origin), 2) == truth
 
 
 @pytest.mark.parametrize(
@@ -61,11 +61,11 @@ def test_a_residual_must_be_dominated_on_the_cube(p, spares_origin, truth):
     ],
 )
 def test_on_all_of_space_a_residual_must_fit_the_gram_matrix(p, basis, spares_origin, truth):
-    assert proves((square(basis),), Condition(p, (), spares_origin, in_cube=False), 2) == truth
+    assert proves((square(basis),), Inequality(p, (), spares_origin, in_cube=False), 2) == truth
 
 
 def test_a_square_counts_only_with_a_constraint_that_exists():
-    condition = Condition(1 - 2 * x**2, (fmpq(1, 4) - x**2,))
+    condition = Inequality(1 - 2 * x**2, (fmpq(1, 4) - x**2,))
     assert proves((square(((0, 0),), [[1.4]], (0,)),), condition, 2)
     assert not proves((square(((0, 0),), [[1.4]], (1,)),), condition, 2)
     assert not proves((square(((0,),), [[1.4]], (0,)),), condition, 2)
@@ -85,7 +85,7 @@ def test_no_evidence_proves_a_polynomial_that_is_not_positive(entries, noise, sp
     root = np.reshape(entries, (3, 2)) * [[not spares], [1], [1]]
     p = sum((int(a) + int(b) * x + int(c) * y) ** 2 for a, b, c in root.T)
     p += (x**2 + y**2 + int(not spares) + ring(2).from_dict(noise)) / 4
-    if proves((square(AFFINE, 1.0 * root),), Condition(p, (), spares, in_cube), 2):
+    if proves((square(AFFINE, 1.0 * root),), Inequality(p, (), spares, in_cube), 2):
         points = GRID if in_cube else [*GRID, *((100 * a, 100 * b) for a, b in GRID)]
         assert all(p(a, b) > 0 for a, b in points if a or b or not spares)
 

@@ -16,8 +16,8 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.tube_models import Tube
 from roa_cert.core.arithmetic.tube_tape import enclose_on
 from roa_cert.core.expressions.exact import precision
+from roa_cert.core.model.angles import wrap
 from roa_cert.core.ode.sets import Sets, gathered
-from roa_cert.core.rules.reach.reach_avoid import wrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SEEDS = st.integers(0, 2**32)

@@ -115,7 +115,6 @@ def test_a_name_of_the_users_wins():
         ("ln(x1)", {"parameters": {"ln": 1}}, "ln is not a function"),
         ("x1(t - 1)", {}, "another time"),
         ("a(t)", {"parameters": {"a": 1}}, "varies with time"),
-        ("x1*sin(t)", {}, "depends on time"),
         ("2*e", {"parameters": {"Ea": 1}}, r"write exp\(1\)"),
         ("x1'", {}, "derivative or a transpose"),
         ("np.cbrt(x1)", {}, "unknown function 'cbrt' at column 1"),

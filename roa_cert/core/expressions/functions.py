@@ -3,12 +3,15 @@
 Each one also records its guards: what has to hold for the text to be defined.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import rebuild
+from roa_cert.core.expressions.conditions import ABOVE, AT_LEAST
 from roa_cert.core.expressions.expr import ONE, PI, Expr
 from roa_cert.core.expressions.zeros import sign_of
 
@@ -19,8 +22,9 @@ FUNCTIONS = (
     *("exp", "log", "sqrt", "abs", "min", "max", "clip"),
 )
 # These are functions only before a parenthesis, so they are free as names too.
-UNRESERVED = ("sign", "sinc_rad")
+UNRESERVED = ("sign", "sinc_rad", "if", "interp")
 SWITCH = "switch"  # the label of a sign that the user wrote
+SWITCHES = SWITCH, ABOVE, AT_LEAST  # with those of comparisons
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,18 @@ def clip(value: Expr, low: Expr, high: Expr) -> Expr:
     if not (high - low).variables and sign_of(high - low) == -1:
         raise ProblemError("the lower limit is above the upper limit")
     return ex.minimum(ex.maximum(value, low), high)
+
+
+def table(x: Expr, knots: Sequence[Expr], values: Sequence[Expr]) -> Expr:
+    """Interpolate linearly between the points, and hold the values beyond the ends."""
+    if not 0 < len(knots) == len(values):
+        raise ProblemError(f"interp has {len(knots)} points and {len(values)} values")
+    parts = [values[0]]
+    for (a, b), (low, high) in zip(pairwise(knots), pairwise(values)):
+        if a.variables or b.variables or sign_of(b - a) != 1:
+            raise ProblemError("the points of interp must be constants that increase")
+        parts.append((clip(x, a, b) - a) * (high - low) / (b - a))
+    return ex.linear((1, part) for part in parts)
 
 
 def call(name: str, args: list[Expr], guards: Guards) -> Expr:

@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions import functions
+from roa_cert.core.expressions.conditions import Condition, branch, compared, joined
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FUNCTIONS, Guards
@@ -22,9 +23,11 @@ RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"  # not letters, although the re module co
 NAME = re.compile(rf"[^\W\d{RAISED}](?:[^\W{RAISED}]|[\u0300-\u036f])*")
 _TOKEN = re.compile(
     r"(?P<space> +)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|.)",
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>]=|.)",
     re.DOTALL,
 )
+_TABLE_ADVICE = ", as in interp(x, [0, 1], [2, 5])"
+Value = Expr | Condition
 
 
 class Token(NamedTuple):
@@ -50,12 +53,22 @@ def tokenize(text: str) -> list[Token]:
     return [*tokens, Token("end", "", len(text))]
 
 
-def parse(text: str, look_up: Callable[[str], Expr], guards: Guards) -> Expr:
+def parse(text: str, look_up: Callable[[str], Value], guards: Guards) -> Expr:
     """Build the expression that `text` spells, adding its guards to `guards`."""
+    return as_number(parse_value(text, look_up, guards))
+
+
+def parse_value(text: str, look_up: Callable[[str], Value], guards: Guards) -> Value:
+    """Do so for text that may be a condition."""
     parser = _Parser(text, look_up, guards)
-    value = parser.sum()
+    value = parser.disjunction()
     parser.expect("")
-    return functions.without_needless_signs(value) if value.has_sign else value
+    is_plain = isinstance(value, Condition) or not value.has_sign
+    return value if is_plain else functions.without_needless_signs(as_number(value))
+
+
+def as_number(value: Value) -> Expr:
+    return value.indicator() if isinstance(value, Condition) else value
 
 
 def _number(text: str) -> Expr:
@@ -70,7 +83,7 @@ def _number(text: str) -> Expr:
 
 
 class _Parser:
-    def __init__(self, text: str, look_up: Callable[[str], Expr], guards: Guards) -> None:
+    def __init__(self, text: str, look_up: Callable[[str], Value], guards: Guards) -> None:
         self.tokens = tokenize(text)
         self.at = self.depth = 0
         self.look_up, self.guards = look_up, guards
@@ -88,7 +101,9 @@ class _Parser:
             self.at += 1
             return
         if token.kind == "end":
-            self.fail("a ')' is missing", token)
+            self.fail(f"a '{sign}' is missing", token)
+        if token.text == "=":
+            self.fail("unexpected '='", token, "; compare with <, <=, > or >=")
         if token.kind != "sign" or token.text == "(":
             gap = "" if before.start + len(before.text) == token.start else " "
             written, meant = before.text + gap + token.text, f"{before.text}*{token.text}"
@@ -110,36 +125,74 @@ class _Parser:
     def fail(self, cause: str, token: Token, advice: str = "") -> NoReturn:
         raise ProblemError(f"{cause} at column {token.start + 1}{advice}")
 
-    def sum(self) -> Expr:
+    def take_word(self, word: str) -> bool:
+        token = self.tokens[self.at]
+        self.at += (is_there := token.kind == "name" and token.text == word)
+        return is_there
+
+    def condition(self, value: Value, token: Token) -> Condition:
+        if not isinstance(value, Condition):
+            self.fail("expected a condition", token, "; compare the value, as in x > 0")
+        return value
+
+    def disjunction(self, word: str = "or") -> Value:
+        starts, parts = list[Token](), list[Value]()
+        while not parts or self.take_word(word):
+            starts.append(self.tokens[self.at])
+            parts.append(self.disjunction("and") if word == "or" else self.negation())
+        return joined(word, map(self.condition, parts, starts)) if len(parts) > 1 else parts[0]
+
+    def negation(self) -> Value:
+        count = 0
+        while self.tokens[self.at].text == "not" and not self.is_defined("not"):
+            self.at, count = self.at + 1, count + 1
+        start, value = self.tokens[self.at], self.sum()
+        atoms, left = [], value
+        while sign := self.take("<", "<=", ">", ">="):
+            gap = as_number(right := self.sum()) - as_number(left)
+            atoms.append(compared(gap if sign[0] == "<" else -gap, is_strict=len(sign) == 1))
+            left = right
+        value = joined("and", atoms) if atoms else value
+        value = self.condition(value, start) if count else value
+        return ~value if count % 2 and isinstance(value, Condition) else value
+
+    def is_defined(self, name: str) -> bool:
+        try:
+            self.look_up(name)
+        except ProblemError:
+            return False
+        return True
+
+    def sum(self) -> Value:
         parts = [(1, self.product())]
         while sign := self.take("+", "-"):
             parts.append((1 if sign == "+" else -1, self.product()))
-        return ex.linear(parts)
+        return ex.linear((k, as_number(e)) for k, e in parts) if len(parts) > 1 else parts[0][1]
 
-    def product(self) -> Expr:
+    def product(self) -> Value:
         value = self.signed()
         while sign := self.take("*", "/"):
-            other = self.signed()
-            value = value * other if sign == "*" else functions.divide(value, other, self.guards)
+            a, b = as_number(value), as_number(self.signed())
+            value = a * b if sign == "*" else functions.divide(a, b, self.guards)
         return value
 
-    def signed(self) -> Expr:
+    def signed(self) -> Value:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"nesting is deeper than the limit of {MAX_DEPTH}", self.tokens[self.at])
         if sign := self.take("+", "-"):
-            value = self.signed() if sign == "+" else -self.signed()
+            value: Value = as_number(self.signed()) * (1 if sign == "+" else -1)
         else:
             value = self.atom()
             if self.take("^"):
-                value = functions.power(value, self.signed(), self.guards)
+                value = functions.power(as_number(value), as_number(self.signed()), self.guards)
         self.depth -= 1
         return value
 
-    def atom(self) -> Expr:
+    def atom(self) -> Value:
         token = self.tokens[self.at]
         if self.take("("):
-            value = self.sum()
+            value = self.disjunction()
             self.expect(")")
             return value
         if token.kind == "end":
@@ -160,11 +213,20 @@ class _Parser:
             advice = suggestion(name.text, FUNCTIONS)
             listed = f"; the functions are {' '.join(FUNCTIONS + functions.UNRESERVED)}{advice}"
             self.fail(f"unknown function {shown(name.text)}", name, listed)
-        args, commas = [self.sum()], []
+        if name.text == "interp":
+            x, knots, values = as_number(self.disjunction()), self.row(), self.row()
+            self.expect(")")
+            return functions.table(x, knots, values)
+        first = self.tokens[self.at]
+        args, commas = [self.disjunction()], []
         while self.take(","):
             commas.append(self.at - 1)
-            args.append(self.sum())
+            args.append(self.disjunction())
         self.expect(")")
+        if name.text == "if":
+            if len(args) != 3:
+                self.fail("if takes three arguments: a condition, then, and otherwise", name)
+            return branch(self.condition(args[0], first), *map(as_number, args[1:]))
         # Between digits, a comma may be a decimal one unless the arguments would then be too few.
         if len(args) > {"min": 2, "max": 2, "clip": 3}.get(name.text, 1):
             for before, _, after in (self.tokens[k - 1 : k + 2] for k in commas):
@@ -173,4 +235,13 @@ class _Parser:
                     advice = f"; write {before.text}.{after.text}, or put a space after the comma"
                     written = shown(f"{before.text},{after.text}")
                     self.fail(f"{written} can be read as one number or as two", before, advice)
-        return functions.call(name.text, args, self.guards)
+        return functions.call(name.text, [*map(as_number, args)], self.guards)
+
+    def row(self) -> list[Expr]:
+        if not (self.take(",") and self.take("[")):
+            self.fail("interp takes a value and two lists", self.tokens[self.at], _TABLE_ADVICE)
+        entries = [as_number(self.sum())]
+        while self.take(","):
+            entries.append(as_number(self.sum()))
+        self.expect("]")
+        return entries

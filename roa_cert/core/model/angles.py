@@ -8,8 +8,9 @@ bound is within half a turn, every angle is in the domain.
 from collections.abc import Sequence
 
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.expressions.zeros import is_zero, sign_of
 
 
 def _beyond_half_a_turn(bounds: Sequence[Expr | None], centre: Expr) -> list[int | None]:
@@ -30,3 +31,24 @@ def implied_constraints(bounds: Sequence[Expr | None], centre: Expr, z: Expr) ->
         return []
     signs = _beyond_half_a_turn(bounds, centre)
     return [z * side - ex.PI for side, sign in zip((-1, 1), signs) if sign not in (-1, 0)]
+
+
+def wrap(angle: Expr) -> Expr:
+    return ex.node("wrap", (angle,))
+
+
+def with_wrapped(
+    roots: list[Expr], angles: list[Expr], errors: dict[Expr, Expr] | None = None
+) -> list[Expr]:
+    """Wrap the angles, except under a sine or a cosine that a whole turn leaves as it is.
+
+    With `errors`, it is the angle as it is measured that is within half a turn.
+    """
+    error = dict.fromkeys(angles, ex.ZERO) | (errors or {})
+    mapping = {z: wrap(z + error[z]) - error[z] for z in angles}
+    for e in ex.in_order(roots) if angles else ():
+        if e.op in ("sin", "cos") and all(
+            is_zero(substitute([e], {z: z + 2 * ex.PI})[0] - e) for z in angles
+        ):
+            mapping[e] = e
+    return substitute(roots, mapping)

@@ -45,7 +45,7 @@ def without_edges(system: System) -> System:
         if face - distance is z * side
     ]
     box = _box(system, faces)
-    if system.is_sampled or not all(_range(g.value, box)[0] >= 0 for g in edges):
+    if system.is_sampled or not all(value_range(g.value, box)[0] >= 0 for g in edges):
         advice = "" if system.is_sampled else ", or bound it in [domain], as in x = [0, inf]"
         raise ProblemError(
             f"the closed loop: at the equilibrium, {FAILURES['edge']}; write it as abs(x) or "
@@ -60,7 +60,7 @@ def _box(system: System, faces: Sequence[Face]) -> dict[Expr, Range]:
     box: dict[Expr, Range] = dict.fromkeys(system.z, _ALL)
     box |= dict.fromkeys(system.q, (Fraction(-1), Fraction(1)))
     for j, sense, end in faces:
-        (low, high), (least, most) = box[system.z[j]], _range(end, {})
+        (low, high), (least, most) = box[system.z[j]], value_range(end, {})
         box[system.z[j]] = (low, most) if sense > 0 else (least, high)
     return box
 
@@ -75,7 +75,7 @@ def cannot_cross(system: System, face: Face, faces: Sequence[Face]) -> bool:
         forms = outwards, _factored(outwards), _factored(with_factors(outwards, origin))
     except ProblemError:  # f has a pole on the face
         return False
-    return any(_range(e, box)[1] <= 0 for e in forms)
+    return any(value_range(e, box)[1] <= 0 for e in forms)
 
 
 def _factored(e: Expr) -> Expr:
@@ -108,7 +108,7 @@ def _ends(ball: arb) -> Range:
     return low, high
 
 
-def _range(root: Expr, box: Mapping[Expr, Range]) -> Range:
+def value_range(root: Expr, box: Mapping[Expr, Range]) -> Range:
     """Bound the values where `root` is defined. Rational ends are exact, so a zero stays one."""
     known = dict(box)
     for e in ex.in_order([root]):

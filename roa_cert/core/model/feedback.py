@@ -10,8 +10,9 @@ from roa_cert.core.expressions.exact import enclose, round_up
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import FAILURES, Guard, Guards
 from roa_cert.core.expressions.zeros import is_zero, sign_of
+from roa_cert.core.model.clock import eventually, uses_time
 from roa_cert.core.model.network import network_laws
-from roa_cert.core.model.regular import idle_signs, without_removable_poles
+from roa_cert.core.model.regular import idle_signs, signs_in, without_removable_poles
 from roa_cert.core.model.scope import Scope, located
 from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.core.model.timing import timing_of
@@ -22,12 +23,18 @@ Point = dict[Expr, Expr]
 
 
 class Plant:
-    """x' = f(x, u), or the next state, defined where the guards hold."""
+    """x' = f(x, u), or the next state, defined where the guards hold.
 
-    def __init__(self, tables: Spec) -> None:
+    Unless it `keeps_time`, it and its feedback are those after the time `autonomous_from`.
+    """
+
+    def __init__(
+        self, tables: Spec, keeps_time: bool = False, overrides: Mapping[str, Expr] | None = None
+    ) -> None:
+        self.keeps_time, self.autonomous_from = keeps_time, -math.inf
         self.states: list[str] = tables["states"]
         self.inputs: list[str] = tables.get("inputs", [])
-        self.scope = scope = Scope(tables)
+        self.scope = scope = Scope(tables, overrides)
         self.discrete = tables.get("time") == "discrete"
         self.guards: Guards = {}
         self.f = [
@@ -35,7 +42,22 @@ class Plant:
             for name in self.states
         ]
         require_small(self.f, "[dynamics]")
+        self.f, self.guards = self.timeless(self.f, self.guards, "[dynamics]")
         self.constraints = [self._constraint(text) for text in tables.get("constraints", ())]
+
+    def timeless(self, roots: list[Expr], guards: Guards, place: str) -> tuple[list[Expr], Guards]:
+        if self.keeps_time or not uses_time(both := [*roots, *(g.value for g in guards)]):
+            return roots, guards
+        both, after = eventually(both)
+        if uses_time(both) or after == math.inf:
+            raise ProblemError(
+                f"{place}: it depends on time, 't', for ever, so it has no equilibrium; state what "
+                "it has to do up to some time in [[require]], bound what varies in [disturbances], "
+                "or define t in [parameters] if it is not time"
+            )
+        self.autonomous_from = max(self.autonomous_from, after)
+        later = zip(guards, both[len(roots) :])
+        return both[: len(roots)], {Guard(guard.kind, value): None for guard, value in later}
 
     def _constraint(self, text: str) -> Expr:
         place = f"constraints: {shown(text)}"
@@ -92,18 +114,19 @@ class Feedback:
         self.gain: list[list[Expr]] | None = None
         self.law_guards: Guards = {}
         self.laws = self._laws(controller) if controller else []
+        self.laws, self.law_guards = plant.timeless(self.laws, self.law_guards, "[controller]")
         self.has_network = "network" in controller
         self.timing = timing_of(scope, controller)
         if seen := {x: x + error for x, error in scope.noise.items()}:
             self.laws = substitute(self.laws, seen)
             self.law_guards = substituted(self.law_guards, seen)
-        self.inputs = list(self.laws)  # after clipping
+        self.inputs, self.limits = list(self.laws), dict[int, list[Expr | None]]()  # after clipping
         limits = require_keys(controller.get("limits", {}), names, "[controller] limits")
         for name, pair in limits.items():
             low, high = scope.bounds(pair, f"[controller] limits.{name}", self.law_guards, "q")
             i = names.index(name)
-            self.inputs[i] = self.inputs[i] if low is None else ex.maximum(self.inputs[i], low)
-            self.inputs[i] = self.inputs[i] if high is None else ex.minimum(self.inputs[i], high)
+            self.limits[i] = [low, high]
+            self.inputs[i] = self.clipped(i, self.inputs[i])
         require_small(self.inputs, "[controller]")
         applied = dict(zip(scope.u, self.inputs))
         roots, guards = without_removable_poles(
@@ -118,6 +141,16 @@ class Feedback:
         f = substitute(self.f, self.idle) if self.idle else self.f
         self.residual = [value - x for value, x in zip(f, scope.x)] if plant.discrete else f
 
+    @property
+    def has_signs(self) -> bool:
+        own = [*self.f, *self.laws, *(guard.value for guard in self.guards)]
+        return bool(signs_in(own + self.plant.f * bool(self.timing)))
+
+    def clipped(self, i: int, value: Expr) -> Expr:
+        low, high = self.limits.get(i, (None, None))
+        value = value if low is None else ex.maximum(value, low)
+        return value if high is None else ex.minimum(value, high)
+
     def _laws(self, table: Spec) -> list[Expr]:
         scope, names = self.plant.scope, self.plant.inputs
         if "network" in table:
@@ -127,7 +160,7 @@ class Feedback:
             if missing := [name for name in names if name not in laws]:
                 raise ProblemError(f"[controller] law has no entry for {shown(missing[0])}")
             return [
-                scope.expression(laws[name], f"[controller] law.{name}", self.law_guards, "xq")
+                scope.expression(laws[name], f"[controller] law.{name}", self.law_guards, "xqT")
                 for name in names
             ]
         if "about" in table:

@@ -54,8 +54,9 @@ class Loop:
     dwells: tuple[Expr, ...] = ()
     held: tuple[Expr, ...] = ()
     memory: tuple[Expr, ...] = ()
-    inputs: tuple[Expr, ...] = ()  # what a sample sends to the hold
+    inputs: tuple[Expr, ...] = ()  # as they are applied; with a hold, what a sample sends to it
     ranges: tuple[Range, ...] = ()
+    clocks: tuple[Expr, ...] = ()  # the last of the states, if they only count time
 
     @classmethod
     def of(

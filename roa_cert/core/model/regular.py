@@ -7,7 +7,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import over_common_denominator, rebuild, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.field import may_be_zero
-from roa_cert.core.expressions.functions import SWITCH, Guard, Guards
+from roa_cert.core.expressions.functions import SWITCHES, Guard, Guards
 from roa_cert.core.expressions.polynomial import as_expression, in_atoms
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.norms import with_norms
@@ -22,7 +22,7 @@ def regular_at(roots: list[Expr], guards: Guards, point: Point) -> tuple[list[Ex
 def signs_in(roots: Sequence[Expr]) -> list[Expr]:
     """List the signs that the user wrote, inner ones first."""
     nodes = ex.in_order([root for root in roots if root.has_sign])
-    return [e for e in nodes if e.op == "sign" and e.data == SWITCH]
+    return [e for e in nodes if e.op == "sign" and e.data in SWITCHES]
 
 
 def with_switches(roots: Sequence[Expr], guards: Guards) -> Guards:

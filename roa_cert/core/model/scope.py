@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
@@ -11,19 +11,33 @@ from typing import Any
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
+from roa_cert.core.expressions.conditions import Condition
 from roa_cert.core.expressions.effort import spend
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.functions import Guards
-from roa_cert.core.expressions.parser import name_key, parse, tokenize
+from roa_cert.core.expressions.parser import (
+    Value,
+    as_number,
+    name_key,
+    parse_value,
+    tokenize,
+)
 from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.model.clock import TIME
 from roa_cert.core.model.tables import Spec, require_keys
 
 MAX_RANGES = 12
 MAX_DISTURBANCES = 100
 # A parameter is constant. The other kinds are signals, which may vary in any way.
 PARAMETER, DISTURBANCE, NOISE, SIGN = "parameter", "disturbance", "noise", "sign"
-_KINDS = {"x": "a state", "u": "an input", "q": "a parameter range", "d": "a disturbance"}
+_KINDS = {
+    "x": "a state",
+    "u": "an input",
+    "q": "a parameter range",
+    "d": "a disturbance",
+    "T": "time",
+}
 
 
 @contextmanager
@@ -54,15 +68,20 @@ class Range:
 class Scope:
     """The meaning of every name: states are the variables "x", inputs "u" and ranges "q".
 
-    `noise` holds the error with which the controller sees each state that has one.
+    `noise` holds the error with which the controller sees each state that has one. `overrides`
+    are the values that a phase gives to some parameters.
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, overrides: Mapping[str, Expr] | None = None) -> None:
         self.x = ex.variables("x", len(spec["states"]))
         self.u = ex.variables("u", len(spec.get("inputs", ())))
         self.ranges: list[Range] = []
         self._names = [*spec["states"], *spec.get("inputs", ())]
-        self._known: dict[str, tuple[Expr, Guards]] = {"pi": (ex.PI, {}), "π": (ex.PI, {})}
+        self._known: dict[str, tuple[Value, Guards]] = {
+            "pi": (ex.PI, {}),
+            "π": (ex.PI, {}),
+            "t": (TIME, {}),
+        }
         self._known |= {name_key(s): (v, {}) for s, v in zip(self._names, self.x + self.u)}
         entries = {
             name_key(name): (table, name, value)
@@ -80,6 +99,8 @@ class Scope:
         self._disturbances = {("q", self._range_index.index(key)) for key in pushes}
         for key in _dependency_order(entries):
             self._define(key, *entries[key])
+            if overrides and key in overrides:
+                self._known[key] = overrides[key], {}
         self.noise = self._noise(spec.get("controller", {}).get("noise", {}), spec["states"])
         self.ranges.sort(key=lambda r: r.variable.data)
         self.nominal = {r.variable: r.nominal for r in self.ranges}
@@ -92,8 +113,8 @@ class Scope:
         elif table == "disturbances":
             self._known[key] = self._disturbance(name, value, place), guards
         else:
-            allowed = "q" if table == "parameters" else "xuqd"
-            self._known[key] = self.expression(value, place, guards, allowed), guards
+            allowed = "q" if table == "parameters" else "xuqdT"
+            self._known[key] = self.value(value, place, guards, allowed), guards
 
     def add_state(self, name: str, variable: Expr) -> str:
         """Name a further variable, such as a delayed input. Return the name that was free."""
@@ -149,15 +170,23 @@ class Scope:
         self.ranges.append(Range(name, variable, low, high, position, kind))
         return self.ranges[-1].value
 
-    def expression(self, text: Any, place: str, guards: Guards, allowed: str = "xuqd") -> Expr:
+    def expression(self, text: Any, place: str, guards: Guards, allowed: str = "xuqdT") -> Expr:
+        value = self.value(text, place, guards, allowed)
+        with located(place):
+            return as_number(value)
+
+    def value(self, text: Any, place: str, guards: Guards, allowed: str = "xuqdT") -> Value:
         """Parse `text`, which may depend on the families in `allowed`; "d" is the disturbances."""
 
-        def look_up(name: str) -> Expr:
+        def look_up(name: str) -> Value:
             if name_key(name) not in self._known:
                 raise ProblemError(_unknown(name, self._names))
             value, own = self._known[name_key(name)]
             spend(len(own))
-            for used in value.variables.union(*(guard.value.variables for guard in own)):
+            roots = value.margins if isinstance(value, Condition) else [value]
+            for used in frozenset().union(
+                *(e.variables for e in (*roots, *(g.value for g in own)))
+            ):
                 if (family := "d" if used in self._disturbances else used[0]) not in allowed:
                     kind = _KINDS[family]
                     raise ProblemError(f"it cannot depend on {kind}, but it uses {shown(name)}")
@@ -167,7 +196,7 @@ class Scope:
         with located(place):
             if not isinstance(text, str):
                 raise ProblemError(f"expected a number or an expression, not {shown(text)}")
-            return parse(text, look_up, guards)
+            return parse_value(text, look_up, guards)
 
     def constant(self, text: Any, place: str, at_nominal: bool = False) -> Expr:
         value = self.expression(text, place, {}, "q" if at_nominal else "")
@@ -219,11 +248,9 @@ class Scope:
 def _unknown(name: str, known: list[str]) -> str:
     if name in ("inf", "nan"):
         return f"{name} is not a finite number"
-    if name in ("t", "time"):
+    if name == "time":
         return (
-            f"it depends on time, {shown(name)}, and only time-invariant systems are covered; hold "
-            f"what varies at a constant value, bound it in [disturbances], or define {name} in "
-            "[parameters] if it is not time"
+            "unknown name 'time'; the time is t, or define time in [parameters] if it is not time"
         )
     define = "define it in [parameters] or [definitions]"
     if name in ("e", "E"):

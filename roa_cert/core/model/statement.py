@@ -5,6 +5,8 @@ what is reported cannot differ.
 """
 
 import copy
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -26,9 +28,11 @@ from roa_cert.core.model.feedback import Feedback, Plant, oriented, require_smal
 from roa_cert.core.model.loop import Equations, Loop
 from roa_cert.core.model.norms import require_centred_norms, with_norms
 from roa_cert.core.model.perturbed import in_both_views, with_hold
-from roa_cert.core.model.regular import signs_in, with_switches
+from roa_cert.core.model.regular import with_switches
+from roa_cert.core.model.specification import Specification
+from roa_cert.core.model.start import ends_of, is_plain
 from roa_cert.core.model.system import System
-from roa_cert.core.model.tables import Spec, validated
+from roa_cert.core.model.tables import ARRAYS, Spec, validated
 from roa_cert.core.model.text import sampling_lines, table_lines
 
 
@@ -53,6 +57,9 @@ class Statement:
         turn from x*. The region has to stay short of that, where it is the law as written.
     start : list or None
         The lowest and the highest offset of each state in [start].
+    specification : Specification or None
+        With requirements, phases, time, or a start that is no box. All else here is about the
+        file's own loop, after the last time that it names. That may have no equilibrium.
     V_follows_centre : bool
         Whether V was written about the digits of x*, and is meant about x* itself.
     """
@@ -60,27 +67,54 @@ class Statement:
     def __init__(self, tables: Spec, radius: float | None = None) -> None:
         self._tables = tables = copy.deepcopy(validated(tables))
         self.radius, self.V_follows_centre = radius, False
+        self._systems: tuple[System, System] | None = None
+        self.start: list[tuple[Expr, Expr]] | None = None
         with limited_effort("network" in tables.get("controller", {})):
-            self.plant = plant = Plant(tables)
+            has_equilibrium = "lyapunov" in tables or "require" not in tables
+            self.plant = plant = Plant(tables, keeps_time=not has_equilibrium)
             point = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
             self.feedback = Feedback(plant, tables.get("controller", {}), point)
             self.turns = {
                 i: self._turn(i) for i in map(plant.states.index, tables.get("angles", ()))
             }
             self.seams = tuple(i for i in self.turns if not self.feedback.law_is_periodic(i))
-            written = [point[x] for x in plant.scope.x]
-            self._require_preserved()
-            system = in_offsets(self.feedback, proved_equilibrium(self.feedback, written, radius))
             self.buffer_names = self._name_the_buffer()
-            system = self._with_V(
-                without_edges(with_hold(self.feedback, self._with_domain(system)))
-            )
-            self.system, self.full = in_both_views(system)
-            self._require_supported()
-            if self.system.constraints and plant.discrete and self.system.P is None:
-                raise ProblemError("[lyapunov]: a map with constraints needs a quadratic V")
-            require_centred_norms(self.system)
-            self.start = self._start() if "start" in tables else None
+            is_box = is_plain(tables, plant.scope)
+            if has_equilibrium:
+                self._centre_on([point[x] for x in plant.scope.x])
+                self.start = self._start() if "start" in tables and is_box else None
+            is_timed = tables.keys() & {*ARRAYS} or not is_box or plant.autonomous_from > -math.inf
+            self.specification = self.specified() if is_timed else None
+
+    def _centre_on(self, written: list[Expr]) -> None:
+        self._require_preserved()
+        system = in_offsets(self.feedback, proved_equilibrium(self.feedback, written, self.radius))
+        system = self._with_V(without_edges(with_hold(self.feedback, self._with_domain(system))))
+        self._systems = in_both_views(system)
+        self._require_supported()
+        if self.system.constraints and self.plant.discrete and self.system.P is None:
+            raise ProblemError("[lyapunov]: a map with constraints needs a quadratic V")
+        require_centred_norms(self.system)
+
+    def specified(self, signals: Mapping[Expr, Expr] | None = None) -> Specification:
+        return Specification(self._tables, self.system.centre if self._systems else None, signals)
+
+    @property
+    def has_equilibrium(self) -> bool:
+        return self._systems is not None
+
+    @property
+    def system(self) -> System:
+        return self._both()[0]
+
+    @property
+    def full(self) -> System:
+        return self._both()[1]
+
+    def _both(self) -> tuple[System, System]:
+        if self._systems is None:
+            raise ProblemError("this needs an equilibrium and a V, and the problem has none")
+        return self._systems
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Statement, (self._tables, self.radius)
@@ -196,18 +230,14 @@ class Statement:
         ]
 
     def _start(self) -> list[tuple[Expr, Expr]]:
-        scope, box = self.plant.scope, []
+        table, box = self._tables["start"], []
         for name, centre in zip(self.plant.states, self.system.centre):
-            place, given = f"[start] {name}", self._tables["start"].get(name)
-            if isinstance(given, list) and (
-                len(given) != 2 or {"inf", "-inf"} & {*map(str, given)}
-            ):
-                raise ProblemError(f"{place}: expected [low, high], both finite, or one value")
-            ends = given if isinstance(given, list) else [given] * 2
-            low, high = (centre if end is None else scope.constant(end, place) for end in ends)
-            if sign_of(high - low) not in (0, 1):
-                raise ProblemError(f"{place}: the lower bound is above the upper bound")
-            box.append((low - centre, high - centre))
+            ends = (
+                ends_of(table[name], f"[start] {name}", self.plant.scope)
+                if name in table
+                else [centre] * 2
+            )
+            box.append((ends[0] - centre, ends[1] - centre))
         return box
 
     def _with_V(self, system: System) -> System:
@@ -249,12 +279,19 @@ class Statement:
         return "\n".join([*lines, "", *(f"# {line}" for line in self._meaning())])
 
     def _meaning(self) -> list[str]:
+        if not self.has_equilibrium:
+            line = "A gain, a wrapped angle and a state that [start] omits are about [equilibrium]."
+            return [line, *sampling_lines(self.feedback, [], self.feedback.has_signs)]
         point = [approximate(value) for value in self.system.centre]
         is_exact = all(ex.const(Fraction(repr(v))) is c for v, c in zip(point, self.system.centre))
         lines = [f"The equilibrium is at {point}{'' if is_exact else ', rounded'}."]
         if self.radius is not None:
             error = shortest(2 * Fraction(self.radius), 3 * Fraction(self.radius))
             lines += [f"Those digits stand for the true one, enclosed to within {error}."]
+        if (after := self.plant.autonomous_from) > -math.inf:
+            lines += [f"That, and any level, is about the loop after t = {after!r}."]
+        elif "phases" in self._tables:
+            lines += ["That, and any level, is about the loop after its phases."]
         if self.V_follows_centre:
             lines += ["They stand for it in V too."]
         if self.feedback.gain is not None:
@@ -273,7 +310,11 @@ class Statement:
         if any(e.op.endswith("/0") for e in ex.in_order(self.system.f)):
             lines += ["A quotient such as sin(a)/a that is 0/0 at the equilibrium means its limit."]
         start = self._tables.get("start")
-        if start and (left := [name for name in self.plant.states if name not in start]):
+        if (
+            start
+            and "steady_state" not in start
+            and (left := [name for name in self.plant.states if name not in start])
+        ):
             lines += [f"[start] holds {', '.join(left)} at the equilibrium, and nowhere else."]
         V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")
         return lines + [f"V = {V}"] * (len(V) < 90)
@@ -295,5 +336,4 @@ def in_offsets(feedback: Feedback, centre: list[Expr], is_lipschitz: bool = Fals
     equations = Equations(tuple(f), tuple(substituted(guards, shift)))
     loop = Loop.of(ex.variables("z", len(centre)), equations, discrete, scope.ranges)
     system = System(loop, tuple(centre), has_network=feedback.has_network)
-    own = [*feedback.f, *feedback.laws, *(g.value for g in feedback.guards)]
-    return replace(system, has_signs=bool(signs_in(own + feedback.plant.f * bool(feedback.timing))))
+    return replace(system, has_signs=feedback.has_signs)

@@ -23,7 +23,9 @@ TABLES = (
     "start",
 )
 SAMPLING_KEYS = ("period", "delay", "noise")
-KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES
+ARRAYS = ("phases", "require")  # of tables
+START_KEYS = ("t", "steady_state", "steady_state_within")  # beside the states
+KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES + ARRAYS
 
 Spec = dict[str, Any]
 
@@ -38,7 +40,7 @@ def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, An
         name = by_key.get(name_key(str(key)))
         if name is None:
             advice = suggestion(str(key), allowed) or f"; expected {', '.join(allowed) or 'none'}"
-            if key in KEYS and key not in TABLES:
+            if key in KEYS and key not in TABLES + ARRAYS:
                 advice = "; it belongs at the top of the file, above every [table]"
             raise ProblemError(f"{place}: unknown key {shown(key)}{advice}")
         if name in checked:
@@ -76,9 +78,12 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
         ("controller", (*controllers, "about", "limits", *SAMPLING_KEYS)),
         ("lyapunov", ("V", "P")),
         ("domain", states + inputs),
-        ("start", states),
+        ("start", (*START_KEYS, *states)),
     ]:
         spec[key] = require_keys(spec.get(key, {}), allowed, f"[{key}]")
+    for key in ARRAYS:
+        if not isinstance(spec.get(key, []), list):
+            raise ProblemError(f"{key} must be a list of tables; start each with [[{key}]]")
     if missing := [state for state in states if state not in spec["dynamics"]]:
         raise ProblemError(f"[dynamics] has no entry for the state {shown(missing[0])}")
     if len(spec["lyapunov"]) > 1:

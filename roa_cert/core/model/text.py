@@ -5,7 +5,7 @@ from typing import Any
 
 from roa_cert.core.errors import printable
 from roa_cert.core.model.feedback import Feedback
-from roa_cert.core.model.tables import LIST_KEYS, TABLES, Spec
+from roa_cert.core.model.tables import ARRAYS, LIST_KEYS, TABLES, Spec
 
 
 def table_lines(tables: Spec) -> list[str]:
@@ -16,6 +16,9 @@ def table_lines(tables: Spec) -> list[str]:
         if key in tables:
             lines += ["", f"[{key}]"]
             lines += [f"{_key(name)} = {_toml(value)}" for name, value in tables[key].items()]
+    for key in ARRAYS:
+        for table in tables.get(key, ()):
+            lines += ["", f"[[{key}]]", *(f"{_key(k)} = {_toml(v)}" for k, v in table.items())]
     return lines
 
 
@@ -46,4 +49,4 @@ def _toml(value: Any) -> str:
         return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(printable(value), ensure_ascii=False)
+    return json.dumps(value if value is True else printable(value), ensure_ascii=False)

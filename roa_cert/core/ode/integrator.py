@@ -26,6 +26,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import jacobian, substitute
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.loop import Equations, Loop
+from roa_cert.core.ode.monitor import Monitor
 from roa_cert.core.ode.sets import Sets
 from roa_cert.core.ode.step import Linear, ProposedTube, Sparsity, Step, StepResult, image
 
@@ -58,6 +59,7 @@ class State:
     position: Array  # the number of the last jump, plus the share of its dwell that has passed
     low: Array  # bounds so far on the states, and on what is watched
     high: Array
+    record: Array  # the monitor's
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class TrialStep:
     flow: StepResult | None  # none for a map
     h: Array
     shift: Array  # of the centre, by a jump at the start of the step
+    tube: Tube
 
 
 class Control(Protocol):
@@ -101,7 +104,9 @@ class Integrator:
         domain: Domain,
         watched: Sequence[Expr] = (),
         rescaled: Sequence[int] = (),
+        monitor: Monitor | None = None,
     ) -> None:
+        self.monitor = monitor or Monitor()
         self.loop, self.domain, self.variables = loop, domain, loop.variables + loop.parameters
         self.rescaled = [] if loop.jumps else list(rescaled)
         self.axes, size = len(loop.states) + len(loop.parameters), len(self.variables)
@@ -114,14 +119,14 @@ class Integrator:
             outwards = [ex.dot(normal, rates) for normal in jacobian(domain.faces, loop.states)]
             self._faces = [*domain.faces, *outwards]
         sets, ends = [(size,), (size, self.axes + size), (size,)], (len(self._observed),)
-        self._layout = Layout([*sets, (), (), (), ends, ends])
+        self._layout = Layout([*sets, (), (), (), ends, ends, self.monitor.first.shape])
 
     def _sparsity_of(self, equations: Equations) -> Sparsity:
         place = {v.data: j for j, v in enumerate(self.variables)}
         values = enumerate(self.loop.with_parameters(equations))
         entries = [(i, place[v]) for i, e in values for v in e.variables & {*place}]
         entries += [(i, j) for i in range(len(self.loop.states)) for j in self.rescaled]
-        held = [v in self.loop.held + self.loop.memory for v in self.variables]
+        held = [v in self.loop.held + self.loop.memory + self.loop.clocks for v in self.variables]
         return Sparsity([*entries, (0, 0)], len(place), held)
 
     def read(self, table: Array) -> State:
@@ -146,35 +151,50 @@ class Integrator:
             sets.centre[i], sets.generators[i, j] = moved.mid, side.mid
             sets.slack[i] = added(moved.rad, side.rad)
         state.low[:], state.high[:] = np.inf, -np.inf
+        state.record[:] = self.monitor.first[:, None]
         return table
+
+    def mapper(self, equations: Equations) -> Callable[[Sets], Sets]:
+        """Return a program for the images of sets under a map that is defined on them."""
+        return Balls.program(lambda sets: self._image(sets, equations)[0])
+
+    def _image(self, sets: Sets, equations: Equations) -> tuple[Sets, Array]:
+        f, is_defined, _ = self._enclose_equations(sets.tube(), equations)
+        sparsity = self._sparsity_of(equations)
+        return image(sparsity, sets, sparsity.split(f)), is_defined
 
     def enclose(self, tube: Tube, roots: Sequence[Expr]) -> list[TubeModel]:
         return enclose_on(tube, roots, self.variables, self.loop.signals)
 
     def stepper(self, control: Control) -> Callable[..., Any]:
-        """Return a program from a table and notes to the next ones, and the sets' hulls."""
+        """Return a program from a table and notes to the next ones, and the sets' hulls.
 
-        def step(table: Array, notes: Array) -> tuple[Array, Array, Array]:
+        It also tells which have moved, and gives their tubes if a phase may end within them.
+        """
+
+        def step(table: Array, notes: Array) -> tuple[Any, ...]:
             attempt = self._attempt(self.read(table), control, notes)
             notes, is_wanted = control.review(notes, attempt)
             table = np.where(is_wanted, self._written(attempt.state), table)
-            return table, notes, self.read(table).sets.hull()
+            tubes = [attempt.tube] * bool(self.monitor.until and not self.loop.jumps)
+            moved = np.where(is_wanted & attempt.is_proved, 1.0, 0.0)
+            return table, notes, self.read(table).sets.hull(), moved, *tubes
 
         return Balls.program(step)
 
     def _enclose_equations(
         self, tube: Tube, equations: Equations, more: Sequence[Expr] = ()
-    ) -> tuple[list[TubeModel], Array, list[Balls]]:
-        """Return their models, whether they apply on the tube, and the ranges of `more`."""
+    ) -> tuple[list[TubeModel], Array, list[TubeModel]]:
+        """Return their models, whether they apply on the tube, and the models of `more`."""
         values, positive = (
             self.loop.with_parameters(equations),
             self.domain.positive(self.loop, equations),
         )
         models = self.enclose(tube, [*values, *positive, *more])
-        ranges, models = [model.values() for model in models[len(values) :]], models[: len(values)]
+        others, models = models[len(values) :], models[: len(values)]
         is_finite = np.bitwise_and.reduce(np.isfinite(np.stack([e.error[0] for e in models])))
-        signs = (values.lower() > 0.0 for values in ranges[: len(positive)])
-        return models, reduce(np.bitwise_and, signs, is_finite), ranges[len(positive) :]
+        signs = (model.values().lower() > 0.0 for model in others[: len(positive)])
+        return models, reduce(np.bitwise_and, signs, is_finite), others[len(positive) :]
 
     def _attempt(self, before: State, control: Control, notes: Array) -> TrialStep:
         loop, n, count = self.loop, len(self.loop.states), len(self._observed)
@@ -188,10 +208,15 @@ class Integrator:
         else:
             step = Step(self.sparsity, start, control.candidate(notes, start, shift, h), length)
             tube = step.tube
-        f, applies, ranges = self._enclose_equations(
-            tube, loop.dynamics, [*self._observed, *self._faces]
+        roots, record = self.monitor.roots, before.record
+        f, applies, models = self._enclose_equations(
+            tube, loop.dynamics, [*roots, *self._observed, *self._faces]
         )
         is_inside &= applies
+        if roots:
+            record, holds = self.monitor(record, models[: len(roots)])
+            is_inside &= holds
+        ranges = [model.values() for model in models[len(roots) :]]
         tops, faces = [values.upper() for values in ranges[count:]], len(self.domain.faces)
         for k in range(faces):
             is_behind = tops[k] <= 0.0
@@ -212,9 +237,9 @@ class Integrator:
         is_proved = is_proved & np.bitwise_and.reduce(np.isfinite(sets.hull()))
         low = np.minimum(before.low, np.stack([r.lower() for r in ranges[:count]]))
         high = np.maximum(before.high, np.stack([r.upper() for r in ranges[:count]]))
-        after = State(sets, *self._later(before, position, length), position, low, high)
+        after = State(sets, *self._later(before, position, length), position, low, high, record)
         state = self.read(np.where(is_proved, self._written(after), self._written(before)))
-        return TrialStep(state, is_proved, is_inside, linear, flow, h, shift)
+        return TrialStep(state, is_proved, is_inside, linear, flow, h, shift, tube)
 
     def _later(self, before: State, position: Array, length: Balls) -> tuple[Array, Array]:
         """Return the time and the periods. At a sample, the time does not depend on the steps."""
@@ -240,10 +265,10 @@ class Integrator:
         sets, position = state.sets, state.position
         dwell, end, applies = number(0.0), 0.0 * position, position >= 0.0
         for k, (jump, time) in enumerate(zip(self.loop.jumps, self.loop.dwells)):
-            f, is_defined, _ = self._enclose_equations(state.sets.tube(), jump)
-            sparsity, is_due = self._sparsity_of(jump), (position <= k) & (position >= k)
-            pairs = zip(
-                *(vars(s).values() for s in (image(sparsity, state.sets, sparsity.split(f)), sets))
+            after, is_defined = self._image(state.sets, jump)
+            is_due, pairs = (
+                (position <= k) & (position >= k),
+                zip(vars(after).values(), vars(sets).values()),
             )
             sets = Sets(*(np.where(is_due, new, old) for new, old in pairs))
             applies &= is_defined | ~is_due

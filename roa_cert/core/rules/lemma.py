@@ -30,6 +30,7 @@ class Lemma(ABC):
     RULE: ClassVar[str]
     USES: ClassVar[tuple[type["Lemma"], ...]] = ()  # the kinds of earlier lemma that it may use
     NEEDS: ClassVar[tuple[type["Lemma"], ...]] = ()  # and those of them that have to be there
+    IS_TIMELESS: ClassVar[bool] = False  # whether it takes all motions to follow the last loop
 
     @abstractmethod
     def check(self, given: "Lemmas", tools: Tools) -> None:
@@ -70,6 +71,9 @@ class Lemmas:
             raise NotProved(f"the lemmas {found[0].RULE} and {found[1].RULE} are of one kind")
         return found[0] if found else None
 
+    def has(self, *kinds: type[Lemma]) -> bool:
+        return any(isinstance(lemma, kinds) for lemma in self.lemmas)
+
     def need(self, kind: type[_Kind]) -> _Kind:
         if (found := self.find(kind)) is None:
             raise NotProved(f"a lemma uses a {kind.__name__.lower()}, and none comes before it")
@@ -86,6 +90,8 @@ class Lemmas:
         try:
             for k, lemma in enumerate(self.lemmas):
                 report(f"the lemma {lemma.RULE}")
+                if lemma.IS_TIMELESS and self.statement.specification:
+                    raise NotProved(f"the rule {lemma.RULE} knows no requirement, phase or time")
                 lemma.check(self._given(k), tools)
         except (ProblemError, ArithmeticError) as error:  # a size limit, hit by absurd evidence
             raise NotProved(str(error)) from None

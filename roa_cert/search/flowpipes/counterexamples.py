@@ -78,7 +78,7 @@ def refute(
         is_alike = np.abs(fates.end[rows, :n] - rest) < 0.05 * advice.scales[:n]
         rows = rows[is_alike.all(axis=1) & (points[rows, n:] == q).all(axis=1)]
         with suppress(ProblemError, NotProved):
-            proof = _other_region(problem, rest, np.clip(q, -1, 1), budget)
+            proof = other_region(problem, rest, np.clip(q, -1, 1), budget)
             target = other_level(statement, proof.statement, proof.need(Level).level)
             if parts := first_to_arrive(rows, target):
                 return OtherEquilibrium(*parts, proof)
@@ -94,7 +94,7 @@ def _starts(problem: Problem, points: Array) -> Iterator[tuple[int, tuple[float,
             yield k, tuple(digits), start_next_to(statement, np.array(digits))
 
 
-def _other_region(problem: Problem, rest: Array, q: Array, budget: Budget) -> Lemmas:
+def other_region(problem: Problem, rest: Array, q: Array, budget: Budget) -> Lemmas:
     """Prove a level for the same loop about the offset `rest`, with the parameters at q."""
     statement = problem.statement
     rest = rest - 2 * np.pi * np.round(rest / (2 * np.pi)) * np.isin(

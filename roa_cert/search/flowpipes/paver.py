@@ -10,17 +10,19 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.rules.reach.cells import ProvedCells, Window
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import MAX_RANK, Paving, most_flowpipes, pieces
-from roa_cert.core.rules.tree import most_nodes
+from roa_cert.core.rules.tree import children, most_nodes
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.lattice import lattice
 from roa_cert.numerics.simulation import ARRIVED, Fates
 from roa_cert.numerics.splitting import relative
 from roa_cert.numerics.step_control import FLOOR, MAX_STEPS
 from roa_cert.search.flowpipes.cells import Cells, CellTree
+from roa_cert.search.flowpipes.solver import Arrivals
 from roa_cert.search.flowpipes.workers import WorkerPool
 
 _ROUND, _SMALL_ROUND = 16_384, 96  # flowpipes
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
+_MOST_FAILURES, _MOST_BISECTIONS = 0.35, 10  # a share of the pieces of a cell, and their halvings
 _PROBES, _SIZES = 6, 11
 _RESOLUTIONS = 1e-2, 1e-4, 0.0  # the sizes that a point counts as, in turn
 _MOST_RESCALED = 30  # axes; with more, a second kind of step takes too long to compile
@@ -133,6 +135,42 @@ class Paver:
         if arrived[1] < arrived[0] + 0.3 * _PROBES:
             self.workers.solver = plain
 
+    def _bisect(
+        self,
+        arrivals: Arrivals,
+        rows: Array,
+        centre: Array,
+        half: Array,
+        limit: Array,
+        budget: Budget,
+    ) -> None:
+        """Halve the few failed pieces of a cell's ranges, as `check` will, and amend their rows.
+
+        That is far cheaper than halving every piece.
+        """
+        owner, scores, most = (
+            np.arange(len(rows)),
+            arrivals.scores[rows],
+            8 * len(rows) + _SMALL_ROUND,
+        )
+        arrivals.low[rows], arrivals.high[rows] = np.inf, -np.inf
+        for _ in range(_MOST_BISECTIONS):
+            widths = relative(self.window.boxes(centre, half)[1].T / self._sizes)
+            axes = (relative(np.nan_to_num(scores, posinf=0)) + 0.3 * widths).argmax(axis=1)
+            centre, half, parent = children(centre, half, axes, centre.shape[1])
+            owner = owner[parent]
+            found = self.workers.enclose(
+                *self.window.boxes(centre, half), limit[owner], None, budget
+            )
+            done, left = found.has_arrived, ~found.has_arrived
+            for name in ("time", "top", "low", "high"):
+                worst = np.minimum if name == "low" else np.maximum
+                worst.at(getattr(arrivals, name), rows[owner[done]], getattr(found, name)[done])
+            centre, half, owner, scores = centre[left], half[left], owner[left], found.scores[left]
+            if not 0 < len(owner) <= most or not budget.left:
+                break
+        arrivals.has_arrived[np.delete(rows, owner)] = True
+
     def _try(self, cells: Cells, budget: Budget) -> Cells:
         """Enclose the cells whose centres arrive in simulation. Return all that are not proved."""
         if not len(cells):
@@ -166,6 +204,10 @@ class Paver:
         for self._resolution in _RESOLUTIONS if is_point else (0.0,):
             if (arrivals := self.workers.enclose(*flowpipes, self._resolution)).has_arrived.all():
                 break
+        failures = np.bincount(cell[rows], ~arrivals.has_arrived, len(cells))
+        is_nearly = (failures <= _MOST_FAILURES * cells.flowpipes) & (not self._builds)
+        if len(k := np.flatnonzero(~arrivals.has_arrived & is_nearly[cell[rows]])):
+            self._bisect(arrivals, k, centre[rows[k]], half[rows[k]], flowpipes[2][k], budget)
         scores = np.zeros(cells.scores.shape)
         np.add.at(
             scores,

@@ -58,8 +58,9 @@ class FlowpipeSolver:
         """
         points, n = boxes.mid.T.copy(), len(self.loop.states)
         if constraints := self.problem.target.constraints:
+            n -= len(self.loop.clocks)
             z, half = points[:, :n], half.T[:, :n]
-            z, is_on = Projection(constraints, self.loop.states)(z, half, (z - half, z + half))
+            z, is_on = Projection(constraints, self.loop.states[:n])(z, half, (z - half, z + half))
             points[:, :n] = z * is_on[:, None]
         return points
 
@@ -80,9 +81,13 @@ class FlowpipeSolver:
         return Arrivals(pipes.has_arrived, pipes.time, pipes.top, pipes.low.T, pipes.high.T, scores)
 
     def with_slack(self, proved: FlowpipeBounds) -> FlowpipeBounds:
-        """Return the bounds to claim. With jumps, the time is a whole number of periods."""
-        room = _WIDTH_SLACK * np.maximum(proved.high - proved.low, 0)
-        below = math.nextafter(self.problem.target.level, -math.inf)
-        top = max(min(proved.top + _HEIGHT_SLACK * abs(proved.top), below), proved.top)
-        time = proved.time * (1 + (1e-14 if self.loop.jumps else _TIME_SLACK))
-        return FlowpipeBounds(time, proved.low - room, proved.high + room, top)
+        return with_slack(proved, self.problem.target.level, bool(self.loop.jumps))
+
+
+def with_slack(proved: FlowpipeBounds, level: float, has_jumps: bool) -> FlowpipeBounds:
+    """Return the bounds to claim. With jumps, the time is a whole number of periods."""
+    room = _WIDTH_SLACK * np.maximum(proved.high - proved.low, 0)
+    below = math.nextafter(level, -math.inf)
+    top = max(min(proved.top + _HEIGHT_SLACK * abs(proved.top), below), proved.top)
+    time = proved.time * (1 + (1e-14 if has_jumps else _TIME_SLACK))
+    return FlowpipeBounds(time, proved.low - room, proved.high + room, top)

@@ -32,8 +32,8 @@ class Remote:
     """A cluster, and the level and the coordinates of the target that its workers build."""
 
     cluster: Cluster
-    level: Result
-    T: Array
+    level: Result | None = None  # none for a solver that can be sent as it is
+    T: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class _Job:
 @lru_cache(maxsize=4)
 def _solver_from(recipe: bytes) -> FlowpipeSolver:
     """Expression nodes belong to one process, so each worker builds its own solver."""
-    *level, advice = pickle.loads(recipe)
+    if isinstance(sent := pickle.loads(recipe), FlowpipeSolver):
+        return sent
+    *level, advice = sent
     return FlowpipeSolver(into_level(*level), advice)
 
 
@@ -91,6 +93,8 @@ class WorkerPool:
     def _recipe(self) -> bytes:
         assert self._remote is not None
         level, advice = self._remote.level, self.solver.advice
+        if level is None:
+            return pickle.dumps(self.solver)
         if advice.rescaled not in self._recipes:
             target = level.problem.statement, level.proved_level or math.inf, level.evidence
             self._recipes[advice.rescaled] = pickle.dumps((*target, self._remote.T, advice))

@@ -26,7 +26,7 @@ MAX_PIECES = 81
 
 
 @dataclass(frozen=True)
-class Condition:
+class Inequality:
     """`polynomial` > 0 wherever no constraint is negative. The variables are w, then some q."""
 
     polynomial: fmpq_mpoly
@@ -98,26 +98,28 @@ class Conditions:
         w = [self.w[i] for i in window]
         return 1 - sum(u * sum(c * v for c, v in zip(row, w)) for u, row in zip(w, rows))
 
-    def __iter__(self) -> Iterator[Condition]:
+    def __iter__(self) -> Iterator[Inequality]:
         if self.system.P is None:
             yield self.boundedness()
         yield from self.clearances()
         yield from self.decreases()
 
-    def boundedness(self) -> Condition:
+    def boundedness(self) -> Inequality:
         size = sum(v**2 for v in self.w)
         if self.is_local:  # V > c outside the unit ball
-            return Condition(_normalised(-self.region[0]), (size - 1,), in_cube=False)
-        return Condition(_normalised(self.V + 1 - size), (), in_cube=False)  # V grows without bound
+            return Inequality(_normalised(-self.region[0]), (size - 1,), in_cube=False)
+        return Inequality(
+            _normalised(self.V + 1 - size), (), in_cube=False
+        )  # V grows without bound
 
-    def clearances(self) -> Iterator[Condition]:
+    def clearances(self) -> Iterator[Inequality]:
         positive = [guard.value for guard in self.system.guards]
         positive += [-inequality for inequality in self.system.constraints_for_boxes]
         for model in self._models(positive):
             if not (self.is_local and self.algebra.range(model)[0] > 0):
                 yield self._condition(model, [], spares_origin=False)
 
-    def decreases(self) -> Iterator[Condition]:
+    def decreases(self) -> Iterator[Inequality]:
         system = self.system
         # The guards keep the denominator off zero, so it has one sign on the region. (The set has
         # no second part: V' would be zero at its minimum. For a map, D's power is even.)
@@ -182,10 +184,10 @@ class Conditions:
             total += term
         return total
 
-    def _condition(self, model: Model, gaps: list[Expr], spares_origin: bool) -> Condition:
+    def _condition(self, model: Model, gaps: list[Expr], spares_origin: bool) -> Inequality:
         sides = [_normalised(-_below(gap.scaled(-1))) for gap in self._models(gaps)]
         constraints = (*self.region, *sides)
-        return Condition(_normalised(_below(model)), constraints, spares_origin, self.is_local)
+        return Inequality(_normalised(_below(model)), constraints, spares_origin, self.is_local)
 
 
 class _OnEllipsoids(TaylorAlgebra):

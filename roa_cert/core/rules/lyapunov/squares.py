@@ -21,7 +21,7 @@ from roa_cert.core.model.system import System
 from roa_cert.core.progress import counted
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemmas, Rules, Tools
-from roa_cert.core.rules.lyapunov.conditions import Condition, Conditions, Windows
+from roa_cert.core.rules.lyapunov.conditions import Conditions, Inequality, Windows
 from roa_cert.core.rules.lyapunov.frame import Frame, require_ideal
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.units import unit_conditions, units_of
@@ -50,7 +50,7 @@ class Squares:
 
 def conditions_of(
     system: System, level: float, T: Array, graded: int, order: int, windows: Windows = ()
-) -> list[Condition]:
+) -> list[Inequality]:
     if not windows and (units := units_of(system)):
         return list(unit_conditions(system, units, level, T, graded, order))
     return list(Conditions(Frame(system, T), level, graded, order, windows))
@@ -70,7 +70,7 @@ def check_squares(system: System, level: float, evidence: Squares) -> None:
             raise NotProved("a sum of squares does not prove its condition")
 
 
-def proves(proof: tuple[Square, ...], condition: Condition, n: int) -> bool:
+def proves(proof: tuple[Square, ...], condition: Inequality, n: int) -> bool:
     ring, residual = condition.polynomial.context(), condition.polynomial
     for square in proof:
         if any(k >= len(condition.constraints) for k in square.factors) or any(
@@ -105,7 +105,7 @@ def _products(basis: tuple[Monomial, ...]) -> dict[Monomial, list[tuple[int, int
     return places
 
 
-def anchor_powers(condition: Condition, n: int) -> list[int]:
+def anchor_powers(condition: Inequality, n: int) -> list[int]:
     """Give the even power of each w_i that keeps the polynomial positive; none for a constant."""
     if not condition.spares_origin:
         return []

@@ -27,7 +27,7 @@ from roa_cert.core.expressions.functions import Guard
 from roa_cert.core.expressions.polynomial import as_polynomial
 from roa_cert.core.model.loop import Equations, Loop
 from roa_cert.core.model.system import System
-from roa_cert.core.rules.lyapunov.conditions import Condition, Conditions
+from roa_cert.core.rules.lyapunov.conditions import Conditions, Inequality
 from roa_cert.core.rules.lyapunov.frame import Frame
 
 
@@ -75,7 +75,7 @@ def _part_of(system: System, states: Sequence[int], V: Expr) -> System:
 
 def unit_conditions(
     system: System, units: list[Unit], level: float, T: Array, graded: int, order: int
-) -> Iterator[Condition]:
+) -> Iterator[Inequality]:
     if not 0 < level < math.inf:
         raise NotProved("a maximum of units needs a level that is positive and finite")
     columns = {u: np.flatnonzero(T[list(u.states)].any(axis=0)).tolist() for u in units}
@@ -91,7 +91,7 @@ def unit_conditions(
         if unit.alone.P is not None:
             ellipsoids[unit] = own.algebra.ellipsoids[0][1]
         else:
-            positivity = Condition(1 - own.region[0], tuple(own.region), spares_origin=True)
+            positivity = Inequality(1 - own.region[0], tuple(own.region), spares_origin=True)
             for condition in (own.boundedness(), positivity):
                 yield replace(condition, states=len(unit.states))
 

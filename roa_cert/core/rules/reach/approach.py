@@ -5,17 +5,18 @@ from itertools import pairwise
 from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown
-from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.effort import limited_effort
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.expressions.functions import Guard, Guards
+from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.model.angles import wrap
 from roa_cert.core.model.feedback import Feedback, Plant, require_small
 from roa_cert.core.model.loop import Equations, Loop
+from roa_cert.core.model.requirements import unsigned
 from roa_cert.core.model.tables import Spec, require_keys, validated
 from roa_cert.core.ode.integrator import Domain, Shear
-from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target, wrap
+from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target
 
 PLANT_KEYS = "states", "inputs", "angles", "parameters", "definitions", "dynamics"
 _KEYS = (*PLANT_KEYS, "controller", "domain", "start", "goal")
@@ -112,19 +113,11 @@ class Approach:
             (plant.f, plant.guards) if feedback.timing else (feedback.f, feedback.guards)
         )
         loop, inputs = (
-            Loop.of(scope.x, _unsigned(rates, guards), False, scope.ranges),
+            Loop.of(scope.x, Equations(tuple(rates), unsigned(guards)), False, scope.ranges),
             feedback.inputs,
         )
         if feedback.timing:
-            law = _unsigned(inputs, feedback.law_guards)
+            law = Equations(tuple(inputs), unsigned(feedback.law_guards))
             loop, inputs = loop.with_hold(scope.u, law, feedback.timing), list(scope.u)
         domain, target = Domain(tuple(self.margins())), Target(tuple(self.goal()))
         return ReachAvoid(loop, domain, target, tuple(inputs), shear)
-
-
-def _unsigned(values: list[Expr], guards: Guards) -> Equations:
-    """With no equilibrium to fix its sign, a denominator may have either, but may not be 0."""
-    sizes = (
-        Guard(g.kind, ex.maximum(g.value, -g.value)) if g.kind == "pole" else g for g in guards
-    )
-    return Equations(tuple(values), tuple(sizes))

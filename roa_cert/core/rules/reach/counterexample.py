@@ -57,6 +57,7 @@ def start_boxes(starts: Sequence[Sequence[Expr]], q: Array) -> Balls:
 @dataclass(frozen=True, eq=False)
 class Counterexample(Lemma):
     KEYS = "duration", *StepAdvice.KEYS
+    IS_TIMELESS = True
 
     witness: Witness
     duration: float  # about how long its flowpipe takes

@@ -8,11 +8,12 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.model.angles import with_wrapped
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Lemmas, Rules, Tools
 from roa_cert.core.rules.reach.counterexample import Counterexample
-from roa_cert.core.rules.reach.reach_avoid import Target, margins, start_faces, with_wrapped
+from roa_cert.core.rules.reach.reach_avoid import Target, margins, start_faces
 
 _BEYOND = -1e-100  # a margin that low is strictly beyond its bound
 

@@ -58,6 +58,11 @@ class FlowpipeBounds:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return FlowpipeBounds(max(self.time, other.time), low, high, max(self.top, other.top))
 
+    def hold(self, time: Array, low: Array, high: Array, top: Array) -> Array:
+        """Tell which flowpipes, in columns, keep to them."""
+        is_within = (self.low[:, None] <= low) & (high <= self.high[:, None])
+        return np.asarray((time <= self.time) & (top <= self.top) & is_within.all(axis=0))
+
     def written(self) -> dict[str, Any]:
         """An end is null if no flowpipe took a step."""
         low, high = (e.tolist() if np.isfinite(e).all() else None for e in (self.low, self.high))
@@ -96,8 +101,14 @@ class Reachability:
     def __init__(self, problem: ReachAvoid, advice: StepAdvice, driver: type[Driver]) -> None:
         self.problem, self.advice, loop = problem, advice, problem.loop
         used = frozenset().union(*(rate.variables for rate in loop.at_samples.values))
-        rescaled = [i for i, x in enumerate(loop.states) if advice.rescaled and x.data in used]
-        self.integrator = Integrator(loop, problem.domain, problem.watched, rescaled)
+        rescaled = [
+            i
+            for i, x in enumerate(loop.states)
+            if advice.rescaled and x.data in used and x not in loop.clocks
+        ]
+        self.integrator = Integrator(
+            loop, problem.domain, problem.watched, rescaled, problem.monitor
+        )
         self.containment = Containment(problem)
         self.driver = driver(self.integrator, problem, advice)
         self.step = self.integrator.stepper(self.driver)
@@ -117,8 +128,11 @@ class Flowpipes:
     def __init__(
         self, reach: Reachability, centre: Balls, half: Array, cells: ProvedCells | None = None
     ) -> None:
-        self._reach, self.cells, count = reach, cells, half.shape[1]
-        self.table = reach.integrator.start(centre, half, reach.problem.shear)
+        self.cells = cells
+        self._begin(reach, reach.integrator.start(centre, half, reach.problem.shear))
+
+    def _begin(self, reach: Reachability, table: Array) -> None:
+        self._reach, self.table, count = reach, table, table.shape[1]
         self.rows, self.hull = np.arange(count), self.state.sets.hull()
         self.has_arrived, (self.time, self.top) = np.zeros(count, bool), np.zeros((2, count))
         self.low, self.high = self.state.low.copy(), self.state.high.copy()
@@ -129,7 +143,7 @@ class Flowpipes:
 
     def step(self, notes: Array) -> Array:
         """Try one step, and return the driver's next notes."""
-        self.table, notes, self.hull = self._reach.step(self.table, notes)
+        self.table, notes, self.hull, *_ = self._reach.step(self.table, notes)
         return notes
 
     def keep(self, columns: Array) -> None:
@@ -149,13 +163,15 @@ class Flowpipes:
             sets = self._reach.integrator.read(self.table.take(k, 1)).sets
             inside[k], top[k] = self._reach.containment(sets)
         if len(k := np.flatnonzero(inside)):
-            rows = self.rows[k]
-            self.has_arrived[rows], self.time[rows], self.top[rows] = True, state.time[k], top[k]
-            self.low[:, rows], self.high[:, rows] = state.low[:, k], state.high[:, k]
+            self._arrive(k)
+            self.top[self.rows[k]] = top[k]
         return inside, top
+
+    def _arrive(self, columns: Array) -> None:
+        state, rows = self.state, self.rows[columns]
+        self.has_arrived[rows], self.time[rows] = True, state.time[columns]
+        self.low[:, rows], self.high[:, rows] = state.low[:, columns], state.high[:, columns]
 
     def keep_to(self, bounds: FlowpipeBounds) -> Array:
         """Tell which have arrived within the bounds."""
-        is_within = (bounds.low[:, None] <= self.low) & (self.high <= bounds.high[:, None])
-        is_in_time = self.has_arrived & (self.time <= bounds.time)
-        return np.asarray(is_in_time & (self.top <= bounds.top) & is_within.all(axis=0))
+        return np.asarray(self.has_arrived & bounds.hold(self.time, self.low, self.high, self.top))

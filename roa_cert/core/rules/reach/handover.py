@@ -80,6 +80,7 @@ class Switch:
 @dataclass(frozen=True, eq=False)
 class Handover(Lemma):
     RULE, USES, NEEDS = "handover", (Level,), (Level,)
+    IS_TIMELESS = True
 
     arrival: Arrival
     switch: Switch

@@ -15,15 +15,16 @@ from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate, enclose
+from roa_cert.core.model.angles import with_wrapped
 from roa_cert.core.model.statement import Statement
-from roa_cert.core.model.tables import Spec
+from roa_cert.core.model.tables import ARRAYS, Spec
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemmas, Rules, Tools, read_statement
 from roa_cert.core.rules.lyapunov import membership
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.reach.counterexample import Counterexample
-from roa_cert.core.rules.reach.reach_avoid import Target, with_wrapped
+from roa_cert.core.rules.reach.reach_avoid import Target
 
 _OWN = "equilibrium", "equilibrium_radius", "lyapunov", "lemmas"
 
@@ -33,7 +34,7 @@ def other_tables(statement: Statement, q: Sequence[float], equilibrium: Any) -> 
     tables = {
         key: value
         for key, value in statement.tables.items()
-        if key not in ("lyapunov", "domain", "start", "angles")
+        if key not in ("lyapunov", "domain", "start", "angles", *ARRAYS)
     }
     if "gain" in tables.get("controller", {}):
         tables["controller"] = {"about": tables.get("equilibrium", {})} | tables["controller"]
@@ -60,6 +61,26 @@ def other_level(statement: Statement, other: Statement, level: float) -> Target:
     return Target(tuple(with_wrapped(V, [system.z[i] for i in statement.seams])), level)
 
 
+def other_target(statement: Statement, proof: Lemmas) -> Target:
+    if (level := proof.need(Level)).inner:
+        raise NotProved("the other level is not claimed to converge")
+    return other_level(statement, proof.statement, level.level)
+
+
+def other_written(proof: Lemmas) -> Json:
+    tables, radius = proof.statement.tables, proof.statement.radius
+    return dict(
+        zip(_OWN, (tables.get("equilibrium", {}), radius, tables["lyapunov"], proof.written()))
+    )
+
+
+def other_proof(value: Any, statement: Statement, q: Sequence[float], rules: Rules) -> Lemmas:
+    point, radius, V, lemmas = fields.table(value, "the other level", _OWN)
+    tables = other_tables(statement, q, point) | {"lyapunov": V}
+    rules = [rule for rule in rules if issubclass(rule, Level | Reduction)]
+    return Lemmas.read(lemmas, read_statement(tables, radius), rules)
+
+
 @dataclass(frozen=True, eq=False)
 class OtherEquilibrium(Counterexample):
     RULE = "other_equilibrium"
@@ -67,13 +88,9 @@ class OtherEquilibrium(Counterexample):
     proof: Lemmas  # of a level, for the statement that `other_tables` gives
 
     def check(self, given: Lemmas, tools: Tools) -> None:
-        level, statement = self.proof.need(Level), given.statement
-        if level.inner:
-            raise NotProved("the other level is not claimed to converge")
+        target = other_target(given.statement, self.proof)
         self.proof.check(tools)
-        self.require_arrival(
-            statement, other_level(statement, self.proof.statement, level.level), tools
-        )
+        self.require_arrival(given.statement, target, tools)
 
     def text(self, given: Lemmas) -> list[str]:
         point = [approximate(value) for value in self.proof.statement.system.centre]
@@ -82,21 +99,16 @@ class OtherEquilibrium(Counterexample):
         return [*self.subject(given.statement), ending]
 
     def written(self, statement: Statement) -> tuple[Json, Json]:
-        (claim, evidence), other = super().written(statement), self.proof.statement
-        own = (
-            other.tables.get("equilibrium", {}),
-            other.radius,
-            other.tables["lyapunov"],
-            self.proof.written(),
-        )
-        return claim, evidence | dict(zip(_OWN, own))
+        claim, evidence = super().written(statement)
+        return claim, evidence | other_written(self.proof)
 
     @classmethod
     def read(cls, claim: Any, evidence: Any, statement: Statement, rules: Rules) -> Self:
-        point, radius, V, lemmas, *rest = fields.table(evidence, "evidence", _OWN + cls.KEYS)
-        witness, duration, advice = cls.parts(claim, rest, statement.system.loop)
-        tables = other_tables(statement, witness.q, point) | {"lyapunov": V}
-        rules = [rule for rule in rules if issubclass(rule, Level | Reduction)]
+        values = fields.table(evidence, "evidence", _OWN + cls.KEYS)
+        witness, duration, advice = cls.parts(claim, values[len(_OWN) :], statement.system.loop)
         return cls(
-            witness, duration, advice, Lemmas.read(lemmas, read_statement(tables, radius), rules)
+            witness,
+            duration,
+            advice,
+            other_proof(dict(zip(_OWN, values)), statement, witness.q, rules),
         )

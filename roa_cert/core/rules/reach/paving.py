@@ -9,7 +9,7 @@ The file holds no step. A box whose flowpipe does not arrive is tried with more 
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -41,6 +41,10 @@ MAX_RANK, MAX_PIECES_LOG = 5000, 10  # the second is of the parameters' ranges, 
 _BATCH, _BATCH_ENTRIES = 2048, 400_000  # flowpipes, and entries of their square matrices
 _MAX_ATTEMPTS, _RETRY_BATCH = 30, 128
 _MAX_RETRIES = 20_000  # boxes for a batch, and 16 more for each that it starts with
+
+# Follows boxes for about their durations, in the given attempt. It tells which of them are proved,
+# and along which axis to halve each of the others, if at all.
+Follow = Callable[[Balls, Array, Array, Callable[[], bool], int], tuple[Array, Array | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,60 +136,68 @@ def check_paving(
         target = replace(problem.target, level=min(problem.target.level, bounds.top))
         problem = replace(problem, target=target)
     reach = Reachability(problem, paving.advice, tools.step_control)
-    centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
     ranks = np.where(paving.codes == OPEN, MAX_RANK + 1, 0)
     ranks[is_proved] = paving.ranks * (not bounds and ProvedCells.suit(problem.loop))
-    is_over = threading.Event()  # so that Ctrl-C does not wait for long flowpipes
 
-    def require(rows: Array, rank: int) -> None:
-        later = ranks >= rank
-        earlier = None
+    def follower(rank: int) -> Follow:
+        later, earlier = ranks >= rank, None
         if rank > 1:
             earlier = ProvedCells(problem, paving.window, tree.centre[later], tree.half[later])
-        boxes = centre[rows], half[rows], paving.durations[cell[rows]].astype(float)
-        _require_arrival(reach, paving.window, *boxes, earlier, bounds, is_over)
 
-    own = ranks[is_proved][cell]
-    order = np.lexsort((-paving.durations[cell], own))
-    size = int(np.clip(len(order) // 4, 64, _BATCH))
-    size = min(size, _BATCH_ENTRIES // len(reach.integrator.variables) ** 2 + 1)
-    groups = np.split(order, np.flatnonzero(np.diff(own[order])) + 1)
+        def follow(
+            centre: Balls, half: Array, durations: Array, goes_on: Callable[[], bool], attempt: int
+        ) -> tuple[Array, Array | None]:
+            pipes, latest = (
+                Flowpipes(reach, centre, half, earlier),
+                bounds.time if bounds else np.inf,
+            )
+            axes = reach.driver.follow(pipes, durations, latest, goes_on, attempt)
+            return pipes.keep_to(bounds) if bounds else pipes.has_arrived, axes
+
+        return follow
+
+    aim = "end in the target" + " within the claimed time and bounds" * bool(bounds)
+    aim += ", or in a lower rank" * bool(ranks[is_proved].max() > 1)
+    check_cells(
+        replace(paving, ranks=ranks[is_proved]), len(reach.integrator.variables), follower, aim
+    )
+
+
+def check_cells(
+    paving: Paving, variables: int, follower: Callable[[int], Follow], aim: str
+) -> None:
+    """Raise NotProved unless the follower for its rank proves each cell, in pieces if need be."""
+    tree, is_proved = paving.tree, paving.codes == PROVED
+    if not is_proved.any():
+        return
+    centre, half, cell = pieces(tree.centre[is_proved], tree.half[is_proved], paving.depths)
+    ranks, durations = paving.ranks[cell].astype(int), paving.durations[cell].astype(float)
+    is_over = threading.Event()  # so that Ctrl-C does not wait for long flowpipes
+
+    def require(rows: Array) -> None:
+        """The smallest boxes go first, so that a false claim fails soon."""
+        due, follow = [(0, centre[rows], half[rows], durations[rows])], follower(ranks[rows[0]])
+        retries = _MAX_RETRIES + 16 * len(rows)
+        while due:
+            attempt, u, widths, times = due.pop()
+            boxes = paving.window.boxes(u, widths)
+            is_done, axes = follow(*boxes, times, lambda: not is_over.is_set(), attempt)
+            left = np.flatnonzero(~is_done)
+            if len(left) and (attempt == _MAX_ATTEMPTS or retries < 0 or is_over.is_set()):
+                raise NotProved(f"a flowpipe does not {aim}")
+            u, widths, times = u[left], widths[left], times[left]
+            if axes is not None:
+                u, widths, parent = children(u, widths, axes[left], u.shape[1])
+                times = times[parent]
+            retries -= len(u)
+            for part in (slice(k, k + _RETRY_BATCH) for k in range(0, len(u), _RETRY_BATCH)):
+                due.append((attempt + 1, u[part], widths[part], times[part]))
+
+    order = np.lexsort((-durations, ranks))
+    size = min(int(np.clip(len(order) // 4, 64, _BATCH)), _BATCH_ENTRIES // variables**2 + 1)
+    groups = np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1)
     parts = (rows for g in groups for rows in np.array_split(g, (len(g) - 1) // size + 1))
     try:
-        run_all([partial(require, rows, own[rows[0]]) for rows in parts], False, "flowpipes")
+        run_all([partial(require, rows) for rows in parts], False, "flowpipes")
     finally:
         is_over.set()
-
-
-def _require_arrival(
-    reach: Reachability,
-    window: Window,
-    centre: Array,
-    half: Array,
-    durations: Array,
-    earlier: ProvedCells | None,
-    bounds: FlowpipeBounds | None,
-    is_over: threading.Event,
-) -> None:
-    """The smallest boxes go first, so that a false claim fails soon."""
-    due, retries = [(0, centre, half, durations)], _MAX_RETRIES + 16 * len(centre)
-    while due:
-        attempt, centre, half, durations = due.pop()
-        pipes, latest = (
-            Flowpipes(reach, *window.boxes(centre, half), earlier),
-            bounds.time if bounds else np.inf,
-        )
-        axes = reach.driver.follow(pipes, durations, latest, lambda: not is_over.is_set(), attempt)
-        left = np.flatnonzero(~(pipes.keep_to(bounds) if bounds else pipes.has_arrived))
-        if len(left) and (attempt == _MAX_ATTEMPTS or retries < 0 or is_over.is_set()):
-            where = "the target" + " within the claimed time and bounds" * bool(bounds)
-            raise NotProved(
-                f"a flowpipe does not end in {where}" + ", or in a lower rank" * bool(earlier)
-            )
-        centre, half, durations = centre[left], half[left], durations[left]
-        if axes is not None:
-            centre, half, parent = children(centre, half, axes[left], centre.shape[1])
-            durations = durations[parent]
-        retries -= len(centre)
-        for part in (slice(k, k + _RETRY_BATCH) for k in range(0, len(centre), _RETRY_BATCH)):
-            due.append((attempt + 1, centre[part], half[part], durations[part]))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.model.angles import with_wrapped
 from roa_cert.core.model.edges import cannot_cross
 from roa_cert.core.model.loop import Equations, Loop
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.ode.integrator import Domain, Shear
+from roa_cert.core.ode.monitor import Monitor
 from roa_cert.core.rules.lyapunov.cover import Cover
 
 _NOT_LIPSCHITZ = ("sqrt", "log", "asin", "sign", "unit")
@@ -40,27 +40,7 @@ class ReachAvoid:
     watched: tuple[Expr, ...] = ()  # bounded along the way, after the states
     shear: Shear = ()  # of the boxes of starts
     turning: tuple[int, ...] = ()  # the states in which a whole turn changes nothing
-
-
-def wrap(angle: Expr) -> Expr:
-    return ex.node("wrap", (angle,))
-
-
-def with_wrapped(
-    roots: list[Expr], angles: list[Expr], errors: dict[Expr, Expr] | None = None
-) -> list[Expr]:
-    """Wrap the angles, except under a sine or a cosine that a whole turn leaves as it is.
-
-    With `errors`, it is the angle as it is measured that is within half a turn.
-    """
-    error = dict.fromkeys(angles, ex.ZERO) | (errors or {})
-    mapping = {z: wrap(z + error[z]) - error[z] for z in angles}
-    for e in ex.in_order(roots) if angles else ():
-        if e.op in ("sin", "cos") and all(
-            is_zero(substitute([e], {z: z + 2 * ex.PI})[0] - e) for z in angles
-        ):
-            mapping[e] = e
-    return substitute(roots, mapping)
+    monitor: Monitor | None = None
 
 
 def start_faces(statement: Statement) -> list[Expr]:

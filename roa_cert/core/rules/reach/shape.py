@@ -23,7 +23,7 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
-from roa_cert.core.rules.lyapunov.conditions import Condition
+from roa_cert.core.rules.lyapunov.conditions import Inequality
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.level import Level, starts_text
 from roa_cert.core.rules.lyapunov.membership import faces
@@ -37,6 +37,7 @@ from roa_cert.core.rules.reach.starts import Reach
 @dataclass(frozen=True, eq=False)
 class Shape(Lemma):
     RULE, USES, NEEDS = "shape", (Level, Reach), (Level,)
+    IS_TIMELESS = True
 
     N: Array
     level: float  # beta; infinite if every state is claimed
@@ -103,7 +104,7 @@ def level_in_cells(N: Array, paving: Paving) -> float:
     return float(np.min(least, initial=_level_within(N, [*enumerate(room)])))
 
 
-def below_level(system: System, level: float, shape: Shape) -> Condition:
+def below_level(system: System, level: float, shape: Shape) -> Inequality:
     """V < level on the unit ball of w, which holds the ellipsoid."""
     frame, T = Frame(system, shape.T), rational_matrix(shape.T)
     ball = rational_matrix(np.eye(system.n) * shape.level)
@@ -111,7 +112,7 @@ def below_level(system: System, level: float, shape: Shape) -> Condition:
         raise NotProved("the ellipsoid leaves the unit ball")
     if (V := as_polynomial(frame([system.V])[0], frame.w)) is None:
         raise NotProved("sums of squares need a V that is a polynomial of moderate size")
-    return Condition(1 - V / to_fmpq(level), (1 - sum(w**2 for w in V.context().gens()),))
+    return Inequality(1 - V / to_fmpq(level), (1 - sum(w**2 for w in V.context().gens()),))
 
 
 def check_shape(statement: Statement, level: float, paving: Paving | None, shape: Shape) -> None:

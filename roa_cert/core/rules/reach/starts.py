@@ -23,6 +23,7 @@ from roa_cert.core.rules.reach.targets import into_level
 @dataclass(frozen=True, eq=False)
 class Reach(Lemma):
     RULE, USES, NEEDS = "paving", (Level,), (Level,)
+    IS_TIMELESS = True
 
     verb: str  # "verify" or "basin"
     T: Array  # coordinates in which V is about round

@@ -16,17 +16,12 @@ from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import to_fraction
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.polynomial import as_expression, as_polynomial
+from roa_cert.core.model.angles import with_wrapped
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.ode.sets import Sets
 from roa_cert.core.rules.lyapunov import membership
 from roa_cert.core.rules.lyapunov.cover import Cover
-from roa_cert.core.rules.reach.reach_avoid import (
-    ReachAvoid,
-    Target,
-    reach_avoid,
-    turning_angles,
-    with_wrapped,
-)
+from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target, reach_avoid, turning_angles
 
 
 def whitened(e: Expr, z: Sequence[Expr], T: Array) -> Expr:

@@ -17,7 +17,7 @@ from flint import fmpq_mpoly
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.effort import limited_time
 from roa_cert.core.expressions.polynomial import coefficients
-from roa_cert.core.rules.lyapunov.conditions import Condition
+from roa_cert.core.rules.lyapunov.conditions import Inequality
 from roa_cert.core.rules.lyapunov.squares import Square, anchor_powers, proves
 from roa_cert.numerics.budget import Budget
 from roa_cert.search.level.sos import bases, interior, program
@@ -45,7 +45,7 @@ class Decomposer:
     _programs: dict[tuple[int, tuple[Block, ...]], Any] = field(default_factory=dict)
 
     def __call__(
-        self, index: int, condition: Condition, accuracy: float, probes: Array
+        self, index: int, condition: Inequality, accuracy: float, probes: Array
     ) -> Decomposition:
         """`probes` are points w at which the condition may plainly fail."""
         n = condition.states or self.n
@@ -99,7 +99,7 @@ class Decomposer:
 
 
 def decompose_densely(
-    condition: Condition, radius: float, budget: Budget
+    condition: Inequality, radius: float, budget: Budget
 ) -> tuple[Square, ...] | None:
     """Search in all monomials, by interior points. What matters is at |w| = 1/radius."""
     p, n = condition.polynomial, condition.polynomial.context().nvars()
@@ -142,7 +142,7 @@ def _floats(p: fmpq_mpoly, in_cube: bool) -> Polynomial:
     }
 
 
-def _worst_margin(condition: Condition, p: Polynomial, powers: list[int], probes: Array) -> float:
+def _worst_margin(condition: Inequality, p: Polynomial, powers: list[int], probes: Array) -> float:
     if not len(probes):
         return math.inf
     inside = np.abs(probes).max(axis=1, initial=0) <= 1
@@ -152,7 +152,7 @@ def _worst_margin(condition: Condition, p: Polynomial, powers: list[int], probes
     return float((values_at(probes, p) / anchor)[inside].min(initial=math.inf))
 
 
-def _weights(condition: Condition, p: Polynomial) -> Weights:
+def _weights(condition: Inequality, p: Polynomial) -> Weights:
     """List the products of constraints that may multiply a square."""
     g = condition.constraints
     affine = [k for k in range(len(g)) if g[k].total_degree() == 1]

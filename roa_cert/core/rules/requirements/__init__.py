@@ -1,0 +1,1 @@
+"""Rules about [[require]], time and phases."""

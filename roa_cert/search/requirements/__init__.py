@@ -1,0 +1,1 @@
+"""`verify` and `basin` for problems with requirements, time or phases."""
