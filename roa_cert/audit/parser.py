@@ -10,7 +10,7 @@ from typing import Any
 from flint import fmpq
 
 from .expressions import ONE, PI, Expr, call, maximum, minimum, number
-from .verdict import Fails
+from .verdict import Fails, NotCovered
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
 TOKEN = re.compile(rf"{NUMBER}|\*\*|[-+*/^(),]|[^-+*/^(),\s]+")
@@ -25,6 +25,8 @@ def parse(text: Any, meaning: Callable[[str], Expr | None]) -> Expr:
     """The expression, with `meaning` for its names."""
     if not isinstance(text, str):
         raise Fails(f"{text!r:.40} is not the text of an expression")
+    if re.search(r"[<>\[]|\bif\s*\(", text):
+        raise NotCovered("this checker does not read conditions and tables")
     tokens = ["", *reversed(TOKEN.findall(text))]
 
     def take(*wanted: str) -> str:
@@ -74,6 +76,8 @@ def parse(text: Any, meaning: Callable[[str], Expr | None]) -> Expr:
             return _function(name, args)
         if found := meaning(name) or (PI if name in ("pi", "π") else None):
             return found
+        if name == "t":
+            raise NotCovered("this checker does not read the time")
         raise Fails(f"cannot read {text!r:.60} at {token or 'its end'!r:.20}")
 
     value = total()

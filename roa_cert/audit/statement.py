@@ -16,6 +16,11 @@ TABLES = (
 )
 LAWS = ("law", "gain", "network")
 CONTROLLER = (*LAWS, "about", "noise", "limits", "period", "delay")
+UNCOVERED = (
+    *(("", key) for key in ("require", "phases", "memory")),
+    *(("start", key) for key in ("t", "steady_state")),
+    *(("controller", key) for key in ("quantum", "observation")),
+)
 
 Bounds = tuple[Expr | None, Expr | None]
 
@@ -53,6 +58,10 @@ class Statement:
     """Gives each name its meaning, and reads the tables."""
 
     def __init__(self, problem: Any):
+        for where, key in UNCOVERED:
+            entries = problem.get(where) if where and isinstance(problem, dict) else problem
+            if isinstance(entries, dict) and key in entries and key not in problem["states"]:
+                raise NotCovered(f"this checker does not read `{key}`")
         self.problem = table(problem, "the statement", ("states", "dynamics", "lyapunov"), TABLES)
         self.controller = table(problem.get("controller", {}), "[controller]", (), CONTROLLER)
         self.states = names(problem["states"], "`states`")

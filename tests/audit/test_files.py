@@ -91,7 +91,8 @@ def test_no_unknown_key_is_ignored(name):
     data = pinned(name)
     for table in [place for place in places(data) if isinstance(place, dict)]:
         table["surprise"] = ["1"]
-        assert audit(data).status == "fails", table
+        advice = any(table is part["evidence"] for part in data.get("lemmas", [data]))
+        assert audit(data).status == ("not covered" if advice else "fails"), table
         del table["surprise"]
 
 
