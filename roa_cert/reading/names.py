@@ -22,8 +22,8 @@ class Names:
         self._as_typed = {name for table in tables for name in spec.get(table, ())}
         self._all = {*map(name_key, self._as_typed)}
         self._rates = {(name_key(x), order): name for (x, order), name in (rates or {}).items()}
-        clocks = ("t", "k", "n") if spec.get("time") == "discrete" else ("t",)
-        self.clocks = [clock for clock in clocks if clock not in self._all]
+        times = ("t", "k", "n") if spec.get("time") == "discrete" else ("t",)
+        self.times = [name for name in times if name not in self._all]  # as in x(t) or x[k]
         self._families: dict[str, list[tuple[int, str]]] = {}
         for name in [
             *self.states,

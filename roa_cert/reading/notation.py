@@ -62,20 +62,21 @@ def _equation(text: str, names: Names, readings: dict[str, str]) -> str:
 
 def respell(text: str, names: Names | None = None, readings: dict[str, str] | None = None) -> str:
     """Return an expression in the core's grammar; one that is in it already comes back as it is."""
-    reading = Respelling(text, names or Names({}), {} if readings is None else readings)
+    names = names or Names({})
+    reading = Respelling(text, names, {} if readings is None else readings)
     result, origins = joined(reading.result)
     if text.isprintable() and result.replace(" ", "") == text.replace(" ", ""):
         return text
-    _require_grammar(result, [*origins, len(text)])
+    _require_grammar(result, [*origins, len(text)], names)
     return result
 
 
-def _require_grammar(text: str, origins: list[int]) -> None:
+def _require_grammar(text: str, origins: list[int], names: Names) -> None:
     """Raise the core's complaint about the syntax now, while the user's columns are known."""
     unknowns: dict[str, Expr] = {}
 
     def look_up(name: str) -> Expr:
-        if name == "not":
+        if name == "not" and name not in names:
             raise ProblemError("not is an operator")
         return unknowns.setdefault(name, var("x", len(unknowns)))
 
@@ -87,7 +88,6 @@ def _require_grammar(text: str, origins: list[int]) -> None:
             lambda column: str(origins[int(column[0]) - 1] + 1),
             str(error),
         )
-        if (
-            count and "expected a condition" not in message
-        ):  # any other complaint is about the values, which only the core knows
+        # Only the core knows the values, and which names stand for conditions.
+        if count and "expected a condition" not in message:
             raise ProblemError(message) from None

@@ -7,42 +7,23 @@ from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.functions import FUNCTIONS, UNRESERVED
 from roa_cert.core.expressions.parser import MAX_DEPTH, name_key
 from roa_cert.reading import vocabulary
-from roa_cert.reading.cursor import CLOSERS, Cursor, Pieces
+from roa_cert.reading.cursor import CLOSERS, Pieces
+from roa_cert.reading.logic import NEGATIONS, LogicReader
 from roa_cert.reading.names import Names
 from roa_cert.reading.typesetting import Piece
 
-_SIGNS = {".*": "*", "./": "/", "∞": "inf"}
 _POWERS = ("^", "**", ".^")
+_TABLE_ADVICE = "takes a value and two lists, as in interp(x, [0, 1], [2, 5])"
 _CORE_FUNCTIONS = (*FUNCTIONS, *UNRESERVED)
 
 
-class Respelling(Cursor):
-    """`result` is the text in the core's grammar; `readings` gains a phrase for each new kind."""
+class Respelling(LogicReader):
+    """`result` is the text in the core's grammar."""
 
     def __init__(self, text: str, names: Names, readings: dict[str, str]) -> None:
-        super().__init__(text)
-        self._names, self._readings, self._depth = names, readings, 0
+        super().__init__(text, names, readings)
+        self._depth = 0
         self.result = self._sequence()
-
-    def _read(self, written: str, meant: str, kind: str = "") -> None:
-        self._readings.setdefault(kind or written, f"{written} as {meant}")
-
-    def _sequence(self, *ends: str) -> Pieces:
-        result: Pieces = []
-        is_after_operand = False
-        while (token := self._peek()).kind != "end":
-            is_closing_bar = token.text == "|" and is_after_operand
-            if token.text in ends and (token.text != "|" or is_closing_bar):
-                break
-            is_after_operand = self._is_operand(token) and not is_closing_bar
-            if is_after_operand:
-                result += self._power()
-            else:
-                result.append(self._take()._replace(text=_SIGNS.get(token.text, token.text)))
-        return result
-
-    def _is_operand(self, token: Piece) -> bool:
-        return token.kind in ("name", "number") or token.text in (*CLOSERS, "|", "√")
 
     def _power(self, outer: str = "") -> Pieces:
         first = self._peek()
@@ -83,6 +64,11 @@ class Respelling(Cursor):
         if first.text == "|":
             self._read("|x|", "abs(x)")
             return self._spelt(first, "abs({0})", self._until(first, "|"))
+        if first.text in NEGATIONS:
+            if (opener := self._take()).text != "(":
+                self._refuse(first, "can be read in two ways; write not, or bracket the condition")
+            self._read(f"{first.text}(c)", "not c")
+            return self._spelt(first, "(not ({0}))", self._until(opener, ")"))
         if first.text == "√" and self._is_operand(under := self._peek()) and under.text != "√":
             root, after = self._operand(), self._peek().text
             is_open = under.kind == "name" and after.lstrip(".") in ("*", "/")
@@ -119,8 +105,11 @@ class Respelling(Cursor):
                 self._refuse_function(first, word)
             if module:
                 self._refuse(first, "is not a known constant; write its value")
-        if word in _CORE_FUNCTIONS and self._peek().text == "(":
-            return [first, *self._operand()]
+        is_signal = (
+            word in names and self._peek(1).text in names.times and self._peek(2).text == ")"
+        )
+        if word in _CORE_FUNCTIONS and self._peek().text == "(" and not is_signal:
+            return self._table(first) if word == "interp" else [first, *self._operand()]
         variable = self._variable(first)
         if self._peek().text in ("(", "[") and variable == [first] and word not in names:
             self._refuse_function(first, word)
@@ -172,8 +161,8 @@ class Respelling(Cursor):
 
     def _argument_of(self, first: Piece, word: str) -> None:
         """Pass over the (t) of x(t), and refuse any other bracket after a name of the user's."""
-        opener, clock, closer = (self._peek(k).text for k in range(3))
-        if clock not in self._names.clocks:
+        opener, time, closer = (self._peek(k).text for k in range(3))
+        if time not in self._names.times:
             raise ProblemError(
                 f"an operator is missing in {shown(self._written(first) + opener)} at column "
                 f"{first.start + 1}, as {word} is not a function; "
@@ -187,7 +176,7 @@ class Respelling(Cursor):
                 first,
                 "varies with time, but a parameter is constant; write its name alone",
             )
-        self._read(self._written(first), word, "clock")
+        self._read(self._written(first), word, "time")
 
     def _call(self, first: Piece, module: str, word: str, name: str) -> Pieces | None:
         """Read a call of the function `name`; or return None, to leave it to the core."""
@@ -205,6 +194,8 @@ class Respelling(Cursor):
             power, self._at = self._peek(1).text, self._at + 2
         if (opener := self._peek()).text not in ("(", "["):
             return None
+        if name == "interp" and not power:
+            return self._table(first)
         is_ours = word in _CORE_FUNCTIONS and opener.text == "(" and not module and not power
         if is_ours and name != "log" and self._peek(1).text != "[":
             return None
@@ -225,6 +216,27 @@ class Respelling(Cursor):
             meant = re.sub(r"(?<!\w)\((\w)\)", r"\1", meant[1:-1] if meant[0] == "(" else meant)
             self._read(written + opener.text + ", ".join(letters) + CLOSERS[opener.text], meant)
         return self._spelt(first, form, *arguments)
+
+    def _table(self, first: Piece) -> Pieces:
+        """Read the arguments of interp, whose lists keep their square brackets."""
+        opener, arguments = self._take(), [self._sequence(",", *CLOSERS.values())]
+        while self._peek().text == "," and len(arguments) < 3:
+            self._take()
+            arguments.append(self._row(first))
+        if len(arguments) < 3 or self._peek().text == ",":
+            self._refuse(first, _TABLE_ADVICE)
+        self._close(opener, CLOSERS[opener.text])
+        return self._spelt(first, "interp({0}, [{1}], [{2}])", *arguments)
+
+    def _row(self, first: Piece) -> Pieces:
+        if self._peek().text not in CLOSERS:
+            self._refuse(first, _TABLE_ADVICE)
+        opener = self._take()
+        row = self._until(opener, CLOSERS[opener.text])
+        is_spaced = any(part.gap and part.text in ("+", "-") for part in row[1:])
+        if is_spaced and all(part.text != "," for part in row):  # MATLAB's [1 -2] has two entries
+            self._refuse(opener, "can be read in two ways; put commas between its entries")
+        return row
 
     def _arguments(self, name: str) -> tuple[list[Pieces], bool]:
         """Read the arguments in brackets, and tell whether they were given as one list."""

@@ -53,6 +53,10 @@ def _split(line: str, is_discrete: bool) -> tuple[str, str] | None:
     sign = _RELATION.search(line)
     if sign is None or ("=" not in line and sign[0] not in ("<-", "≔", "←")):
         return None
+    before = line[: sign.start()]
+    is_inside = before.count("(") > before.count(")") or re.search(r"\S ?\bif\b ?\S", before)
+    if is_inside and sign[0] != "=":  # the condition of a branch, in a right side alone
+        return None
     at = line.find("=", sign.start(), sign.end())
     is_next = any(mark.end() == at + 1 for mark in _NEXT_MARK.finditer(line[: at + 1]))
     if at >= 0 and line[at : sign.end()] in ("=", "==") and (not sign["before"] or is_next):

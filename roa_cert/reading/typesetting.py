@@ -32,7 +32,8 @@ _TWO_READINGS = {
 }
 _PIECE = re.compile(
     r"(?P<gap> *)(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{RAISED}]+)|(?P<sign>\*\*|\.[*/^]|'+|[^ ]))"
+    rf"|(?P<name>{NAME.pattern})|(?P<raised>⁻?[{RAISED}]+)"
+    r"|(?P<sign>\*\*|\.[*/^]|'+|[=!~]=|&&|[^ ]))"
 )
 
 

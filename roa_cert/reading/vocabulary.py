@@ -36,6 +36,12 @@ _FORMS = (
         "relu": "max(A, 0)",
         "clip": "clip(A, B, C)",
         "sat": "clip(A, -1, 1)",
+        "deadzone": "((A) - clip(A, -(B), B))",
+        "heaviside": "((1 + sign((A)))/2)",  # 1/2 at 0, as in MATLAB and sympy
+        "if": "if(A, B, C)",
+        "logical_and": "((A) and (B))",
+        "logical_or": "((A) or (B))",
+        "logical_not": "(not (A))",
         "radians": "(pi/180*(A))",
         "degrees": "(180/pi*(A))",
     }
@@ -50,6 +56,9 @@ _SYNONYMS = {
     "fmax": "maximum",
     "fmin": "minimum",
     "clamp": "clip",
+    "where": "if",
+    "ifelse": "if",
+    "if_else": "if",
     "cosec": "csc",
     "tg": "tan",
     "atg": "atan",
@@ -62,7 +71,7 @@ def function_named(word: str) -> str | None:
     """Return our name for a function that others call `word`, if we know it."""
     name = re.sub("^arc", "a", word.lower())
     name = _SYNONYMS.get(name, name)
-    return name if name in _FORMS or name in ("min", "max", "sinc", "lg") else None
+    return name if name in _FORMS or name in ("min", "max", "sinc", "lg", "interp") else None
 
 
 def refuse_spreadsheet(word: str) -> None:
@@ -108,6 +117,8 @@ def form(name: str, dialect: str, count: int) -> str:
             )
         case "atan", 2 if dialect == "Mathematica":
             return form("atan2", "", 2).format("{1}", "{0}")
+        case "heaviside", 2:  # the second argument is its value at 0
+            return "((1 - ({1}))*(({0}) > 0) + ({1})*(({0}) >= 0))"
         case "clip", 1 if dialect == "Mathematica":
             return form("sat", "", 1)
     if count != (wanted := fewest_arguments(name)):
