@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -128,12 +129,13 @@ class Paver:
         ]
         rows = np.repeat(good, _SIZES)
         half = np.tile(0.5 ** np.arange(1.0, _SIZES + 1), _PROBES)[:, None] * np.ones(axes)
-        boxes, arrived = self.window.boxes(centre[rows], half), []
-        for self.workers.solver in (plain, plain.rescaled()):
+        boxes, best, most = self.window.boxes(centre[rows], half), plain, -math.inf
+        for self.workers.solver in chain([plain], plain.rescalings()):
             arrivals = self.workers.enclose(*boxes, self._limit(fates.time[rows]), None, budget)
-            arrived.append(arrivals.has_arrived.sum())
-        if arrived[1] < arrived[0] + 0.3 * _PROBES:
-            self.workers.solver = plain
+            if arrivals.has_arrived.sum() < most + 0.3 * _PROBES:
+                break
+            best, most = self.workers.solver, arrivals.has_arrived.sum()
+        self.workers.solver = best
 
     def _bisect(
         self,

@@ -1,7 +1,7 @@
 """Simulates starts, and encloses boxes of them, for one reach-avoid problem."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +50,10 @@ class FlowpipeSolver:
 
     def rescaled(self) -> "FlowpipeSolver":
         return FlowpipeSolver(self.problem, replace(self.advice, rescaled=True))
+
+    def rescalings(self) -> Iterator["FlowpipeSolver"]:
+        """Each is worth a try if the one before it was a gain."""
+        yield self.rescaled()
 
     def starts_in(self, boxes: Balls, half: Array) -> Array:
         """Return a row (z, q) to simulate for each box: its centre, moved onto any constraints.

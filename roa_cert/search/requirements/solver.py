@@ -1,6 +1,6 @@
 """Simulates starts, and encloses boxes of them, for some requirements of a statement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -63,9 +63,17 @@ class RequirementSolver(FlowpipeSolver):
     def with_goals(self, goals: dict[int, float]) -> "RequirementSolver":
         return RequirementSolver(self.statement, goals, self.level, self.evidence, self.advice)
 
-    def rescaled(self) -> "RequirementSolver":
-        advice = replace(self.advice, rescaled=True)
+    def rescaled(self, **changes: Any) -> "RequirementSolver":
+        advice = replace(self.advice, rescaled=True, **changes)
         return RequirementSolver(self.statement, self.goals, self.level, self.evidence, advice)
+
+    def rescalings(self) -> Iterator["RequirementSolver"]:
+        """The scales decide which states count as ahead. The level's half-widths may suit that."""
+        yield self.rescaled()
+        if self.level and self.level.level < np.inf and (P := self.statement.full.P) is not None:
+            widths = np.sqrt(self.level.level * np.diag(np.linalg.pinv(np.array(P, dtype=float))))
+            if np.all((widths > 0) & (widths < np.inf)):
+                yield self.rescaled(scales=np.r_[widths, self.advice.scales[len(widths) :]])
 
     @cached_property
     def _stages(self) -> Stages:
