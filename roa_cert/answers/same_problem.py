@@ -6,33 +6,22 @@ floats (an LQR's gain, or a trim that a gain acts about) has other last bits on 
 the certificate's own is accepted if it is that near; the verdict then says so.
 """
 
-from collections.abc import Iterator, Sequence
-from fractions import Fraction
+from collections.abc import Iterator
 
-import numpy as np
 from flint import arb
 
+from roa_cert.answers.compared_statement import ComparedStatement
+from roa_cert.answers.equality import Renaming, are_among, are_near
 from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import enclose
-from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.expressions.functions import Guards
-from roa_cert.core.expressions.zeros import is_zero
+from roa_cert.core.model.feedback import Feedback
+from roa_cert.core.model.requirements import Requirement
 from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.model.statement import Statement
 from roa_cert.reading.attractor import with_stable_equilibrium
 from roa_cert.reading.problem import Problem
 
-# Computed numbers may differ by this share of themselves, plus that of the largest in their row.
-_RELATIVE, _OF_THE_ROW = 1e-8, 1e-12
-_COMPARED = (
-    *("time", "states", "inputs", "angles", "constraints", "parameters", "disturbances"),
-    *("dynamics", "equilibrium", "controller", "domain", "start"),
-    *("gain", "law", "network", "about", "limits", "period", "delay", "noise"),
-)
-_FREE = "name", "description", "source", "definitions", "lyapunov"
-
-Ends = Sequence[Expr | None]
+_OF_THE_BOX = 1e-3  # by this share of its width may the computed box round a steady state differ
 
 
 def compare(problem: Problem, proved: Statement) -> tuple[str | None, str]:
@@ -51,9 +40,11 @@ def compare(problem: Problem, proved: Statement) -> tuple[str | None, str]:
 
 class _Comparison:
     def __init__(self, problem: Problem, proved: Statement) -> None:
-        self._spec, self._sides = problem.spec, (problem.statement, proved)
+        self._spec = problem.spec
+        self._sides = ComparedStatement(problem.statement), ComparedStatement(proved)
         self._tables = [side.tables for side in self._sides]
-        self._renaming: dict[Expr, Expr] = {}  # from the file's variables to the certificate's
+        self._renaming = Renaming()
+        self._same = self._renaming.same
         self._names: dict[str, str] = {}  # the same for states and inputs, by name
         self.is_rounded = False
         self.difference = next(self._differences(), None)
@@ -64,56 +55,25 @@ class _Comparison:
             yield "time"
         yield from self._variables()
         yield from self._parameters()
-        rates = dict(zip(proved.plant.states, proved.plant.f))
-        for name, rate in zip(own.plant.states, own.plant.f):
-            if not self._same([rate], [rates[self._names[name]]]):
-                yield f"[dynamics] {name}"
-        if not self._keeps(own.plant.guards, proved.plant.guards):
-            yield "[dynamics], in where they are defined"
-        yield from self._controller()
-        ties, others = substitute(own.plant.constraints, self._renaming), proved.plant.constraints
-        if not (_are_among(ties, others, signed=False) and _are_among(others, ties, signed=False)):
+        yield from self._loop(own.phases[-1].feedback, proved.phases[-1].feedback)
+        yield from self._sampling()
+        ties, others = self._renaming.applied(own.plant.constraints), proved.plant.constraints
+        if not (are_among(ties, others, signed=False) and are_among(others, ties, signed=False)):
             yield "constraints"
         angles = [tables.get("angles", ()) for tables in self._tables]
         if {self._names[name] for name in angles[0]} != {*angles[1]}:
             yield "angles"
-        yield from self._bounds("[domain] ", [t.get("domain", {}) for t in self._tables])
-        if own.has_equilibrium != proved.has_equilibrium:
-            yield "[equilibrium]"
-        if own.has_equilibrium:
-            yield from self._equilibrium()
-        yield from (
-            self._as_written() if own.specification or proved.specification else self._start()
-        )
-        keys = [tables | tables.get("controller", {}) for tables in self._tables]
-        for key in sorted({*keys[0], *keys[1]} - {*_COMPARED, *_FREE}):
-            if keys[0].get(key) != keys[1].get(key):
-                yield key
-
-    def _as_written(self) -> Iterator[str]:
-        """With time or phases, what a name stands for matters too, so the text has to agree."""
-        free: tuple[str, ...] = (
-            "name",
-            "description",
-            "source",
-            "lyapunov",
-            "gain",
-            "about",
-            "steady_state_within",
-        )
-        free += ("equilibrium",) * self._sides[0].has_equilibrium
-        for key in sorted({*self._tables[0], *self._tables[1]} - {*free}):
-            own, proved = (tables.get(key) for tables in self._tables)
-            if key in ("controller", "start") and own and proved:
-                own, proved = (
-                    {k: v for k, v in t.items() if k not in free[4:7]} for t in (own, proved)
-                )
-            if own != proved:
-                yield key
-        boxes = [t.get("start", {}).get("steady_state_within", {}) for t in self._tables]
-        ends = [[float(e) for pair in box.values() for e in pair] for box in boxes]
-        if not np.allclose(ends[0], ends[1], 1e-8, 0):
-            yield "[start] steady_state"
+        yield from self._domain()
+        yield from self._equilibrium()
+        yield from self._phases()
+        yield from self._start()
+        yield from self._requirements()
+        keys = own.other_keys(), proved.other_keys()
+        for place in sorted({*keys[0], *keys[1]}):
+            if keys[0].get(place) != keys[1].get(place):
+                yield place
+            if own.vocabulary() != proved.vocabulary():
+                yield f"the names that {place} may use, which have to be written alike"
 
     def _variables(self) -> Iterator[str]:
         """Pair them by name if both sides have the same names, and otherwise in order."""
@@ -151,131 +111,131 @@ class _Comparison:
         for name, x in zip(self._sides[0].plant.states, own.x):
             errors = own.noise.get(x, ex.ZERO), proved.noise.get(self._renaming[x], ex.ZERO)
             variables = [[ex.var(*v) for v in error.variables] for error in errors]
-            self._renaming |= dict(zip(*variables))
+            self._renaming.update(zip(*variables))
             if len(variables[0]) != len(variables[1]) or not self._same(errors[:1], errors[1:]):
                 yield f"[controller] noise.{name}"
 
-    def _controller(self) -> Iterator[str]:
-        (own, proved), tables = self._sides, [t.get("controller", {}) for t in self._tables]
+    def _loop(self, own: Feedback, proved: Feedback) -> Iterator[str]:
+        rates = dict(zip(proved.plant.states, proved.plant.f))
+        for name, rate in zip(own.plant.states, own.plant.f):
+            if not self._same([rate], [rates[self._names[name]]]):
+                yield f"[dynamics] {name}"
+        if not self._renaming.keeps(own.plant.guards, proved.plant.guards):
+            yield "[dynamics], in where they are defined"
         for i, name in enumerate(own.plant.inputs):
             j = proved.plant.inputs.index(self._names[name])
-            is_same = self._same([own.feedback.laws[i]], [proved.feedback.laws[j]])
-            if not (is_same or self._is_rounded_gain(i, j)):
+            is_same = self._same([own.laws[i]], [proved.laws[j]])
+            if not (is_same or self._is_rounded_gain(own, proved, i, j)):
                 yield f"[controller], in the law for {name}"
-        yield from self._bounds("[controller] limits.", [t.get("limits", {}) for t in tables])
-        if not self._keeps(own.feedback.law_guards, proved.feedback.law_guards):
+            if not self._same(own.limits.get(i, [None] * 2), proved.limits.get(j, [None] * 2)):
+                yield f"[controller] limits.{name}"
+        if not self._renaming.keeps(own.law_guards, proved.law_guards):
             yield "[controller], in where it is defined"
+
+    def _sampling(self) -> Iterator[str]:
         for key in ("period", "delay"):
-            values = zip(self._sides, tables)
-            if not self._same(*([s.plant.scope.constant(t.get(key, "0"), key)] for s, t in values)):
+            values = (
+                [side.plant.scope.constant(side.tables.get("controller", {}).get(key, "0"), key)]
+                for side in self._sides
+            )
+            if not self._same(*values):
                 yield f"[controller] {key}"
 
-    def _is_rounded_gain(self, i: int, j: int) -> bool:
+    def _is_rounded_gain(self, own: Feedback, proved: Feedback, i: int, j: int) -> bool:
         """Whether input i has the gain of the certificate's j, up to computed digits."""
-        (own, proved), controller = self._sides, self._spec["controller"]
-        if own.feedback.gain is None or proved.feedback.gain is None:
+        if own.gain is None or proved.gain is None:
             return False
-        scope, columns = own.plant.scope, dict(zip(proved.plant.scope.x, proved.feedback.gain[j]))
-        rows = own.feedback.gain[i], [columns[self._renaming[x]] for x in scope.x]
+        controller, typed = self._spec["controller"], self._spec.get("equilibrium", {})
+        scope, columns = own.plant.scope, dict(zip(proved.plant.scope.x, proved.gain[j]))
+        rows = own.gain[i], [columns[self._renaming[x]] for x in scope.x]
         variables = [*scope.x, scope.u[i]]
         points = (
-            [own.feedback.about[v] for v in variables],
-            [proved.feedback.about[self._renaming[v]] for v in variables],
+            [own.about[v] for v in variables],
+            [proved.about[self._renaming[v]] for v in variables],
         )
-        typed = self._spec.get("equilibrium", {})
         is_typed = [
             "about" in controller or name in typed
             for name in (*own.plant.states, own.plant.inputs[i])
         ]
         is_near = (
-            (_are_near(*rows) if "lqr" in controller else self._same(*rows))
-            and _are_near(*points)
+            (are_near(*rows) if "lqr" in controller else self._same(*rows))
+            and are_near(*points)
             and all(self._same([a], [b]) for a, b, exact in zip(*points, is_typed) if exact)
         )
         self.is_rounded |= is_near
         return is_near
 
-    def _bounds(self, place: str, tables: list[dict[str, list[str]]]) -> Iterator[str]:
-        plant = self._sides[0].plant
+    def _domain(self) -> Iterator[str]:
+        plant, tables = self._sides[0].plant, [t.get("domain", {}) for t in self._tables]
         for name in plant.states + plant.inputs:
             ends = (
-                side.plant.scope.bounds(table.get(key, ["-inf", "inf"]), place, {}, "q")
+                side.plant.scope.bounds(table.get(key, ["-inf", "inf"]), key, {}, "q")
                 for side, table, key in zip(self._sides, tables, (name, self._names[name]))
             )
             if not self._same(*ends):
-                yield place + name
+                yield f"[domain] {name}"
 
     def _equilibrium(self) -> Iterator[str]:
+        """With none, [equilibrium] as written still places the starts and the seams of angles."""
         own, proved = self._sides
-        centre = dict(zip(proved.plant.states, proved.system.centre))
-        points = own.system.centre, [centre[self._names[name]] for name in own.plant.states]
+        origin = dict(zip(proved.plant.states, proved.origin))
+        points = own.origin, [origin[self._names[name]] for name in own.plant.states]
         if self.is_rounded:
-            is_same = _are_near(*points)
-        elif own.radius is None and proved.radius is None:
+            is_same = are_near(*points)
+        elif own.statement.radius is None and proved.statement.radius is None:
             is_same = self._same(*points)
         else:  # each enclosure holds only one
-            is_same = _are_near(*points) and all(map(arb.overlaps, *map(enclose, points)))
-        if not is_same:
+            is_same = are_near(*points) and all(map(arb.overlaps, *map(enclose, points)))
+        if not is_same or own.statement.has_equilibrium != proved.statement.has_equilibrium:
             yield "[equilibrium]"
+
+    def _phases(self) -> Iterator[str]:
+        own, proved = (side.phases[:-1] for side in self._sides)
+        if len(own) != len(proved):
+            yield "the number of phases"
+        for a, b in zip(own, proved):
+            is_same_until = self._renaming.same_condition(a.until, b.until)
+            if not (is_same_until and self._same([a.duration], [b.duration])):
+                yield f"the end of {a.place}"
+            yield from (f"{place}, in {a.place}" for place in self._loop(a.feedback, b.feedback))
 
     def _start(self) -> Iterator[str]:
         own, proved = self._sides
-        if (own.start is None) != (proved.start is None):
+        if bool(own.start) != bool(proved.start):
             yield "[start], which only one of them has"
-        for name in own.plant.states if own.start is not None else ():
-            other = self._names[name]
+        if not self._same(own.time, proved.time):
+            yield "[start] t"
+        if not self._is_same_steady_state():
+            yield "[start] steady_state"
+        for name in own.plant.states if own.start else ():
             # A state that is left out is at the equilibrium, which may be only enclosed.
-            rest = proved.system.centre[proved.plant.states.index(other)]
-            ends: list[Ends] = []
-            for side, tables, key in zip(self._sides, self._tables, (name, other)):
-                if (given := tables["start"].get(key)) is None:
-                    ends.append([rest] * 2)
-                else:
-                    texts = given if isinstance(given, list) else [given] * 2
-                    ends.append([side.plant.scope.constant(text, key) for text in texts])
-            if not self._same(*ends):
+            rest = proved.origin[proved.plant.states.index(other := self._names[name])]
+            if not self._same(own.start_of(name, rest), proved.start_of(other, rest)):
                 yield f"[start] {name}"
 
-    def _same(self, own: Ends, proved: Ends) -> bool:
-        return all(
-            a is b if a is None or b is None else is_zero(substitute([a], self._renaming)[0] - b)
-            for a, b in zip(own, proved)
-        )
+    def _is_same_steady_state(self) -> bool:
+        """A loop may have several equilibria, and the box says which is meant."""
+        own, proved = self._sides
+        if own.steady is None or proved.steady is None:
+            return own.steady is proved.steady
+        for name in own.plant.states:
+            a, b = own.steady_ends(name), proved.steady_ends(self._names[name])
+            if not all(abs(a[k] - b[k]) <= _OF_THE_BOX * (a[1] - a[0]) for k in (0, 1)):
+                return False
+        return not any(self._loop(own.steady, proved.steady))
 
-    def _keeps(self, own: Guards, proved: Guards) -> bool:
-        """Whether the certificate's expressions are undefined wherever the file's are."""
-        return all(
-            _are_among(
-                substitute([g.value for g in own if g.kind == kind], self._renaming),
-                [g.value for g in proved if g.kind == kind],
-                signed=kind != "pole",
-            )
-            for kind in {guard.kind for guard in own}
-        )
+    def _requirements(self) -> Iterator[str]:
+        own, proved = (side.requirements for side in self._sides)
+        matches = [[self._is_same_requirement(a, b) for b in proved] for a in own]
+        for k, row in enumerate(matches, 1):
+            if not any(row):
+                yield f"[[require]] {k}"
+        for k in range(len(proved)):
+            if not any(row[k] for row in matches):
+                yield f"[[require]] {k + 1} of the certificate, which the problem does not have"
 
-
-def _are_among(some: Sequence[Expr], others: Sequence[Expr], signed: bool) -> bool:
-    """Whether each of `some` is a multiple of one of `others`; if `signed`, a positive one."""
-
-    def scaled(e: Expr) -> Expr:
-        return e * (1 / Fraction(max((abs(c) for c, _ in ex.terms(e)[1]), default=1)))
-
-    return all(
-        a in others
-        or any(
-            is_zero(a - b * side) or is_zero(scaled(a) - scaled(b) * side)
-            for b in others
-            for side in ((1,) if signed else (1, -1))
-        )
-        for a in some
-    )
-
-
-def _are_near(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
-    """All of each enclosure of `second` has to be near, since text can make one wide."""
-    own = enclose(first)
-    row = max(abs(a.mid()) for a in own)
-    return all(
-        abs(a - b) <= _RELATIVE * abs(a.mid()) + _OF_THE_ROW * row + 8 * a.rad()
-        for a, b in zip(own, enclose(second))
-    )
+    def _is_same_requirement(self, a: Requirement, b: Requirement) -> bool:
+        own, proved = self._sides
+        if a.kind != b.kind or not self._same(own.window(a), proved.window(b)):
+            return False
+        return all(map(self._renaming.same_condition, own.conditions(a), proved.conditions(b)))

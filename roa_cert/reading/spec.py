@@ -10,6 +10,7 @@ import numpy as np
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.core.expressions.parser import NAME, name_key
 from roa_cert.core.model.tables import (
+    ARRAYS,
     KEYS,
     LIST_KEYS,
     MAX_STATES,
@@ -76,6 +77,7 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
         spec[key] = name_list(spec.get(key, []), key)
     if isinstance(spec.get("constraints"), str):
         spec["constraints"] = [spec["constraints"]]
+    spec |= {key: [spec[key]] for key in ARRAYS if isinstance(spec.get(key), dict) and spec[key]}
     if not 0 < len(spec["states"]) <= MAX_STATES:
         return validated(spec, CONTROLLERS)
     _expand_short_forms(spec)
