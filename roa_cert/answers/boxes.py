@@ -16,6 +16,10 @@ MAX_VERTEX_AXES = 20
 
 def require_all_states(problem: Problem, what: str) -> None:
     """Refuse what would treat the region as all of a sublevel set, when it is only a part."""
+    if problem.memory:
+        raise ProblemError(
+            f"{what} says nothing of the controller's memory; use result.contains(x)"
+        )
     if problem.system.constraints:
         raise ProblemError(f"{what} cannot keep to the constraints; use result.contains(x)")
     if problem.system.invariant_faces:
@@ -32,7 +36,7 @@ def box_widths(problem: Problem, half_widths: ArrayLike) -> Array:
 
 
 def state_vector(problem: Problem, values: ArrayLike, what: str) -> Array:
-    states = problem.states
+    states = problem.plant_states
     refusal = ProblemError(f"{what} needs one finite number for each of {', '.join(states)}")
     try:
         vector = np.array(values, dtype=float, ndmin=1)

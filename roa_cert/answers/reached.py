@@ -131,6 +131,7 @@ class Reached(Result):
                 membership.as_states(system, *([*map(arb, end)] for end in visited.tolist()))
             )
         starts = visited if self.window is None else self.window.T
+        starts = visited if self.problem.memory else starts
         ends = np.minimum(visited[0], starts[0]), np.maximum(visited[1], starts[1])
         # A flowpipe may end whole turns away. 6.284 and 6.283 lie on either side of one.
         least, most = self.problem.turns(ends[0] - 1e-6), self.problem.turns(ends[1] + 1e-6)
@@ -143,7 +144,7 @@ class Reached(Result):
         )
         return np.column_stack(
             cut_at_faces(self.problem, np.minimum(low, ends[0]), np.maximum(high, ends[1]))
-        )
+        )[: len(self.problem.plant_states)]
 
     @cached_property
     def window(self) -> Any:

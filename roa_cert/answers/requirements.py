@@ -56,22 +56,31 @@ def domain_box(statement: Statement) -> tuple[Array, Array]:
 
 
 def is_in_domain(statement: Statement, low: Array, high: Array | None = None) -> Array:
-    """Test columns of offsets, or of boxes of them."""
-    least, most = domain_box(statement)
+    """Test the plant's states, in columns of offsets or of boxes of them."""
+    n = len(statement.plant.states) - len(statement.tables.get("memory", ()))
+    (least, most), low, high = (
+        (end[:n] for end in domain_box(statement)),
+        low[:n],
+        None if high is None else high[:n],
+    )
     return np.all((least <= low.T) & (most >= (low if high is None else high).T), axis=1)
 
 
 def witness_of(problem: Problem, found: Violation) -> tuple[Witness, dict[str, float] | None]:
     """Return the state that a violation starts from, and the values of the ranges and signals."""
     spec, state = specification_of(problem.statement), found.start[:-1]
-    if spec.start and (spec.start.varies or "steady_state" in problem.spec["start"]):
+    if spec.start and (not spec.start.is_box or "steady_state" in problem.spec["start"]):
         point = np.array([[*map(approximate, found.offsets(problem.statement)), *found.q]])
         state = tuple((start_states(spec, point)[0] + problem.equilibrium).tolist())
     places = dict(
         zip(spec.loop.parameters + spec.loop.signals, map(ex.const, found.q + found.signals))
     )
-    values = {r.name: approximate(substitute([r.value], places)[0]) for r in spec.loop.ranges}
-    return Witness(state, found.q), values or None
+    values = {
+        r.name: approximate(substitute([r.value], places)[0])
+        for r in spec.loop.ranges
+        if r.variable not in spec.plant.scope.roundings
+    }
+    return Witness(state[: len(problem.plant_states)], found.q), values or None
 
 
 def violation_fields(problem: Problem, found: Sequence[Violation]) -> dict[str, Any]:
@@ -155,7 +164,7 @@ class RequirementsResult(Reached):
     @property
     def _is_in_states(self) -> bool:
         """Whether the cells are of states, and not of what is added to a start that varies."""
-        return not (self._spec.start and self._spec.start.varies)
+        return self._spec.start is None or self._spec.start.is_box
 
     @cached_property
     def window(self) -> Any:
@@ -169,6 +178,7 @@ class RequirementsResult(Reached):
         assert self.met is not None
         z, widths = self.met.paving.window.boxes(centre, half + 0 * centre)
         x = (z + z.around(0.0, widths))[: len(self._spec.z)] + self._origin
+        x = x[: len(self.problem.plant_states)]
         return x.lower().min(axis=1), x.upper().max(axis=1)
 
     @cached_property
@@ -182,14 +192,14 @@ class RequirementsResult(Reached):
             return None
         if self._is_whole:
             return 1.0
-        window, tree, n = met.paving.window, met.paving.tree, len(self._spec.z)
+        window, tree, n = met.paving.window, met.paving.tree, len(self.problem.plant_states)
         centre, half = (part[tree.code == PROVED] for part in (tree.centre, tree.half))
         low, high = centre - half, centre + half
         if self._is_in_states and not (
             self._is_about_start and is_box_inside(self.problem.statement)
         ):
             ends = [
-                (end - window.mid[:n]) / window.half[:n]
+                (end[:n] - window.mid[:n]) / window.half[:n]
                 for end in domain_box(self.problem.statement)
             ]
             low[:, :n], high[:, :n] = (
@@ -205,7 +215,7 @@ class RequirementsResult(Reached):
 
     @cached_property
     def _is_about_start(self) -> bool:
-        if not (self.met and self._spec.start):
+        if not (self.met and self._spec.has_start):
             return False
         start, window = start_cells(self._spec), self.met.paving.window
         return bool(
@@ -218,7 +228,7 @@ class RequirementsResult(Reached):
     @property
     def start_share(self) -> float | None:
         if self._of_all is None:
-            return 0.0 if self._spec.start and self.status == "inconclusive" else None
+            return 0.0 if self._spec.has_start and self.status == "inconclusive" else None
         return self.window_share if self._is_about_start or self._is_whole else None
 
     @cached_property
@@ -229,7 +239,7 @@ class RequirementsResult(Reached):
             or self._spec.constraints
         ):
             return None, None
-        window, n = met.paving.window, len(self._spec.z)
+        window, n = met.paving.window, len(self.problem.plant_states)
         is_wide = (
             window.half
             > 1e-13 * (np.abs(window.mid) + np.abs(np.resize(self._origin.mid, len(window.mid))))
@@ -238,7 +248,7 @@ class RequirementsResult(Reached):
         if (
             is_wide[n:].any()
             or not is_wide[:n].all()
-            or not (self._is_about_start or not self._spec.start)
+            or not (self._is_about_start or not self._spec.has_start)
         ):
             return None, None
         return self.window_share * float(np.prod(2 * window.half[:n])), 0.0
@@ -248,10 +258,9 @@ class RequirementsResult(Reached):
 
         Angles are not wrapped, as a requirement sees them as they run.
         """
-        n = len(self.problem.states)
-        states = self.problem.as_states(
-            np.reshape(x, (-1, 1)) if n == 1 and np.ndim(x) == 1 and np.size(x) != 1 else x
-        )
+        n, states = len(self.problem.plant_states), self.problem.as_starts(x)
+        if states.shape[-1] != n:
+            raise ProblemError(f"a start has {n} entries, as the memory is at its own start")
         try:
             times = np.broadcast_to(np.asarray(t, dtype=float), states.shape[:-1]).ravel()
         except (TypeError, ValueError):
@@ -259,10 +268,15 @@ class RequirementsResult(Reached):
         rows = states.reshape(-1, n)
         with np.errstate(all="ignore"):
             z, is_on = (
-                Balls.around(rows.T) - self._origin,
+                Balls.around(rows.T) - self._origin[:n],
                 np.full(len(rows), not self._spec.constraints),
             )
-            if self._spec.constraints and self.problem.statement.has_equilibrium and self.met:
+            if (
+                self._spec.constraints
+                and self.problem.statement.has_equilibrium
+                and self.met
+                and not self.problem.memory
+            ):
                 is_on, z = membership.near_constraints(
                     self.problem.system, rows, z, self.met.paving.window.half[:n] > 1e-12
                 )
@@ -272,6 +286,7 @@ class RequirementsResult(Reached):
     def _in_cells_at(self, z: Balls, times: Array) -> Array:
         if not ((met := self._of_all) and self._is_in_states):
             return np.zeros(len(times), dtype=bool)
+        z = Balls.stack([z, z.around(np.zeros((len(self.problem.memory), len(times))))])
         clocks = z.around(np.vstack([times, 0 * times])[: len(self._spec.loop.clocks)])
         is_inside = met.paving.holds(Balls.stack([z, clocks])) & (
             not self.problem.discrete or times == np.round(times)

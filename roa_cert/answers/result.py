@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from roa_cert.answers import memory
 from roa_cert.answers.boxes import box_widths, require_all_states, vertex_maximum
 from roa_cert.answers.region import Evidence, Region, Sublevel, region_of
+from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.certificate import Certificate, level_rule
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.lemma import Lemma, Lemmas
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds, excursion
@@ -108,7 +111,11 @@ class Result:
     @property
     def final_bounds(self) -> Array | None:
         final = self._final_bounds
-        return None if final is None else np.column_stack([final.low, final.high])
+        return (
+            None
+            if final is None
+            else np.column_stack([final.low, final.high])[: len(self.problem.plant_states)]
+        )
 
     @cached_property
     def _final_bounds(self) -> FinalBounds | None:
@@ -166,6 +173,8 @@ class Result:
     def _volume(self) -> tuple[float | None, float | None]:
         if self._region is None or self.status == "global" or self.problem.system.constraints:
             return None, None
+        if self.problem.memory:
+            return memory.volume(self.problem.statement, self._region, *self.bounds())
         volume, error = self._region.volume()
         return (volume, error) if math.isfinite(volume) else (None, None)
 
@@ -185,21 +194,21 @@ class Result:
         True is a proof. Angles in which the plant is periodic are wrapped. If nothing was
         proved, no state is in the region. The starting time `t` matters only to a loop that
         depends on time: a level holds once the last time that the loop names has passed.
+        A controller's memory is at its start, unless its values follow the states.
         """
-        problem, n = self.problem, len(self.problem.states)
-        if n == 1 and np.ndim(x) == 1 and np.size(x) != 1:
-            x = np.reshape(x, (-1, 1))
-        states = problem.as_states(x)
-        inside = np.zeros(states.size // n, dtype=bool)
-        if self._region is not None:
-            rows = states.reshape(-1, n)
+        problem, states = self.problem, self.problem.as_starts(x)
+        rows = states.reshape(-1, states.shape[-1])
+        inside = np.zeros(len(rows), dtype=bool)
+        if self._region is not None and rows.shape[1] < len(problem.states):
+            inside = memory.holds(problem.statement, self._region, Balls.around(rows.T))
+        elif self._region is not None:
             turns = problem.turns(rows)
             inside = self._holds(rows, turns)
             # Under a periodic law, a region can reach beyond half a turn.
             again = ~inside & turns.any(axis=1)
             inside[again] = self._holds(rows[again], 0 * turns[again])
-            if (after := problem.statement.plant.autonomous_from) > -math.inf:
-                inside &= np.broadcast_to(np.greater(t, after), states.shape[:-1]).ravel()
+        if (after := problem.statement.plant.autonomous_from) > -math.inf:
+            inside &= np.broadcast_to(np.greater(t, after), states.shape[:-1]).ravel()
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
 
     def _holds(self, states: Array, turns: Array) -> Array:
@@ -209,6 +218,10 @@ class Result:
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box |x - equilibrium| <= half_widths is proved to lie in the region."""
         widths = box_widths(self.problem, half_widths)
+        if self.problem.memory:
+            centre = Balls.column(enclose(self.problem.system.centre[: len(widths)]))
+            box = centre + centre.around(0.0, widths[:, None])
+            return bool(self._region and memory.holds(self.problem.statement, self._region, box)[0])
         require_all_states(self.problem, "a box about the equilibrium")
         if self._region is None or self.status == "global":
             return self.status == "global"
@@ -219,6 +232,10 @@ class Result:
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and the highest corner of a box of states round the proved region."""
+        low, high = self.bounds_with_memory()
+        return low[: len(self.problem.plant_states)], high[: len(self.problem.plant_states)]
+
+    def bounds_with_memory(self) -> tuple[Array, Array]:
         if self._region is None:
             raise ProblemError(f"no region was proved: the status is {self.status}")
         return cut_at_invariant_faces(self.problem.system, *self._region.bounds())
@@ -231,8 +248,18 @@ class Result:
             *("inner_level", "final_bounds"),
             *("equilibrium", "equilibrium_input", "V", "P", "K", "volume", "volume_error"),
         )
-        values = {"name": self.problem.name, "states": list(self.problem.states)}
+        values: dict[str, Any] = {
+            "name": self.problem.name,
+            "states": list(self.problem.plant_states),
+        }
         values |= {key: getattr(self, key) for key in keys}
+        if self.problem.memory:
+            values["memory"] = list(self.problem.memory)
+        if self.problem.memory and self.equilibrium is not None:
+            values["equilibrium"] = self.equilibrium[: len(self.problem.plant_states)].tolist()
+            values["equilibrium_input"] = self.equilibrium_input[
+                : len(self.problem.plant_inputs)
+            ].tolist()
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
 
     def save(self, path: PathLike) -> None:

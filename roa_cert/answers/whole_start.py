@@ -28,9 +28,11 @@ def proves_whole_start(certificate: Certificate) -> bool:
     if spec := certificate.statement.specification:
         met = certificate.find(RequirementsMet)
         if not (met and len(met.claimed) == len(spec.requirements)):
-            return spec.start is None and not (met or spec.is_required)
+            return not spec.has_start and not (met or spec.is_required)
         return (
-            met.covers_start(certificate.statement) if spec.start else bool(len(met.paving.ranks))
+            met.covers_start(certificate.statement)
+            if spec.has_start
+            else bool(len(met.paving.ranks))
         )
     statement, level, reach = (
         certificate.statement,

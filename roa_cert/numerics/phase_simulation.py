@@ -58,7 +58,9 @@ def start_states(spec: Specification, points: Array) -> Array:
             at = np.hstack([x, q])
             x -= (np.linalg.pinv(slopes.finite(at)) @ residual(at)[..., None])[..., 0]
         z += x
-    return np.asarray(z + Evaluator(start.shifts, loop.parameters)(q) if start else z)
+    return np.asarray(
+        z + Evaluator(start.shifts, spec.z + loop.parameters)(np.hstack([z, q])) if start else z
+    )
 
 
 @dataclass(frozen=True)

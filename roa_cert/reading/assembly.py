@@ -11,6 +11,7 @@ from roa_cert.core.model.start import is_plain
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.tables import ARRAYS, Spec
 from roa_cert.reading.locating import Locator
+from roa_cert.reading.memory import with_memory_written_out
 from roa_cert.reading.notation import respelled
 from roa_cert.reading.printing import expression_text
 from roa_cert.reading.short_forms import written_out
@@ -28,7 +29,8 @@ class Assembly:
     def __init__(self, spec: Spec, as_version_1: bool = False) -> None:
         self.notes: list[str] = []
         with limited_effort("network" in spec.get("controller", {})):
-            self._tables = tables = respelled(spec, self.notes)
+            tables = with_memory_written_out(respelled(spec, self.notes), _designed)
+            self._tables = tables
             self._plant = Plant(tables, keeps_time=True)
             self._keep_periodic_angles()
             self._fix_ranges_in_equilibrium()
@@ -113,6 +115,10 @@ class Assembly:
         if "gain" in tables.get("controller", {}):
             tables["controller"] = {"about": typed} | tables["controller"]
         return tables
+
+
+def _designed(tables: Spec) -> Spec:
+    return Assembly(tables).statement.tables
 
 
 def _needs_an_equilibrium(tables: Spec) -> bool:

@@ -7,26 +7,32 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.expr import Expr, var
 from roa_cert.core.expressions.parser import parse_value
 from roa_cert.core.model.scope import located
-from roa_cert.core.model.tables import ARRAYS, TABLES, Spec, validated
+from roa_cert.core.model.start import AT_REST
+from roa_cert.core.model.tables import ARRAYS, TABLES, Spec
 from roa_cert.reading.equations import Equations
+from roa_cert.reading.memory import declared, memory_names
 from roa_cert.reading.names import Names
 from roa_cert.reading.respelling import Respelling
 from roa_cert.reading.sides import sides_of
 from roa_cert.reading.typesetting import joined
-
-CONTROLLERS = ("lqr", "gain", "law", "network")
 
 
 def respelled(spec: Spec, notes: list[str] | None = None) -> Spec:
     """Respell every name and expression of a problem, and say in `notes` how they were read."""
     notes = [] if notes is None else notes
     equations = Equations(spec)
-    if (tables := equations.first_order(notes)) is not spec:
-        tables = validated(tables, CONTROLLERS)
+    if (tables := equations.first_order(notes)) is not spec or memory_names(spec):
+        tables = declared(tables)
     names, readings = Names(tables, equations.rates), dict[str, str]()
 
     def each(value: Any, place: str) -> Any:
         if place == "[controller] network":  # its one name, `a`, is not the problem's
+            return value
+        if (
+            isinstance(value, str)
+            and value == AT_REST
+            and place.startswith(("[memory]", "[controller] linear.about"))
+        ):
             return value
         if isinstance(value, dict):
             return {key: each(entry, f"{place}.{key}") for key, entry in value.items()}

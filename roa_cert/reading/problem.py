@@ -23,6 +23,7 @@ from roa_cert.core.model.system import System
 from roa_cert.core.model.tables import Spec, require_keys
 from roa_cert.numerics.evaluate import Evaluator, at_nominal, evaluator, floats, to_float
 from roa_cert.numerics.period_map import as_map
+from roa_cert.reading.adapters.compensators import with_linear
 from roa_cert.reading.adapters.networks import with_layers
 from roa_cert.reading.assembly import Assembly
 from roa_cert.reading.design import linearisation
@@ -42,6 +43,8 @@ class Problem:
     ----------
     name : str or None
     states, inputs, angles : tuple of str
+        With a controller's `memory`, the states go on with it after the `plant_states`, and the
+        inputs with what drives it after the `plant_inputs`.
     discrete : bool
     equilibrium, equilibrium_input : ndarray
         With a gain, u = equilibrium_input - K (x - equilibrium), then clipped.
@@ -90,6 +93,7 @@ class Problem:
         lyapunov: Table = None,
         domain: Table = None,
         start: Table = None,
+        memory: Table = None,
         require: Any = None,
         phases: Any = None,
         name: str | None = None,
@@ -98,7 +102,7 @@ class Problem:
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self" and v is not None}
         notes: list[str] = []
-        built = Assembly(spec := normalise(with_layers(given, notes)))
+        built = Assembly(spec := normalise(with_layers(with_linear(given), notes)))
         self._adopt(spec, built.statement, (*notes, *built.notes))
         if self.P is not None and not np.all(np.isfinite(self.P)):
             raise ProblemError("[lyapunov]: a coefficient is beyond the range of floating point")
@@ -106,7 +110,13 @@ class Problem:
     def _adopt(self, spec: Spec, statement: Statement, notes: tuple[str, ...]) -> None:
         self._spec, self.statement, self.notes = spec, statement, notes
         self.name: str | None = spec.get("name")
-        self.states: tuple[str, ...] = tuple(spec["states"])
+        self.memory = tuple(
+            statement.plant.states[
+                len(statement.plant.states) - len(statement.tables.get("memory", ())) :
+            ]
+        )
+        self.plant_states = tuple(spec["states"][: len(statement.plant.states) - len(self.memory)])
+        self.states: tuple[str, ...] = self.plant_states + self.memory
         self.inputs = tuple(statement.plant.inputs)
         self.angles: tuple[str, ...] = tuple(spec.get("angles", ()))
         self.discrete = statement.plant.discrete
@@ -116,6 +126,13 @@ class Problem:
     @property
     def system(self) -> System:
         return self.statement.system
+
+    @property
+    def plant_inputs(self) -> tuple[str, ...]:
+        plant = self.statement.plant
+        used = frozenset().union(*(f.variables for f in plant.f[: len(self.plant_states)]))
+        count = max((k + 1 for k, u in enumerate(plant.scope.u) if u.data in used), default=0)
+        return self.inputs[:count] if self.memory else self.inputs
 
     @property
     def equilibrium(self) -> Array:
@@ -264,6 +281,19 @@ class Problem:
             )
         return states
 
+    def as_starts(self, x: ArrayLike) -> Array:
+        """Do so for states that may lack the memory. With one state, a flat list is many."""
+        n = len(self.plant_states)
+        try:
+            states = x if hasattr(x, "is_symbolic") else np.atleast_1d(np.asarray(x, dtype=float))
+        except (TypeError, ValueError):
+            states = x
+        if isinstance(states, np.ndarray):
+            states = states[:, None] if n == 1 and states.ndim == 1 and states.size != 1 else states
+            if states.shape[-1] == n:
+                return states
+        return self.as_states(states)
+
     def _point(self, x: ArrayLike, parameters: Mapping[str, float] | None) -> Array:
         point = at_nominal(self.system, self.as_states(x) - self.equilibrium)
         names = list(ranges := self.ranges | self.disturbances)
@@ -294,7 +324,7 @@ class Problem:
 def from_spec(raw: Mapping[str, Any], folder: str = "") -> Problem:
     """Build a problem from the content of a problem file, which lies in `folder`."""
     notes: list[str] = []
-    problem = Problem(**normalise(with_layers(raw, notes, folder)))
+    problem = Problem(**normalise(with_layers(with_linear(raw), notes, folder)))
     problem.notes = (*notes, *problem.notes)
     return problem
 

@@ -18,11 +18,10 @@ from roa_cert.core.model.tables import (
     Spec,
     require_keys,
     require_names,
-    validated,
 )
 from roa_cert.reading.adapters.foreign import refuse_foreign
 from roa_cert.reading.equations import Equations
-from roa_cert.reading.notation import CONTROLLERS
+from roa_cert.reading.memory import declared, memory_names
 from roa_cert.reading.numbers import MAX_TEXT, number_text
 from roa_cert.reading.sides import by_left_side
 
@@ -79,12 +78,16 @@ def normalise(raw: Mapping[str, Any]) -> Spec:
         spec["constraints"] = [spec["constraints"]]
     spec |= {key: [spec[key]] for key in ARRAYS if isinstance(spec.get(key), dict) and spec[key]}
     if not 0 < len(spec["states"]) <= MAX_STATES:
-        return validated(spec, CONTROLLERS)
+        return declared(spec)
     _expand_short_forms(spec)
     first_order = Equations(spec).first_order([])
-    checked = validated(first_order, CONTROLLERS)
+    checked = declared(first_order)
     # Derivatives stay as the user spelt them, so that results show those names.
-    return checked if first_order is spec else {key: spec[key] for key in checked}
+    return (
+        checked
+        if first_order is spec and not memory_names(spec)
+        else {key: spec[key] for key in checked}
+    )
 
 
 def _expand_short_forms(spec: Spec) -> None:

@@ -95,12 +95,12 @@ def _require_a_box(problem: Problem, shape: ArrayLike | None) -> None:
     spec = specification_of(problem.statement)
     if shape is not None:
         raise ProblemError("a shape is for a loop with no requirement, phase or time; leave it out")
-    if spec.start and spec.start.varies:
+    if spec.start and not spec.start.is_box:
         raise ProblemError(
             "[start] depends on ranges, so it is no box for basin to divide; use verify, or give "
             "each state [low, high]"
         )
-    if not (spec.start or problem.statement.has_equilibrium):
+    if not (spec.has_start or problem.statement.has_equilibrium):
         raise ProblemError("the loop has no equilibrium to choose a box about; add a [start]")
 
 

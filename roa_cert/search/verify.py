@@ -80,7 +80,7 @@ def verify(
         raise ProblemError("verify takes a Problem; `roa_cert.load` reads one from a file")
     Options("auto", ROUGH, time_limit, threads=threads)
     problem = with_stable_equilibrium(problem)
-    if (spec := problem.statement.specification) and spec.start:
+    if (spec := problem.statement.specification) and spec.has_start:
         return RequirementsVerification(problem, threads, progress)(time_limit, scheduler)
     if (window := start_window(problem)) is None:
         raise ProblemError(

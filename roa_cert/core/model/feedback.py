@@ -154,7 +154,9 @@ class Feedback:
     def _laws(self, table: Spec) -> list[Expr]:
         scope, names = self.plant.scope, self.plant.inputs
         if "network" in table:
-            return network_laws(table["network"], scope, self.law_guards)
+            return network_laws(table["network"], table.get("observation"), scope, self.law_guards)
+        if "observation" in table:
+            raise ProblemError("[controller] observation is what a network takes")
         if "law" in table:
             laws = require_keys(table["law"], names, "[controller] law")
             if missing := [name for name in names if name not in laws]:

@@ -22,11 +22,17 @@ LAYER_KEYS = ("weights", "scale", "bias", "activation")  # in the order in which
 _DECIMAL = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,200})?")
 
 
-def network_laws(layers: Any, scope: Scope, guards: Guards) -> list[Expr]:
-    """Return each input as a function of the states."""
+def network_laws(layers: Any, observation: Any, scope: Scope, guards: Guards) -> list[Expr]:
+    """Return each input as a function of the observation, which by default is the states."""
     if not isinstance(layers, list) or not 0 < len(layers) <= MAX_LAYERS:
         raise ProblemError(f"[controller] network must be a list of 1 to {MAX_LAYERS} layers")
     values, count = list(scope.x), 0
+    if observation is not None:
+        if not (observation and isinstance(observation, list)):
+            raise ProblemError('[controller] observation must be a list, such as ["x", "sin(a)"]')
+        values = [
+            scope.expression(e, "[controller] observation", guards, "xqT") for e in observation
+        ]
     for k, given in enumerate(layers, 1):
         place = f"[controller] network, layer {k}"
         layer = require_keys(given, LAYER_KEYS, place)
@@ -36,7 +42,9 @@ def network_laws(layers: Any, scope: Scope, guards: Guards) -> list[Expr]:
                 raise ProblemError("weights must be a list of rows, one for each unit")
             if (count := count + sum(map(len, rows))) > MAX_WEIGHTS:
                 raise ProblemError(f"there are more weights than the limit of {MAX_WEIGHTS:,}")
-            values = _layer(layer, values, "states" if k == 1 else "values", scope, guards)
+            values = _layer(
+                layer, values, "states" if k == 1 and not observation else "values", scope, guards
+            )
     if len(values) != len(scope.u):
         raise ProblemError(
             f"[controller] network has {len(values)} outputs for {len(scope.u)} inputs"

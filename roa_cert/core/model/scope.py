@@ -68,14 +68,16 @@ class Range:
 class Scope:
     """The meaning of every name: states are the variables "x", inputs "u" and ranges "q".
 
-    `noise` holds the error with which the controller sees each state that has one. `overrides`
-    are the values that a phase gives to some parameters.
+    `noise` holds the error with which the controller sees each state that has one. The
+    signals in `roundings` include a quantiser's error, so they cannot be chosen. `overrides` are
+    the values that a phase gives to some parameters.
     """
 
     def __init__(self, spec: Spec, overrides: Mapping[str, Expr] | None = None) -> None:
         self.x = ex.variables("x", len(spec["states"]))
         self.u = ex.variables("u", len(spec.get("inputs", ())))
         self.ranges: list[Range] = []
+        self.roundings: set[Expr] = set()
         self._names = [*spec["states"], *spec.get("inputs", ())]
         self._known: dict[str, tuple[Value, Guards]] = {
             "pi": (ex.PI, {}),
@@ -101,7 +103,7 @@ class Scope:
             self._define(key, *entries[key])
             if overrides and key in overrides:
                 self._known[key] = overrides[key], {}
-        self.noise = self._noise(spec.get("controller", {}).get("noise", {}), spec["states"])
+        self.noise = self._noise(spec.get("controller", {}), spec["states"])
         self.ranges.sort(key=lambda r: r.variable.data)
         self.nominal = {r.variable: r.nominal for r in self.ranges}
 
@@ -136,17 +138,28 @@ class Scope:
             name, low, high, ex.ZERO if has_zero else (low + high) / 2, DISTURBANCE
         )
 
-    def _noise(self, table: Any, states: list[str]) -> dict[Expr, Expr]:
-        sizes, errors = require_keys(table, states, "[controller] noise"), {}
+    def _noise(self, controller: Spec, states: list[str]) -> dict[Expr, Expr]:
+        """Rounding to a multiple of a quantum is one error of at most half of it."""
+        noise, quanta = (self._sizes(controller, key, states) for key in ("noise", "quantum"))
+        errors = {}
         for index, (name, x) in enumerate(zip(states, self.x), len(self._range_index)):
-            place = f"[controller] noise.{name}"
-            size = self.constant(sizes[name], place) if name in sizes else ex.ZERO
-            if size is not ex.ZERO and sign_of(size) not in (0, 1):
-                raise ProblemError(f"{place}: the size of an error must not be negative")
-            if size is not ex.ZERO and sign_of(size):
+            if name in noise or name in quanta:
+                size = noise.get(name, ex.ZERO) + quanta.get(name, ex.ZERO) / 2
                 self.ranges.append(Range(name, ex.var("q", index), -size, size, ex.ZERO, NOISE))
+                self.roundings |= {self.ranges[-1].variable} if name in quanta else set()
                 errors[x] = self.ranges[-1].value
         return errors
+
+    def _sizes(self, controller: Spec, key: str, states: list[str]) -> dict[str, Expr]:
+        sizes: dict[str, Expr] = {}
+        for name, text in require_keys(
+            controller.get(key, {}), states, f"[controller] {key}"
+        ).items():
+            size = self.constant(text, place := f"[controller] {key}.{name}")
+            if sign_of(size) not in (0, 1):
+                raise ProblemError(f"{place}: the size of an error must not be negative")
+            sizes |= {name: size} if sign_of(size) else {}
+        return sizes
 
     def _range(self, name: str, table: dict[str, Any], place: str) -> Expr:
         require_keys(table, ("min", "max", "nominal"), place)

@@ -31,7 +31,7 @@ from roa_cert.core.model.tables import Spec
 class Specification:
     """It is written in offsets from `origin`: x* if there is one, or else [equilibrium] as written.
 
-    With `signals`, each of them is held at the given value.
+    With `signals`, each of them but a rounding is held at the given value.
 
     Attributes
     ----------
@@ -40,6 +40,7 @@ class Specification:
     stages : list of Stage
         The last is the file's own loop. All have the same variables, whose states end with clocks.
     start : Start or None
+        With memory there always is one, which says where that starts.
     """
 
     def __init__(
@@ -49,7 +50,15 @@ class Specification:
         signals: Mapping[Expr, Expr] | None = None,
     ) -> None:
         self._tables, self.plant = tables, Plant(tables, keeps_time=True)
-        plant, scope, self._signals = self.plant, self.plant.scope, dict(signals or {})
+        plant, scope, self._signals = (
+            self.plant,
+            self.plant.scope,
+            {
+                q: value
+                for q, value in (signals or {}).items()
+                if q not in self.plant.scope.roundings
+            },
+        )
         point = plant.point(tables.get("equilibrium", {}), "[equilibrium]")
         own = Feedback(plant, tables.get("controller", {}), point)
         self.origin = tuple(origin or (point[x] for x in scope.x))
@@ -58,7 +67,10 @@ class Specification:
         self.requirements = read_requirements(tables.get("require", []), scope)
         self.is_required = bool(self.requirements)
         self.requirements = self.requirements or [Requirement("converges", "converges")]
-        self.start = Start(tables, own, self.origin) if "start" in tables else None
+        self.start = (
+            Start(tables, own, self.origin) if tables.keys() & {"start", "memory"} else None
+        )
+        self.has_start = "start" in tables
         self._require_times()
         phases, timing = read_phases(tables, own, point), own.timing
         late = dict(zip(scope.x, self.origin)) | scope.nominal | own.idle

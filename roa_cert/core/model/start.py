@@ -10,15 +10,18 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import dyadic, enclose, precision
 from roa_cert.core.expressions.expr import Expr
-from roa_cert.core.expressions.functions import Guards
+from roa_cert.core.expressions.functions import Guard, Guards
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.model.clock import TIME
-from roa_cert.core.model.feedback import Feedback
+from roa_cert.core.model.feedback import Feedback, Plant
+from roa_cert.core.model.loop import Equations, substitution
 from roa_cert.core.model.phases import with_parameters
 from roa_cert.core.model.requirements import unsigned
 from roa_cert.core.model.scope import PARAMETER, Scope, located
 from roa_cert.core.model.steady_state import SteadyState
 from roa_cert.core.model.tables import Spec, require_keys
+
+AT_REST = "equilibrium"  # as the start of a memory
 
 
 def is_plain(tables: Spec, scope: Scope) -> bool:
@@ -52,8 +55,28 @@ def steady_residual(tables: Spec, own: Feedback) -> list[Expr]:
     return substitute([e - x for e, x in zip(f, scope.x)] if plant.discrete else f, still)
 
 
+def memory_starts(
+    tables: Spec, plant: Plant, origin: Sequence[Expr], z: Sequence[Expr]
+) -> tuple[list[Expr], tuple[Guard, ...]]:
+    """Return the offset at which each memory starts, where the plant has the offsets z; else 0."""
+    table, scope, guards, starts = tables.get("memory", {}), plant.scope, Guards(), []
+    own = {x.data for name, x in zip(plant.states, scope.x) if name in table}
+    for name, centre in zip(plant.states, origin):
+        text, place = table.get(name, AT_REST), f"the start of the memory {name}"
+        value = centre if text == AT_REST else scope.expression(text, place, guards, "xq")
+        if any(e.variables & own for e in (value, *(guard.value for guard in guards))):
+            raise ProblemError(f"{place}: it cannot depend on memory")
+        starts.append(value - centre)
+    at = substitution({x: centre + offset for x, centre, offset in zip(scope.x, origin, z)})
+    found = Equations(tuple(starts), unsigned(guards)).rewritten(at)
+    return list(found.values), found.guards
+
+
 class Start:
-    """A start is y + shift(q) + steady(q), in offsets from `origin`, for y in a box.
+    """A start is y + shift + steady(q), in offsets from `origin`, for y in a box.
+
+    A shift depends on the ranges, or for a memory also on y. With a steady state, the memory starts
+    at rest too.
 
     Attributes
     ----------
@@ -62,12 +85,16 @@ class Start:
     box : list
         The same for y, which differs from an entry by a constant.
     shifts : list of Expr
+    guards : tuple of Guard
+        Where the shifts are defined.
+    is_box : bool
+        Whether the plant's states are just y.
     steady : SteadyState or None
         It is none if it does not vary with the ranges, and then is part of the box.
     """
 
     def __init__(self, tables: Spec, own: Feedback, origin: Sequence[Expr]) -> None:
-        table, plant, scope = tables["start"], own.plant, own.plant.scope
+        table, plant, scope = tables.get("start", {}), own.plant, own.plant.scope
         is_steady = "steady_state" in table and "steady_state" not in plant.states
         if "steady_state_within" in table and not is_steady:
             raise ProblemError("[start] steady_state_within needs a steady_state")
@@ -104,6 +131,11 @@ class Start:
             base = ex.ZERO if is_shift and not is_steady else base - centre
             self.box.append((low + base, high + base))
             self.shifts.append(value - centre * (not is_steady) if value and is_shift else ex.ZERO)
+        self.is_box, self.guards = not self.varies, tuple[Guard, ...]()
+        if not is_steady:
+            moved = [*map(Expr.__add__, ex.variables("z", len(origin)), self.shifts)]
+            starts, self.guards = memory_starts(tables, plant, origin, moved)
+            self.shifts = [*map(Expr.__add__, self.shifts, starts)]
         self.time = ends_of("0" if "t" in plant.states else table.get("t", "0"), "[start] t", scope)
         low, high = self.time
         if plant.discrete and not (low is high and low.op == "const" and low.data.denominator == 1):
@@ -113,7 +145,7 @@ class Start:
 
     @property
     def varies(self) -> bool:
-        """Whether the starts depend on the ranges."""
+        """Whether a start is more than its y."""
         return bool(self.steady) or any(e is not ex.ZERO for e in self.shifts)
 
     def _steady(self, tables: Spec, own: Feedback) -> tuple[SteadyState | None, list[Expr]]:

@@ -83,7 +83,11 @@ class Statement:
             if has_equilibrium:
                 self._centre_on([point[x] for x in plant.scope.x])
                 self.start = self._start() if "start" in tables and is_box else None
-            is_timed = tables.keys() & {*ARRAYS} or not is_box or plant.autonomous_from > -math.inf
+            is_timed = (
+                tables.keys() & {*ARRAYS, "memory"}
+                or not is_box
+                or plant.autonomous_from > -math.inf
+            )
             self.specification = self.specified() if is_timed else None
 
     def _centre_on(self, written: list[Expr]) -> None:
@@ -313,7 +317,13 @@ class Statement:
         if (
             start
             and "steady_state" not in start
-            and (left := [name for name in self.plant.states if name not in start])
+            and (
+                left := [
+                    name
+                    for name in self.plant.states
+                    if name not in start | self._tables.get("memory", {})
+                ]
+            )
         ):
             lines += [f"[start] holds {', '.join(left)} at the equilibrium, and nowhere else."]
         V = self._tables["lyapunov"].get("V", "(x - equilibrium)' P (x - equilibrium)")

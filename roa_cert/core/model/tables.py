@@ -21,8 +21,9 @@ TABLES = (
     "lyapunov",
     "domain",
     "start",
+    "memory",
 )
-SAMPLING_KEYS = ("period", "delay", "noise")
+SAMPLING_KEYS = ("period", "delay", "noise", "quantum")
 ARRAYS = ("phases", "require")  # of tables
 START_KEYS = ("t", "steady_state", "steady_state_within")  # beside the states
 KEYS = TEXT_KEYS + LIST_KEYS + ("constraints",) + TABLES + ARRAYS
@@ -49,8 +50,13 @@ def require_keys(table: Any, allowed: Sequence[str], place: str) -> dict[str, An
     return checked
 
 
-def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network")) -> Spec:
-    """Check all that needs no expression to be read. Return the tables that are not empty."""
+def validated(
+    given: Any, controllers: Sequence[str] = ("gain", "law", "network"), more: Sequence[str] = ()
+) -> Spec:
+    """Check all that needs no expression to be read. Return the tables that are not empty.
+
+    [controller] has one of the `controllers`, and may have `more` keys.
+    """
     spec = require_keys(given, KEYS, "the problem")
     for key in TEXT_KEYS:
         if not isinstance(spec.get(key, ""), str):
@@ -75,9 +81,10 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
     for key, allowed in [
         ("dynamics", states),
         ("equilibrium", states + inputs),
-        ("controller", (*controllers, "about", "limits", *SAMPLING_KEYS)),
+        ("controller", (*controllers, *more, "observation", "about", "limits", *SAMPLING_KEYS)),
         ("lyapunov", ("V", "P")),
         ("domain", states + inputs),
+        ("memory", states[1:]),
         ("start", (*START_KEYS, *states)),
     ]:
         spec[key] = require_keys(spec.get(key, {}), allowed, f"[{key}]")
@@ -86,6 +93,8 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
             raise ProblemError(f"{key} must be a list of tables; start each with [[{key}]]")
     if missing := [state for state in states if state not in spec["dynamics"]]:
         raise ProblemError(f"[dynamics] has no entry for the state {shown(missing[0])}")
+    if {*spec["memory"]} != {*states[len(states) - len(spec["memory"]) :]} - {*spec["start"]}:
+        raise ProblemError("[memory] must name the last of the states, and [start] none of them")
     if len(spec["lyapunov"]) > 1:
         raise ProblemError("[lyapunov] takes one of V and P, not both")
     _check_sampling(spec, bool(inputs))
@@ -94,7 +103,12 @@ def validated(given: Any, controllers: Sequence[str] = ("gain", "law", "network"
         raise ProblemError(f"a plant with inputs needs a [controller] with one of {kinds}")
     if spec["controller"] and not inputs:
         raise ProblemError('[controller] needs inputs; list them, as in inputs = ["u"]')
-    if "about" in spec["controller"] and spec["controller"].keys() & {"law", "network"}:
+    if "about" in spec["controller"] and spec["controller"].keys() & {
+        "law",
+        "network",
+        "pid",
+        "linear",
+    }:
         raise ProblemError("[controller] about is the point that a gain acts about; a law has none")
     return {key: spec[key] for key in KEYS if spec.get(key)}
 
@@ -106,7 +120,9 @@ def _check_sampling(spec: Spec, has_inputs: bool) -> None:
             f"[controller] {given[0]} needs a controller, and this plant has no inputs; list them, "
             'as in inputs = ["u"], and give their law'
         )
-    if spec.get("time") == "discrete" and (key := next((k for k in given if k != "noise"), None)):
+    if spec.get("time") == "discrete" and (
+        key := next((k for k in given if k in ("period", "delay")), None)
+    ):
         raise ProblemError(
             f'[controller] {key} is for a plant in continuous time, and time is "discrete"; '
             "in a map, keep an earlier input as a state"

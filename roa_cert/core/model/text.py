@@ -23,7 +23,8 @@ def table_lines(tables: Spec) -> list[str]:
 
 
 def sampling_lines(feedback: Feedback, buffer_names: list[str], has_signs: bool) -> list[str]:
-    lines = ["The controller sees each state with any error up to its noise."]
+    half = " and half its quantum" * bool(feedback.plant.scope.roundings)
+    lines = [f"The controller sees each state with any error up to its noise{half}."]
     lines *= bool(feedback.plant.scope.noise)
     if feedback.timing:
         lines += ["The state is sampled every period. Each input is held until the next one."]

@@ -154,9 +154,9 @@ class Integrator:
         state.record[:] = self.monitor.first[:, None]
         return table
 
-    def mapper(self, equations: Equations) -> Callable[[Sets], Sets]:
-        """Return a program for the images of sets under a map that is defined on them."""
-        return Balls.program(lambda sets: self._image(sets, equations)[0])
+    def mapper(self, equations: Equations) -> Callable[[Sets], tuple[Sets, Array]]:
+        """Return a program for the images of sets under a map, and whether it is defined there."""
+        return Balls.program(lambda sets: self._image(sets, equations))
 
     def _image(self, sets: Sets, equations: Equations) -> tuple[Sets, Array]:
         f, is_defined, _ = self._enclose_equations(sets.tube(), equations)

@@ -38,7 +38,7 @@ def half_widths(level: Result) -> Array:
     """Of about the region's box. An exact inverse of P would take seconds in many states."""
     if level.P is not None and level.proved_level and len(level.P) > 20:
         return np.sqrt(level.proved_level * np.abs(np.diag(np.linalg.pinv(level.P))))
-    low, high = level.bounds()
+    low, high = level.bounds_with_memory()
     return np.asarray((high - low) / 2)
 
 

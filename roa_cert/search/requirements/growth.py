@@ -18,9 +18,9 @@ class RequirementsGrowth(RequirementsRun):
     _simulated: tuple[float | None, float | None] = None, None  # a share, and its error
 
     def search(self) -> None:
-        if self.endless() or not self.spec.start:
+        if self.endless() or not self.spec.has_start:
             self.find_level()
-        if not self.spec.start:
+        if not self.spec.has_start:
             if self.level.evidence is None:
                 self.reasons[0] = "no level was proved to choose a box round; add a [start]"
                 return
@@ -40,7 +40,10 @@ class RequirementsGrowth(RequirementsRun):
     def _choose_window(self) -> None:
         """Start from the level's box, and push out each side next to which motions do well."""
         n, centre = len(self.spec.z), self.problem.equilibrium
-        ends = np.nan_to_num(1.15 * (np.array(self.level.bounds()) - centre), posinf=1, neginf=-1)
+        ends = np.nan_to_num(
+            1.15 * (np.array(self.level.bounds_with_memory()) - centre), posinf=1, neginf=-1
+        )
+        ends[:, n - len(self.problem.memory) :] = 0
         half_turn = np.where(np.isin(range(n), self.spec.angles), np.pi, np.inf)
         for k in range(_WIDENINGS):
             ends = np.clip(ends, -half_turn, half_turn)
@@ -51,6 +54,7 @@ class RequirementsGrowth(RequirementsRun):
             good = points[self.simulate(points).fates.kind == ARRIVED, :n]
             u = (good - self.window.mid[:n]) / self.window.half[:n]
             is_tight = np.array([u.min(0, initial=0) < -0.88, u.max(0, initial=0) > 0.88])
+            is_tight[:, n - len(self.problem.memory) :] = False
             if len(good) < 4:
                 ends = ends / 3
             elif not is_tight.any() or self.budget.spent > self.budget.left:

@@ -67,7 +67,9 @@ class RequirementsMet(Lemma):
     def covers_start(self, statement: Statement) -> bool:
         """Whether the claim is about every state of [start]."""
         spec = specification_of(statement)
-        if spec.start is None or not (spec.start.varies or is_box_inside(statement)):
+        if not (spec.start and spec.has_start) or not (
+            spec.start.varies or is_box_inside(statement)
+        ):
             return False
         box = [*spec.start.box, (ex.ZERO, ex.ZERO)][: len(spec.loop.states)]
         return self.paving.is_whole and self.paving.window.holds(box)

@@ -190,10 +190,10 @@ class Stages:
         self.integrator = self.programs[0].integrator
         self._is_behind = self.programs[0].decider(*(compared(-face) for face in faces))
         self._shifted = None
-        if spec.start and any(shift is not ex.ZERO for shift in spec.start.shifts):
+        if spec.start and (spec.start.guards or any(e is not ex.ZERO for e in spec.start.shifts)):
             names, n = spec.loop.variables, len(spec.z)
             values = (*map(Expr.__add__, names, spec.start.shifts), *names[n:])
-            self._shifted = self.integrator.mapper(Equations(values))
+            self._shifted = self.integrator.mapper(Equations(values, spec.start.guards))
 
     def start(self, centre: Balls, half: Array) -> Array:
         """Return the table for boxes of y, the clocks and q. A box that fails gets NaN."""
@@ -215,8 +215,9 @@ class Stages:
                     sets.generators[:n, first + j, k] = side.mid
                 sets.centre[:n, k], sets.slack[:n, k] = x.mid, x.rad
         if self._shifted:
-            for old, new in zip(vars(sets).values(), vars(self._shifted(sets)).values()):
-                old[:] = new
+            shifted, is_defined = self._shifted(sets)
+            for old, new in zip(vars(sets).values(), vars(shifted).values()):
+                old[:] = np.where(is_defined > 0, new, np.nan)
         state, box = (
             self.integrator.read(table),
             number(sets.centre, sets.hull())[: len(self.integrator.loop.states)],

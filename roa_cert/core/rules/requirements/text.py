@@ -37,7 +37,8 @@ def met_text(
         box, share = box_text(paving, names, [*spec.origin, ex.ZERO, ex.ZERO][: len(names)])
         who = f"of any [domain] in {len(paving.ranks):,} cells, which fill at least {share}% of "
         who += f"the box {box},"
-        who += " plus what the ranges add in [start]," * bool(spec.start and spec.start.varies)
+        who += " plus what the ranges add in [start]," * bool(spec.start and not spec.start.is_box)
+        who += " with the memory at its start," * ("memory" in statement.tables)
     who += " on the constraints" * bool(spec.constraints)
     every = ", for all ranges and signals" * bool(spec.loop.ranges)
     lines = [f"From every state {who} each motion{every},"]
@@ -70,11 +71,16 @@ def violation_text(
 ) -> list[str]:
     spec = specification_of(statement)
     ranges = sorted(spec.loop.ranges, key=lambda r: r.kind != PARAMETER)
-    values = [f"{name} = {x!r}" for name, x in zip([*statement.plant.states, "t"], start)]
+    values = [
+        f"{name} = {x!r}"
+        for name, x in zip([*statement.plant.states, "t"], start)
+        if name not in statement.tables.get("memory", ())
+    ]
     for r, place in zip(ranges, (*q, *signals)):
         value = approximate(substitute([r.value], {r.variable: ex.const(place)})[0])
-        values.append(f"{r.name} = {value!r}" + " throughout" * (r.kind != PARAMETER))
-    is_added = spec.start and (spec.start.varies or "steady_state" in statement.tables["start"])
+        if r.variable not in spec.plant.scope.roundings:
+            values.append(f"{r.name} = {value!r}" + " throughout" * (r.kind != PARAMETER))
+    is_added = spec.start and (not spec.start.is_box or "steady_state" in statement.tables["start"])
     what = "[domain]" if requirement is None else _named(statement, requirement)
     how = "never meets it in time" if time is None else f"breaks it at t = {time!r}"
     if other:

@@ -60,7 +60,7 @@ class Violation:
 
     def offsets(self, statement: Statement) -> list[Expr]:
         spec = specification_of(statement)
-        if spec.start is None or any(abs(q) > 1 for q in (*self.q, *self.signals)):
+        if not (spec.start and spec.has_start) or any(abs(q) > 1 for q in (*self.q, *self.signals)):
             raise NotProved("the witness is not in [start], or not in the ranges")
         y = [
             _clipped(value, *entry) + (box[0] - entry[0])
