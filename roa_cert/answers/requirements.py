@@ -92,6 +92,7 @@ def violation_fields(problem: Problem, found: Sequence[Violation]) -> dict[str, 
         "violations": Violations(tuple(found)),
         "failing_point": witness,
         "worst_parameters": values,
+        "limited_by": "domain" if any(each.requirement is None for each in found) else None,
     }
 
 

@@ -86,7 +86,8 @@ class _StageFunctions:
             return lambda x, e: evaluate(np.vstack([x, e]).T).T
 
         of_angles, of_inputs, faces = spec.domain(stage)
-        clear = [_FAR, *of_angles, *(-face for face in faces)]
+        # A start on a face may be rounded to just beyond it.
+        clear = [_FAR, *of_angles, *(ex.const(1e-6 * widths.max()) - face for face in faces)]
         clear += [] if loop.is_sampled else of_inputs
         conditions = (stage.conditions[k] for k in indices)
         slacks = [slack_of(each) if each else ex.ONE for each in conditions]
@@ -136,7 +137,7 @@ class PhaseSimulator:
             np.where(self._is_settle, last, first),
             np.where(self._is_settle, np.inf, last),
         )
-        self._is_endless = any(each.is_endless for each in own)
+        self._is_endless = any(each.is_endless for each in own) or not own
         self._closes = float(np.max(last[(kinds == "always") & (last < np.inf)], initial=-np.inf))
         self.times = np.unique([t for t in np.r_[first, last].ravel() if math.isfinite(t)])
         roots = [e for s in spec.stages for e in (*s.loop.dynamics.values, *s.loop.inputs)]
@@ -212,7 +213,7 @@ class PhaseSimulator:
             if k or not self.loop.jumps:
                 if self._switch(batch, before, slacks[-1], is_at_sample, probe=True):
                     slacks = self._slacks(batch.x, batch.signals)
-                if not self.loop.is_map:
+                if k and not self.loop.is_map:
                     self._observe(found, trail, batch, slacks[:-1], record)
             while self._switch(batch, None, slacks[-1], is_at_sample):
                 slacks, batch.rate = (
@@ -220,7 +221,7 @@ class PhaseSimulator:
                     rates(batch.x, batch.signals),
                 )
                 trail[..., rows] = np.nan
-            if self.loop.is_map:
+            if self.loop.is_map or not (k or self.loop.jumps):
                 self._observe(found, trail, batch, slacks[:-1], record)
             is_done = self._is_done(found, batch, is_at_sample) & (batch.x[n] >= until)
             if self.loop.is_sampled and is_due.any():
@@ -326,6 +327,9 @@ class PhaseSimulator:
         )
         room = _SAME_TIME * (self.pace + np.abs(t))
         counts = (at >= self._first - room) & (at <= self._last + room)
+        if not self._is_endless:  # [domain] holds only until all is met
+            is_open = (found.time[:, rows] == np.inf) & (slacks < 0)
+            counts[-1] &= (t <= self._closes + room) | is_open.any(axis=0)
         old = found.slack[:, rows]
         is_worse = counts & np.where(self._is_reach, least > old, least < old)
         found.slack[:, rows] = np.where(is_worse, least, old)

@@ -35,7 +35,7 @@ class Advice(StrEnum):
 
 def _words(advice: Advice, problem: Problem, command: str) -> str:
     """Return nothing for a step that this command or this problem does not allow."""
-    tables, is_constrained = problem.spec, bool(problem.system.constraints)
+    tables, is_constrained = problem.spec, bool(problem.statement.plant.constraints)
     has_searched = command in _SEARCHING_FOR_V and not is_constrained
     can_enlarge = fits(len(problem.states), 2) and not (is_constrained or has_searched)
     other_V = "another V in [lyapunov]" if "lyapunov" in tables else "a V of your own"

@@ -49,12 +49,12 @@ class Condition:
 
     def rewritten(self, rewrite: Callable[[Sequence[Expr]], Sequence[Expr]]) -> "Condition":
         new = dict(zip(self.margins, rewrite(self.margins)))
-        return self._with_atoms(lambda atom: replace(atom, margin=new[atom.margin]))
+        return self.with_atoms(lambda atom: replace(atom, margin=new[atom.margin]))
 
-    def _with_atoms(self, change: Callable[["Condition"], "Condition"]) -> "Condition":
+    def with_atoms(self, change: Callable[["Condition"], "Condition"]) -> "Condition":
         if self.op == "atom":
             return change(self)
-        return replace(self, parts=tuple(part._with_atoms(change) for part in self.parts))
+        return replace(self, parts=tuple(part.with_atoms(change) for part in self.parts))
 
     def without_kinks(self, depth: int = _MAX_SPLITS) -> "Condition":
         """Write c + k max(a, b) as two comparisons with the same slack, which are smooth.
@@ -70,7 +70,7 @@ class Condition:
             sides = (replace(atom, margin=atom.margin + (side - kink) * k) for side in kink.args)
             return joined("or" if k > 0 else "and", sides).without_kinks(depth - 1)
 
-        return self._with_atoms(split)
+        return self.with_atoms(split)
 
     def truth(self) -> bool | None:
         """Decide a comparison of constants."""

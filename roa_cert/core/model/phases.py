@@ -18,6 +18,7 @@ from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.parser import name_key
 from roa_cert.core.expressions.zeros import sign_of
+from roa_cert.core.model.clock import TIME, crossing
 from roa_cert.core.model.edges import value_range
 from roa_cert.core.model.feedback import Feedback, Plant, Point
 from roa_cert.core.model.loop import Equations, Loop
@@ -71,10 +72,9 @@ def read_phases(tables: Spec, own: Feedback, point: Point) -> list[Phase]:
     if len(tables.get("phases", ())) > MAX_PHASES:
         raise ProblemError(f"[[phases]]: more than the limit of {MAX_PHASES}")
     given = enumerate(tables.get("phases", ()), 1)
-    return [
-        *(_phase(tables, table, f"[[phases]] {k}", own, point) for k, table in given),
-        Phase(own, "the closed loop"),
-    ]
+    phases = [_phase(tables, table, f"[[phases]] {k}", own, point) for k, table in given]
+    # A phase of no length would still count on its edge.
+    return [*(p for p in phases if p.duration is not ex.ZERO), Phase(own, "the closed loop")]
 
 
 def with_parameters(tables: Spec, values: Any, place: str, scope: Scope) -> Plant:
@@ -182,6 +182,23 @@ def _stage(modes: list[Mode], blank: Loop, timing: Timing | None, clock: Expr) -
         until,
         is_over=compared(clock - ends[-1]) if ends else None,
     )
+
+
+def off_samples(until: Condition, first: Expr, period: Expr) -> Condition:
+    """Move each comparison with a fixed t off the samples, which count from `first`.
+
+    Its truth at every sample stays, and no enclosure of the clock leaves that in doubt.
+    """
+
+    def moved(atom: Condition) -> Condition:
+        if not (found := crossing(atom.margin)):
+            return atom
+        time, side = found
+        way = -1 if atom.is_strict == (side > 0) else 1  # -1 if that instant goes with the past
+        time = first + between_samples((time - first) * way, period) * way
+        return replace(atom, margin=(TIME - time) * side)
+
+    return until.with_atoms(moved)
 
 
 def between_samples(end: Expr, period: Expr | None) -> Expr:

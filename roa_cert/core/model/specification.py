@@ -16,7 +16,7 @@ from roa_cert.core.model.clock import PHASE_TIME, TIME, eventually, uses_time
 from roa_cert.core.model.constraints import along, vanishes_on
 from roa_cert.core.model.feedback import Feedback, Plant
 from roa_cert.core.model.loop import Equations, Loop, substitution
-from roa_cert.core.model.phases import Mode, Phase, Stage, read_phases, stages_of
+from roa_cert.core.model.phases import Mode, Phase, Stage, off_samples, read_phases, stages_of
 from roa_cert.core.model.regular import regular_at
 from roa_cert.core.model.requirements import (
     Requirement,
@@ -139,6 +139,10 @@ class Specification:
             dynamics = replace(dynamics, guards=dynamics.guards + law.guards)
         inputs = Equations(tuple(map(Expr.__sub__, law.values, self._resting)), law.guards)
         until = phase.until and phase.until.rewritten(substitution(at_once)).without_kinks()
+        period = feedback.timing.period if feedback.timing else ex.ONE if plant.discrete else None
+        first, last = self.start.time if self.start else (ex.ZERO, ex.ZERO)
+        if until and period and first is last:
+            until = off_samples(until, first, period)
         conditions = tuple(
             self._condition(k, feedback, applied) for k in range(len(self.requirements))
         )

@@ -23,7 +23,7 @@ from roa_cert.core.arithmetic.balls import Balls, Gather
 from roa_cert.core.arithmetic.program import apply
 from roa_cert.core.arithmetic.tube_models import Tube, TubeModel, added, bound, dot, number, rows
 from roa_cert.core.arrays import Array
-from roa_cert.core.ode.sets import Sets, gathered, hull_of, times_matrix
+from roa_cert.core.ode.sets import Sets, columns, gathered, hull_of, times_matrix
 
 DEGREE = 3  # of the path
 _ORDER = 4  # of Z
@@ -76,7 +76,9 @@ class Sparsity:
         """A held input's error stays a box: it is soon forgotten, but would swell the ellipsoid."""
         if not self._held.any():
             return gathered(centre, generators, forcing, box)
-        sets = gathered(centre, generators, forcing, box * (1.0 - self._held))
+        box = added(box, centre.rad, *columns(generators.rad), *columns(forcing.rad))
+        exact = number(centre.mid), number(generators.mid), number(forcing.mid)
+        sets = gathered(*exact, box * (1.0 - self._held))
         return Sets(sets.centre, sets.generators, added(sets.slack, box * self._held))
 
     def split(self, models: Sequence[TubeModel]) -> Linear:

@@ -203,7 +203,7 @@ class RequirementsVerification(RequirementsRun):
             own = [names[k] for k in left if self.reasons.get(k, "") == reason]
             verb = "is" if len(own) == 1 else "are"
             clauses.append(f"{' and '.join(own)} {verb} not proved" + f": {reason}" * bool(reason))
-        limited_by = "domain" if None in refuted else None
+        limited_by = None
         if self.paver and not len(self.paver.open) and not is_whole and not refuted:
             clauses.append("some of [start] is not proved to lie in [domain]")
         elif any(not self.reasons.get(k) for k in left):
@@ -214,5 +214,5 @@ class RequirementsVerification(RequirementsRun):
             text = "every start" + " on the constraints" * bool(self.spec.constraints) + f" {text}"
             clauses = [text + ", staying in [domain]" * ("domain" in self.problem.spec)]
         status = "refuted" if refuted else "inconclusive" if left else "certified"
-        changes = violation_fields(self.problem, self._violations)
-        return self.result(met, *clauses, status=status, limited_by=limited_by, **changes)
+        changes = {"limited_by": limited_by} | violation_fields(self.problem, self._violations)
+        return self.result(met, *clauses, status=status, **changes)

@@ -9,6 +9,7 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.specification import Specification
 from roa_cert.core.rules.reach.counterexample import start_boxes
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
@@ -55,15 +56,24 @@ def refute(
             with suppress(NotProved):
                 follow = follower(Stages(found.task(statement), found.advice, StepControl))
                 box = start_boxes([found.offsets(statement)], np.array([found.q]))
+                durations = np.full(1, found.duration)
                 for attempt in range(2):
-                    durations = np.full(1, found.duration)
-                    if follow(box, 0 * box.mid, durations, lambda: budget.left > 0, attempt)[
-                        0
-                    ].all():
+                    meets, _ = follow(box, 0 * box.mid, durations, lambda: budget.left > 0, attempt)
+                    if meets.all():
                         return found
             if not budget.left:
                 break
     return None
+
+
+def _times_of(spec: Specification, index: int | None) -> tuple[float, float]:
+    """Return the first and the last time at which a failure counts."""
+    ends: tuple[Expr | None, Expr | None] = None, None
+    if index is not None:
+        each = spec.requirements[index]
+        ends = (each.last, None) if each.kind == "settles" else (each.first, each.last)
+    first, last = ends
+    return approximate(first) if first else -np.inf, approximate(last) if last else np.inf
 
 
 def _suspects(
@@ -103,16 +113,15 @@ def _suspects(
     deepest = rows[np.argsort(findings.slack[row, rows], kind="stable")]
     earliest = rows[np.argmin(findings.fails_at[row, rows])]
     tries = [(deepest[0], 0.5), (deepest[0], 1.0), (earliest, 0.3), (deepest[len(rows) // 2], 0.1)]
+    first_time, last_time = _times_of(spec, index)
     seen = set()
     for k, share in tries:
-        time, (begins, worst) = None, (findings.fails_at[row, k], findings.worst_at[row, k])
-        if kind != "reaches":
-            time = float(
-                worst
-                if spec.loop.is_map and share >= 0.5
-                else begins + (not spec.loop.is_map) * share * (worst - begins)
-            )
-            time = round(time) + 0.0 if spec.loop.is_map else float(f"{time:.7g}")
+        time, begins, worst = None, findings.fails_at[row, k], findings.worst_at[row, k]
+        if kind != "reaches" and spec.loop.is_map:
+            time = float(round(worst if share >= 0.5 else begins))
+        elif kind != "reaches":  # rounding must not take it before the start, or out of the window
+            time = float(f"{begins + share * (worst - begins):.7g}")
+            time = min(max(time, first_time, entries_of(spec, points[k])[-1]), last_time)
         if (k, time) not in seen:
             seen.add((k, time))
             yield at(k, time)

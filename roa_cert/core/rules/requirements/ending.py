@@ -21,11 +21,12 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.conditions import Condition
 from roa_cert.core.expressions.exact import enclose
+from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.expressions.zeros import is_zero
 from roa_cert.core.model.clock import crossing, eventually, latest, uses_time
 from roa_cert.core.model.feedback import changes_by_a_turn
 from roa_cert.core.model.statement import Statement
-from roa_cert.core.ode.integrator import Domain
+from roa_cert.core.ode.integrator import Domain, Integrator
 from roa_cert.core.ode.monitor import Goal
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.flowpipes import Driver, StepAdvice
@@ -66,15 +67,17 @@ def counted_angles(statement: Statement, bounds: Bounds) -> list[int]:
     ]
 
 
-def _timeless_from(statement: Statement, bounds: Bounds) -> float:
-    """From then on each margin is free of t, or only moves away from 0."""
+def timeless_from(statement: Statement, bounds: Bounds) -> float:
+    """From then on the loop is free of t, and each margin is too, or only moves away from 0."""
     margins, after = eventually([e for each, _ in lasting(statement, bounds) for e in each.margins])
     for margin in (e for e in margins if uses_time([e])):
         if not (found := crossing(margin)):
             raise NotProved("a condition that has to hold for ever depends on t for ever")
         after = max(after, latest(found[0]))
     after = max(after, statement.plant.autonomous_from)
-    return after if after == -math.inf else after + 1e-6 * abs(after) + 1e-9
+    if after == -math.inf:
+        return after
+    return math.floor(after) + 0.5 if statement.plant.discrete else after + 1e-6 * abs(after) + 1e-9
 
 
 def ending_of(
@@ -87,11 +90,8 @@ def ending_of(
 ) -> Ending:
     """T only makes the test for V <= c sharper."""
     spec = specification_of(statement)
-    if (
-        level.inner
-        and any(spec.requirements[k].kind == "converges" for k in bounds)
-        and spec.is_required
-    ):
+    kinds = [spec.requirements[k].kind for k in bounds]
+    if level.inner and spec.is_required and "converges" in kinds:
         raise NotProved("the level is not claimed to converge")
     is_lower = statement.full.P is not None and level.inner <= c <= level.level and c > 0
     if not (is_lower or c == level.level):
@@ -99,7 +99,7 @@ def ending_of(
     if [*turns] != counted_angles(statement, bounds):
         raise NotProved("the turns are not those of the angles that a condition tells apart")
     target = into_level(statement, c, level.evidence, T).target
-    return Ending(replace(target, constraints=()), _timeless_from(statement, bounds), turns)
+    return Ending(replace(target, constraints=()), timeless_from(statement, bounds), turns)
 
 
 def require_lasting(
@@ -108,40 +108,47 @@ def require_lasting(
     """Raise NotProved unless the conditions hold for ever from the ending. Return their slacks."""
     if not (conditions := lasting(statement, bounds)):
         return np.zeros(0)
-    spec, T = specification_of(statement), _round_ellipsoid(statement, ending.target.level)
-    loop, first = spec.loop, ex.const(math.ceil(max(ending.after, 0.0)))
+    spec = specification_of(statement)
+    loop, count = spec.loop, len(spec.stages)
+    # A margin that grows with t is least at the earliest time of arrival.
+    earliest = 0.0 if ending.after == -math.inf else ending.after
+    first = ex.const(math.ceil(earliest) if loop.is_map else earliest)
     last = first + (loop.period if loop.is_sampled else ex.ZERO)
     goals = tuple(
         Goal("always", during(c, None, last, loop.is_map), slack) for c, slack in conditions
     )
-    count = len(spec.stages)
     task = Task(spec, (goals,) * count, (Domain(),) * count, past(last, loop.is_map))
     programs = StagePrograms(task, count - 1, replace(advice, rescaled=False), driver)
-    if math.prod(most - least + 1 for least, most in ending.turns.values()) > MAX_TURNS:
-        raise NotProved(f"the turns are past the limit of {MAX_TURNS:,}")
-    centres = []
-    for turns in itertools.product(*(range(a, b + 1) for a, b in ending.turns.values())):
-        shifts = {i: 2 * ex.PI * k for i, k in zip(ending.turns, turns)} | {len(spec.z): first}
-        centres += [shifts.get(i, ex.ZERO) for i in range(programs.integrator.axes)]
-    centre = Balls.column(enclose(centres))
-    centre = Balls.around(
-        *(part.reshape(-1, programs.integrator.axes).T for part in (centre.mid, centre.rad))
-    )
-    half = 0 * centre.mid
-    half[len(loop.states) :] = 1.0
-    table = programs.integrator.start(centre, half)
-    place = np.array([loop.variables.index(z) for z in (*spec.z, *loop.memory)])
-    sets = programs.integrator.read(table).sets
-    sets.generators[place[:, None], programs.integrator.axes + place] = T[..., None]
+    table = _ellipsoids(statement, ending, first, programs.integrator)
+    durations = np.full(table.shape[1], 2 * latest(last - first) + 2 * loop.is_map + advice.step)
     for attempt in range(3):
         pipes = StageFlowpipes(programs, table.copy())
-        durations = np.full(
-            len(pipes.rows), 2 * latest(last - first + 1 * loop.is_map) + advice.step
-        )
         programs.driver.follow(pipes, durations, np.inf, lambda: True, attempt)
         if pipes.has_arrived.all():
             return np.asarray(-pipes.record[:-1].max(axis=1))
     raise NotProved("a condition is not shown to hold on all of the level that the motions end in")
+
+
+def _ellipsoids(statement: Statement, ending: Ending, time: Expr, integrator: Integrator) -> Array:
+    """Return a table with the ending's level at this time, once for each count of turns."""
+    z, loop = specification_of(statement).z, integrator.loop
+    counts = [range(least, most + 1) for least, most in ending.turns.values()]
+    if math.prod(map(len, counts)) > MAX_TURNS:
+        raise NotProved(f"the turns are past the limit of {MAX_TURNS:,}")
+    entries = []
+    for turns in itertools.product(*counts):
+        shifts = {i: 2 * ex.PI * k for i, k in zip(ending.turns, turns)} | {len(z): time}
+        entries += [shifts.get(i, ex.ZERO) for i in range(integrator.axes)]
+    column = Balls.column(enclose(entries))
+    mid, rad = (part.reshape(-1, integrator.axes).T for part in (column.mid, column.rad))
+    half = np.zeros(mid.shape)
+    half[len(loop.states) :] = 1.0  # all of the ranges
+    table = integrator.start(Balls.around(mid, rad), half)
+    # The generators after those of the axes are an ellipsoid's.
+    place = np.array([loop.variables.index(v) for v in (*z, *loop.memory)])
+    T = _round_ellipsoid(statement, ending.target.level)
+    integrator.read(table).sets.generators[place[:, None], integrator.axes + place] = T[..., None]
+    return table
 
 
 def _round_ellipsoid(statement: Statement, c: float) -> Array:

@@ -28,6 +28,7 @@ from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
 from roa_cert.core.rules.reach.counterexample import start_boxes, start_next_to
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.core.rules.reach.other_equilibrium import other_proof, other_target, other_written
+from roa_cert.core.rules.requirements.ending import timeless_from
 from roa_cert.core.rules.requirements.met import follower
 from roa_cert.core.rules.requirements.stages import Stages
 from roa_cert.core.rules.requirements.task import Ending, Task, during, past, specification_of
@@ -35,6 +36,7 @@ from roa_cert.core.rules.requirements.text import violation_text
 
 _CLAIM = "requirement", "start", "q", "signals", "time"
 _ROUNDING = 1e-9  # of a number's size, by which clipping may move it
+_DOMAIN = Requirement("[domain]", "always")
 
 
 def _clipped(value: float, low: Expr | None, high: Expr | None) -> Expr:
@@ -67,6 +69,8 @@ class Violation:
             for value, entry, box in zip(self.start, spec.start.entries, spec.start.box)
         ]
         if spec.constraints:
+            if spec.start.varies:
+                raise NotProved("a start that varies is not shown to satisfy the constraints")
             near = start_next_to(statement, np.array(self.start[:-1]))
             sizes = (_ROUNDING * max(abs(x), 1.0) for x in self.start)
             if not all(
@@ -77,56 +81,45 @@ class Violation:
         return [*y, ex.ZERO][: len(spec.loop.states)]
 
     def task(self, statement: Statement) -> Task:
+        """Return what the flowpipes from the witness have to show."""
         held = zip(specification_of(statement).loop.signals, map(ex.const, self.signals))
         spec = statement.specified(dict(held))
-        each = None if self.requirement is None else spec.requirements[self.requirement]
-        kind, is_map = each.kind if each else "always", spec.loop.is_map
-        task = Task(spec, ((),) * len(spec.stages), (Domain(),) * len(spec.stages))
-        if (self.time is None) != (kind in ("reaches", "converges")) or bool(self.other) != (
-            kind == "converges"
-        ):
+        requirement = _DOMAIN if self.requirement is None else spec.requirements[self.requirement]
+        kind, is_map, count = requirement.kind, spec.loop.is_map, len(spec.stages)
+        has_time, has_other = kind in ("always", "settles"), kind == "converges"
+        if (self.time is not None, self.other is not None) != (has_time, has_other):
             raise NotProved(f"the evidence does not suit {kind}")
+        task = Task(spec, ((),) * count, (Domain(),) * count)
         if self.other:
             target = other_target(statement, self.other)
-            return replace(task, ending=Ending(target, statement.plant.autonomous_from))
-        if each and kind != "always" and each.last is None:
+            return replace(task, ending=Ending(target, timeless_from(statement, {})))
+        first, last = self._window(requirement, is_map)
+        if sign_of(last - self.offsets(statement)[len(spec.z)]) not in (0, 1):
+            raise NotProved("the time is before the start")
+        goals = []
+        for stage in spec.stages:
+            if self.requirement is None:
+                broken = [during(_outside(spec, stage), first, last, is_map)]
+                broken += [during(c, None, last, is_map) for c in _unmet(spec, stage, last)]
+            else:
+                condition = stage.conditions[self.requirement]
+                assert condition is not None
+                broken = [during(~condition, first, last, is_map)]
+            goals.append(tuple(Goal("always", condition, 0.0) for condition in broken))
+        return replace(task, goals=tuple(goals), last=past(last, is_map))
+
+    def _window(self, requirement: Requirement, is_map: bool) -> tuple[Expr | None, Expr]:
+        """Return the first and the last time at which the condition is claimed to fail."""
+        kind, first, last = requirement.kind, requirement.first, requirement.last
+        if kind != "always" and last is None:
             raise NotProved(f"a {kind} with no deadline cannot be refuted in a finite time")
         if self.time is None:
-            assert each is not None and each.last is not None
-            first, last = None, each.last
-        else:
-            ends = (
-                (each.last, None)
-                if each and kind == "settles"
-                else (each.first, each.last)
-                if each
-                else (None, None)
-            )
-            first = last = _clipped(self.time, *ends)
-            if is_map and not (last.op == "const" and last.data.denominator == 1):
-                raise NotProved("the time is no whole step")
-            if sign_of(last - self.offsets(statement)[len(spec.z)]) not in (0, 1):
-                raise NotProved("the time is before the start")
-        if each:
-            broken = [~c for stage in spec.stages if (c := stage.conditions[self.requirement or 0])]
-        else:
-            broken = [_outside(spec, stage) for stage in spec.stages]
-        goals: tuple[tuple[Goal, ...], ...]
-        goals = tuple((Goal("always", during(c, first, last, is_map), 0.0),) for c in broken)
-        end, reaches = past(last, is_map), list[int]()
-        if not each and not any(_lasts(other, last) for other in spec.requirements):
-            # [domain] has to hold until then only if a `reaches` is not yet met.
-            reaches = [k for k, other in enumerate(spec.requirements) if other.kind == "reaches"]
-            if not reaches:
-                raise NotProved("[domain] need not hold for so long")
-            goals = tuple(
-                (*own, Goal("always", during(~c, None, last, is_map), 0.0))
-                for own, stage in zip(goals, spec.stages)
-                if (
-                    c := stage.conditions[max(reaches, key=lambda k: spec.requirements[k].deadline)]
-                )
-            )
-        return replace(task, goals=goals, last=end)
+            assert last is not None
+            return None, last
+        time = _clipped(self.time, *((last, None) if kind == "settles" else (first, last)))
+        if is_map and not (time.op == "const" and time.data.denominator == 1):
+            raise NotProved("the time is no whole step")
+        return time, time
 
     def check(self, statement: Statement, tools: Tools) -> None:
         task, box = self.task(statement), start_boxes([self.offsets(statement)], np.array([self.q]))
@@ -138,11 +131,16 @@ class Violation:
             raise NotProved("the motion from the witness is not shown to fail")
 
 
-def _lasts(requirement: Requirement, time: Expr) -> bool:
-    """Whether every motion is followed up to that time for this requirement."""
-    if requirement.kind == "always" and requirement.last is not None:
-        return sign_of(requirement.last - time) in (0, 1)
-    return requirement.is_endless
+def _unmet(spec: Specification, stage: Stage, time: Expr) -> list[Condition]:
+    """[domain] holds only until all is met. Return what must hold up to a time to bar that."""
+    for each in spec.requirements:
+        is_open = each.kind == "always" and each.last and sign_of(each.last - time) in (0, 1)
+        if each.is_endless or is_open:
+            return []
+    pairs = zip(spec.requirements, stage.conditions)
+    if not (reaches := [(each.deadline, c) for each, c in pairs if c and each.kind == "reaches"]):
+        raise NotProved("[domain] need not hold for so long")
+    return [~max(reaches, key=lambda pair: pair[0])[1]]
 
 
 def _outside(spec: Specification, stage: Stage) -> Condition:
