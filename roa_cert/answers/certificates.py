@@ -207,7 +207,8 @@ def _bracket(certificate: Certificate) -> tuple[str, float | None, float | None]
         is_proved = proves_whole_start(certificate) or (
             met and is_all and met.verb == "basin" and len(met.paving.ranks)
         )
-        return "refuted" if broken else "certified" if is_proved else "inconclusive", c, None
+        status = "refuted" if broken else "certified" if is_proved else "inconclusive"
+        return status, c, upper.bound if (upper := certificate.find(UpperBound)) else None
     level, upper = certificate.need(Level).level, certificate.find(UpperBound)
     if (reach := certificate.find(Reach)) and reach.verb == "verify":
         return (

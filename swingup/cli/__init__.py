@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from roa_cert import ProblemError, SolverError
+from roa_cert import Problem, ProblemError, SolverError
 from roa_cert.cli.progress import compile_notice, progress_line, share_text
 from roa_cert.files import require_writable, write_atomically
 from roa_cert.numerics import stopping
@@ -21,10 +21,11 @@ from swingup.output.summary import summarise
 from swingup.plant.cart_pole import CartPole, checked_start, checked_starts
 from swingup.plant.validation import positive
 from swingup.proof.balance import NoProof
+from swingup.simulation.requirements import problem_for, problem_of, prove_run
 from swingup.simulation.run import Run
 from swingup.simulation.simulator import DEFAULT_START, simulate
 
-OWN_START_SECONDS = 2.7  # for the proof that a run without --starts makes of its own start
+OWN_START_SECONDS = 3.7  # for the proof that a run without --starts makes of its own start
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -35,6 +36,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
         if path is not None and Path(path).suffix.lower() not in suffixes:
             raise ProblemError(f"{flag} needs a name that ends in {', '.join(suffixes)}: {path!r}")
     paths = [path for path in (args.plot, args.csv, args.animate, args.out) if path is not None]
+    if args.problem and (paths or args.json):
+        raise ProblemError("--problem prints a problem file, and goes with no other output")
     for path in paths:
         require_writable(path)
     if len({os.path.realpath(path) for path in paths}) < len(paths):
@@ -101,13 +104,16 @@ def _prove(args: argparse.Namespace, run: Run) -> StartProof | None:
             return prove_starts(run.controller, box, seconds, progress)
     if run.switch_index is None:
         return None
-    start = run.states[0].repeat(2).reshape(4, 2)
-    if run.phases[0] == "nudge":
-        return StartProof(start, None, "the proof does not cover a nudge")
-    proof = prove_starts(run.controller, start, min(args.time_limit or 60, OWN_START_SECONDS))
+    proof = prove_run(run, min(args.time_limit or 60, OWN_START_SECONDS))
     if proof.obstacle == OUT_OF_TIME:
         return replace(proof, obstacle=f"{OUT_OF_TIME}; --starts allows more", share=0.0)
     return proof
+
+
+def _problem(args: argparse.Namespace, run: Run) -> Problem:
+    if args.starts is None:
+        return problem_of(run)
+    return problem_for(run.controller, checked_starts(args.starts, args.track_limit))
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -121,6 +127,9 @@ def _run(args: argparse.Namespace) -> int:
     if args.horizon is not None:
         positive("the horizon", args.horizon)
     run = _simulate(args)
+    if args.problem:
+        print(_problem(args, run).statement.text(), flush=True)
+        return 0
     with stopping.held():
         proof = _prove(args, run)
         if args.out and proof and proof.result:

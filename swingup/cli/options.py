@@ -161,4 +161,5 @@ class Parser(argparse.ArgumentParser):
         add("--plot", metavar="PICTURE", help=f"draw the run ({', '.join(PICTURES)})")
         add("--csv", metavar="TABLE", help="write the trajectory")
         add("--animate", metavar="GIF", help="write an animation")
+        add("--problem", action="store_true", help="only print a file for `roa-cert verify`")
         add("--out", metavar="CERT", help="write all that is proved, for `roa-cert check`")

@@ -11,7 +11,9 @@ import pytest
 import roa_cert as rc
 import swingup
 from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.phase_simulation import slack_of
 from swingup.cli import main
+from swingup.simulation.requirements import prove_run
 
 HIGH = [(-0.01, 0.01), (-0.01, 0.01), (1.99, 2.01), (-0.01, 0.01)]
 
@@ -74,8 +76,59 @@ def test_a_plain_run_proves_its_own_start(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(swingup.cli, "OWN_START_SECONDS", 60)
     assert main(["--out", str(tmp_path / "c.json")]) == 0
     assert "Guarantee  this start switches by t = 10.3" in capsys.readouterr().out
-    bounds = rc.load_result(tmp_path / "c.json").handover.arrival.bounds
-    assert found["switch_time"] <= bounds.time <= 1.015 * found["switch_time"]
+    assert main(["--problem"]) == 0
+    (tmp_path / "run.toml").write_text(capsys.readouterr().out)
+    verdict = rc.check(tmp_path / "c.json", fast=True, against=rc.load(tmp_path / "run.toml"))
+    assert verdict.status == "certified", verdict.message
+    assert (verdict.proved_level, verdict.upper_bound) == (
+        found["proved_level"],
+        found["upper_bound"],
+    )
+    switch = rc.load_result(tmp_path / "c.json").requirements[0]
+    assert found["switch_time"] <= switch["time"] <= 1.015 * found["switch_time"]
+
+
+@pytest.mark.parametrize("options", [{"force_limit": 8}, {"track_limit": 0.5, "handoff": "box"}])
+def test_the_requirements_of_a_run_bound_it_closely(options):
+    run = swingup.simulate(swingup.design(**options), [0, 0, 2.2, 0])
+    proof = prove_run(run, 60)
+    names = [each["name"] for each in proof.result.requirements]
+    assert ("track" in names) == ("track_limit" in options)
+    rows = run.times <= proof.switch_time
+    travel, force = (np.abs(values[rows]).max() for values in (run.states[:, 0], run.forces))
+    worst = np.array([run.times[run.switch_index], travel, force])
+    bounds = np.array([proof.switch_time, proof.cart_travel, proof.force])
+    assert np.all(worst <= bounds) and np.all(bounds <= 1.05 * worst)
+
+
+def test_the_bundled_example_is_the_default_controller(capsys, tmp_path):
+    example = rc.load("swing-up")
+    starts = [example.spec["start"][name] for name in example.states]
+    assert main([*flags(starts), "--problem"]) == 0
+    (tmp_path / "box.toml").write_text(capsys.readouterr().out)
+    specs = [each.statement.specification for each in (example, rc.load(tmp_path / "box.toml"))]
+    assert specs[0].start.box == specs[1].start.box
+    points = np.random.default_rng(0).uniform(-1, 1, (400, 4)) * [0.5, 0.4, 0.12, 0.6]
+    for k in range(2):
+        rates = [Evaluator(s.stages[k].loop.dynamics.values[:4], s.z)(8 * points) for s in specs]
+        assert rates[0] == pytest.approx(rates[1], rel=1e-9)
+    is_in_box = np.all(np.abs(points) <= [0.4, 0.3, 0.1, 0.5], axis=1)
+    for spec in specs:
+        slacks = Evaluator([slack_of(spec.stages[0].until)], spec.z)(points).ravel()
+        assert np.array_equal(slacks > 0, is_in_box)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("--handoff recentred", "only the box handoff"),
+        ("--x0 0 0 0 0 --nudge", "does not cover a nudge"),
+        ("--json", "no other output"),
+    ],
+)
+def test_what_has_no_problem_file_is_refused(capsys, line, cause):
+    assert main(["--problem", *line.split()]) == 2
+    assert cause in capsys.readouterr().err
 
 
 def test_the_command_simulates_the_centre_of_the_box(capsys):

@@ -25,7 +25,6 @@ _ROUND, _SMALL_ROUND = 16_384, 96  # flowpipes
 _ASPECT = 32  # slivers across a slanted edge of the basin never fit
 _MOST_FAILURES, _MOST_BISECTIONS = 0.35, 10  # a share of the pieces of a cell, and their halvings
 _PROBES, _SIZES = 6, 11
-_RESOLUTIONS = 1e-2, 1e-4, 0.0  # the sizes that a point counts as, in turn
 _MOST_RESCALED = 30  # axes; with more, a second kind of step takes too long to compile
 
 
@@ -59,6 +58,7 @@ class Paver:
         self._bounds: FlowpipeBounds | None = None
         self.last_seen = np.zeros((0, n + n_q)), Fates(*np.zeros((5, 0)))  # rows (z, q), simulated
         self.obstacle, self._resolution = "", 0.0
+        self.resolutions = [1e-2, 1e-4, 0.0]  # the sizes that a point counts as, in turn
         self.worth: Callable[[Cells], Array] = _gain_for_cost  # a cell that is worth 0 stays open
 
     @property
@@ -203,7 +203,8 @@ class Paver:
         flowpipes = boxes[:, rows], widths[:, rows], self._limit(fates.time[rows]), proved, budget
         # Steps are as fine as their set is small, so a point first takes those of a box round it.
         is_point = self._rounds == 1 and np.all(10 * FLOOR * self._sizes > widths.T)
-        for self._resolution in _RESOLUTIONS if is_point else (0.0,):
+        resolutions = self.resolutions if is_point else [0.0]
+        for self._resolution in resolutions:
             if (arrivals := self.workers.enclose(*flowpipes, self._resolution)).has_arrived.all():
                 break
         failures = np.bincount(cell[rows], ~arrivals.has_arrived, len(cells))

@@ -82,9 +82,9 @@ class RequirementsRun(Run):
         needs_ellipsoid = bool(lasting(problem.statement, self.goals))
         if needs_ellipsoid and problem.P is None:
             problem = problem.replace(lyapunov=None)
-        self.adopt(
-            certify(problem, tol=0.05, time_limit=_OWN_V * budget.left + 0.01, threads=self.threads)
-        )
+        if self.level.evidence is None:  # a caller may have adopted one
+            seconds = _OWN_V * budget.left + 0.01
+            self.adopt(certify(problem, tol=0.05, time_limit=seconds, threads=self.threads))
         if self.level.evidence is None and budget.left:
             better = best_level(problem, budget.share(_BETTER_V))
             if better.P is not None or not needs_ellipsoid:
