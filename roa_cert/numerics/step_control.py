@@ -10,6 +10,7 @@ import numpy as np
 
 from roa_cert.core.arithmetic.tube_models import Tube, TubeModel, mix, number, root
 from roa_cert.core.arrays import Array, Layout
+from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.ode.integrator import Integrator, TrialStep
 from roa_cert.core.ode.sets import Sets, hull_of
 from roa_cert.core.ode.step import DEGREE, ProposedTube, StepResult, shifted
@@ -130,6 +131,7 @@ class StepControl:
         # Another try starts from the better path, and so it needs less room.
         needed, corrected = flow.needed, np.add.reduce(abs(offsets[1:]))
         room = np.where(is_proved, needed, np.maximum(needed - 0.9 * corrected, 0.05 * needed))
+        room = np.where(own.refusals >= 2.0, np.maximum(room, needed), room)  # unless that failed
         if self._breakpoints:  # no path follows a jump in the rates
             room = np.where(own.is_crossing > 0.0, np.where(is_proved, needed, 2.0 * needed), room)
         growth = (1.25 * room + 0.5 * sparsity.bound(flow.M, room)) / h
@@ -249,6 +251,8 @@ class StepControl:
         own.h[:], own.caution[:], own.has_moved[:] = self._advice.step, _CAUTION**is_careful, 1
         own.resolution[:] = max(resolution, FLOOR)
         own.longest[:] = 1e300 if longest is None else np.where(longest > 0, longest, 1e300)
+        if loop.is_sampled:  # beyond a dwell, a shorter length would not make the step shorter
+            own.longest[:] = np.minimum(own.longest, 1.05 * max(map(approximate, loop.dwells)))
         own.h[:] = np.minimum(own.h, own.longest)
         # With proved cells to end in, a smaller box is cheaper than a longer flowpipe.
         own.is_impatient[:] = bool(pipes.cells and not (loop.is_map or loop.signals or is_careful))
