@@ -25,6 +25,7 @@ from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.lyapunov.slopes import LevelBySlopes
 from roa_cert.core.rules.lyapunov.squares import LevelBySquares
+from roa_cert.core.rules.lyapunov.ultimate_bounds import UltimateBounds
 from roa_cert.core.rules.lyapunov.witness import UpperBound
 from roa_cert.core.rules.reach.counterexample import Counterexample
 from roa_cert.core.rules.reach.handover import Handover
@@ -188,6 +189,8 @@ def load_result(path: PathLike) -> Result:
         inner=level.inner,
         substeps=level.substeps,
         claimed_final_bounds=certificate.find(FinalBounds),
+        claimed_ultimate_bounds=certificate.find(UltimateBounds),
+        may_narrow=False,
     )
     if met or broken:
         return RequirementsResult.of(result, None, **changes)

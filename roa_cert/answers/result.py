@@ -22,9 +22,11 @@ from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds, excursion
 from roa_cert.core.rules.lyapunov.membership import cut_at_invariant_faces
 from roa_cert.core.rules.lyapunov.perturbed import with_inner_level
 from roa_cert.core.rules.lyapunov.reduction import Reduction
+from roa_cert.core.rules.lyapunov.ultimate_bounds import UltimateBounds
 from roa_cert.core.rules.lyapunov.witness import UpperBound, Witness
 from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.files import PathLike, require_certificate_path, write_atomically
+from roa_cert.numerics.ultimate_bounds import ultimate_bounds
 from roa_cert.reading.printing import V_text
 from roa_cert.reading.problem import Problem
 
@@ -46,8 +48,8 @@ class Result:
         Every state of the region ends in V <= inner_level; 0 if it converges, and None if nothing
         is proved.
     final_bounds : ndarray or None
-        A row (low, high) for each state, round the set in which the motions end, between the
-        samples too. None unless `inner_level` is positive.
+        A row (low, high) for each state, that each motion keeps to from some time on, between the
+        samples too. That may be after it is in the inner level. None unless that is positive.
     witness : ndarray or None
         The state that shows `upper_bound`, followed by any delay buffer.
     worst_parameters : dict or None
@@ -88,6 +90,8 @@ class Result:
     substeps: int = field(default=1)
     clauses: tuple[str, ...] = field(default=())  # what `message` was worded from
     claimed_final_bounds: FinalBounds | None = field(default=None)  # from a certificate
+    claimed_ultimate_bounds: UltimateBounds | None = field(default=None)
+    may_narrow: bool = field(default=True)  # whether to look for ultimate bounds
 
     def __repr__(self) -> str:
         return (
@@ -110,12 +114,8 @@ class Result:
 
     @property
     def final_bounds(self) -> Array | None:
-        final = self._final_bounds
-        return (
-            None
-            if final is None
-            else np.column_stack([final.low, final.high])[: len(self.problem.plant_states)]
-        )
+        final, n = self._ultimate_bounds or self._final_bounds, len(self.problem.plant_states)
+        return None if final is None else np.column_stack([final.low, final.high])[:n]
 
     @cached_property
     def _final_bounds(self) -> FinalBounds | None:
@@ -125,6 +125,13 @@ class Result:
         low, high = self._excursion(self.inner)
         room = _FINAL_SLACK * (high - low)
         return FinalBounds(*cut_at_invariant_faces(self.problem.system, low - room, high + room))
+
+    @cached_property
+    def _ultimate_bounds(self) -> UltimateBounds | None:
+        final = self._final_bounds
+        if not (final and self.may_narrow) or self.interrupted:
+            return self.claimed_ultimate_bounds
+        return ultimate_bounds(self.problem.statement.full, self.inner, final)
 
     def _excursion(self, level: float) -> tuple[Array, Array]:
         """Bound the states for all time from a part of the region, for a loop that is not ideal."""
@@ -282,7 +289,8 @@ class Result:
         bound, witness, final = self.upper_bound, self.failing_point, self._final_bounds
         upper = UpperBound(bound, witness) if witness and bound is not None else None
         is_finite = final and np.isfinite([final.low, final.high]).all()
-        return [self.reduction, level, upper, final if is_finite else None, self.handover]
+        boxes = [final, self._ultimate_bounds] if is_finite else []
+        return [self.reduction, level, upper, *boxes, self.handover]
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

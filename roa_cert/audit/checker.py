@@ -7,7 +7,7 @@ from typing import Any
 
 from flint import ctx
 
-from . import boxes, conditions, paving, refutations, squares, upper_bound, version2
+from . import boxes, conditions, paving, refutations, squares, ultimate, upper_bound, version2
 from .balls import Undefined
 from .loop import Loop
 from .reading import Lemma, read_lemmas, table
@@ -23,6 +23,7 @@ RULES: dict[str, Callable[[Loop, Lemma, Clock], str]] = {
     "reduction": conditions.check_reduction,
     "upper_bound": upper_bound.check,
     "final_bounds": boxes.check_final_bounds,
+    "ultimate_bounds": ultimate.check,
     "paving": paving.check,
     "escape": refutations.escape,
     "other_equilibrium": lambda a, b, c: refutations.other_equilibrium(a, b, c, confirm),

@@ -13,6 +13,7 @@ from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.lyapunov.slices import LevelBySlices
 from roa_cert.core.rules.lyapunov.slopes import LevelBySlopes
 from roa_cert.core.rules.lyapunov.squares import LevelBySquares
+from roa_cert.core.rules.lyapunov.ultimate_bounds import UltimateBounds
 from roa_cert.core.rules.lyapunov.witness import UpperBound
 from roa_cert.core.rules.reach.counterexample import Counterexample
 from roa_cert.core.rules.reach.escape import Escape
@@ -32,6 +33,7 @@ RULES: Rules = (
     LevelBySlopes,
     UpperBound,
     FinalBounds,
+    UltimateBounds,
     Reach,
     Shape,
     Handover,

@@ -9,6 +9,7 @@ from bank import DATA
 from hybrid import BuiltLoop, cart_pole, on_level, pendulum
 
 import roa_cert as rc
+from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds
 
 EXPECTED = json.loads((DATA / "deployed/expected.json").read_text())
 ENCODER = np.array([0.0005, 0.01, 0.0015, 0.03])
@@ -39,7 +40,8 @@ def assert_claims_hold(result, built, samples):
     if inner:
         V, ways = built.run(P, on_level(P, inner, 200), samples)
         assert 0.5 * inner < V.max() <= inner
-        low, high = (result.final_bounds - result.equilibrium[:, None]).T
+        final = result.certificate().need(FinalBounds)
+        low, high = final.low - result.equilibrium, final.high - result.equilibrium
         assert np.all((low[:, None] <= ways) & (ways <= high[:, None]))
 
 

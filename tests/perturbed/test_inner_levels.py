@@ -9,6 +9,7 @@ import pytest
 from lemmas import level_lemma, without
 
 import roa_cert as rc
+from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds
 
 H = 0.25
 GROWTH = math.expm1(H)  # under x' = x + u, a period adds this much of x + u to x
@@ -78,7 +79,8 @@ def edited(result, tmp_path, edit):
 
 def claiming(change, content):
     """The other lemmas are taken out, so that the level's own proof has to fail."""
-    level_lemma(without(content, "upper_bound", "final_bounds"))["claim"].update(change)
+    without(content, "upper_bound", "final_bounds", "ultimate_bounds")
+    level_lemma(content)["claim"].update(change)
 
 
 @pytest.mark.parametrize("name", LEVELS)
@@ -88,9 +90,10 @@ def test_levels_known_in_closed_form(name, tmp_path):
     assert 0.99 * outer <= result.proved_level <= outer <= result.upper_bound * (1 + 1e-12)
     assert inner <= result.inner_level <= 1.06 * inner
     if inner:
-        assert np.all(np.sqrt(inner) <= [-1, 1] * result.final_bounds[0])
+        final = result.certificate().need(FinalBounds)
+        assert np.sqrt(inner) <= min(-final.low[0], final.high[0])
         room = 0.1 * H / 2 * bool(problem.period)  # for a push that switches within a period
-        assert np.all([-1, 1] * result.final_bounds[0] <= 1.1 * np.sqrt(inner) + room)
+        assert max(-final.low[0], final.high[0]) <= 1.1 * np.sqrt(inner) + room
     verdict = edited(result, tmp_path, lambda _: None)
     assert (verdict.valid, verdict.inner_level) == (True, result.inner_level)
     assert ("ends in V <=" in verdict.claim) == bool(inner) != ("converges" in verdict.claim)
@@ -163,7 +166,8 @@ def test_the_domain_holds_between_samples():
 
 def test_the_final_bounds_hold_between_samples():
     result = rc.certify(hump(" + a", parameters={"a": {"min": -1, "max": 1}}), level=1e3, tol=0.04)
-    assert result.final_bounds[0, 1] >= SWING * math.sqrt(result.inner_level)
+    final = result.certificate().need(FinalBounds)
+    assert final.high[0] >= SWING * math.sqrt(result.inner_level)
 
 
 def test_an_inner_level_belongs_to_the_asked_one():
