@@ -17,6 +17,8 @@ from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.expr import ZERO
+from roa_cert.core.model.clock import TIME, uses_time
+from roa_cert.core.model.feedback import Feedback, Plant
 from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
@@ -37,7 +39,8 @@ class Problem:
 
     The arguments are the keys and tables of a problem file (see docs/file-format.md). Names are
     strings or sympy symbols; expressions are strings, numbers or sympy expressions. `dynamics`
-    and `equilibrium` may be lists in the order of `states`.
+    and `equilibrium` may be lists in the order of `states`. `require` and `phases` are lists of
+    dicts, or one dict.
 
     Attributes
     ----------
@@ -161,6 +164,8 @@ class Problem:
 
     @cached_property
     def _linearisation(self) -> tuple[Array, Array]:
+        if not self.statement.has_equilibrium:
+            raise ProblemError("a linearisation needs an equilibrium, and the problem has none")
         return linearisation(self.statement.plant, self.statement.feedback.about)
 
     @property
@@ -219,18 +224,47 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, states={self.states!r})"
 
-    def f(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Array:
+    def f(
+        self,
+        x: ArrayLike,
+        parameters: Mapping[str, float] | None = None,
+        t: ArrayLike | None = None,
+    ) -> Array:
         """Evaluate the closed loop's x', or its next state, at states of shape (..., n).
 
         The controller sees the angles wrapped, with no noise, hold or delay. `parameters` may also
-        give values of the disturbances.
+        give values of the disturbances. It is the loop that follows any phases, at the time `t`;
+        or without one, after the last time that it names.
         """
-        point, turns = self._point(x, parameters), self.turns(x)
-        point[..., : len(self.states)] -= 2 * np.pi * turns
-        if not self.discrete:
-            return self._f(point)
+        turns = self.turns(x)
+        wrapped = self.as_states(x) - 2 * np.pi * turns
+        if t is not None or not self.statement.has_equilibrium:
+            value = self._f_at(wrapped, parameters, t)
+        else:
+            value = self._f(self._point(wrapped, parameters)) + self.equilibrium * self.discrete
         shifts = [self.statement.turns.get(i, ZERO) for i in range(len(self.states))]
-        return self._f(point) + self.equilibrium + turns * floats([shifts])[0]
+        return value + turns * floats([shifts])[0] if self.discrete else value
+
+    def _f_at(self, x: Array, parameters: Mapping[str, float] | None, t: ArrayLike | None) -> Array:
+        f, nominal, needs_time = self._timed_f
+        if t is None and needs_time:
+            raise ProblemError("the loop depends on time; give t, as in problem.f(x, t=0)")
+        point = np.empty((*x.shape[:-1], x.shape[-1] + len(nominal) + 1))
+        point[..., : x.shape[-1]], point[..., x.shape[-1] : -1] = x, nominal
+        try:
+            point[..., -1] = np.asarray(0.0 if t is None else t, dtype=float)
+        except (TypeError, ValueError):
+            raise ProblemError("t must be a number, or one for each state") from None
+        return f(self._with_values(point, parameters))
+
+    @cached_property
+    def _timed_f(self) -> tuple[Evaluator, Array, bool]:
+        """Return f of the states, the ranges and t; the nominal ranges; and whether it uses t."""
+        tables = self.statement.tables
+        plant = Plant(tables, keeps_time=True)
+        f = Feedback(plant, tables.get("controller", {}), self.statement.feedback.about).f
+        x, nominal = plant.scope.x, plant.scope.nominal
+        return Evaluator(f, [*x, *nominal, TIME]), floats([[*nominal.values()]])[0], uses_time(f)
 
     def V(self, x: ArrayLike) -> Array:
         """Evaluate V at states of shape (..., n). Angles are not wrapped."""
@@ -296,6 +330,9 @@ class Problem:
 
     def _point(self, x: ArrayLike, parameters: Mapping[str, float] | None) -> Array:
         point = at_nominal(self.system, self.as_states(x) - self.equilibrium)
+        return self._with_values(point, parameters)
+
+    def _with_values(self, point: Array, parameters: Mapping[str, float] | None) -> Array:
         names = list(ranges := self.ranges | self.disturbances)
         for name, value in require_keys(parameters or {}, names, "parameters").items():
             low, high = ranges[name]

@@ -65,7 +65,7 @@ def test_a_discrete_state_space_system_gets_the_discrete_lqr():
         (pendulum(), {"controller": LQR, "parameters": {"G": 1}}, "'G'; did you mean 'g'"),
         (pendulum(dt=0), {"time": "discrete"}, "dt = 0"),
         (pendulum(), {"states": ["a"]}, "has 2 states, not 1"),
-        (control.nlsys(lambda t, x, u, p: -x * t, states=1, inputs=0), {}, "depends on the time"),
+        (control.nlsys(lambda t, x, u, p: -x * t, states=1, inputs=0), {}, "on time.* for ever"),
     ],
 )
 def test_refusals(system, arguments, reason):

@@ -166,7 +166,7 @@ def wears_out(t, x, u, params):
     [
         (ct.feedback(block(lambda t, x, u, p: x + u / 2, name="b"), 1), r"algebraic loop .* b\.u"),
         (ct.series(ct.feedback(static(np.tanh), 1), block()), "algebraic loop"),
-        (ct.feedback(block(lambda t, x, u, p: x * t), 1), "depends on the time"),
+        (ct.feedback(block(lambda t, x, u, p: x * t), 1), "on time.* for ever"),
         (ct.feedback(block(lambda t, x, u, p: x if x[0] > 0 else -x), 1), "branches"),
         (ct.feedback(ct.nlsys(wears_out, states=1, inputs=1, params={"k": 1}), 1), "hidden state"),
     ],

@@ -68,7 +68,7 @@ def test_a_constraint_may_be_an_equation():
 @pytest.mark.parametrize(
     ("dynamics", "reason"),
     [
-        ([-q * sympy.cos(t)], "depends on the time t"),
+        ([-q * sympy.cos(t)], "on time.* for ever"),
         ([-q.subs(t, t - 1)], "other than the present time"),
         ([-sympy.Function("q")(w)], "other than the present time"),
         ([sympy.Derivative(q**2, t)], r"\.doit\(\)"),

@@ -111,7 +111,8 @@ def test_sympy_matrices_and_symbols_serve_everywhere():
     ("term", "reason"),
     [
         (sympy.floor(x), "floor is not supported"),
-        (sympy.Piecewise((x, x > 0), (0, True)), "Piecewise is not supported"),
+        (sympy.Piecewise((x, x > 0)), "undefined where no condition holds"),
+        (sympy.Piecewise((1, sympy.Eq(x, 1)), (x, True)), "cannot test for equality"),
         (sympy.I * x, "not supported"),
         (sympy.Function("sin")(x), "not supported"),
         (sympy.Symbol("x + 1"), "cannot be called"),

@@ -11,6 +11,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.expressions.parser import name_key
+from roa_cert.core.model.clock import TIME
 from roa_cert.core.model.scope import Scope
 from roa_cert.core.model.tables import Spec
 from roa_cert.numerics.evaluate import Evaluator
@@ -128,7 +129,7 @@ def require_agreement(
     primed = dict(zip(keys, names))  # a state x' has a plain name by now
     texts = [re.sub(r"\w+'+", lambda word: primed[word[0]], text) for text in texts]
     roots = [scope.expression(text, label, {}) for text in [*names, *texts]]
-    model = Evaluator(roots, [*scope.x, *scope.u, *(r.variable for r in scope.ranges)])
+    model = Evaluator(roots, [*scope.x, *scope.u, *(r.variable for r in scope.ranges), TIME])
     given = spec.get("equilibrium", {})
     held = [scope.constant(given.get(u, "0"), u, True) for u in spec.get("inputs", ())]
     centre = np.array([*equilibrium, *map(approximate, held)])
@@ -136,15 +137,13 @@ def require_agreement(
     for spread in _SPREADS:
         offsets = spread * random.standard_normal((_SAMPLES, len(centre)))
         ranges = random.uniform(-1, 1, (_SAMPLES, len(scope.ranges)))
-        rows, noise = model.with_noise(np.hstack([centre + offsets, ranges]))
+        times = 10 ** random.uniform(-2, 3, _SAMPLES)
+        rows, noise = model.with_noise(np.column_stack([centre + offsets, ranges, times]))
         points, traced = rows[:, : len(names)], rows[:, len(names) :]
         is_compared = np.zeros(_SAMPLES, dtype=bool)
         for reference in references:
             actual = np.array(
-                [
-                    _at(reference, random.uniform(0, 100), dict(zip(keys, p)), len(texts))
-                    for p in points
-                ]
+                [_at(reference, t, dict(zip(keys, p)), len(texts)) for t, p in zip(times, points)]
             )
             both = np.isfinite(actual) & np.isfinite(traced)
             typical = np.median(np.where(both, np.abs(traced), 0), axis=0)

@@ -98,6 +98,10 @@ class Update(UserFunction):
     def _inputs(self, values: Mapping[str, Any]) -> list[Any]:
         return [values[source] if isinstance(source, str) else source for source in self.wiring]
 
+    def _time_of(self, t: Any) -> Any:
+        """A map's t counts its steps, where python-control passes the time."""
+        return t * self.system.dt if self.system.dt and self.system.dt != 1 else t
+
     def _shaped(self, u: Any, is_number: bool) -> Any:
         return u[0] if is_number and len(u) == 1 else u
 
@@ -112,6 +116,7 @@ class Update(UserFunction):
 
     def traceable(self, stand_ins: StandIns) -> Any:
         def update(t: Any, x: Any, u: Any, params: Parameters) -> Any:
+            t = self._time_of(t)
             values = {**params, **dict(zip(self.names[INPUTS], flat(u)))}
             inputs = as_traced_array(self._inputs(values))
             if is_state_space(self.system):
@@ -133,14 +138,14 @@ class Update(UserFunction):
         def dynamics(time: float, values: Mapping[str, float]) -> Any:
             """Ask python-control itself, which also follows the methods of a subclass."""
             x, u, named = split(values)
-            return self.system.dynamics(time, x, u, self.constants | named)
+            return self.system.dynamics(self._time_of(time), x, u, self.constants | named)
 
         def simulated(time: float, values: Mapping[str, float]) -> Any:
             """Hand one dict to every call, as a simulation does: the function may change it."""
             x, u, named = split(values)
             kept.update(named)
             x, u = (self._shaped(v, g in self.numbers) for v, g in ((x, STATES), (u, INPUTS)))
-            return self.function(time, x, u, kept)
+            return self.function(self._time_of(time), x, u, kept)
 
         # The `updfcn` of a copy of either kind still belongs to the original.
         is_composed = is_state_space(self.system) or hasattr(self.system, "syslist")

@@ -5,9 +5,10 @@ from typing import Any
 
 from roa_cert.core.errors import ProblemError, shown, suggestion
 from roa_cert.core.expressions.parser import name_key, tokenize
-from roa_cert.core.model.tables import KEYS, MAX_STATES, TABLES, Spec, require_keys
+from roa_cert.core.model.requirements import KINDS
+from roa_cert.core.model.tables import ARRAYS, KEYS, MAX_STATES, TABLES, Spec, require_keys
 from roa_cert.reading.adapters.agreement import require_agreement
-from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, Names
+from roa_cert.reading.adapters.binding import INPUTS, PARAMETERS, STATES, TIME, Names
 from roa_cert.reading.adapters.control_system import Update, described, notes_on, require_match
 from roa_cert.reading.adapters.foreign import refuse_foreign
 from roa_cert.reading.adapters.held_inputs import held_inputs, without_held
@@ -24,7 +25,7 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
     ----------
     f : callable
         ``f(x)``, or ``f(x, u)`` for a plant with inputs. It returns x', or the next state with
-        ``time="discrete"``. An argument ``t`` is allowed if the result does not depend on it.
+        ``time="discrete"``. An argument ``t`` receives the time, or a map's step.
         An argument that bears the name of a state, an input or a parameter receives it, wherever
         it stands. A further argument receives the `parameters` as a dict. Each of the
         `disturbances` is passed as a parameter is.
@@ -33,13 +34,14 @@ def from_function(f: Callable[..., Any], states: Any = None, **problem: Any) -> 
         By default there is one for each entry of `equilibrium`.
     **problem
         The other arguments of `Problem`. The control law and V may be functions of x as well:
-        ``controller=k``, ``controller={"law": k, "limits": ...}``, ``lyapunov=V``.
+        ``controller=k``, ``controller={"law": k, "limits": ...}``, ``lyapunov=V``. So may the
+        conditions in `require` and `phases`, and a phase's law.
 
     Raises
     ------
     ProblemError
-        If `f` branches on a state, uses a function that a model cannot hold, or disagrees with
-        its trace at random states.
+        If `f` has an ``if`` on a state, uses a function that a model cannot hold, or disagrees
+        with its trace at random states.
 
     Examples
     --------
@@ -62,7 +64,8 @@ def from_control(
     """Build a problem from a python-control ``nlsys``, state-space or interconnected system.
 
     The states, the inputs, the name and the time base are the system's; a label such as
-    ``x[0]`` becomes ``x0``. The outputs play no part.
+    ``x[0]`` becomes ``x0``. The outputs play no part. In discrete time the problem's t counts the
+    steps, and the update function receives t*dt.
 
     Parameters
     ----------
@@ -123,6 +126,10 @@ def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
     for key, entry in (("controller", "law"), ("lyapunov", "V")):
         if _is_function(tables.get(key)):
             tables[key] = {entry: tables[key]}
+    for key in ARRAYS:  # copied, since the functions in them are replaced by their traces
+        entries = [tables[key]] if isinstance(tables.get(key), Mapping) else tables.get(key)
+        if isinstance(entries, list | tuple):
+            tables[key] = [dict(e) if isinstance(e, Mapping) else e for e in entries]
     tables["lyapunov"] = lyapunov_table(tables.get("lyapunov", {}))
     for key in ("parameters", "definitions", "controller", "lyapunov", "disturbances"):
         if not isinstance(tables.get(key, {}), Mapping):
@@ -155,7 +162,9 @@ def _traced(plant: Any, tables: dict[str, Any], known: Iterable[str] = ()) -> Pr
             function, (texts, definitions) = traced(
                 given, label, _names(tables), letter == "f", size, prefix + letter
             )
-        tables["definitions"] |= definitions
+        function.require_free_time((texts, definitions), taken)
+        texts = [text.replace(TIME, "t") for text in texts]
+        tables["definitions"] |= {k: text.replace(TIME, "t") for k, text in definitions.items()}
         traces.append((function, texts))
         return texts
 
@@ -165,6 +174,13 @@ def _traced(plant: Any, tables: dict[str, Any], known: Iterable[str] = ()) -> Pr
         tables["controller"]["law"] = dict(zip(inputs, laws))
     if _is_function(V := tables["lyapunov"].get("V")):
         tables["lyapunov"]["V"] = trace(V, "V", 1, "V")[0]
+    for key in ARRAYS:
+        for k, table in enumerate(tables[key] if isinstance(tables.get(key), list) else (), 1):
+            for entry in table if isinstance(table, dict) else ():
+                if entry in (*KINDS, "until", "law") and _is_function(table[entry]):
+                    size, label = len(inputs) if entry == "law" else 1, f"[[{key}]] {k} {entry}"
+                    texts = trace(table[entry], label, size, f"{entry}{k}_")
+                    table[entry] = dict(zip(inputs, texts)) if entry == "law" else texts[0]
     problem = from_spec(tables)
     for function, texts in traces:
         require_agreement(
@@ -184,17 +200,20 @@ def _mentioned(value: Any) -> set[str]:
         return _mentioned(list(value.values()))
     if isinstance(value, list):
         return {name for entry in value for name in _mentioned(entry)}
-    return {name_key(token.text) for token in tokenize(value) if token.kind == "name"}
+    return {name_key(token.text) for token in tokenize(str(value)) if token.kind == "name"}
 
 
 def _in_closed_loop(spec: Spec) -> set[str]:
-    """Return the names that the closed loop depends on, through any chain of definitions."""
+    """Return the names that the loop and its claim depend on, through any chain of definitions."""
     named = spec.get("parameters", {}) | spec.get("definitions", {})
     meaning = {name_key(name): value for name, value in named.items()}
     # The LQR's weights are read at the nominal parameters only.
     feedback = {key: value for key, value in spec.get("controller", {}).items() if key != "lqr"}
     found: set[str] = set()
-    new = _mentioned([spec["dynamics"], feedback])
+    asked = [{**table, "name": ""} for table in spec.get("require", ())]
+    new = _mentioned(
+        [spec["dynamics"], feedback, asked, spec.get("phases", []), spec.get("start", {})]
+    )
     while new:
         found |= new
         new = _mentioned([meaning[name] for name in new & meaning.keys()]) - found
@@ -203,7 +222,8 @@ def _in_closed_loop(spec: Spec) -> set[str]:
 
 def _require_used(spec: Spec, functions: list[UserFunction], known: Iterable[str]) -> None:
     """Refuse a parameter that has no effect: a default would be certified in its place."""
-    in_loop, anywhere = _in_closed_loop(spec), _mentioned([spec.get(key, {}) for key in TABLES])
+    in_loop = _in_closed_loop(spec)
+    anywhere = in_loop | _mentioned([spec.get(key, {}) for key in TABLES])
     known = {*known, *(name for f in functions for name in (*f.asked, *f.arguments))}
     for table in ("parameters", "disturbances"):
         for name, value in spec.get(table, {}).items():

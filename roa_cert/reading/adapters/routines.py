@@ -11,7 +11,16 @@ import numpy as np
 import scipy.linalg
 
 from roa_cert.reading.adapters.recording import refuse
-from roa_cert.reading.adapters.tracer import Traced, as_traced_array, lift, varies
+from roa_cert.reading.adapters.tracer import (
+    ATOM,
+    CONDITION,
+    SUM,
+    Traced,
+    as_condition,
+    as_traced_array,
+    lift,
+    varies,
+)
 
 MAX_SOLVED_SIZE = 7
 
@@ -83,6 +92,20 @@ def _sinc(x: Any) -> Any:
     return _each(lambda entry: Traced("sinc_rad({})", (lift(entry) * math.pi,)), x)
 
 
+def _where(condition: Any, *values: Any) -> Any:
+    if len(values) != 2:
+        refuse("it asks np.where for indices; give it a condition and two values")
+
+    def chosen(test: Any, then: Any, otherwise: Any) -> Any:
+        if not varies(test):
+            return then if test else otherwise
+        parts = as_condition(test), lift(then), lift(otherwise)
+        return Traced("if({}, {}, {})", parts, ATOM, (CONDITION, SUM, SUM))
+
+    arrays = (np.asarray(each, dtype=object) for each in (condition, *values))
+    return as_traced_array(np.frompyfunc(chosen, 3, 1)(*arrays))[()]
+
+
 def _exact(value: Any) -> Any:
     """Return a rational number as a Fraction, on which Python's arithmetic does not round."""
     step = lift(value)
@@ -129,6 +152,7 @@ ON_TRACED: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((np.linalg.norm, scipy.linalg.norm), _norm),
     np.interp: _interp,
     np.sinc: _sinc,
+    np.where: _where,
     max: _folded(np.maximum),
     min: _folded(np.minimum),
     math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(lift(base)),

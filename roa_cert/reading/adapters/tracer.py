@@ -18,11 +18,11 @@ from roa_cert.reading.adapters.foreign import ADVICE, library_of
 from roa_cert.reading.adapters.recording import count_step, refuse
 from roa_cert.reading.numbers import number_text
 
-SUM, PRODUCT, POWER, ATOM = range(4)
+CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
 
 BRANCH = (
-    "it compares or branches on a value that varies (if, <, ==, np.where); "
-    "write a limit or a kink with np.clip, np.minimum, np.maximum or np.abs"
+    "it branches on a value that varies (if, and, or, ==); write a branch with np.where, join "
+    "comparisons with & and |, and write a limit with np.clip, np.minimum or np.maximum"
 )
 _CONVERSION = (
     "it turns a value that varies into a plain number (float(), int(), an array of floats made "
@@ -35,11 +35,14 @@ def _refusing(reason: str) -> Callable[..., Any]:
     return lambda *_: refuse(reason)
 
 
-def _infix(sign: str, binds: int, needs: tuple[int, int]) -> tuple[Any, Any]:
+def _infix(sign: str, binds: int, needs: tuple[int, int] = (SUM, SUM)) -> tuple[Any, Any]:
     def forward(a: Any, b: Any) -> Any:
         if isinstance(b, np.ndarray):
             return NotImplemented
-        return Traced(f"{{}}{sign}{{}}", (lift(a), lift(b)), binds, needs)
+        if sign == " + " and is_condition(a) and is_condition(b):
+            refuse("it adds two comparisons, which numpy reads as `or`; write |, or 1.0*(a < b)")
+        read = as_condition if sign in (" and ", " or ") else lift
+        return Traced(f"{{}}{sign}{{}}", (read(a), read(b)), binds, needs)
 
     return forward, lambda a, b: forward(b, a)
 
@@ -62,13 +65,26 @@ class Traced:
     __mul__, __rmul__ = _infix("*", PRODUCT, (PRODUCT, PRODUCT))
     __truediv__, __rtruediv__ = _infix("/", PRODUCT, (PRODUCT, POWER))
     __pow__, __rpow__ = _infix("^", POWER, (ATOM, ATOM))
-    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refusing(BRANCH)
+    __lt__, __le__, __gt__, __ge__ = (
+        _infix(f" {s} ", CONDITION)[0] for s in ("<", "<=", ">", ">=")
+    )
+    __and__, __rand__ = _infix(" and ", CONDITION)
+    __or__, __ror__ = _infix(" or ", CONDITION)
+    __bool__ = __eq__ = __ne__ = _refusing(BRANCH)
     __float__ = __int__ = __complex__ = __hash__ = _refusing(_CONVERSION)
     __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = _refusing(_JUMP)
     __round__ = __floor__ = __ceil__ = __trunc__ = _refusing(_JUMP)
 
     def __neg__(self) -> Traced:
         return Traced("-{}", (self,), SUM, (PRODUCT,))
+
+    def __invert__(self) -> Traced:
+        return Traced("not {}", (as_condition(self),), CONDITION)
+
+    def astype(self, dtype: Any) -> Traced:
+        if np.dtype(dtype) != float and not (is_condition(self) and np.dtype(dtype) == int):
+            refuse(_CONVERSION)
+        return 1 * self if is_condition(self) else self
 
     def __pos__(self) -> Traced:
         return self
@@ -92,6 +108,8 @@ class TracedArray(np.ndarray):
         return _apply_ufunc(ufunc, method, args, options)
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
+        if varies(self) and np.dtype(dtype) in (float, int) and all(map(is_condition, self.flat)):
+            return 1 * self
         return super().astype(object if np.dtype(dtype) == float else dtype, *args, **options)
 
 
@@ -117,6 +135,22 @@ def lift(value: Any) -> Traced:
         refuse(f"it computes with {shown(value)}, which is not a finite real number")
     text = number_text(int(value) if isinstance(value, bool) else value)
     return Traced(text, binds=SUM if text[0] == "-" or "/" in text else ATOM)
+
+
+def is_condition(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_) or getattr(value, "binds", None) == CONDITION
+
+
+def as_condition(value: Any) -> Traced:
+    if not is_condition(value):
+        refuse("it takes a number as true or false; compare it, as in x > 0")
+    return value if varies(value) else Traced("0 < 1" if value else "1 < 0", binds=CONDITION)
+
+
+def _heaviside(x: Any, at_zero: Any) -> Any:
+    if not varies(at_zero) and at_zero == 0.5:
+        return (1 + _sign(x)) / 2
+    return (1 - at_zero) * (lift(x) > 0) + at_zero * (lift(x) >= 0)
 
 
 def _call(name: str) -> Callable[..., Traced]:
@@ -176,6 +210,14 @@ _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("positive", "conjugate"), operator.pos),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: a * math.pi / 180),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: a * 180 / math.pi),
+    **dict.fromkeys(("logical_and", "bitwise_and"), operator.and_),
+    **dict.fromkeys(("logical_or", "bitwise_or"), operator.or_),
+    **dict.fromkeys(("logical_not", "invert"), operator.invert),
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "heaviside": _heaviside,
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -211,10 +253,12 @@ def _apply_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], options: dic
         if not varies(values):
             return ufunc(*values)
         if name not in _RULES:
-            is_test = name.startswith(("less", "greater", "equal", "not_equal", "logical", "is"))
+            is_test = name.startswith(("equal", "not_equal", "is"))
             refuse(BRANCH if is_test else f"it uses {name}, which a model cannot hold")
         return _RULES[name](*values)
 
+    if name.startswith("logical"):  # np.all and np.any ask for an array of bool
+        options = {key: value for key, value in options.items() if key != "dtype"}
     if "out" in options:
         if any(target.dtype != object for target in options["out"]):
             refuse(_CONVERSION)

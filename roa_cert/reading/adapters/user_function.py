@@ -20,6 +20,7 @@ from roa_cert.reading.adapters.binding import (
     Binding,
     Names,
     bind,
+    is_time,
     signature_of,
 )
 from roa_cert.reading.adapters.foreign import ADVICE, package_of, refuse_foreign
@@ -165,9 +166,17 @@ class UserFunction:
             for name in () if group in taken else self.names[group]:
                 if name not in taken:
                     raise ProblemError(f"{self.label} has no argument for {shown(name)}")
-        if any(TIME in text for text in [*spelt[0], *spelt[1].values()]):
-            raise ProblemError(f"{self.label} depends on the time, but a model must be autonomous")
+        self.require_free_time(spelt, [name for group in self.names.values() for name in group])
         return spelt
+
+    def require_free_time(self, spelt: Spelt, names: Sequence[str]) -> None:
+        """Refuse a use of the time if the argument may be meant for one of `names`."""
+        uses_time = any(TIME in text for text in [*spelt[0], *spelt[1].values()])
+        if uses_time and (name := next(filter(is_time, names), None)):
+            raise ProblemError(
+                f"{self.label} depends on the time, and {shown(name)} is a name in the problem "
+                "too; give that another name"
+            )
 
     def _doubtful(self, shapes: Sequence[tuple[str, str]]) -> list[str]:
         """Name the arguments that may be one of several members, or the array of them all."""
