@@ -1,22 +1,33 @@
-"""Lays out the panels of a result."""
+"""Chooses the panels for a result, and draws them."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from roa_cert.answers.requirements import RequirementsResult
 from roa_cert.answers.result import Result
 from roa_cert.core.errors import ProblemError, shown
 from roa_cert.files import PathLike
 from roa_cert.plotting.flowpipe_panels import FlowpipePanels, planes_of, state_quantity
 from roa_cert.plotting.layers import legend_entries
+from roa_cert.plotting.layouts import grid, triangle, two_columns
 from roa_cert.plotting.pairs import draw_pairs
 from roa_cert.plotting.pictures import VERBATIM, require_picture, write_picture
-from roa_cert.plotting.request import read_request
+from roa_cert.plotting.request import Request, read_request
+from roa_cert.plotting.requirement_panels import (
+    RequirementPanels,
+    state_over_time,
+    timed_quantities,
+)
+from roa_cert.plotting.requirement_scene import RequirementsScene
 from roa_cert.plotting.scene import Scene
-from roa_cert.plotting.titles import title_of
+from roa_cert.plotting.titles import requirements_title, title_of
+
+_MOTIONS = 12
 
 
 def plot(
@@ -32,6 +43,7 @@ def plot(
 
     For `basin`, draw the region over the simulated basin. For `verify`, draw the flowpipe of each
     state over time, then in planes; one Axes gets the plane of two states, or one state over time.
+    With requirements, time or phases, draw each required quantity and each input over time.
 
     Parameters
     ----------
@@ -101,57 +113,70 @@ def _draw(
 ) -> list[Any]:
     if not isinstance(result, Result):
         raise ProblemError(f"a plot needs a result, as `certify` gives, not {shown(result)}")
-    scene, panels = Scene(result), [] if ax is None else list(np.ravel(ax))
+    scene = RequirementsScene(result) if isinstance(result, RequirementsResult) else Scene(result)
+    panels = [] if ax is None else list(np.ravel(ax))
     request = read_request(scene, len(panels), states, kind, trajectories, limits)
-    chosen, share = request.states, 1.0
+    chosen = request.states
     with np.errstate(all="ignore"):
-        if scene.kind == "verify":
+        if isinstance(scene, RequirementsScene):
+            request = request if trajectories is not None else replace(request, count=_MOTIONS)
+            panels, title = _draw_requirements(scene, request, ax, states is not None, new_figure)
+        elif scene.kind == "verify":
             planes = planes_of(chosen)
             # Each quantity in this list gets a panel over time.
             timed = [state_quantity(scene, i) for i in chosen]
             timed = [] if len(panels) == 1 and len(chosen) == 2 else timed
             purpose = "each state over time, then for each plane; or one, for one or two states"
             _require_axes(ax, len(timed) + len(planes), purpose)
-            panels = panels or _columns(new_figure, len(timed), len(planes))
+            panels = panels or two_columns(new_figure, len(timed), len(planes))
             share = FlowpipePanels(scene, request, timed, planes).draw(panels)
+            title = title_of(scene, request, share)
         else:
             _require_axes(ax, len(request.pairs), "each pair of states")
-            panels = panels or _triangle(new_figure, max(len(chosen) - 1, 1))
+            panels = panels or triangle(new_figure, max(len(chosen) - 1, 1))
             draw_pairs(panels, scene, request)
-        title = title_of(scene, request, share)
-    entries = legend_entries(panels, scene.n > len(request.pairs[0]))
+            title = title_of(scene, request, 1.0)
+    is_required = bool(getattr(result, "requirements", ()))
+    entries = legend_entries(panels, scene.n > len(request.pairs[0]), is_required)
     if ax is None:
-        if states is None and len(chosen) < scene.n:
-            title += f"; the first {len(chosen)} of {scene.n} states"
+        if states is None and len(chosen) < (count := len(scene.state_names)):
+            title += f"; the first {len(chosen)} of {count} states"
         figure = panels[0].figure
         figure.suptitle(title, fontsize="medium", **VERBATIM)
         figure.legend(handles=entries, loc="outside lower center", ncols=3, fontsize="small")
     else:
+        title = "\n".join(filter(None, [title, panels[0].get_title()]))
         panels[0].set_title(title, fontsize="medium", **VERBATIM)
         panels[0].legend(handles=entries, loc="upper right", fontsize="x-small")
     return panels
 
 
+def _draw_requirements(
+    scene: RequirementsScene,
+    request: Request,
+    ax: Any,
+    are_states_named: bool,
+    new_figure: Callable[..., Figure],
+) -> tuple[list[Any], str]:
+    """One Axes gets the first plane; or else a state that is named, or the first quantity."""
+    wide = [i for i in request.states if scene.is_wide[i] or are_states_named]
+    in_planes = replace(request, states=wide or request.states, count=0)
+    planes, panels = in_planes.pairs * scene.has_planes, [] if ax is None else list(np.ravel(ax))
+    timed = timed_quantities(scene, request.states, with_states=not planes)
+    if len(panels) == 1:
+        named = [state_over_time(scene, i) for i in request.states if are_states_named]
+        timed = [] if planes else named or timed[:1]
+    purpose = "each plane of starts, then for each quantity over time; or one, for the first"
+    _require_axes(ax, len(planes) + len(timed), purpose)
+    side = max(len(in_planes.states) - 1, 1) * bool(planes)
+    panels = panels or grid(new_figure, side, len(timed))
+    if planes:
+        draw_pairs(panels, scene, in_planes)
+    if timed:
+        RequirementPanels(scene, request, timed).draw(panels[len(planes) :])
+    return panels, requirements_title(scene, in_planes if planes else None)
+
+
 def _require_axes(ax: Any, count: int, purpose: str) -> None:
     if ax is not None and [isinstance(a, Axes) for a in np.ravel(ax)] != [True] * count:
         raise ProblemError(f"ax must be {count} matplotlib Axes, one for {purpose}")
-
-
-def _triangle(new_figure: Callable[..., Figure], side: int) -> list[Axes]:
-    """Make the lower triangle of a grid, in the order of `combinations`."""
-    inches = max(6.4, min(3.0 * side, 18.0))
-    figure = new_figure(figsize=(inches, 0.85 * inches + 0.5), layout="constrained")
-    cells = figure.add_gridspec(side, side)
-    return [figure.add_subplot(cells[row, i]) for i in range(side) for row in range(i, side)]
-
-
-def _columns(new_figure: Callable[..., Figure], timed: int, planes: int) -> list[Axes]:
-    """Make a column of panels over time, and beside it a column of planes."""
-    size = (11, min(2.1 * max(timed, 2 * planes), 18) + 1.2) if planes else (6.4, 4.8)
-    figure, counts = new_figure(figsize=size, layout="constrained"), [timed, planes]
-    cells = figure.add_gridspec(timed * max(planes, 1), 1 + bool(planes))
-    return [
-        figure.add_subplot(cells[k * cells.nrows // count : (k + 1) * cells.nrows // count, column])
-        for column, count in enumerate(counts)
-        for k in range(count)
-    ]

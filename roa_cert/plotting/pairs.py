@@ -7,16 +7,12 @@ from scipy import ndimage
 from roa_cert.core.arrays import Array
 from roa_cert.core.rules.reach.paving import PROVED
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.evaluate import at_q, nominal_parameters
 from roa_cert.numerics.lattice import lattice
 from roa_cert.plotting.layers import draw_box
 from roa_cert.plotting.panel import Panel
 from roa_cert.plotting.request import Request
 from roa_cert.plotting.scene import Scene
 from roa_cert.plotting.section import Section, framed, section_of
-from roa_cert.search.flowpipes.sampling import simulated
-from roa_cert.search.flowpipes.setting import solver_for
-from roa_cert.search.flowpipes.workers import WorkerPool
 
 _MARGIN = 0.05  # round a basin's window
 _ARRIVED, _ESCAPED = 5e-3, 20.0  # relative to the picture's size
@@ -75,17 +71,16 @@ def _draw_basin(panel: Panel, kind: str, seconds: float) -> None:
     hidden = [i for i in range(scene.n) if i not in pair]
     if is_slice := kind == "slice" or not hidden:
         z[..., hidden] = slice_point(scene)[hidden]
-    states = z + scene.result.equilibrium
-    in_level = scene.level_alone.contains(states)
+    in_level = scene.is_in_level(z)
     violation = scene.violation(z, None if is_slice else pair)
     if is_slice:
-        is_proved = scene.result.contains(states)
+        is_proved = scene.is_in_region(z)
         panel.area("simulated", _simulated(scene, z, is_proved, seconds))
     else:
         is_proved = (in_level | _shadow(scene, z, pair)) & (violation < 0)
     panel.area("excluded", violation)
     panel.area("region", is_proved - 0.5)
-    if scene.reach:
+    if scene.paving:
         panel.area("level", in_level - 0.5)
         layer = "start" if scene.is_window_start else "window"
         draw_box(panel.ax, layer, scene.window_box[:, pair] + panel.centre)
@@ -96,9 +91,7 @@ def _simulated(scene: Scene, z: Array, is_proved: Array, seconds: float) -> Arra
     coarse = (slice(None, None, _COARSER),) * is_proved.ndim
     converges = is_proved[coarse].copy()
     if not converges.all():
-        points = at_q(z[coarse][~converges], nominal_parameters(scene.system.loop))
-        with WorkerPool(solver_for(scene.level_alone, scene.window)[0]) as workers:
-            converges[~converges] = simulated(workers, points, Budget(seconds)).has_arrived
+        converges[~converges] = scene.succeeds(z[coarse][~converges], Budget(seconds))
     places = np.indices(is_proved.shape) / _COARSER
     return np.asarray(ndimage.map_coordinates(converges - 0.5, places, order=1, mode="nearest"))
 

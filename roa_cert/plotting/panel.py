@@ -36,7 +36,8 @@ class Panel:
     def finish(self) -> None:
         """Mark the equilibrium, and set the axes."""
         ax, scene = self.ax, self.scene
-        self.line("equilibrium", np.zeros((1, scene.n)))
+        if scene.problem.statement.has_equilibrium:
+            self.line("equilibrium", np.zeros((1, scene.n)))
         names = [label(scene.problem.states[i]) for i in self.section.shown]
         if self.is_planar:
             ax.set_ylim(self.grid[1].min(), self.grid[1].max())

@@ -45,7 +45,7 @@ def read_request(
         raise ProblemError(f'kind must be "slice" or "projection", not {shown(kind)}')
     require_drawable(problem)
     if states is None:
-        states = range(min(scene.n, 2 if panels == 1 else MAX_SHOWN))
+        states = range(min(len(scene.state_names), 2 if panels == 1 else MAX_SHOWN))
     chosen = _states(problem, states)
     if trajectories is None and scene.kind != "level":
         trajectories = 6 if scene.kind == "verify" else 0
@@ -55,7 +55,7 @@ def read_request(
 
 
 def require_drawable(problem: Problem) -> None:
-    if problem.system.constraints:
+    if problem.statement.plant.constraints:
         raise ProblemError(
             "plot draws areas, and states on constraints fill none; write the model in free "
             "states, such as an angle, or test states with result.contains(x)"

@@ -10,8 +10,10 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
 from roa_cert.answers.windows import start_window, window_between
 from roa_cert.core.arrays import Array
+from roa_cert.core.model.system import System
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, reach_avoid, start_faces, wrapped_loop
+from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import (
     Evaluator,
     at_nominal,
@@ -24,6 +26,9 @@ from roa_cert.numerics.evaluate import (
 from roa_cert.numerics.period_map import as_map
 from roa_cert.numerics.scaling import advice_for
 from roa_cert.numerics.simulation import BLOCKED, Simulator
+from roa_cert.search.flowpipes.sampling import simulated
+from roa_cert.search.flowpipes.setting import solver_for
+from roa_cert.search.flowpipes.workers import WorkerPool
 
 _MAX_CORNERS, _MAX_STEPS = 16, 3000
 _VISIBLE_GAP = 0.01
@@ -37,8 +42,9 @@ class Scene:
 
     def __init__(self, result: Result) -> None:
         self.result, self.problem = result, result.problem
-        self.system = system = result.problem.system
-        self.n, self.level, self.inner = system.n, result.proved_level, result.inner_level
+        self.n, self.level = len(self.problem.equilibrium), result.proved_level
+        self.inner, memory = result.inner_level, getattr(self.problem, "memory", ())
+        self.state_names = [name for name in self.problem.states if name not in memory]
         self.kind, self.reach, self.level_alone = "level", None, result
         if isinstance(result, Reached):
             self.reach = result.reach
@@ -46,15 +52,22 @@ class Scene:
                 self.kind, self.level_alone = "basin", result.level_alone
             if self.reach.verb == "verify" if self.reach else result.status == "refuted":
                 self.kind = "verify"
+        self.paving = self.reach.paving if self.reach else None
         self.is_proved = self.level_alone.status in ("certified", "global")
         # Beside a proved region, the upper bound is drawn only as a clearly larger ellipsoid.
         is_apart = result.gap is None or (result.gap > _VISIBLE_GAP and self.P is not None)
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
         self.witnesses = np.empty((0, self.n))  # at most one row
         if result.witness is not None:
-            self.witnesses = result.witness[None, : self.n] - result.equilibrium
-        self._V = evaluator(system, [system.V])
-        self._invariant_faces = evaluator(system, system.invariant_faces)
+            self.witnesses = result.witness[None, : self.n] - self.problem.equilibrium
+
+    @property
+    def system(self) -> System:
+        return self.problem.system
+
+    @cached_property
+    def _V(self) -> Evaluator:
+        return evaluator(self.system, [self.system.V])
 
     def V(self, z: Array) -> Array:
         return self._V(at_nominal(self.system, z))[..., 0]
@@ -79,8 +92,20 @@ class Scene:
             size = np.fmax(np.abs(1 - self.V(z) / self.level), 1e-12)
             depth = np.where(self.contains(z), size, -size)
         # So steep a drop keeps the outline from being interpolated across an invariant face.
-        is_beyond = np.any(self._invariant_faces(at_nominal(self.system, z)) > 0, axis=-1)
-        return np.where(is_beyond, -1e3, depth)
+        faces = evaluator(self.system, self.system.invariant_faces)(at_nominal(self.system, z))
+        return np.where(np.any(faces > 0, axis=-1), -1e3, depth)
+
+    def is_in_region(self, z: Array) -> Array:
+        return np.asarray(self.result.contains(z + self.problem.equilibrium))
+
+    def is_in_level(self, z: Array) -> Array:
+        return np.asarray(self.level_alone.contains(z + self.problem.equilibrium))
+
+    def succeeds(self, z: Array, budget: Budget) -> Array:
+        """Tell which rows of starts do in simulation what the proved ones do."""
+        points = at_q(z, nominal_parameters(self.system.loop))
+        with WorkerPool(solver_for(self.level_alone, self.window)[0]) as workers:
+            return simulated(workers, points, budget).has_arrived
 
     def decrease(self, z: Array) -> Array:
         """Return the largest V' over some values of the parameters; NaN where it is undefined."""
@@ -155,7 +180,7 @@ class Scene:
     @cached_property
     def window(self) -> Window:
         """The box of the cells; or else [start], or the region's box."""
-        window = self.reach.paving.window if self.reach else start_window(self.problem)
+        window = self.paving.window if self.paving else start_window(self.problem)
         return window or window_between(*self.box)
 
     @cached_property
@@ -169,14 +194,16 @@ class Scene:
 
     @property
     def is_window_start(self) -> bool:
-        return not self.reach or cast(Reached, self.result).start_share is not None
+        return not self.paving or cast(Reached, self.result).start_share is not None
 
     def cells(self, code: int) -> Array:
         """Return the lowest and the highest corners of the proved, or the open, cells."""
-        if self.reach is None:
+        if self.paving is None:
             return np.zeros((2, 0, self.n))
-        tree, window = self.reach.paving.tree, self.window
-        centre, half = (part[tree.code == code] * window.half for part in (tree.centre, tree.half))
+        tree, window = self.paving.tree, self.window
+        centre, half = (
+            part[tree.code == code, : self.n] * window.half for part in (tree.centre, tree.half)
+        )
         return np.asarray(window.mid + np.array([centre - half, centre + half]))
 
     @cached_property

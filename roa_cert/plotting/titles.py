@@ -6,13 +6,14 @@ from roa_cert.answers.reached import Reached
 from roa_cert.plotting.pairs import slice_point
 from roa_cert.plotting.pictures import label
 from roa_cert.plotting.request import Request
+from roa_cert.plotting.requirement_scene import RequirementsScene
 from roa_cert.plotting.scene import Scene
 from roa_cert.rounding import rounded
 
 
 def title_of(scene: Scene, request: Request, drawn_share: float) -> str:
     problem, claim = scene.problem, _level_claim if scene.kind == "level" else _cells_claim
-    lines = [f"{label(problem.name, 24)}: {claim(scene)}" if problem.name else claim(scene)]
+    lines = [_named(scene, claim(scene))]
     if drawn_share < 1 - 1e-9:
         share = rounded(100 * drawn_share, up=False, digits=3)
         lines.append(f"the flowpipe shows only {share}% of the proved starts")
@@ -25,6 +26,28 @@ def title_of(scene: Scene, request: Request, drawn_share: float) -> str:
     if scene.n > len(request.pairs[0]):
         lines += _other_states(scene, request)
     return "\n".join(lines)
+
+
+def requirements_title(scene: RequirementsScene, planes: Request | None) -> str:
+    """`planes` is given if some panels show the proved starts."""
+    result, loop, claim = scene.result, scene.spec.loop, _cells_claim(scene)
+    if result.status == "certified" and not scene.is_basin and result.requirements:
+        claim = "every start is proved to meet every requirement"
+    elif result.status == "inconclusive" and not result.window_share:
+        claim = "no start is proved to meet all that is required"
+    drawn = "proved starts" if scene.is_basin and result.status == "certified" else "starts"
+    lines = [_named(scene, claim), f"the curves are simulated from a few {drawn}"]
+    lines[1] += " and values of the ranges" * bool(loop.parameters)
+    lines[1] += ", with each signal held constant" * bool(loop.signals)
+    if planes and scene.start_time:
+        lines.append(f"the starts are shown for t = {scene.start_time:.6g}")
+    if planes and len(scene.state_names) > len(planes.pairs[0]):
+        lines += _other_states(scene, planes)
+    return "\n".join(lines)
+
+
+def _named(scene: Scene, claim: str) -> str:
+    return f"{label(scene.problem.name, 24)}: {claim}" if scene.problem.name else claim
 
 
 def _level_claim(scene: Scene) -> str:
@@ -65,10 +88,12 @@ def _other_states(scene: Scene, request: Request) -> list[str]:
         return ["projection: the other states are where V is least"]
     if request.kind == "projection":
         return ["projection: proved for some values of the other states"]
-    moved = ""
+    moved, is_at_rest = "", scene.problem.statement.has_equilibrium
     if scene.kind == "basin":
-        point = zip(scene.problem.states, slice_point(scene), scene.result.equilibrium)
-        moved = ", ".join(f"{name} = {z + x:.4g}" for name, z, x in point if z)
+        point = zip(scene.state_names, slice_point(scene), scene.problem.equilibrium)
+        moved = ", ".join(f"{name} = {z + x:.4g}" for name, z, x in point if z or not is_at_rest)
+    if not is_at_rest:
+        return [f"slice: the other states are as in {label(moved, 70)}"]
     return [
         "slice: the other states are at the equilibrium" + f", but {label(moved)}" * bool(moved)
     ]
