@@ -9,7 +9,7 @@ from roa_cert.cli import sweep_command
 
 _EPILOG = (
     "FILE is a problem file or the name of a bundled example; try `roa-cert certify van-der-pol`. "
-    "Exit status: 0 for an answer, 1 if nothing was proved, 2 for bad input."
+    "Exit status: 0 for a proof, 1 for a refutation or no proof, 2 for bad input."
 )
 
 
@@ -33,7 +33,7 @@ def _command(name: str) -> Callable[[argparse.Namespace], int]:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="roa-cert",
-        description="Prove from which states a controlled nonlinear system converges.",
+        description="Prove from which states a nonlinear loop converges, or meets requirements.",
         epilog=_EPILOG,
         allow_abbrev=False,
     )
@@ -45,7 +45,9 @@ def build_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=_command(name))
         return command
 
-    basin = add("basin", "prove as much of the region of attraction as the time allows")
+    basin = add(
+        "basin", "prove as many states as the time allows to converge, or to meet [[require]]"
+    )
     _flowpipes(basin)
     basin.add_argument(
         "--shape",
@@ -57,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     _certify(add("certify", "bracket the largest level of V that holds"))
 
-    _flowpipes(add("verify", "prove that every state of [start] converges, and by when"))
+    _flowpipes(add("verify", "prove or refute that all of [start] converges, or meets [[require]]"))
 
     check = add("check", "re-prove a certificate file, with no solver")
     check.add_argument("certificate", metavar="CERT")
@@ -81,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     enlarge.add_argument("--degree", type=int, default=2, help="of V; even (default 2)")
     _out(enlarge)
 
-    _plot(add("plot", "draw the proved region"))
+    _plot(add("plot", "draw the proved region, or the requirements over time"))
 
     sweep = add("sweep", "certify a grid of parameters or LQR weights")
     _problem(sweep)
@@ -160,7 +162,7 @@ def _plot(command: argparse.ArgumentParser) -> None:
         "-o", "--out", required=True, metavar="PICTURE", help="a .png, .svg or .pdf file"
     )
     command.add_argument(
-        "--states", nargs="+", metavar="NAME", help="the states to pair up (default: all)"
+        "--states", nargs="+", metavar="NAME", help="the states to show (default: all)"
     )
     command.add_argument(
         "--kind", choices=("slice", "projection"), help="default: slice, but for verify"

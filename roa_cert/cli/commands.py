@@ -101,9 +101,13 @@ def plot(args: Namespace) -> int:
     if _is_certificate(args.problem):
         result = rc.load_result(args.problem)
     else:
-        with time_limit.kept(args.time_limit) as seconds_left, progress_line() as progress:
+        with time_limit.kept(args.time_limit) as seconds_left:
             _require_picture(args.problem, args.out, problem := rc.load(args.problem))
-            result = rc.certify(problem, tol=args.tol, time_limit=seconds_left(), progress=progress)
+            search: Callable[..., Result] = partial(rc.certify, tol=args.tol)
+            if is_required := "require" in problem.spec:  # a level says nothing about those
+                search = rc.verify if "start" in problem.spec else rc.basin
+            with progress_line(share_text if is_required else bracket_text) as progress:
+                result = search(problem, time_limit=seconds_left(), progress=progress)
         result = worded(result, command="plot")
     save_plot(result, args.out, args.states, args.kind, args.trajectories)
     text = f"{report.result_text(result)}\nWrote {args.out}."

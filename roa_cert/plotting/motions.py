@@ -85,16 +85,19 @@ class Motions:
         """Each text is the slack of `text >= 0`, so it means just what it does in a requirement."""
         loop, found, texts = self._spec.loop, dict[str, list[Array]](), [*dict.fromkeys(texts)]
         names = loop.variables + loop.parameters + loop.signals
+        clocks, nudge = slice(len(self._spec.z), len(loop.states)), 1e-11 * (not loop.is_map)
         for k in range(0, len(texts), MAX_REQUIREMENTS):
             some = texts[k : k + MAX_REQUIREMENTS]
             asked = {"require": [{"always": f"({text}) >= 0"} for text in some]}
             stages = Specification(self._tables | asked, self._spec.origin).stages
             slacks = [Evaluator([slack_of(c) for c in s.conditions if c], names) for s in stages]
             for motion in motions:
-                values = np.empty((len(motion.t), len(some)))
+                values, rows = np.empty((len(motion.t), len(some))), motion.rows.copy()
+                # At the very end of a phase both of its sides count, so look just after it.
+                rows[:, clocks] += nudge * (np.abs(rows[:, clocks]) + self._advice.step)
                 for stage in np.unique(motion.stages):
                     is_own = motion.stages == stage
-                    values[is_own] = slacks[stage](motion.rows[is_own])
+                    values[is_own] = slacks[stage](rows[is_own])
                 values[~(np.isfinite(values) & (values > _UNDEFINED))] = np.nan
                 for text, column in zip(some, values.T):
                     found.setdefault(text, []).append(column)

@@ -21,7 +21,7 @@ _COARSER = 2  # simulations are dearer than tests of membership
 
 
 def draw_pairs(panels: list[Axes], scene: Scene, request: Request) -> None:
-    pairs, starts, limits = request.pairs, request.starts, request.limits
+    pairs, starts, limits = request.pairs, scene.with_memory(request.starts), request.limits
     marks = np.vstack([starts, scene.witnesses])
     points = 2001 if len(pairs[0]) == 1 else 361 if len(pairs) == 1 else 181
     if scene.kind == "basin":
@@ -68,7 +68,7 @@ def slice_point(scene: Scene) -> Array:
 
 def _draw_basin(panel: Panel, kind: str, seconds: float) -> None:
     scene, pair, z = panel.scene, panel.section.shown, panel.section.z
-    hidden = [i for i in range(scene.n) if i not in pair]
+    hidden = [i for i in range(len(scene.state_names)) if i not in pair]
     if is_slice := kind == "slice" or not hidden:
         z[..., hidden] = slice_point(scene)[hidden]
     in_level = scene.is_in_level(z)

@@ -74,17 +74,18 @@ def _states(problem: Problem, states: Any) -> list[int]:
 
 
 def _index(problem: Problem, state: Any) -> int:
-    if isinstance(state, numbers.Integral) and 0 <= int(state) < len(problem.states):
+    names = problem.plant_states
+    if isinstance(state, numbers.Integral) and 0 <= int(state) < len(names):
         return int(state)
-    keys = [name_key(name) for name in problem.states]
+    keys = [name_key(name) for name in names]
     if name_key(str(state)) not in keys:
-        advice = suggestion(str(state), problem.states) or f"; they are {', '.join(problem.states)}"
+        advice = suggestion(str(state), names) or f"; they are {', '.join(names)}"
         raise ProblemError(f"states: {shown(state)} is not a state{advice}")
     return keys.index(name_key(str(state)))
 
 
 def _starts(problem: Problem, trajectories: Any) -> tuple[int, Array]:
-    n = len(problem.states)
+    n = len(problem.plant_states)
     count, starts = 0, np.empty((0, n))
     if isinstance(trajectories, numbers.Integral):
         count = int(trajectories)
@@ -92,17 +93,18 @@ def _starts(problem: Problem, trajectories: Any) -> tuple[int, Array]:
         raise ProblemError(f"trajectories must be a count or states, not {shown(trajectories)}")
     elif rows := list(trajectories):
         rows = [[row] if n == 1 and np.isscalar(row) else row for row in rows]
-        starts = problem.as_states(rows).reshape(-1, n) - problem.equilibrium
+        given = problem.as_starts(rows)[..., :n]
+        starts = given.reshape(-1, n) - problem.equilibrium[:n]
     if not np.isfinite(starts).all():
         raise ProblemError("trajectories: a starting state is not finite")
     if not 0 <= count + len(starts) <= MAX_TRAJECTORIES:
         raise ProblemError(f"trajectories: the count must be from 0 to {MAX_TRAJECTORIES}")
-    return count, starts
+    return count, np.pad(starts, [(0, 0), (0, len(problem.memory))])
 
 
 def _limits(problem: Problem, limits: Mapping[str, Any] | None) -> Array:
     window = np.full((2, len(problem.states)), np.nan)
-    for name, pair in require_keys(limits or {}, problem.states, "limits").items():
+    for name, pair in require_keys(limits or {}, problem.plant_states, "limits").items():
         try:
             low, high = map(float, pair)
         except (TypeError, ValueError):

@@ -16,7 +16,7 @@ from roa_cert.plotting.quantities import Limit, Quantity, quantities_of
 from roa_cert.plotting.request import Request
 from roa_cert.plotting.requirement_scene import RequirementsScene
 from roa_cert.plotting.section import framed
-from roa_cert.rounding import rounded
+from roa_cert.plotting.titles import verdict_text
 
 _MARGIN, _AFTER = 0.08, 1.15
 _MAX_QUANTITIES = 60
@@ -35,8 +35,10 @@ def timed_quantities(
         for quantity in quantities_of(each.text, k, spec.plant.scope, tables.get("definitions", {}))
     ][:_MAX_QUANTITIES]
     limits = tables.get("controller", {}).get("limits", {})
-    found += [_bounded(name, limits, "input-limit") for name in scene.input_names]
-    return found + [state_over_time(scene, i) for i in states if with_states or not found]
+    found += [_bounded(name, limits, "input-limit") for name in scene.problem.plant_inputs]
+    shown = {each.text for each in found}
+    others = (state_over_time(scene, i) for i in states if with_states or not found)
+    return found + [each for each in others if each.limits or each.text not in shown]
 
 
 def state_over_time(scene: RequirementsScene, i: int) -> Quantity:
@@ -68,7 +70,7 @@ class RequirementPanels:
         self._phase_ends = [t[np.isfinite(t)] for t in np.transpose(ends) if np.isfinite(t).any()]
 
     def _survey(self, starts: Array, own: int) -> tuple[list[int], float]:
-        """Choose the starts to draw, of which the first are `own`, and the last time of interest."""
+        """Choose the starts to draw, among them the first `own`, and the last time of interest."""
         scene, count = self._scene, self._request.count
         times = [self._begin, scene.result.arrival_time]
         times += [row["time"] for row in self._verdicts] + [v.time for v in scene.violations]
@@ -162,7 +164,7 @@ class RequirementPanels:
             _vertical(ax, "proved-time", verdict["time"])
         asked = f"{each.kind} {each.text}"
         asked = asked if each.name == asked else f"{label(each.name, 16)}: {asked}"
-        ax.set_title(f"{label(asked, 64)}\n{_worded(verdict)}", fontsize="small", **VERBATIM)
+        ax.set_title(f"{label(asked, 64)}\n{verdict_text(verdict)}", fontsize="small", **VERBATIM)
 
     def _frame(self, quantity: Quantity) -> Array:
         """What runs away after the last time of interest, or after it has failed, is cut off."""
@@ -197,14 +199,3 @@ def _finite(parts: list[Array]) -> Array:
 def _vertical(ax: Axes, layer: str, time: float) -> None:
     if math.isfinite(time):
         draw_line(ax, layer, [[time, time], [0, 1]], transform=ax.get_xaxis_transform())
-
-
-def _worded(verdict: dict[str, Any]) -> str:
-    time, slack = verdict["time"], verdict["slack"]
-    if verdict["status"] == "refuted":
-        return "proved to fail" + ("" if time is None else f" at t = {time:.6g}")
-    if verdict["status"] != "certified":
-        return "neither proved nor refuted"
-    if slack is not None:
-        return f"proved, with a slack of {rounded(slack, False, 4)}"
-    return "proved" + ("" if time is None else f", by t = {rounded(time, True, 4)}")

@@ -36,17 +36,18 @@ class RequirementsScene(Scene):
         super().__init__(result)
         self.kind, self.level, self.is_proved, met = "basin", None, False, result.met
         self.spec = spec = specification_of(self.problem.statement)
-        self.input_names = self.problem.inputs
         self.violations = result.violations.found if result.violations else ()
         self.is_basin = bool(met and met.verb == "basin") or result.simulated_share is not None
         self.paving = met.paving if met else None
         self.has_planes = result.window is not None and result.window_share is not None
         self.has_planes &= self.is_basin or result.status == "inconclusive"
         clocks = np.zeros((2, len(spec.loop.clocks)))
-        about_origin = window_between(*np.hstack([np.outer([-1, 1], np.ones(self.n)), clocks]))
-        cells = self.paving.window if self.paving else spec.start and start_cells(spec)
+        is_of_plant = np.arange(self.n) < len(self.state_names)
+        about_origin = window_between(*np.hstack([np.outer([-1, 1], is_of_plant), clocks]))
+        cells = self.paving.window if self.paving else spec.has_start and start_cells(spec)
         self._cells: Window = cells or about_origin
         self.window = Window(self._cells.mid[: self.n], self._cells.half[: self.n])
+        self.witnesses = self.witnesses[:0]  # they are drawn over time
         self.start_time = float(self._cells.mid[self.n])
         self.is_wide = self.window.half > 1e-12 * (np.abs(self.window.mid) + 1)
         self.box = self.window.mid + np.outer([-1, 1], np.where(self.is_wide, self.window.half, 1))
@@ -91,8 +92,13 @@ class RequirementsScene(Scene):
             self._cells.mid[self.n :], [nominal[q] for q in loop.parameters + loop.signals]
         ]
         points = np.hstack([0 * z, np.tile(rest, (len(z), 1))])
-        points[:, : self.n] = z - start_states(self.spec, points)
+        n = len(self.state_names)  # the memory is at its own start
+        points[:, :n] = (z - start_states(self.spec, points))[:, :n]
         return points
+
+    def with_memory(self, z: Array) -> Array:
+        """The cells hold what is added to the memory's start, which is nothing."""
+        return z
 
     def is_in_region(self, z: Array) -> Array:
         states = (z + self.problem.equilibrium)[..., : len(self.state_names)]
@@ -133,4 +139,5 @@ class RequirementsScene(Scene):
         names = loop.states + loop.parameters + loop.signals
         rates = Evaluator(loop.at_samples.values[: self.n], names + loop.memory)
         points = np.pad(self.starts_at(rows), [(0, 0), (0, len(loop.memory))])
+        points[:, : self.n] = start_states(self.spec, points)
         return np.asarray(rates(points).reshape(z.shape) - z * loop.is_map)

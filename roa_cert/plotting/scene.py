@@ -10,6 +10,7 @@ from roa_cert.answers.reached import Reached
 from roa_cert.answers.result import Result
 from roa_cert.answers.windows import start_window, window_between
 from roa_cert.core.arrays import Array
+from roa_cert.core.model.start import memory_starts
 from roa_cert.core.model.system import System
 from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, reach_avoid, start_faces, wrapped_loop
@@ -43,8 +44,7 @@ class Scene:
     def __init__(self, result: Result) -> None:
         self.result, self.problem = result, result.problem
         self.n, self.level = len(self.problem.equilibrium), result.proved_level
-        self.inner, memory = result.inner_level, getattr(self.problem, "memory", ())
-        self.state_names = [name for name in self.problem.states if name not in memory]
+        self.inner, self.state_names = result.inner_level, self.problem.plant_states
         self.kind, self.reach, self.level_alone = "level", None, result
         if isinstance(result, Reached):
             self.reach = result.reach
@@ -59,7 +59,8 @@ class Scene:
         self.upper = result.upper_bound if is_apart and result.upper_bound else None
         self.witnesses = np.empty((0, self.n))  # at most one row
         if result.witness is not None:
-            self.witnesses = result.witness[None, : self.n] - self.problem.equilibrium
+            state = result.witness[None, : self.n]
+            self.witnesses = state - self.problem.equilibrium[: state.size]
 
     @property
     def system(self) -> System:
@@ -68,6 +69,15 @@ class Scene:
     @cached_property
     def _V(self) -> Evaluator:
         return evaluator(self.system, [self.system.V])
+
+    def with_memory(self, z: Array) -> Array:
+        """Put any memory of the controller at its start, for the plant's states in z."""
+        if not self.problem.memory:
+            return z
+        statement, system, n = self.problem.statement, self.system, len(self.state_names)
+        starts = memory_starts(statement.tables, statement.plant, system.centre, system.z)[0]
+        memory = evaluator(system, starts[n:])(at_nominal(system, z))
+        return np.concatenate([z[..., :n], memory], axis=-1)
 
     def V(self, z: Array) -> Array:
         return self._V(at_nominal(self.system, z))[..., 0]
@@ -208,10 +218,12 @@ class Scene:
 
     @cached_property
     def P(self) -> Array | None:
-        """V's matrix, if its sublevel sets are ellipsoids that no invariant face cuts."""
+        """V's matrix, if its sublevel sets are ellipsoids that are drawn whole."""
         P = self.problem.P
         P = None if P is None else P[: self.n, : self.n]
-        if P is None or self.system.invariant_faces or np.any(np.diag(P) <= 0):
+        if P is None or self.system.invariant_faces or self.problem.memory:
+            return None
+        if np.any(np.diag(P) <= 0):
             return None
         scale = np.diag(P) ** -0.5
         return P if np.linalg.eigvalsh(P * np.outer(scale, scale))[0] > 1e-14 else None
@@ -220,7 +232,7 @@ class Scene:
     def box(self) -> Array:
         """The lowest and highest corner of a box round the region, or round what stands for it."""
         if self.level is not None:
-            return np.array(self.level_alone.bounds()) - self.result.equilibrium
+            return np.array(self.level_alone.bounds_with_memory()) - self.result.equilibrium
         reach = np.full(self.n, 2.0)
         if self.upper is not None and self.P is not None:
             reach = np.sqrt(self.upper * np.diag(np.linalg.inv(self.P)))

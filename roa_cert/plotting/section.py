@@ -41,7 +41,7 @@ def section_of(
     scene: Scene, shown: list[int], kind: str, marks: Array, limits: Array, points: int
 ) -> Section:
     """Frame the region and the offsets in `marks`, unless `limits` says otherwise."""
-    hidden = [i for i in range(scene.n) if i not in shown]
+    hidden = [i for i in range(len(scene.state_names)) if i not in shown]
     basis, is_curved = np.eye(scene.n)[:, shown], kind == "projection" and bool(hidden)
     window, ellipse = scene.box[:, shown], None
     if (P := scene.P) is not None:
@@ -56,6 +56,7 @@ def section_of(
     z = _grid(window, points // 3 if is_curved else points) @ basis.T
     if is_curved:
         z = _where_V_is_least(scene, z.reshape(-1, scene.n), hidden).reshape(z.shape)
+    z = scene.with_memory(z)
     return Section(shown, z, scene.depth(z), ellipse)
 
 
@@ -73,7 +74,9 @@ def _tightened(scene: Scene, window: Array, basis: Array) -> Array:
     """Shrink a window to the region's slice, which can be far smaller than its bounding box."""
     for _ in range(2):
         grid, cell = _grid(window, 61), (window[1] - window[0]) / 60
-        inside = np.vstack([grid[scene.contains(grid @ basis.T)], np.zeros(len(cell))])
+        inside = np.vstack(
+            [grid[scene.contains(scene.with_memory(grid @ basis.T))], np.zeros(len(cell))]
+        )
         window = np.array([inside.min(axis=0) - cell, inside.max(axis=0) + cell])
     return window
 
@@ -91,7 +94,7 @@ def _where_V_is_least(scene: Scene, z: Array, hidden: list[int]) -> Array:
     width = high - low
 
     def cost(points: Array, to_beat: Array) -> Array:
-        V = scene.V(points)
+        V = scene.V(points := scene.with_memory(points))
         V[~(to_beat > V)] = np.inf
         if scene.level is not None:  # V may be low in a part that was not proved
             claimed = np.flatnonzero(scene.level >= V)

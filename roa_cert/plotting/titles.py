@@ -1,6 +1,6 @@
 """Words the title of a picture: what is proved, and how to read the panels."""
 
-from typing import cast
+from typing import Any, cast
 
 from roa_cert.answers.reached import Reached
 from roa_cert.plotting.pairs import slice_point
@@ -23,7 +23,9 @@ def title_of(scene: Scene, request: Request, drawn_share: float) -> str:
         lines.append(f"{over}; simulated at the nominal values")
     if problem.period and scene.kind == "level":
         lines.append("at the samples" + ", with the delay buffer at rest" * bool(problem.delay))
-    if scene.n > len(request.pairs[0]):
+    if problem.memory:
+        lines.append("with the controller's memory at its start")
+    if len(scene.state_names) > len(request.pairs[0]):
         lines += _other_states(scene, request)
     return "\n".join(lines)
 
@@ -36,14 +38,31 @@ def requirements_title(scene: RequirementsScene, planes: Request | None) -> str:
     elif result.status == "inconclusive" and not result.window_share:
         claim = "no start is proved to meet all that is required"
     drawn = "proved starts" if scene.is_basin and result.status == "certified" else "starts"
-    lines = [_named(scene, claim), f"the curves are simulated from a few {drawn}"]
-    lines[1] += " and values of the ranges" * bool(loop.parameters)
-    lines[1] += ", with each signal held constant" * bool(loop.signals)
+    lines = [_named(scene, claim)]
+    for each, verdict in zip(scene.spec.requirements, result.requirements):
+        if each.kind == "converges":  # it has no panel of its own
+            lines.append(f"{label(each.name)}: {verdict_text(verdict)}")
+    if any(each.requirement is None for each in scene.violations):
+        lines.append("the witness is proved to leave [domain]")
+    lines.append(f"the curves are simulated from a few {drawn}")
+    lines[-1] += " and values of the ranges" * bool(loop.parameters)
+    lines[-1] += ", with each signal held constant" * bool(loop.signals)
     if planes and scene.start_time:
         lines.append(f"the starts are shown for t = {scene.start_time:.6g}")
     if planes and len(scene.state_names) > len(planes.pairs[0]):
         lines += _other_states(scene, planes)
     return "\n".join(lines)
+
+
+def verdict_text(verdict: dict[str, Any]) -> str:
+    time, slack = verdict["time"], verdict["slack"]
+    if verdict["status"] == "refuted":
+        return "proved to fail" + ("" if time is None else f" at t = {time:.6g}")
+    if verdict["status"] != "certified":
+        return "neither proved nor refuted"
+    if slack is not None:
+        return f"proved, with a slack of {rounded(slack, False, 4)}"
+    return "proved" + ("" if time is None else f", by t = {rounded(time, True, 4)}")
 
 
 def _named(scene: Scene, claim: str) -> str:

@@ -67,7 +67,7 @@ class RequirementsGrowth(RequirementsRun):
         what = "meets the requirements" if self.spec.is_required else converges(self.level)
         if self.reasons:
             k = min(self.reasons)
-            clauses, limited_by = [f"no start is proved for {names[k]}: {self.reasons[k]}"], None
+            clauses, limited_by = [f'no start is proved for "{names[k]}": {self.reasons[k]}'], None
         elif met and met.paving.is_whole:
             clauses, limited_by = [f"all of the box that is in any [domain] {what}"], None
         elif met and not why:
