@@ -167,12 +167,12 @@ class RequirementsVerification(Falsification):
 
     def _failures(self, unproved: list[int]) -> list[str]:
         """Return a clause for each refutation, and for each reason why others are not proved."""
-        names, clauses = [printable(each.name) for each in self.spec.requirements], []
+        names, clauses = [f'"{printable(each.name)}"' for each in self.spec.requirements], []
         for each in self.violations:
             if each.requirement is None:
                 clauses.append("the motion from the witness is proved to leave [domain]")
             else:
-                clauses.append(f"{names[each.requirement]} is refuted")
+                clauses.append(f"the requirement {names[each.requirement]} is refuted")
         for reason in dict.fromkeys(self.reasons.get(k, "") for k in unproved):
             own = [names[k] for k in unproved if self.reasons.get(k, "") == reason]
             verb = "is" if len(own) == 1 else "are"

@@ -33,7 +33,9 @@ def entries_of(spec: Specification, point: Array) -> tuple[float, ...]:
     for y, entry, box in zip(point, spec.start.entries, spec.start.box):
         low, high = map(approximate, entry)
         value = min(max(y + approximate(entry[0] - box[0]), low), high)
-        is_kept = low == high or spec.constraints
+        if min(value - low, high - value) <= 1e-9 * (high - low):  # only a corner may fail
+            value = low if value - low < high - value else high
+        is_kept = value in (low, high) or spec.constraints
         values.append(float(value if is_kept else shortened(value, low, high, max(-low, high))))
     return tuple(values)
 
