@@ -9,11 +9,12 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.conditions import Condition
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.expressions.zeros import sign_of
 from roa_cert.core.model.feedback import Feedback, Plant
 from roa_cert.core.model.phases import Phase, read_phases, with_parameters
 from roa_cert.core.model.requirements import KINDS, Requirement, read_condition
-from roa_cert.core.model.start import ends_of
+from roa_cert.core.model.start import AT_REST, ends_of
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.tables import Spec, require_keys
 
@@ -22,9 +23,22 @@ _FREE = "name", "description", "source", "definitions", "lyapunov"
 _COMPARED = {
     "": (
         *("time", "states", "inputs", "angles", "constraints", "parameters", "disturbances"),
-        *("dynamics", "equilibrium", "controller", "domain", "start", "phases", "require", *_FREE),
+        *(
+            "dynamics",
+            "equilibrium",
+            "controller",
+            "domain",
+            "start",
+            "memory",
+            "phases",
+            "require",
+            *_FREE,
+        ),
     ),
-    "controller": ("gain", "law", "network", "about", "limits", "period", "delay", "noise"),
+    "controller": (
+        *("gain", "law", "network", "observation", "about", "limits"),
+        *("period", "delay", "noise", "quantum"),
+    ),
     "start": ("t", "steady_state", "steady_state_within"),
     "phases": ("duration", "until", "parameters", "law"),
     "require": ("name", *KINDS, "during", "by"),
@@ -73,6 +87,13 @@ class ComparedStatement:
             return [ex.ZERO if self.steady else rest] * 2
         texts = given if isinstance(given, list) else [given] * 2
         return [self.plant.scope.expression(text, name, {}, "q") for text in texts]
+
+    def memory_start(self, name: str, rest: Expr, guards: Guards) -> Expr | None:
+        """Return None for a state of the plant."""
+        text = self.tables.get("memory", {}).get(name)
+        if text in (None, AT_REST):
+            return None if text is None else rest
+        return self.plant.scope.expression(text, name, guards, "xq")
 
     def other_keys(self) -> dict[str, Any]:
         """Return the entries whose meaning is not compared, by their places."""

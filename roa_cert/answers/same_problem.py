@@ -14,6 +14,7 @@ from roa_cert.answers.compared_statement import ComparedStatement
 from roa_cert.answers.equality import Renaming, are_among, are_near
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import enclose
+from roa_cert.core.expressions.functions import Guards
 from roa_cert.core.model.feedback import Feedback
 from roa_cert.core.model.requirements import Requirement
 from roa_cert.core.model.scope import DISTURBANCE, PARAMETER
@@ -67,6 +68,7 @@ class _Comparison:
         yield from self._equilibrium()
         yield from self._phases()
         yield from self._start()
+        yield from self._memory()
         yield from self._requirements()
         keys = own.other_keys(), proved.other_keys()
         for place in sorted({*keys[0], *keys[1]}):
@@ -114,6 +116,8 @@ class _Comparison:
             self._renaming.update(zip(*variables))
             if len(variables[0]) != len(variables[1]) or not self._same(errors[:1], errors[1:]):
                 yield f"[controller] noise.{name}"
+        if {*self._renaming.applied([*own.roundings])} != proved.roundings:
+            yield "[controller] quantum"
 
     def _loop(self, own: Feedback, proved: Feedback) -> Iterator[str]:
         rates = dict(zip(proved.plant.states, proved.plant.f))
@@ -212,6 +216,18 @@ class _Comparison:
             rest = proved.origin[proved.plant.states.index(other := self._names[name])]
             if not self._same(own.start_of(name, rest), proved.start_of(other, rest)):
                 yield f"[start] {name}"
+
+    def _memory(self) -> Iterator[str]:
+        own, proved = self._sides
+        for name in own.plant.states:
+            rest = proved.origin[proved.plant.states.index(other := self._names[name])]
+            guards = Guards(), Guards()
+            starts = (
+                own.memory_start(name, rest, guards[0]),
+                proved.memory_start(other, rest, guards[1]),
+            )
+            if not (self._same(starts[:1], starts[1:]) and self._renaming.keeps(*guards)):
+                yield f"the start of the memory {name}"
 
     def _is_same_steady_state(self) -> bool:
         """A loop may have several equilibria, and the box says which is meant."""

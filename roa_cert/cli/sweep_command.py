@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
     report = {"table": args.out, "plot": plot, "interrupted": False, "points": len(rows)}
     report |= {"resumed": counts[0], "statuses": statuses, "rows": rows}
     print(json.dumps(report, allow_nan=False) if args.json else _summary(report))
-    return 0 if statuses.keys() & {"certified", "global", "estimate"} else 1
+    return 0 if statuses.keys() & {"certified", "global", "estimate", "refuted"} else 1
 
 
 def _grid(entries: list[str]) -> dict[str, str]:
@@ -93,7 +93,9 @@ def _summary(report: dict[str, Any]) -> str:
     tally = ", ".join(f"{count} {status}" for status, count in report["statuses"].items())
     kept = f"; {report['resumed']} were in the table already" if report["resumed"] else ""
     lines = {"points": f"{len(rows)}: {tally}{kept}"}
-    if best := max((r for r in rows if r["volume"]), key=lambda r: r["volume"], default=None):
+    is_verified = "arrival_time" in rows[0]  # its volumes are only those of [start]
+    sized = [row for row in rows if row["volume"] and not is_verified]
+    if best := max(sized, key=lambda r: r["volume"], default=None):
         lines["largest"] = f"volume {best['volume']:.6g} at {place(best)}"
     if (most := max(rows, key=lambda r: r.get("start_share") or 0)).get("start_share"):
         proved = rounded(100 * most["start_share"], up=False, digits=4)

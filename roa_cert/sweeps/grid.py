@@ -19,7 +19,7 @@ from roa_cert.core.model.scope import Scope, located
 from roa_cert.core.model.tables import Spec
 from roa_cert.reading.notation import respell
 from roa_cert.reading.spec import plain
-from roa_cert.sweeps.table import COLUMNS, INNER, SHARES
+from roa_cert.sweeps.table import COLUMNS, FLOWPIPE_COLUMNS, INNER
 
 MAX_POINTS = 100_000
 _WEIGHT = re.compile(r"(?:lqr\.)?([QR])(?:\.(.+)|\[(.+)\])?")
@@ -93,7 +93,7 @@ def spec_at(spec: Spec, axes: list[Axis], point: Point) -> Spec:
 def _axis_named(spec: Spec, name: str) -> Axis:
     """A parameter that is called period or delay comes first; controller.period is the key."""
     parameters = {name_key(key): key for key in spec.get("parameters", {})}
-    taken = (*COLUMNS, *SHARES, INNER)
+    taken = (*COLUMNS, *itertools.chain(*FLOWPIPE_COLUMNS.values()), INNER)
     if key := parameters.get(name.removeprefix("parameters.")):
         return Axis(f"parameters.{key}" if key in taken else key, "parameters", key)
     for key in spec.get("disturbances", {}):

@@ -18,7 +18,7 @@ from roa_cert.search.options import Options
 from roa_cert.sweeps.dask_pool import dask_pool
 from roa_cert.sweeps.grid import Point, axes_of, points_of, spec_at
 from roa_cert.sweeps.pool import local_pool
-from roa_cert.sweeps.table import Row, Table
+from roa_cert.sweeps.table import FLOWPIPE_COLUMNS, Row, Table, requirement_columns
 from roa_cert.sweeps.worker import certify_point
 
 _CREATOR = "roa-cert sweep"  # in a picture's metadata, so that a later sweep may replace it
@@ -54,7 +54,8 @@ def sweep(
     plot : path, optional
         The heat map: .png, .svg or .pdf.
     method, tol, time_limit
-        As for `certify`, at each point. The method "basin" runs `basin`, which takes no `tol`.
+        As for `certify`, at each point. The methods "verify" and "basin" run those functions,
+        which take no `tol`, and give a status, a slack and a time for each requirement.
     jobs : int, optional
         How many local cores to use; by default all.
     scheduler : str, optional
@@ -93,12 +94,11 @@ def sweep(
         _require_replaceable(plot, out)
     described = json.dumps([spec, [(a.column, a.values) for a in axes], options], sort_keys=True)
     identity = "s" + hashlib.sha256(described.encode()).hexdigest()[:12]
-    has_inner = (
-        not problem.system.is_ideal or "disturbances" in spec or any(a.perturbs for a in axes)
-    )
-    table = Table(
-        [axis.column for axis in axes], points_of(axes), identity, has_inner, method == "basin"
-    )
+    _require_suitable(problem, method)
+    is_ideal = not problem.statement.has_equilibrium or problem.system.is_ideal
+    has_inner = not is_ideal or "disturbances" in spec or any(a.perturbs for a in axes)
+    varied = [axis.column for axis in axes]
+    table = Table(varied, points_of(axes), identity, has_inner, method, requirement_columns(spec))
 
     def task(point: Point) -> Any:
         return delayed(certify_point)(point, spec_at(spec, axes, point), options)
@@ -127,10 +127,21 @@ def sweep(
 
 def _options(method: str, tol: float, time_limit: float) -> dict[str, Any]:
     """Refuse now what would otherwise fail at every point."""
-    Options("auto" if method == "basin" else method, tol, time_limit)
-    if method == "basin" and tol != _TOL:
-        raise ProblemError("the method basin takes no tol: it runs until its time limit")
+    has_flowpipes = method in tuple(FLOWPIPE_COLUMNS)
+    Options("auto" if has_flowpipes else method, tol, time_limit)
+    if has_flowpipes and tol != _TOL:
+        raise ProblemError(f"the method {method} takes no tol: it runs until its time limit")
     return {"method": method, "tol": float(tol), "time_limit": float(time_limit)}
+
+
+def _require_suitable(problem: Problem, method: str) -> None:
+    if method == "verify" and "start" not in problem.spec:
+        raise ProblemError("the method verify needs a [start]; add one, or use the method basin")
+    if method not in FLOWPIPE_COLUMNS and not problem.statement.has_equilibrium:
+        raise ProblemError(
+            f"the method {method} needs an equilibrium, and the problem has none; "
+            "the methods verify and basin prove its requirements"
+        )
 
 
 def _require_replaceable(plot: PathLike, out: PathLike | None) -> None:

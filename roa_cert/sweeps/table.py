@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from roa_cert.core.errors import ProblemError
+from roa_cert.core.model.tables import Spec
 from roa_cert.files import PathLike, require_writable, write_atomically, writing
 
 NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")
@@ -16,11 +17,24 @@ NUMBERS = ("proved_level", "upper_bound", "gap", "volume", "seconds")
 # row was written to its end.
 COLUMNS = ("status", *NUMBERS[:-1], "limited_by", "method", "seconds", "message", "sweep")
 INNER = "inner_level"  # a column after proved_level, unless the loop is ideal
-SHARES = ("start_share", "simulated_share")  # of `basin`, in place of the bracket
+SHARES = ("start_share", "simulated_share")
+SHARE_ERROR = "simulated_share_error"
+# What the methods that follow motions give in place of the bracket.
+FLOWPIPE_COLUMNS = {"basin": (*SHARES, SHARE_ERROR), "verify": ("start_share", "arrival_time")}
+REQUIREMENT_KEYS = ("status", "slack", "time")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _MAX_BYTES = 200_000_000
 
 Row = dict[str, Any]
+
+
+def requirement_columns(spec: Spec) -> list[str]:
+    """Head each by its name, or failing that its number. The prefix keeps a name from being run."""
+    numbers = [str(k) for k in range(1, len(spec.get("require", ())) + 1)]
+    names = [str(table.get("name", "")) for table in spec.get("require", ())]
+    labels = [name if name and name.isprintable() else k for name, k in zip(names, numbers)]
+    labels = labels if len({*labels}) == len(labels) else numbers
+    return [f"require.{label}.{key}" for label in labels for key in REQUIREMENT_KEYS]
 
 
 class Table:
@@ -32,10 +46,14 @@ class Table:
         points: Sequence[tuple[float, ...]],
         identity: str,
         has_inner: bool = False,
-        is_basin: bool = False,
+        method: str = "auto",
+        requirements: Sequence[str] = (),
     ) -> None:
         self.varied, self.points, self.identity = varied, points, identity
-        first, second = (SHARES, ()) if is_basin else (COLUMNS[1:2], COLUMNS[2:4])
+        first = FLOWPIPE_COLUMNS.get(method, COLUMNS[1:2])
+        second = requirements if method in FLOWPIPE_COLUMNS else COLUMNS[2:4]
+        self._numbers = {*varied, *NUMBERS, *first, INNER}
+        self._numbers |= {column for column in second if not column.endswith(".status")}
         self.header = [*varied, "status", *first, *[INNER] * has_inner, *second, *COLUMNS[4:]]
         self._rows: dict[tuple[float, ...], Row] = {}
         self._file: IO[bytes] | None = None
@@ -85,7 +103,9 @@ class Table:
         refusal = f"{path} exists, and {{}}; it was left as it is: remove it or choose another name"
         file.seek(0)
         lines = file.read().splitlines(keepends=True) if size <= _MAX_BYTES else [b""]
-        if (header := _cells(lines[0])) != self.header:
+        if (header := _cells(lines[0])) == [name for name in self.header if name != SHARE_ERROR]:
+            self.header = header  # an earlier release began it
+        if header != self.header:
             is_sweep = tuple(header[4 - len(COLUMNS) :]) == COLUMNS[4:]
             cause = "holds a sweep of other names" if is_sweep else "is not a sweep's table"
             raise ProblemError(refusal.format(cause))
@@ -115,7 +135,7 @@ class Table:
         if str(row["message"]).startswith(tuple("'" + sign for sign in _FORMULA_STARTS)):
             row["message"] = row["message"][1:]
         try:
-            keys = row.keys() & {*self.varied, *NUMBERS, *SHARES, INNER}
+            keys = row.keys() & self._numbers
             return row | {key: row[key] and float(row[key]) for key in keys}
         except ValueError:
             return {}

@@ -13,24 +13,22 @@ from roa_cert.reading.problem import from_spec
 from roa_cert.search.advice import worded
 from roa_cert.search.cluster import ONE_AT_A_TIME
 from roa_cert.sweeps.grid import Point
-from roa_cert.sweeps.table import COLUMNS, INNER, SHARES, Row
+from roa_cert.sweeps.table import (
+    COLUMNS,
+    FLOWPIPE_COLUMNS,
+    INNER,
+    REQUIREMENT_KEYS,
+    Row,
+    requirement_columns,
+)
 
 DIED = "its worker process died, perhaps out of memory"
 
 
 def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Point, Row]:
-    from roa_cert.search.basin import basin  # slow to import, and only workers need them
-    from roa_cert.search.certify import certify
-
     try:
         with ONE_AT_A_TIME:
-            problem, columns = from_spec(spec), [*COLUMNS[:-1], INNER]
-            if options["method"] == "basin":
-                result: Result = basin(problem, time_limit=options["time_limit"], threads=1)
-                columns += SHARES * ("start" in spec)  # without it, each has a window of its own
-            else:
-                result = worded(certify(problem, threads=1, **options), command="sweep")
-            outcome = {column: getattr(result, column) for column in columns}
+            result, outcome = _answer(spec, options)
     except (ProblemError, SolverError) as error:
         return point, failure(str(error))
     except Exception as error:
@@ -38,6 +36,23 @@ def certify_point(point: Point, spec: Spec, options: dict[str, Any]) -> tuple[Po
     if result.interrupted:  # its bracket is unfinished, so it must not become a row
         raise KeyboardInterrupt
     return point, outcome | {"seconds": round(result.seconds, 4), "message": _line(result.message)}
+
+
+def _answer(spec: Spec, options: dict[str, Any]) -> tuple[Result, Row]:
+    from roa_cert.search.basin import basin  # slow to import, and only workers need them
+    from roa_cert.search.certify import certify
+    from roa_cert.search.verify import verify
+
+    problem, method, columns = from_spec(spec), options["method"], [*COLUMNS[:-1], INNER]
+    if method not in FLOWPIPE_COLUMNS:
+        result = worded(certify(problem, threads=1, **options), command="sweep")
+        return result, {column: getattr(result, column) for column in columns}
+    search = basin if method == "basin" else verify
+    reached = search(problem, time_limit=options["time_limit"], threads=1)
+    columns += FLOWPIPE_COLUMNS[method] * ("start" in spec)  # or each has a window of its own
+    verdicts = [each[key] for each in reached.requirements or () for key in REQUIREMENT_KEYS]
+    outcome = {column: getattr(reached, column) for column in columns}
+    return reached, outcome | dict(zip(requirement_columns(spec), verdicts))
 
 
 def failure(reason: str) -> Row:

@@ -126,3 +126,19 @@ def test_a_key_whose_meaning_is_not_compared_has_to_agree_as_text(monkeypatch):
     assert difference(PROVED, PROVED) is None
     assert difference(edited(PROVED, ("start", "t"), [0, "2/2"]), PROVED) == "[start] t"
     assert "written alike" in difference(edited(PROVED, ("definitions", "room"), "3 - x"), PROVED)
+
+
+def test_memory_and_quanta_are_compared():
+    controller = {"period": 0.1, "law": "-x - I", "quantum": {"x": 0.02}}
+    controller["memory"] = {"I": {"start": "x/2", "next": "I + 0.1*x"}}
+    tables = {"states": ["x"], "inputs": ["u"], "dynamics": ["u"], "controller": controller}
+    for path, value, place in [
+        (("memory", "I", "start"), "0.5*x", None),
+        (("memory", "I", "start"), "x/3", "the start of the memory I"),
+        (("memory", "I", "next"), "I + 0.2*x", "[controller], in the law for"),
+        (("quantum", "x"), 0.01, "[controller] noise.x"),
+    ]:
+        found = difference(edited(tables, ("controller", *path), value), tables)
+        assert found.startswith(place) if place else found is None
+    noisy = controller | {"quantum": {}, "noise": {"x": 0.01}}
+    assert difference(tables | {"controller": noisy}, tables) == "[controller] quantum"

@@ -24,6 +24,7 @@ def test_a_sweep_of_basins_gives_shares_and_resumes(tmp_path, capsys):
     for row, edge in zip(rows, (1, 2), strict=True):  # the basin is |x| < sqrt(a)
         assert 0.95 * edge / 4 < row["start_share"] <= edge / 4
         assert row["simulated_share"] == pytest.approx(edge / 4, abs=0.01)
+        assert abs(row["simulated_share"] - edge / 4) <= row["simulated_share_error"] < 0.05
         assert row["volume"] == pytest.approx(2 * edge, rel=0.05)
 
 
