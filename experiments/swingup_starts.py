@@ -54,9 +54,9 @@ def simulated(controller: swingup.Controller, box: Box, count: int) -> list[floa
 
 def measure(name: str, seconds: float, count: int) -> list[str]:
     options, box = ROWS[name]
-    controller, started = swingup.design(**options), time.monotonic()
+    controller, started = swingup.design(**options), time.process_time()
     proof = swingup.prove_starts(controller, box, seconds)
-    took = f"{time.monotonic() - started:.1f}"
+    took = f"{time.process_time() - started:.1f}"
     cells = [name, "; ".join(f"{a:g} to {b:g}" if a < b else f"{a:g}" for a, b in box)]
     if proof.result is None:
         return [*cells, f"{proof.share:.1%}: {proof.obstacle}", "", "", took, ""]
@@ -79,7 +79,7 @@ def main(argv: list[str] | None = None) -> int:
     args.out.mkdir(parents=True, exist_ok=True)
     rows = [measure(name, args.time_limit, max(args.samples, 0)) for name in args.rows]
     bounds = ["switch (s)", "|x| (m)", "|F| (N)"]
-    text = markdown(["row", "x; v; θ; ω", *bounds, "proof (s)", "check (s)"], rows)
+    text = markdown(["row", "x; v; θ; ω", *bounds, "proof (CPU s)", "check (s)"], rows)
     (args.out / "swingup_starts.md").write_text(text, encoding="utf-8")
     print(text)
     return 0 if all(row[-1] for row in rows) else 1

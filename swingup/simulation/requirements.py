@@ -99,6 +99,10 @@ class _SwingVerification(RequirementsVerification):
         paver.resolutions = paver.resolutions[1:]
         return paver
 
+    def pave(self, budget: Budget) -> bool:
+        """One start takes one round, so that may use all of the time."""
+        return super().pave(self.budget)
+
 
 def _verified(problem: rc.Problem, level: rc.Result, time_limit: float) -> Any:
     """Run `verify` with the level that is proved already, and keep its upper bound for `save`."""

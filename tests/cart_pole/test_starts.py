@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import roa_cert as rc
 import swingup
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.numerics.phase_simulation import slack_of
+from roa_cert.reading.loader import example_text
 from swingup.cli import main
 from swingup.simulation.requirements import prove_run
 
@@ -99,6 +101,11 @@ def test_the_requirements_of_a_run_bound_it_closely(options):
     worst = np.array([run.times[run.switch_index], travel, force])
     bounds = np.array([proof.switch_time, proof.cart_travel, proof.force])
     assert np.all(worst <= bounds) and np.all(bounds <= 1.05 * worst)
+
+
+def test_the_page_on_the_paper_shows_the_bundled_example():
+    page = Path(__file__).parents[2] / "docs" / "paper.md"
+    assert f"```toml\n{example_text('swing-up')}```" in page.read_text("utf-8")
 
 
 def test_the_bundled_example_is_the_default_controller(capsys, tmp_path):
