@@ -131,12 +131,12 @@ def test_the_controller_s_memory_gets_no_panel(tmp_path):
         save_plot(rc.certify(problem), tmp_path / "p.png", states=["I"])
 
 
-def test_the_command_keeps_a_name_s_case_and_prints_a_witness_that_fails(tmp_path, capsys):
+def test_the_command_keeps_a_name_s_case_and_prints_the_witness_in_full(tmp_path, capsys):
     (path := tmp_path / "p.toml").write_text(
-        'states = ["x"]\n[dynamics]\nx = "1"\n[start]\nx = [0, 1.000004]\n'
-        '[[require]]\nname = "pH"\nalways = "x <= 2.000001"\nduring = [1, 1]\n'
+        'states = ["x"]\n[dynamics]\nx = "1"\n[start]\nx = [0, 1.2345678]\n'
+        '[[require]]\nname = "pH"\nalways = "x <= 2.2"\nduring = [1, 1]\n'
     )
     assert main(["plot", str(path), "-o", str(tmp_path / "p.svg")]) == 1
     out = capsys.readouterr().out
     assert "PH" not in out and "volume" not in out and (tmp_path / "p.svg").exists()
-    assert float(out.split("pH: fails at t = 1 from x = ")[1].split()[0]) > 1.000001
+    assert float(out.split("pH: fails at t = 1 from x = ")[1].split()[0]) == 1.2345678

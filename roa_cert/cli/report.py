@@ -48,7 +48,7 @@ def result_text(result: "Result") -> str:
     if result.upper_bound is not None:
         note = "" if gap is None else f" (gap {gap:.1e})"
         rows.append(["upper bound", rounded(result.upper_bound, True, digits) + note])
-    if result.final_bounds is not None:
+    if not verdicts and result.final_bounds is not None:
         rows.append(["inner level", rounded(result.inner_level, True, 8)])
         rows += _box_rows("ends within", result, result.final_bounds)
     if (beta := getattr(result, "shape_level", None)) is not None:

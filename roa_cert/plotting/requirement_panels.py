@@ -1,6 +1,7 @@
 """Draws required quantities, inputs and states over time, with what is asked and what is proved."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from matplotlib.ticker import MaxNLocator
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
+from roa_cert.numerics.phase_simulation import Findings
 from roa_cert.numerics.simulation import LOST
 from roa_cert.plotting.layers import draw_line, draw_span
+from roa_cert.plotting.motions import Motion
 from roa_cert.plotting.pictures import VERBATIM, label
 from roa_cert.plotting.quantities import Limit, Quantity, quantities_of
 from roa_cert.plotting.request import Request
@@ -35,9 +38,9 @@ def timed_quantities(
         for quantity in quantities_of(each.text, k, spec.plant.scope, tables.get("definitions", {}))
     ][:_MAX_QUANTITIES]
     limits = tables.get("controller", {}).get("limits", {})
-    found += [_bounded(name, limits, "input-limit") for name in scene.problem.plant_inputs]
+    others = [_bounded(name, limits, "input-limit") for name in scene.problem.plant_inputs]
+    others += [state_over_time(scene, i) for i in states if with_states or not (found or others)]
     shown = {each.text for each in found}
-    others = (state_over_time(scene, i) for i in states if with_states or not found)
     return found + [each for each in others if each.limits or each.text not in shown]
 
 
@@ -61,40 +64,47 @@ class RequirementPanels:
         own = np.vstack([scene.witness_starts, scene.starts_at(request.starts)])
         starts = np.vstack([own, scene.samples])
         self._begin = float(starts[:, scene.n].min())
-        chosen, self._last = self._survey(starts, len(own))
+        found, surveyed = scene.motions.survey(starts, self._last_named())
+        self._last = self._last_of_interest(found, surveyed, len(own))
+        chosen = self._chosen(found, len(own))
+        self._fails_at = found.fails_at[:, chosen]
         self._end = self._begin + _AFTER * (self._last - self._begin)
         self._motions = scene.motions.until(starts[chosen], self._end)
         texts = [text for each in timed for text in (each.text, *(x.text for x in each.limits))]
         self._values = scene.motions.values(texts, self._motions)
-        ends = [scene.motions.phase_ends(motion) for motion in self._motions]
+        ends = [scene.motions.phase_ends(motion) for motion in surveyed + self._motions]
         self._phase_ends = [t[np.isfinite(t)] for t in np.transpose(ends) if np.isfinite(t).any()]
 
-    def _survey(self, starts: Array, own: int) -> tuple[list[int], float]:
-        """Choose the starts to draw, among them the first `own`, and the last time of interest."""
-        scene, count = self._scene, self._request.count
-        times = [self._begin, scene.result.arrival_time]
-        times += [row["time"] for row in self._verdicts] + [v.time for v in scene.violations]
+    def _last_named(self) -> float:
+        """Return the last time that a requirement or the result names."""
+        times = [self._begin, self._scene.result.arrival_time]
+        times += [row["time"] for row in self._verdicts] + [v.time for v in self._scene.violations]
         times += [approximate(e) for r in self._requirements for e in (r.first, r.last) if e]
-        named = max(time for time in times if time is not None)
-        found, motions = scene.motions.survey(starts, named)
-        fails_at, worst = found.fails_at.min(axis=0), []
+        return max(time for time in times if time is not None)
+
+    def _last_of_interest(self, found: Findings, motions: list[Motion], own: int) -> float:
+        """For a requirement about all time, that is when the motions have come to rest."""
+        named, fails_at = self._last_named(), found.fails_at.min(axis=0)
         is_good = (fails_at == np.inf) & (found.fates.kind != LOST)
-        last = [named, *found.time[:, is_good][found.time[:, is_good] < np.inf]]
+        times = [named, *_finite([*found.time[:, is_good]])]
         if any(each.is_endless for each in self._requirements):
-            settled = [m for m, is_kept in zip(motions, is_good) if is_kept]
-            rest = scene.motions.time_of_rest(settled)
+            rest = self._scene.motions.time_of_rest([*compress(motions, is_good)])
             # Where a proved time sets the scale, motions that never come to rest must not.
             has_scale = any(row["time"] for row in self._verdicts if row["status"] == "certified")
-            last = [*last, min(rest, 2 * named - self._begin) if has_scale else rest]
-            last += [2 * t - self._begin for t in fails_at[:own] if t < np.inf]
+            times.append(min(rest, 2 * named - self._begin) if has_scale else rest)
+            times += [*_finite([2 * fails_at[:own] - self._begin])]
+        if max(times) <= self._begin:
+            times += [motion.t[-1] for motion in motions if len(motion.t)]
+        return float(max(times)) if max(times) > self._begin else self._begin + 1
+
+    def _chosen(self, found: Findings, own: int) -> list[int]:
+        """Return the indices of the starts to draw. The first `own` always are."""
+        worst, count = list[int](), self._request.count
         for k, each in enumerate(self._requirements):
             scores = -found.slack[k, own:] if each.kind == "always" else found.time[k, own:]
             worst += [own + int(scores.argmax())] * (each.kind != "converges")
-        others = np.linspace(own, len(starts) - 1, count).astype(int).tolist()
-        chosen = [*range(own), *[*dict.fromkeys(worst + others)][:count]]
-        if max(last) <= self._begin:
-            last = [m.t[-1] for m in motions if len(m.t)]
-        return chosen, float(max(last, default=0) if max(last) > self._begin else self._begin + 1)
+        others = np.linspace(own, len(found.fates.kind) - 1, count).astype(int).tolist()
+        return [*range(own), *[*dict.fromkeys(worst + others)][:count]]
 
     def draw(self, panels: list[Axes]) -> None:
         for ax, quantity in zip(panels, self._timed):
@@ -171,8 +181,9 @@ class RequirementPanels:
         k, violations = quantity.requirement, self._scene.violations
         early, late = [np.zeros(0)], [np.zeros(0)]
         for i, (motion, values) in enumerate(zip(self._motions, self._values[quantity.text])):
-            failed = violations[i].time if i < len(violations) else None
-            last = self._last if failed is None or violations[i].requirement != k else failed
+            last = self._last if k is None else min(self._last, self._fails_at[k, i])
+            if i < len(violations) and violations[i].requirement == k:
+                last = max(last, violations[i].time or last)
             early.append(values[motion.t <= last])
             late.append(values[motion.t <= self._end])
         core, limits = (

@@ -97,4 +97,4 @@ class Falsification(RequirementsRun):
             self.problem.ranges.items(), point[len(spec.loop.states) :]
         ):
             pairs[name] = ((1 - q) * low + (1 + q) * high) / 2
-        return ", ".join(f"{name} = {float(value)!r}" for name, value in pairs.items())
+        return ", ".join(f"{name} = {value:.12g}" for name, value in pairs.items())
