@@ -29,7 +29,8 @@ def _rounded_up(value: float, digits: int) -> float:
 
 def _limits(run: Run) -> tuple[float, float, float]:
     """Return a time just after the switch, and limits on |x| and |F| until then."""
-    time = _rounded_up(run.times[run.switch_index] + _DELAY * run.controller.plant.time_scale, 4)
+    switch = float(run.times[run.switch_index])
+    time = _rounded_up(switch + _DELAY * run.controller.plant.time_scale, 4)
     rows = slice(int(np.searchsorted(run.times, time)) + 1)
     travel, force = (
         _rounded_up(_MARGIN * np.abs(values[rows]).max() + _LEAST, 2)
