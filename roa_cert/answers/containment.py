@@ -160,6 +160,11 @@ def ellipsoid(result: Result) -> Matrix:
     if not hasattr(result, "proved_level"):
         raise ProblemError(f"a result of rc.certify is needed, not {shown(result)}")
     require_all_states(result.problem, "an ellipsoid about the equilibrium")
+    if isinstance(result, Reached) and result.problem.statement.specification:
+        raise ProblemError(
+            "with requirements, time or phases, the proved starts are no ellipsoid; use "
+            "result.contains(x), or rc.certify for the region of the last loop alone"
+        )
     P = result.problem.system.P  # with a delay, for a delay buffer at rest
     if P is None:
         raise ProblemError(

@@ -87,7 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     sweep = add("sweep", "certify a grid of parameters or LQR weights")
     _problem(sweep)
-    _method(sweep, "basin")
+    _method(sweep, "verify", "basin")
     sweep_command.add_arguments(sweep)
     sweep.set_defaults(run=sweep_command.run)
 

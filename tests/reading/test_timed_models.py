@@ -13,7 +13,7 @@ WINDOW = {"always": "abs(a) <= 9", "during": [0, 1]}
 
 
 def is_same(problem, dynamics, **tables):
-    typed = rc.Problem(problem.states, dynamics, **tables)
+    typed = rc.Problem(problem.plant_states, dynamics, **tables)
     return compare(problem, typed.statement)[0] is None
 
 
@@ -50,6 +50,21 @@ def test_conditions_and_the_laws_of_phases_may_be_functions():
     require = [{"always": "a <= 2"}, {"converges": True}]
     phases = [{"duration": "tc"}, {"until": "a < 0", "law": {"u": "-t"}}]
     assert is_same(problem, ["u"], require=require, phases=phases, **tables)
+
+
+def test_a_traced_plant_may_have_a_controller_with_memory():
+    controller = {"period": 0.1, "law": "-I", "memory": {"I": {"start": 0, "next": "I + k*a/10"}}}
+    tables = {"inputs": ["u"], "parameters": {"k": {"min": 1, "max": 2}}, "controller": controller}
+    assert is_same(rc.from_function(lambda x, u: u - x, ["a"], **tables), ["u - a"], **tables)
+    tables = {"inputs": ["u"], "controller": {"period": 0.1, "rate_limits": {"u": [-1, 1]}}}
+    tables["controller"]["law"] = "-a"
+    assert is_same(rc.from_function(lambda x, u: u - x, ["a"], **tables), ["u - a"], **tables)
+
+
+def test_a_level_is_not_offered_as_a_set_of_starts_that_meet_requirements():
+    problem = rc.Problem(["a"], ["-a"], start={"a": [0, 1]}, require={"always": "a < 2"})
+    with pytest.raises(rc.ProblemError, match="no ellipsoid"):
+        rc.check_box(rc.verify(problem, threads=1), [3])
 
 
 def test_the_time_is_not_taken_for_a_name_of_the_problem():

@@ -117,7 +117,10 @@ class Statement:
 
     def _both(self) -> tuple[System, System]:
         if self._systems is None:
-            raise ProblemError("this needs an equilibrium and a V, and the problem has none")
+            raise ProblemError(
+                "this needs an equilibrium and a V, and the problem has none; "
+                "verify and basin prove its requirements"
+            )
         return self._systems
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -123,16 +123,16 @@ def require_agreement(
     """Refuse a trace that differs from any reference, or that none can be compared with."""
     kinds = "states", "inputs", "parameters", "disturbances"
     keys = [name for kind in kinds for name in spec.get(kind, ())]
-    spec = respelled(spec)
-    scope = Scope(spec)
-    names = [name for kind in kinds for name in spec.get(kind, ())]
+    n, spec = len(spec["states"]), respelled(spec)
+    scope, own = Scope(spec), spec | {"states": spec["states"][:n]}  # no function takes the memory
+    names = [name for kind in kinds for name in own.get(kind, ())]
     primed = dict(zip(keys, names))  # a state x' has a plain name by now
     texts = [re.sub(r"\w+'+", lambda word: primed[word[0]], text) for text in texts]
     roots = [scope.expression(text, label, {}) for text in [*names, *texts]]
-    model = Evaluator(roots, [*scope.x, *scope.u, *(r.variable for r in scope.ranges), TIME])
+    model = Evaluator(roots, [*scope.x[:n], *scope.u, *(r.variable for r in scope.ranges), TIME])
     given = spec.get("equilibrium", {})
     held = [scope.constant(given.get(u, "0"), u, True) for u in spec.get("inputs", ())]
-    centre = np.array([*equilibrium, *map(approximate, held)])
+    centre = np.array([*equilibrium[:n], *map(approximate, held)])
     random, compared = np.random.default_rng(0), 0
     for spread in _SPREADS:
         offsets = spread * random.standard_normal((_SAMPLES, len(centre)))
