@@ -76,7 +76,7 @@ class Level:
             sets = {name: [*inside, space.form(a)] for name, a in walls}
             passed = [self.state_walls(states) for states in [z[: self.loop.n], *tube]]
             for name, values in zip(conditions.state_walls, zip(*passed)):
-                sets[name] = [*inside, wall := _upper_envelope(values)]
+                sets[name] = [*inside, wall := upper_envelope(values)]
                 unsure = wall.c.contains(0) and all(form.c >= 0 for form in inside)
                 if tube and unsure and wall.c.rad() > 16 * wall.linear.rad():
                     raise NotCovered(f"a period is enclosed too loosely to rule out that {name}")
@@ -152,7 +152,7 @@ class Level:
         return count
 
 
-def _upper_envelope(forms: Sequence[Form]) -> Form:
+def upper_envelope(forms: Sequence[Form]) -> Form:
     """A form that encloses the maximum of these."""
     top = max(forms, key=lambda form: form.range.upper())
     raised = Form(top.space, top.c.upper(), top.g, top.H)

@@ -7,10 +7,21 @@ from typing import Any
 
 from flint import ctx
 
-from . import boxes, conditions, paving, refutations, squares, ultimate, upper_bound, version2
+from . import (
+    boxes,
+    conditions,
+    paving,
+    refutations,
+    requirements,
+    squares,
+    ultimate,
+    upper_bound,
+    version2,
+    violations,
+)
 from .balls import Undefined
 from .loop import Loop
-from .reading import Lemma, read_lemmas, table
+from .reading import LEVEL_RULES, Lemma, read_lemmas, table
 from .statement import LABELS
 from .verdict import Clock, Fails, Finding, NoCertificate, NotCovered, Unconfirmed, Verdict
 
@@ -27,7 +38,10 @@ RULES: dict[str, Callable[[Loop, Lemma, Clock], str]] = {
     "paving": paving.check,
     "escape": refutations.escape,
     "other_equilibrium": lambda a, b, c: refutations.other_equilibrium(a, b, c, confirm),
+    "requirements": requirements.check,
+    "violations": lambda a, b, c: violations.check(a, b, c, confirm),
 }
+UNTIMED = ("paving", "shape", "escape", "other_equilibrium")
 
 
 def audit(
@@ -57,6 +71,10 @@ def confirm(loop: Loop, lemmas: list[Lemma], clock: Clock) -> list[Finding]:
             found[lemma] = Finding(lemma.rule, lacking[0].status, why)
             continue
         try:
+            if loop.timed and lemma.rule in UNTIMED:
+                raise Fails("this rule is not for a statement with requirements, time or phases")
+            if not loop.has_equilibrium and lemma.rule in LEVEL_RULES:
+                raise Fails("a level needs [lyapunov]")
             if lemma.rule not in RULES:
                 raise NotCovered("this checker does not have the rule")
             clock.tick()
@@ -102,5 +120,7 @@ def _understood(loop: Loop, lemmas: list[Lemma]) -> list[str]:
         for name, entry in () if key in LABELS else entries:
             lines.append(f"{key}{'.' * bool(name)}{name} = {json.dumps(entry, ensure_ascii=False)}")
     centre = ", ".join(f"{k} = {float(a.ball())!r}" for k, a in zip(loop.states, loop.centre))
-    lines.append(f"x* is {'enclosed' if loop.enclosed else 'exact'}, at about {centre}")
+    kind = f"x* is {'enclosed' if loop.enclosed else 'exact'}, at"
+    kind = kind if loop.has_equilibrium else "there is no x*, and the offsets are from"
+    lines.append(f"{kind} about {centre}")
     return lines + [f"{lemma.rule} claims {json.dumps(lemma.claim):.400}" for lemma in lemmas]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from flint import arb
 
@@ -22,6 +23,7 @@ class Step:
     tubes: list[list[Model]]
     end: Set
     time: arb
+    length: Any = 0  # For a flow, a float or a fraction.
 
 
 class Flowpipe:
@@ -61,12 +63,13 @@ class Flowpipe:
         q += [z[0].basis.v(len(z) + k) for k in range(signals)]
         return Step(z, q, [z], self.set, self.time)
 
-    def next_step(self, longest: float = math.inf) -> Step:
+    def next_step(self, longest: Any = math.inf) -> Step:
         """One step of a map, one period, or a flow's step up to `longest`. May raise Undefined."""
         dynamics, loop, now = self.dynamics, self.dynamics.loop, self.instant()
         z, q, (error, centre, *extents) = now.start, now.q, self.set.sizes()
         size = max(self.least_size * max(1, centre / self.distance), error, *extents)
         self.integrator.tolerance = self.tolerance * size
+        length: Any = 1
         if loop.discrete:
             end = dynamics.closed(z, q)
             tubes, h = [end], arb(1)
@@ -75,13 +78,14 @@ class Flowpipe:
         else:
             field, tube = partial(dynamics.closed, q=dynamics.instantaneous(q)), None
             while tube is None:
-                h = arb(min(self.integrator.step, self.longest_step, longest))
+                length = min(self.integrator.step, self.longest_step)
+                h = arb(length := length if arb(length * 1.001) < longest else longest)
                 averaging = Averaging(field, z, [q[i] for i in dynamics.varying], h)
                 tube = self.integrator.attempt(averaging.field(field), z, h)
             end, tubes = tube, [averaging.states(tube)]
         if not all(a.range.is_finite() for a in end):
             raise Undefined("it is unbounded")
-        return Step(z, q, tubes, self.set.moved_to(end), self.time + h)
+        return Step(z, q, tubes, self.set.moved_to(end), self.time + h, length)
 
     def take(self, step: Step) -> None:
         """Go on from the end of this step. Raises Undefined once the errors swamp the set."""

@@ -44,7 +44,7 @@ class Dynamics:
         self._plant = Program(loop.plant, [*z, *loop.u, *loop.q])
         self._noise = Program(loop.noise, loop.q)
         self._law = Program(loop.law, [*z, *loop.q])
-        self._clipped = Program(loop.clipped(loop.u), loop.u)
+        self._clipped = Program(loop.clipped(loop.u), [*loop.u, *loop.q, *z])
         # These signals change within a step. The others keep one value until it ends.
         kinds = (
             () if loop.discrete else ("disturbance",) if loop.period else ("disturbance", "noise")
@@ -64,7 +64,11 @@ class Dynamics:
         seen = [a + error for a, error in zip(x[: self.n], self._noise(q))]
         sides = [self._law([*copy, *q]) for copy in wrapped(seen, self.loop.seams)]
         values, *others = [
-            [x[0].basis.lift(u) for u in (self._clipped(side) if clip else side)] for side in sides
+            [
+                x[0].basis.lift(u)
+                for u in (self._clipped([*side, *q, *x[: self.n]]) if clip else side)
+            ]
+            for side in sides
         ]
         if others and x[0].basis.anchored:
             raise Undefined("the law may jump next to the equilibrium")

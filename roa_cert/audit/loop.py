@@ -1,5 +1,6 @@
 """A statement as one loop, in the offsets z from its equilibrium x*."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -20,12 +21,24 @@ from .expressions import (
     substitute,
     symbol,
 )
+from .parser import parse
 from .positivity import is_definite
 from .reading import listed, number, table
 from .statement import Bounds, Statement, by_name, names, sign
+from .times import NEVER, TIME, in_the_end, names_time
 from .verdict import Fails, NotCovered
 
 NONE = ["-inf", "inf"]
+START = ["t", "steady_state", "steady_state_within"]
+
+
+def _is_timed(text: Statement, loop: list[Expr]) -> bool:
+    start = by_name(text.problem.get("start", {}), "[start]", text.states + START)
+    if {"require", "phases", "memory"} & set(text.problem) or set(start) - set(text.states):
+        return True
+    if names_time(loop):
+        return True
+    return any(isinstance(a, str) and not parse(a, text.meaning).constant for a in start.values())
 
 
 class Loop:
@@ -33,6 +46,7 @@ class Loop:
 
     `z` has the offsets of the n states, and then those of the delay buffer. `law` has no noise and
     no limits; `commanded` has the noise, and `applied` has both. None of them wraps an angle.
+    For a timed statement with an x* this is the last loop, which holds after `last_change`.
     """
 
     def __init__(self, problem: Any, radius: Any = None):
@@ -41,11 +55,16 @@ class Loop:
         self.n, self.u, self.q, self.ranges = len(text.x), text.u, text.q, text.ranges
         self.noise, self.nominal, self.enclosed = text.noise, text.nominal, radius is not None
         self._read_timing(text)
-        limits = by_name(text.controller.get("limits", {}), "`limits`", self.inputs)
-        self.limits = [text.bounds(limits.get(k, NONE), "a limit", self.q) for k in self.inputs]
-        dynamics = by_name(problem["dynamics"], "[dynamics]", self.states, full=True)
-        plant = [text.read(dynamics[name], text.x + self.u + self.q) for name in self.states]
-        law = text.law()
+        self.text, self.has_equilibrium = text, "lyapunov" in problem or "require" not in problem
+        self.limits, plant, law = self.read_loop(text)
+        self.timed = _is_timed(text, plant + law + [a for pair in self.limits for a in pair if a])
+        self.last_change = -NEVER
+        if self.has_equilibrium:
+            plant, law = self._last_loop(plant), self._last_loop(law)
+            pairs = [[a and self._last_loop([a])[0] for a in pair] for pair in self.limits]
+            self.limits = [(low, high) for low, high in pairs]
+        elif self.enclosed:
+            raise Fails("there is a radius, but no equilibrium")
 
         self.centre = written = text.point(problem.get("equilibrium", {}), "[equilibrium]")[
             : self.n
@@ -57,22 +76,43 @@ class Loop:
             self.centre = [Expr("ball", (), a) for a in zero]
 
         self.z = [symbol(f"z{i}") for i in range(self.n + self.lag * len(self.u))]
-        shift = {x: centre + z for x, centre, z in zip(text.x, self.centre, self.z)}
-        self.plant, self.law = substitute(plant, shift), substitute(law, shift)
-        if self.discrete:
-            self.plant = [a - centre for a, centre in zip(self.plant, self.centre)]
-        self.commanded = substitute(self.law, {z: z + e for z, e in zip(self.z, self.noise)})
-        self.applied = self.clipped(self.commanded)
-        self.closed = substitute(self.plant, dict(zip(self.u, self.applied)))
+        self.shift = shift = {x: centre + z for x, centre, z in zip(text.x, self.centre, self.z)}
+        self.close(plant, law)
         self.rest_input = self.nominal(self.at_origin(self.applied))
         self.constraints = []
         for entry in listed(problem.get("constraints", []), "`constraints`"):
             left, right = listed(str(entry).split("="), "the sides of a constraint", 2)
             self.constraints += substitute([text.read(f"({left}) - ({right})", text.x)], shift)
-        self._check_equilibrium()
-        self._read_angles()
+        if self.has_equilibrium:
+            self._check_equilibrium()
+        self.read_angles()
         self._read_boxes(text)
-        self._read_lyapunov(text, written)
+        if self.has_equilibrium:
+            self._read_lyapunov(text, written)
+
+    def read_loop(
+        self, text: Statement, law: Any = None
+    ) -> tuple[list[Bounds], list[Expr], list[Expr]]:
+        """The limits, the plant and the law, with the names as in this text. They may name t."""
+        given = by_name(text.controller.get("limits", {}), "`limits`", self.inputs)
+        limits = [text.bounds(given.get(k, NONE), "a limit", [*self.q, TIME]) for k in self.inputs]
+        dynamics = by_name(self.problem["dynamics"], "[dynamics]", self.states, full=True)
+        plant = [text.read(dynamics[k], [*text.x, *self.u, *self.q, TIME]) for k in self.states]
+        return limits, plant, text.law(self.text, law)
+
+    def close(self, plant: list[Expr], law: list[Expr]) -> None:
+        """Takes a plant and a law in the states themselves."""
+        self.plant, self.law = substitute(plant, self.shift), substitute(law, self.shift)
+        if self.discrete:
+            self.plant = [a - centre for a, centre in zip(self.plant, self.centre)]
+        self.commanded = substitute(self.law, {z: z + e for z, e in zip(self.z, self.noise)})
+        self.applied = self.clipped(self.commanded)
+        self.closed = substitute(self.plant, dict(zip(self.u, self.applied)))
+
+    def _last_loop(self, exprs: list[Expr]) -> list[Expr]:
+        exprs, since = in_the_end(exprs)
+        self.last_change = max(self.last_change, since)
+        return exprs
 
     def clipped(self, values: list[Expr]) -> list[Expr]:
         values = [maximum(a, low) if low else a for a, (low, _) in zip(values, self.limits)]
@@ -123,7 +163,7 @@ class Loop:
                 return False
         return all(map(is_zero, self.at_origin(inputs)))
 
-    def _read_angles(self) -> None:
+    def read_angles(self) -> None:
         """`seams` are the angles in which the law is not proved to be periodic."""
         angles = dict.fromkeys(names(self.problem.get("angles", []), "`angles`"))
         self.angles = [self.states.index(k) for k in table(angles, "`angles`", (), self.states)]
@@ -145,7 +185,7 @@ class Loop:
         self.domain = [offsets(domain.get(k, NONE), a) for k, a in zip(self.states, self.centre)]
         self.input_domain = [offsets(domain.get(k, NONE), ZERO) for k in self.inputs]
         self.start: list[Bounds] | None = None
-        if "start" in self.problem:
+        if "start" in self.problem and not self.timed:
             start = by_name(self.problem["start"], "[start]", self.states)
             pairs = {k: [a, a] if isinstance(a, str) else a for k, a in start.items()}
             self.start = [
@@ -154,7 +194,7 @@ class Loop:
             ]
 
     def _read_lyapunov(self, text: Statement, written: list[Expr]) -> None:
-        given = table(self.problem["lyapunov"], "[lyapunov]", (), ("V", "P"))
+        given = table(self.problem.get("lyapunov"), "[lyapunov]", (), ("V", "P"))
         if len(given) != 1:
             raise Fails("[lyapunov] needs either V or P")
         if "P" in given:
@@ -163,7 +203,8 @@ class Loop:
             return
         sent = [f"{k}_sent{age}" for age in range(self.lag, 0, -1) for k in self.inputs]
         buffer = [symbol(name) for name in sent]
-        text.known = dict(zip(sent, buffer)) | text.known
+        text = copy(text)
+        text.known = text.known | {k: a for k, a in zip(sent, buffer) if k not in text.known}
         V, rest = text.read(given["V"], text.x + buffer), self.rest_input * self.lag
         if self.enclosed:  # V is centred on the shortest decimals of the nearest doubles.
             rest = [text.constant(repr(float(a.ball()))) for a in rest]

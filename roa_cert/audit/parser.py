@@ -9,24 +9,36 @@ from typing import Any
 
 from flint import fmpq
 
+from .exact import sign_of
 from .expressions import ONE, PI, Expr, call, maximum, minimum, number
-from .verdict import Fails, NotCovered
+from .logic import Condition, joined, numeric
+from .verdict import Fails
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
-TOKEN = re.compile(rf"{NUMBER}|\*\*|[-+*/^(),]|[^-+*/^(),\s]+")
+TOKEN = re.compile(rf"{NUMBER}|\*\*|[<>]=|[-+*/^(),<>\[\]]|[^-+*/^(),<>\[\]\s]+")
 UNARY = {"sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log"}
+
+Value = Expr | Condition
 
 
 def normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def parse(text: Any, meaning: Callable[[str], Expr | None]) -> Expr:
-    """The expression, with `meaning` for its names."""
+def parse(text: Any, meaning: Callable[[str], Value | None]) -> Expr:
+    """The expression as a number, with `meaning` for its names."""
+    return numeric(parse_value(text, meaning))
+
+
+def as_condition(value: Value) -> Condition:
+    if not isinstance(value, Condition):
+        raise Fails("a number stands where a condition is needed")
+    return value
+
+
+def parse_value(text: Any, meaning: Callable[[str], Value | None]) -> Value:
     if not isinstance(text, str):
         raise Fails(f"{text!r:.40} is not the text of an expression")
-    if re.search(r"[<>\[]|\bif\s*\(", text):
-        raise NotCovered("this checker does not read conditions and tables")
     tokens = ["", *reversed(TOKEN.findall(text))]
 
     def take(*wanted: str) -> str:
@@ -36,53 +48,89 @@ def parse(text: Any, meaning: Callable[[str], Expr | None]) -> Expr:
         if (found := tokens.pop()) != wanted:
             raise Fails(f"cannot read {text!r:.60} at {found or 'its end'!r:.20}")
 
-    def total() -> Expr:
+    def junction(op: str = "or") -> Value:
+        parts: list[Value] = []
+        while not parts or take(op):
+            parts.append(junction("and") if op == "or" else test())
+        return parts[0] if len(parts) == 1 else joined(op, [*map(as_condition, parts)])
+
+    def test() -> Value:
+        if tokens[-1] == "not" and not meaning("not") and take("not"):
+            return as_condition(test()).negated()
+        left, links = total(), []
+        while op := take("<", "<=", ">", ">="):
+            a, left = numeric(left), numeric(total())
+            links.append(Condition(">" + op[1:], margin=left - a if "<" in op else a - left))
+        return joined("and", links) if links else left
+
+    def total() -> Value:
         value = product()
         while op := take("+", "-"):
-            value = value + product() if op == "+" else value - product()
+            term = numeric(product())
+            value = numeric(value) + (term if op == "+" else -term)
         return value
 
-    def product() -> Expr:
+    def product() -> Value:
         factors = [signed()]
         while op := take("*", "/"):
-            factors.append(signed() if op == "*" else signed() ** -1)
-        return _product(factors)
+            factors.append(signed() if op == "*" else numeric(signed()) ** -1)
+        return factors[0] if len(factors) == 1 else _product([*map(numeric, factors)])
 
-    def signed() -> Expr:
+    def signed() -> Value:
         if op := take("+", "-"):
-            return signed() if op == "+" else -signed()
+            return signed() if op == "+" else -numeric(signed())
         base = atom()
         if not take("^", "**"):
             return base
-        p = signed()
+        p = numeric(signed())
         if p.op == "number" and abs(p.value) <= 200:
-            return base**p.value
-        return call("exp", p * call("log", base))
+            return numeric(base) ** p.value
+        return call("exp", p * call("log", numeric(base)))
 
-    def atom() -> Expr:
+    def sequence(close: str) -> list[Value]:
+        values = [junction()]
+        while take(","):
+            values.append(junction())
+        expect(close)
+        return values
+
+    def row() -> list[Expr]:
+        expect(",")
+        expect("[")
+        return [*map(numeric, sequence("]"))]
+
+    def atom() -> Value:
         token = tokens.pop()
         if token == "(":
-            value = total()
+            value = junction()
             expect(")")
             return value
         if re.fullmatch(NUMBER, token) and len(token) < 2000:
             return number(fmpq(*Fraction(token).as_integer_ratio()))
         name = normal(token)
         if token and take("("):
-            args = [total()]
-            while take(","):
-                args.append(total())
+            if name != "interp":
+                return _function(name, sequence(")"))
+            value = _table(numeric(junction()), row(), row())
             expect(")")
-            return _function(name, args)
+            return value
         if found := meaning(name) or (PI if name in ("pi", "π") else None):
             return found
-        if name == "t":
-            raise NotCovered("this checker does not read the time")
         raise Fails(f"cannot read {text!r:.60} at {token or 'its end'!r:.20}")
 
-    value = total()
+    value = junction()
     expect("")
     return value
+
+
+def _table(x: Expr, knots: list[Expr], values: list[Expr]) -> Expr:
+    """The first value, plus the rise of each piece as far as x has come along it."""
+    pieces = list(zip(knots, knots[1:], values, values[1:]))
+    rising = all((b - a).constant and a.constant and sign_of(b - a) == 1 for a, b, _, _ in pieces)
+    if len(knots) != len(values) or not rising:
+        raise Fails("a table needs rising constants, and a value for each")
+    rises = ((minimum(maximum(x, a), b) - a) * ((v - u) / (b - a)) for a, b, u, v in pieces)
+    return sum(rises, values[0] if pieces else values[0] + x * 0)
 
 
 def _product(factors: list[Expr]) -> Expr:
@@ -105,7 +153,10 @@ def _product(factors: list[Expr]) -> Expr:
     return reduce(Expr.__mul__, sorted(flat, key=lambda e: not e.constant))
 
 
-def _function(name: str, args: list[Expr]) -> Expr:
+def _function(name: str, values: list[Value]) -> Expr:
+    args = [*map(numeric, values)]
+    if len(args) == 3 and name == "if":
+        return args[2] + as_condition(values[0]).indicator() * (args[1] - args[2])
     if len(args) == 1 and (name in UNARY or name in ("abs", "sign")):
         return call(name, args[0])
     if len(args) == 1 and name in ("sqrt", "sinc_rad"):

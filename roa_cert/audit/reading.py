@@ -152,7 +152,9 @@ def read_lemmas(entries: Any) -> list[Lemma]:
 
 
 LEVEL_RULES = ("boxes", "squares", "slices", "slopes")
-_KINDS = dict.fromkeys(LEVEL_RULES, "a level") | {"other_equilibrium": "escape"}
+_KINDS = dict.fromkeys(LEVEL_RULES, "a level") | dict.fromkeys(
+    ("other_equilibrium", "violations"), "escape"
+)
 
 
 def level_claim(lemma: Lemma) -> tuple[float, float]:

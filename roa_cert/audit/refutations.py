@@ -84,7 +84,8 @@ def escape(loop: Loop, lemma: Lemma, clock: Clock) -> str:
 def second_statement(loop: Loop, lemma: Lemma) -> dict[str, Any]:
     """The same loop with its ranges fixed, about the other equilibrium."""
     first, evidence = loop.problem, lemma.evidence
-    problem = {k: v for k, v in first.items() if k not in ("domain", "start", "angles")}
+    dropped = ("domain", "start", "angles", "require", "phases")
+    problem = {k: v for k, v in first.items() if k not in dropped}
     problem |= {"equilibrium": evidence["equilibrium"], "lyapunov": evidence["lyapunov"]}
     if "gain" in first.get("controller", {}):
         problem["controller"] = {"about": first.get("equilibrium", {}), **first["controller"]}
@@ -104,7 +105,15 @@ def second_statement(loop: Loop, lemma: Lemma) -> dict[str, Any]:
 
 def other_equilibrium(loop: Loop, lemma: Lemma, clock: Clock, confirm: Callable) -> str:
     """`confirm` is the checker's own, for the lemmas about the other equilibrium."""
-    evidence = table(lemma.evidence, "the evidence", ("duration", "scales", *SECOND), ADVICE)
+    table(lemma.evidence, "the evidence", ("duration", "scales", *SECOND), ADVICE)
+    target = other_level(loop, lemma, clock, confirm)
+    follow(Dynamics(loop), lemma, clock, lambda step: target.holds(step.end))
+    return "the motion from that start converges to another equilibrium"
+
+
+def other_level(loop: Loop, lemma: Lemma, clock: Clock, confirm: Callable) -> Target:
+    """The level of the second statement, once it is confirmed."""
+    evidence = lemma.evidence
     other = Loop(second_statement(loop, lemma), evidence["equilibrium_radius"])
     lemmas = read_lemmas(evidence["lemmas"])
     if lemmas[-1].rule not in LEVEL_RULES or level_claim(lemmas[-1])[1] or other.quadratic is None:
@@ -126,6 +135,4 @@ def other_equilibrium(loop: Loop, lemma: Lemma, clock: Clock, confirm: Callable)
     for kind in (Fails, NotCovered, OutOfTime):
         if finding.status == kind.status:
             raise kind(f"about the other equilibrium: {finding.why}")
-    target = Target(other, level, level, loop.angles, origin)
-    follow(Dynamics(loop), lemma, clock, lambda step: target.holds(step.end))
-    return "the motion from that start converges to another equilibrium"
+    return Target(other, level, level, loop.angles, origin)

@@ -5,22 +5,20 @@ from typing import Any
 
 from .exact import sign_of
 from .expressions import ZERO, Expr, dot, nodes, substitute, symbol
-from .parser import normal, parse
+from .logic import Condition
+from .parser import Value, as_condition, normal, parse, parse_value
 from .reading import listed, table
+from .times import TIME
 from .verdict import Fails, NotCovered
 
 LABELS = ("name", "description", "source")
 TABLES = (
     *("inputs", "time", "definitions", "parameters", "disturbances", "controller", "constraints"),
-    *("angles", "domain", "start", "equilibrium", *LABELS),
+    *("angles", "domain", "start", "equilibrium", "lyapunov", "require", "phases", "memory"),
+    *LABELS,
 )
 LAWS = ("law", "gain", "network")
-CONTROLLER = (*LAWS, "about", "noise", "limits", "period", "delay")
-UNCOVERED = (
-    *(("", key) for key in ("require", "phases", "memory")),
-    *(("start", key) for key in ("t", "steady_state")),
-    *(("controller", key) for key in ("quantum", "observation")),
-)
+CONTROLLER = (*LAWS, "about", "noise", "limits", "period", "delay", "quantum", "observation")
 
 Bounds = tuple[Expr | None, Expr | None]
 
@@ -55,14 +53,10 @@ def sign(e: Expr) -> int:
 
 
 class Statement:
-    """Gives each name its meaning, and reads the tables."""
+    """Gives each name its meaning, and reads the tables. `values` replace some parameters."""
 
-    def __init__(self, problem: Any):
-        for where, key in UNCOVERED:
-            entries = problem.get(where) if where and isinstance(problem, dict) else problem
-            if isinstance(entries, dict) and key in entries and key not in problem["states"]:
-                raise NotCovered(f"this checker does not read `{key}`")
-        self.problem = table(problem, "the statement", ("states", "dynamics", "lyapunov"), TABLES)
+    def __init__(self, problem: Any, values: dict[str, Expr] | None = None):
+        self.problem = table(problem, "the statement", ("states", "dynamics"), TABLES)
         self.controller = table(problem.get("controller", {}), "[controller]", (), CONTROLLER)
         self.states = names(problem["states"], "`states`")
         self.inputs = names(problem.get("inputs", []), "`inputs`")
@@ -76,21 +70,30 @@ class Statement:
         )
         every = [*self.states, *self.inputs, *parameters, *definitions, *disturbances]
         names(every, "the statement")
-        self.known = dict(zip(every, self.x + self.u))
+        self.known: dict[str, Value] = {} if "t" in every else {"t": TIME}
+        self.known |= dict(zip(every, self.x + self.u)) | (values or {})
+        parameters = {k: entry for k, entry in parameters.items() if k not in self.known}
         self.unread = parameters | definitions | disturbances
         self.kinds = {k: "parameter" for k, v in parameters.items() if isinstance(v, dict)}
         self.kinds |= dict.fromkeys(disturbances, "disturbance")
         self.range_of: dict[Expr, Range] = {}
         for name in every:
             self.meaning(name)
-        noise = by_name(self.controller.get("noise", {}), "`noise`", self.states)
+        noise, quantum = (
+            by_name(self.controller.get(key, {}), f"`{key}`", self.states)
+            for key in ("noise", "quantum")
+        )
         sizes = [self.constant(noise.get(name, "0")) for name in self.states]
+        steps = [self.constant(quantum.get(name, "0")) for name in self.states]
+        if any(sign(a) < 0 for a in sizes + steps):
+            raise Fails("a noise or a quantum is negative")
+        sizes = [a + step / 2 for a, step in zip(sizes, steps)]
         self.noise = [self._range("noise", k, -a, a, ZERO) for k, a in zip(self.states, sizes)]
         order = [(kind, k) for k, kind in self.kinds.items()] + [("noise", k) for k in self.states]
         self.q = [q for kind, k in order if (q := symbol(f"{kind} {k}")) in self.range_of]
         self.ranges = [self.range_of[q] for q in self.q]
 
-    def meaning(self, name: str) -> Expr | None:
+    def meaning(self, name: str) -> Value | None:
         if name in self.unread:
             entry, kind = self.unread[name], self.kinds.get(name)
             self.unread[name] = self
@@ -106,7 +109,7 @@ class Statement:
                 nominal = ZERO if sign(low) <= 0 <= sign(high) else None
                 self.known[name] = self._range(kind, name, low, high, nominal)
             else:
-                self.known[name] = parse(entry, self.meaning)
+                self.known[name] = parse_value(entry, self.meaning)
             del self.unread[name]
         return self.known.get(name)
 
@@ -125,6 +128,9 @@ class Statement:
         if any(a.op == "symbol" and a not in symbols for a in nodes([e])):
             raise NotCovered(f"{text!r:.60} depends on something that cannot vary there")
         return e
+
+    def condition(self, text: Any) -> Condition:
+        return as_condition(parse_value(text, self.meaning))
 
     def constant(self, text: Any) -> Expr:
         return self.read(text, [])
@@ -154,14 +160,16 @@ class Statement:
         rows = listed(value, what, height)
         return [[self.constant(a) for a in listed(row, f"a row of {what}", width)] for row in rows]
 
-    def law(self) -> list[Expr]:
-        """The inputs before their limits, without noise."""
-        given, n = self.controller, len(self.states)
+    def law(self, own: "Statement", other: Any = None) -> list[Expr]:
+        """The inputs before their limits, without noise. A gain acts about the point in `own`."""
+        given, n = self.controller if other is None else {"law": other}, len(self.states)
         if sum(key in given for key in LAWS) != bool(self.inputs):
             raise Fails("a loop has one law if it has inputs, and otherwise none")
+        if "observation" in given and "network" not in given:
+            raise Fails("`observation` belongs to a network")
         if "gain" in given:
             point = given.get("about", self.problem.get("equilibrium", {}))
-            about = self.point(point, "the gain's point")
+            about = own.point(point, "the gain's point")
             K = self.matrix(given["gain"], "`gain`", len(self.inputs), n)
             offsets = [x - x0 for x, x0 in zip(self.x, about)]
             return [u0 - dot(row, offsets) for u0, row in zip(about[n:], K)]
@@ -169,11 +177,14 @@ class Statement:
             raise Fails("`about` belongs to a gain")
         if "network" in given:
             values = self.x
+            if "observation" in given:
+                seen = listed(given["observation"], "`observation`")
+                values = [self.read(entry, [*self.x, *own.q, TIME]) for entry in seen]
             for layer in listed(given["network"], "`network`"):
                 values = self._layer(layer, values)
             return listed(values, "the network's output", len(self.inputs))
         law = by_name(given.get("law", {}), "`law`", self.inputs, full=True)
-        return [self.read(law[name], self.x + self.q) for name in self.inputs]
+        return [self.read(law[name], [*self.x, *own.q, TIME]) for name in self.inputs]
 
     def _layer(self, layer: Any, values: list[Expr]) -> list[Expr]:
         table(layer, "a layer", (), ("weights", "scale", "bias", "activation"))
