@@ -88,12 +88,11 @@ def violation_fields(problem: Problem, found: Sequence[Violation]) -> dict[str, 
     if not found:
         return {}
     witness, values = witness_of(problem, found[0])
-    return {
-        "violations": Violations(tuple(found)),
-        "failing_point": witness,
-        "worst_parameters": values,
-        "limited_by": "domain" if any(each.requirement is None for each in found) else None,
-    }
+    fields = {"violations": Violations(tuple(found)), "failing_point": witness}
+    leaves_domain = any(each.requirement is None for each in found)
+    return (
+        fields | {"worst_parameters": values} | ({"limited_by": "domain"} if leaves_domain else {})
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -34,7 +34,7 @@ class RequirementsGrowth(RequirementsRun):
         counts = is_in_domain(self.problem.statement, points[:, : len(self.spec.z)].T)
         self._simulated = Sample(points, findings.fates).share(counts)
         paver = self.start_paving(self.goals, findings)
-        while self.pave(self.budget) and paver.chance >= _NEARLY_ALL * paver.share:
+        while self.pave(self.budget) and paver.chance >= _NEARLY_ALL * max(paver.share, 0.01):
             pass
 
     def _choose_window(self) -> None:

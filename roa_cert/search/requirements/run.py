@@ -41,6 +41,7 @@ _FIRST_STEPS, _MOST_STEPS = 3000, 48_000
 _PILOTS = 32
 # Shares of the time that is left.
 _OWN_V, _BETTER_V, _SIMULATION, _ENDING = 0.2, 0.4, 0.25, 0.25
+_FLOOR_SHARES = 1.0, 0.5, 0.2  # of the slack that an ending aims at, in turn
 _SLACK_ROOM, _TIME_ROOM = 0.02, 0.01  # of what is proved, so that another integrator can prove it
 
 
@@ -140,7 +141,6 @@ class RequirementsRun(Run):
             )
         seen: list[Array] = []
         findings = self.simulate(points, lambda rows, stages, x: seen.append(x[:m].copy()))
-        is_good = findings.fates.kind == ARRIVED
         if len(visited := np.hstack(seen).T):
             visited = visited[np.isfinite(visited).all(axis=1)]
             spans = np.ptp(np.quantile(visited[:, :n], [0.01, 0.99], axis=0), axis=0)
@@ -149,26 +149,25 @@ class RequirementsRun(Run):
             self.advice = self._advice(
                 extents, visited[np.linspace(0, len(visited) - 1, 33).astype(int)]
             )
-        if self.ending:
-            counts = np.round(findings.fates.end[is_good, :n] / (2 * np.pi)).clip(
-                -MAX_TURNS, MAX_TURNS
-            )
-            ends = (
-                counts.min(axis=0, initial=0).astype(int),
-                counts.max(axis=0, initial=0).astype(int),
-            )
-            turns = {i: (int(ends[0][i]), int(ends[1][i])) for i in self.ending.turns}
-            c, P = self.ending.level, self.level.P
-            if c == math.inf and P is not None and lasting(self.problem.statement, self.goals):
-                c = max(
-                    float(
-                        np.einsum("ki,ij,kj->k", visited[:, :n], P[:n, :n], visited[:, :n]).max()
-                    ),
-                    self.level.inner,
-                    1e-12,
-                )
-            self.ending = replace(self.ending, level=c, turns=turns)
+        if self.ending and lasting(self.problem.statement, self.goals):
+            self._fit_ending(points, visited[:, :n])
         return findings
+
+    def _fit_ending(self, points: Array, visited: Array) -> None:
+        """Allow for the turns that motions end with, and keep the level to where they go."""
+        assert self.ending is not None
+        n, ending, P = len(self.spec.z), self.ending, self.level.P
+        if ending.turns:  # with no requirement to fail, each motion goes on to its end
+            fates = self.simulate(points, indices=[]).fates
+            counts = np.round(fates.end[fates.kind == ARRIVED, :n] / (2 * np.pi))
+            counts = counts.clip(-MAX_TURNS, MAX_TURNS).astype(int)
+            least, most = counts.min(0, initial=0).tolist(), counts.max(0, initial=0).tolist()
+            ending = replace(ending, turns={i: (least[i], most[i]) for i in ending.turns})
+        if P is not None:
+            top = np.einsum("ki,ij,kj->k", visited, P[:n, :n], visited).max(initial=0.0)
+            enough = float(max(2 * top, 4 * self.level.inner, 1e-12))
+            ending = replace(ending, level=min(ending.level, enough))
+        self.ending = ending
 
     def simulate(
         self, points: Array, record: Recorder | None = None, indices: list[int] | None = None
@@ -210,7 +209,8 @@ class RequirementsRun(Run):
             ):
                 self.give_up(k, "the motions are only proved to end in an inner level")
                 continue
-            for floor in dict.fromkeys((floors.get(k, bound), bound)):
+            slacks = [share * floors[k] for share in _FLOOR_SHARES] if k in floors else []
+            for floor in (*slacks, bound):
                 try:
                     self.ending = lasting_level(
                         statement, lemma, {k: floor}, self.ending, self.advice, budget

@@ -16,6 +16,8 @@ from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
+from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.model.specification import Specification
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
@@ -79,6 +81,7 @@ class RequirementsMet(Lemma):
         spec = specification_of(statement)
         if any(spec.requirements[k].is_endless for k in self.claimed) != bool(self.ending):
             raise NotProved("it needs an ending if, and only if, a requirement is about all time")
+        self._require_start_times(spec)
         if self.bounds and not (self.ending and self.covers_start(statement)):
             raise NotProved("bounds need an ending, and cells that cover [start]")
         if own := self.ending:
@@ -92,6 +95,16 @@ class RequirementsMet(Lemma):
         check_cells(
             self.paving, len(stages.integrator.variables), lambda _: follow, "meet the claim"
         )
+
+    def _require_start_times(self, spec: Specification) -> None:
+        """The stages are written for the times of [start], and a phase clock that starts at 0."""
+        window, n = self.paving.window, len(spec.z)
+        times = spec.start.time if spec.start else (ex.ZERO, ex.ZERO)
+        for mid, half, ends in zip(window.mid[n:], window.half[n:], (times, (ex.ZERO, ex.ZERO))):
+            low, high = map(approximate, ends)
+            rounding = 1e-11 * max(-low, high) + 1e-90
+            if not low - rounding <= mid - half <= mid + half <= high + rounding:
+                raise NotProved("the cells are not at the times of [start]")
 
     def text(self, given: Lemmas) -> list[str]:
         statement = given.statement
