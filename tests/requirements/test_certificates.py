@@ -36,7 +36,7 @@ def with_no_deadline(file):
     del file["problem"]["require"][2]["by"]
 
 
-# x' = 1 from [0, 0.1] until x = 1, and then x' = -x. So x is 0.5 at t = 0.5 and 1.693 at the latest.
+# x' = 1 from [0, 0.1] until x = 1, and then x' = -x. The last x passes 0.5 at t = 0.5 and 1.693.
 PROOFS = {
     "a slack above 0.5": (bound(0, 0.501), "meet the claim"),
     "a negative slack": (bound(0, -0.1), "too weak"),
