@@ -97,7 +97,7 @@ class ComparedStatement:
 
     def other_keys(self) -> dict[str, Any]:
         """Return the entries whose meaning is not compared, by their places."""
-        found = {}
+        found: dict[str, Any] = {}
         for table, known in _COMPARED.items():
             given = self.tables.get(table, {}) if table else self.tables
             known += (*self.plant.states,) * (table == "start")

@@ -68,7 +68,8 @@ def run(args: argparse.Namespace) -> int:
     report = {"table": args.out, "plot": plot, "interrupted": False, "points": len(rows)}
     report |= {"resumed": counts[0], "statuses": statuses, "rows": rows}
     print(json.dumps(report, allow_nan=False) if args.json else _summary(report))
-    return 0 if statuses.keys() & {"certified", "global", "estimate", "refuted"} else 1
+    answers = {"certified", "global", "refuted" if args.method == "verify" else "estimate"}
+    return 0 if statuses.keys() & answers else 1
 
 
 def _grid(entries: list[str]) -> dict[str, str]:

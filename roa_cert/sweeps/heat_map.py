@@ -87,7 +87,7 @@ def _proved(row: Row, column: str) -> Any:
 
 
 def _cells(rows: list[Row], shown: list[Axis], column: str) -> tuple[Array, Array]:
-    """Return a matrix with the first axis across, and where all of a cell's points are refuted.
+    """Return a matrix with the first axis across, and where `verify` refutes a whole cell.
 
     It has NaN for no value, and infinity for a global proof.
     """
@@ -98,7 +98,7 @@ def _cells(rows: list[Row], shown: list[Axis], column: str) -> tuple[Array, Arra
         at = tuple(place[row[axis.column]] for place, axis in zip(places, shown))
         if (value := _proved(row, column)) is not None:
             cells[at] = best(cells[at], value)
-        is_refuted[at] &= _status(row, column) == "refuted"
+        is_refuted[at] &= "arrival_time" in row and _status(row, column) == "refuted"
     return np.atleast_2d(cells.T), np.atleast_2d(is_refuted.T)
 
 
@@ -122,7 +122,8 @@ def _draw(ax: Axes, cells: Array, is_refuted: Array, shown: list[Axis]) -> set[s
         side.set_ticks(ticks, [f"{float(f'{values[i]:.{digits}g}'):.15g}" for i in ticks])
         side.set_label_text(label(axis.column), **VERBATIM)
     found = {"x": np.isnan(cells) & ~is_refuted, "v": is_refuted, "o": np.isinf(cells)}
+    found = {marker: mask for marker, mask in found.items() if mask.any()}
     for marker, mask in found.items():
         size = min(7, 120 / max(cells.shape))
         ax.plot(*np.nonzero(mask.T), marker, color="black", mfc="none", ms=size)
-    return {marker for marker, mask in found.items() if mask.any()}
+    return {*found}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import roa_cert as rc
+from roa_cert.cli import main
 from roa_cert.sweeps.grid import axes_of
 from roa_cert.sweeps.heat_map import heat_map
 from roa_cert.sweeps.table import Table, requirement_columns
@@ -38,10 +39,18 @@ def test_each_requirement_has_its_columns_and_its_panel(ramp, tmp_path):
     header = next(csv.reader(path.read_text().splitlines()))
     assert header == list(rows[0]) and all(cell[0].isalpha() for cell in header)
     assert rc.sweep(ramp, VARY, path, **options) == rows
-    panels = [ax for ax in heat_map(rows, axes_of(ramp.spec, VARY), None, False).axes if ax.lines]
+    figure = heat_map(rows, axes_of(ramp.spec, VARY), None, False)
+    panels = [ax for ax in figure.axes if ax.get_title()]
     assert [ax.get_title().split()[1] for ax in panels] == ["share", "slack", "time"]
     refuted = next(line for line in panels[1].lines if line.get_marker() == "v")
     assert np.array(refuted.get_data()).T.tolist() == [[0, 0], [0, 1]]
+
+
+def test_the_command_counts_a_refutation_as_an_answer(ramp, tmp_path, capsys):
+    (source := tmp_path / "ramp.toml").write_text(ramp.statement.text())
+    options = ["--method", "verify", "-j", "1", "--no-plot", "-o", str(tmp_path / "t.csv")]
+    assert main(["sweep", str(source), "--vary", "top=1", *options]) == 0
+    assert "1 refuted" in capsys.readouterr().out
 
 
 def test_a_method_that_cannot_answer_is_refused_at_once(ramp):
