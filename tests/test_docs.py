@@ -30,7 +30,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_tutorial_prints_what_it_shows(capsys):
-    Path("maglev.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
+    maglev, requirements = blocks("docs/tutorial.md", "toml")
+    Path("maglev.toml").write_text(maglev)
+    Path("catch.toml").write_text(maglev.partition("[start]")[0] + requirements)
     for step in "".join(blocks("docs/tutorial.md", "console")).split("$ roa-cert ")[1:]:
         command, _, shown = step.partition("\n")
         assert main(shlex.split(command)) == 0
@@ -39,6 +41,11 @@ def test_the_tutorial_prints_what_it_shows(capsys):
             pattern, capsys.readouterr().out, doctest.ELLIPSIS
         )
     exec(blocks("docs/tutorial.md", "python")[0], {})
+
+
+def test_the_page_on_requirements_shows_the_bundled_example(capsys):
+    assert main(["examples", "power-cut"]) == 0
+    assert blocks("docs/requirements.md", "toml")[0] in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python-api.md"])
