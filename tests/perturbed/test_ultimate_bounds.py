@@ -16,6 +16,7 @@ from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.rules.lyapunov.impulse_response import FinalRanges, Horizon
+from roa_cert.core.rules.requirements.settling import holds_on, late_condition
 from roa_cert.numerics.ultimate_bounds import narrowing
 
 DATA = Path(__file__).parents[1] / "data"
@@ -123,6 +124,37 @@ def test_an_unknown_load_counts_as_a_constant():
     load = {"a": {"min": -1, "max": 1}}
     found = narrowed(mount("-4*x - 0.4*v + a", disturbances={}, parameters=load), 1e9, 10)
     assert 0.25 <= found[0] <= 0.2501 and found[1] < 1e-4
+
+
+def test_a_settles_is_proved_on_the_final_set_and_gets_no_time(tmp_path):
+    result = rc.verify(rc.load(DATA / "controllers/shaken-mount.toml"))
+    assert (result.status, result.requirements[0]["time"]) == ("certified", None)
+    result.save(path := tmp_path / "mount.json")
+    assert rc.check(path, fast=True).valid and rc.audit(path, 60).status != "fails"
+    text = path.read_text()
+    assert least_swing(100, 2) > 0.0638
+    edits = [("<= 0.07", "<= 0.0638", "not shown to hold"), ("[[0, null]]", "[[0, 99]]", "no time")]
+    for old, new, reason in edits:
+        path.write_text(text.replace(old, new))
+        assert reason in rc.check(path, fast=True).message
+
+
+@pytest.mark.parametrize(("margin", "holds"), [("u - 1.55", False), ("u - 1.45", True)])
+def test_a_condition_sees_the_held_input_and_not_its_offset(margin, holds):
+    """x' = u - 2 + d rests at u = 2, and a push of 0.5 is met by u = 1.5."""
+    problem = rc.Problem(
+        states=["x"],
+        inputs=["u"],
+        dynamics={"x": "u - 2 + d"},
+        disturbances={"d": [-0.5, 0.5]},
+        controller={"law": {"u": "2 - x"}, "period": 0.05},
+        start={"x": [-1, 1]},
+        require=[{"settles": f"{margin} > 0"}],
+    )
+    condition = late_condition(problem.statement, 0, {})
+    ranges = FinalRanges(problem.statement.full, 1e3, [arb(0, 50)], condition.margins)
+    list(narrowing(ranges))
+    assert holds_on(condition, ranges) == holds
 
 
 def verdicts(content, tmp_path):

@@ -76,11 +76,11 @@ class Specification:
         late = dict(zip(scope.x, self.origin)) | scope.nominal | own.idle
         buffered = timing.delayed_samples * len(scope.u) if timing else 0
         # A held input is an offset too, so that the delay buffer starts at 0.
-        self._resting = (
+        self.resting = (
             substitute(eventually(own.inputs)[0], late) if buffered else [ex.ZERO] * len(scope.u)
         )
-        if uses_time(self._resting):
-            self._resting = substitute(self._resting, {TIME: ex.ZERO})
+        if uses_time(self.resting):
+            self.resting = substitute(self.resting, {TIME: ex.ZERO})
         self._shift = {x: c + v for x, c, v in zip(scope.x, self.origin, z)} | self._signals
         self.constraints = tuple(substitute(plant.constraints, self._shift))
         clocks = (TIME, PHASE_TIME) if self._needs_phase_clock(phases) else (TIME,)
@@ -132,12 +132,12 @@ class Specification:
         at_once = self._shift | dict(zip(scope.u, law.values))
         applied = at_once
         if feedback.timing:
-            applied = self._shift | {u: u + rest for u, rest in zip(scope.u, self._resting)}
+            applied = self._shift | {u: u + rest for u, rest in zip(scope.u, self.resting)}
         rates = [e - c if plant.discrete else e for e, c in zip(f, self.origin)]
         dynamics = Equations(tuple(rates), unsigned(guards)).rewritten(substitution(applied))
         if not feedback.timing:
             dynamics = replace(dynamics, guards=dynamics.guards + law.guards)
-        inputs = Equations(tuple(map(Expr.__sub__, law.values, self._resting)), law.guards)
+        inputs = Equations(tuple(map(Expr.__sub__, law.values, self.resting)), law.guards)
         until = phase.until and phase.until.rewritten(substitution(at_once)).without_kinks()
         period = feedback.timing.period if feedback.timing else ex.ONE if plant.discrete else None
         first, last = self.start.time if self.start else (ex.ZERO, ex.ZERO)

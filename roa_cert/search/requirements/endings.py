@@ -1,7 +1,9 @@
 """Chooses the level of V, and the turns, for which the lasting conditions are proved."""
 
+import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions.calculus import substitute
 from roa_cert.core.model.statement import Statement
+from roa_cert.core.rules.lyapunov.impulse_response import FinalRanges
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.core.rules.requirements.ending import (
@@ -18,12 +21,14 @@ from roa_cert.core.rules.requirements.ending import (
     require_lasting,
 )
 from roa_cert.core.rules.requirements.met import EndingEvidence
+from roa_cert.core.rules.requirements.settling import holds_on, inner_box, late_condition
 from roa_cert.core.rules.requirements.task import specification_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import Evaluator
 from roa_cert.numerics.lattice import lattice
 from roa_cert.numerics.phase_simulation import slack_of
 from roa_cert.numerics.step_control import StepControl
+from roa_cert.numerics.ultimate_bounds import narrowing
 
 _SAMPLES, _TRIES = 1000, 8
 
@@ -46,12 +51,31 @@ def lasting_level(
         ending = ending_of(statement, level, goals, c, turns, highest.T)
         try:
             slacks = require_lasting(statement, goals, ending, advice, StepControl)
-            return EndingEvidence(c, highest.T, highest.turns), slacks
+            return replace(highest, level=c), slacks
         except NotProved as error:
             failure = error
         if not budget.left:
             break
     raise failure
+
+
+def with_final_set(
+    statement: Statement, level: Level, k: int, ending: EndingEvidence, budget: Budget
+) -> EndingEvidence | None:
+    """Add the advice that proves a `settles` with no deadline, within the inner level."""
+    each = specification_of(statement).requirements[k]
+    if not (level.inner and each.kind == "settles" and each.last is None and budget.left):
+        return None
+    with contextlib.suppress(NotProved, ArithmeticError):
+        condition, box = late_condition(statement, k, ending.turns), inner_box(statement, level)
+        ranges = FinalRanges(statement.full, level.inner, box, condition.margins)
+        for horizon in narrowing(ranges):
+            if holds_on(condition, ranges):  # one more round leaves room for another checker
+                horizon = replace(horizon, rounds=horizon.rounds + 1)
+                return replace(ending, final=ending.final | {k: horizon})
+            if not budget.left:
+                break
+    return None
 
 
 def _candidates(

@@ -34,7 +34,7 @@ from roa_cert.search.flowpipes.run import Run
 from roa_cert.search.flowpipes.solver import with_slack
 from roa_cert.search.flowpipes.workers import Remote, WorkerPool
 from roa_cert.search.outcome import reason_of
-from roa_cert.search.requirements.endings import lasting_level
+from roa_cert.search.requirements.endings import lasting_level, with_final_set
 from roa_cert.search.requirements.solver import RequirementSolver
 
 _FIRST_STEPS, _MOST_STEPS = 3000, 48_000
@@ -74,6 +74,10 @@ class RequirementsRun(Run):
 
     def endless(self) -> dict[int, float]:
         return {k: bound for k, bound in self.goals.items() if self.spec.requirements[k].is_endless}
+
+    def is_late(self, k: int) -> bool:
+        """Whether a requirement is only proved on the final set, and so gets no time."""
+        return bool(self.ending and k in self.ending.final)
 
     def find_level(self) -> None:
         """A lasting condition needs a quadratic V, so the default may replace the given one."""
@@ -219,9 +223,12 @@ class RequirementsRun(Run):
                 except NotProved as error:
                     failure = str(error)
             else:
-                self.give_up(k, failure)
+                if later := with_final_set(statement, lemma, k, self.ending, self.budget):
+                    self.ending = later
+                else:
+                    self.give_up(k, failure)
         try:
-            if goals := self.endless():
+            if goals := {k: bound for k, bound in self.endless().items() if not self.is_late(k)}:
                 self.ending, slacks = lasting_level(
                     statement, lemma, goals, self.ending, self.advice, budget
                 )
@@ -263,7 +270,9 @@ class RequirementsRun(Run):
         first, claimed = float(self.window.mid[len(self.spec.z)]), {}
         for k in solver.goals:
             each, record = self.spec.requirements[k], float(proved.high[m + k])
-            if each.kind == "always":
+            if self.is_late(k):
+                claimed[k] = math.inf
+            elif each.kind == "always":
                 slack = min(-record, self._lasting_slacks.get(k, math.inf), 1e300)
                 claimed[k] = float(slack * (1 - _SLACK_ROOM))
             elif self.spec.loop.is_map and each.kind != "converges":

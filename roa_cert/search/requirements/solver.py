@@ -43,7 +43,8 @@ class RequirementSolver(FlowpipeSolver):
         self.evidence, self.ending = evidence if is_endless else None, None
         if level and (own := self.evidence):
             turns = {i: own.turns[i] for i in counted_angles(statement, goals)}
-            self.evidence = replace(own, turns=turns)
+            final = {k: horizon for k, horizon in own.final.items() if k in goals}
+            self.evidence = replace(own, turns=turns, final=final)
             self.ending = ending_of(statement, level, goals, own.level, turns, own.T)
         self.loop = spec.loop
         self.problem = ReachAvoid(spec.loop, target=Target((), constraints=spec.constraints))

@@ -71,7 +71,7 @@ class RequirementsVerification(Falsification):
             each = self.spec.requirements[k]
             if each.kind == "always" and 0 < (slack := findings.slack[row, is_good].min()) < 1e20:
                 aims[k] = float(of_slack * slack)
-            elif each.kind in ("reaches", "settles") and of_time < math.inf:
+            elif each.kind in ("reaches", "settles") and of_time < math.inf and not self.is_late(k):
                 worst = findings.time[row, is_good].max()
                 aim = worst + (of_time - 1) * max(abs(worst - first), 0.01 * self.advice.step)
                 aims[k] = min(float(aim), each.deadline)

@@ -17,14 +17,17 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import approximate
+from roa_cert.core.model.requirements import MAX_REQUIREMENTS
 from roa_cert.core.model.specification import Specification
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
+from roa_cert.core.rules.lyapunov.impulse_response import Horizon
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import Follow, Paving, check_cells
 from roa_cert.core.rules.requirements.ending import MAX_TURNS, ending_of, require_lasting
+from roa_cert.core.rules.requirements.settling import require_settling
 from roa_cert.core.rules.requirements.stages import StageFlowpipes, StagePrograms, Stages
 from roa_cert.core.rules.requirements.task import faces_of, is_box_inside, specification_of, task_of
 from roa_cert.core.rules.requirements.text import met_text
@@ -37,15 +40,23 @@ class EndingEvidence:
     level: float
     T: Array
     turns: dict[int, tuple[int, int]] = field(default_factory=dict)
+    final: dict[int, Horizon] = field(default_factory=dict)  # for what holds on the final set only
 
     def written(self) -> Json:
         level = self.level if self.level < math.inf else None
         turns = [[i, *ends] for i, ends in self.turns.items()]
-        return {"level": level, "turns": turns, "T": self.T.tolist()}
+        final = [[k, horizon.written()] for k, horizon in self.final.items()]
+        own = {"level": level, "turns": turns, "T": self.T.tolist()}
+        return own | {"final": final} if final else own
 
     @classmethod
     def read(cls, value: Any, n: int) -> "EndingEvidence":
-        level, rows, T = fields.table(value, "ending", ("level", "turns", "T"))
+        value = {"final": []} | value if isinstance(value, dict) else value
+        level, rows, T, pairs = fields.table(value, "ending", ("level", "turns", "T", "final"))
+        final = {}
+        for pair in fields.items(pairs, "final", MAX_REQUIREMENTS):
+            k, horizon = fields.items(pair, "final", 2, 2)
+            final[fields.integer(k, "final", 0, MAX_REQUIREMENTS)] = Horizon.read(horizon)
         turns = {}
         for row in fields.items(rows, "turns", n):
             ranges = (0, n - 1), (-MAX_TURNS, 0), (0, MAX_TURNS)
@@ -53,7 +64,7 @@ class EndingEvidence:
             i, least, most = (fields.integer(k, "turns", *ends) for k, ends in entries)
             turns[i] = least, most
         level = math.inf if level is None else fields.number(level, "ending.level")
-        return cls(level, fields.square_matrix(T, "T", n), turns)
+        return cls(level, fields.square_matrix(T, "T", n), turns, final)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +99,9 @@ class RequirementsMet(Lemma):
             ending = ending_of(
                 statement, given.need(Level), self.claimed, own.level, own.turns, own.T
             )
-            require_lasting(statement, self.claimed, ending, advice, tools.step_control)
+            require_settling(statement, given.need(Level), self.claimed, own.turns, own.final)
+            on_level = {k: bound for k, bound in self.claimed.items() if k not in own.final}
+            require_lasting(statement, on_level, ending, advice, tools.step_control)
         faces = tuple(faces_of(statement)) if spec.start and spec.start.varies else ()
         stages = Stages(task_of(statement, self.claimed, ending), advice, tools.step_control, faces)
         follow = follower(stages, self.bounds)
