@@ -91,7 +91,7 @@ class RequirementsVerification(Falsification):
         suspicions = 0
         while self.goals and len(self.paver.open) and budget.left and (rounds := rounds - 1) >= 0:
             self._aim_at(self._within(aims))
-            goes_on = self.pave(self.budget.at_most(1.5 * budget.left + 0.05 * self.budget.left))
+            goes_on = self.pave(self.budget.at_most(1.5 * budget.left + 0.25 * self.budget.left))
             points, fates = self.paver.last_seen
             if fates.has_failed.any() and (suspicions := suspicions + 1).bit_count() == 1:
                 self.falsify(points[fates.has_failed][:_SAMPLES])
