@@ -135,7 +135,9 @@ def sign(tube: Tube, a: TubeModel) -> TubeModel:
     values = a.values()
     known = (values.lower() > 0.0) * 1.0 - (values.upper() < 0.0)
     is_open = 1.0 - abs(known)
-    return along_line(tube, a, is_open * 1.5 / values.sizes(), number(known, is_open))
+    # A slope lets a flow slide. At one instant it would only widen the range.
+    slope = is_open * (1.5 if len(a.poly.mid) > 1 else 0.0) / values.sizes()
+    return along_line(tube, a, slope, number(known, is_open))
 
 
 def wrapped(tube: Tube, a: TubeModel) -> TubeModel:
