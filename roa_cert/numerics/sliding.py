@@ -8,6 +8,7 @@ from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.calculus import derivative, rates_along, substitute
 from roa_cert.core.expressions.expr import Expr
+from roa_cert.core.model.clock import crossing
 from roa_cert.core.model.loop import Loop
 from roa_cert.numerics.evaluate import Jacobian
 
@@ -19,7 +20,7 @@ def sliding_rates(loop: Loop, widths: Array) -> list[Expr]:
 
     Let g' = a + b s along the flow, for s = sign(g). Then s becomes sat(g/w + sat(-a/b)). On g = 0
     that is Utkin's equivalent control, so the field is Filippov's there, and has his equilibria.
-    Where g' is not of this form, as when two surfaces act on each other, the sign is kept.
+    Where g' is not of this form, as when two surfaces act on each other, s is only sat(g/w).
     """
     variables = loop.variables + loop.parameters
     rates, names = loop.with_parameters(loop.dynamics), variables + loop.signals
@@ -33,13 +34,18 @@ def sliding_rates(loop: Loop, widths: Array) -> list[Expr]:
         gap = substitute(sign.args, free)[0]
         change = rates_along([gap], speeds)
         a, b = substitute(change, {s: ex.ZERO})[0], derivative(change, s)[0]
-        if (gap.variables | a.variables | b.variables) & unknown:
+        if (
+            gap.variables & unknown
+            or any(clock.data in gap.variables for clock in loop.clocks)
+            and crossing(gap)
+        ):
             continue
         normal = Jacobian([gap], variables, names)
         points = np.outer([-1, 0, 1], np.pad(widths, (0, len(loop.signals))))
         width = np.fmax.reduce(np.abs(normal(points)[:, 0]) @ widths)
         if 0 < width < math.inf:
-            equivalent = _saturated(a / ex.maximum(-b, _TINY))
+            is_alone = not (a.variables | b.variables) & unknown
+            equivalent = _saturated(a / ex.maximum(-b, _TINY)) if is_alone else ex.ZERO
             smoothed[sign] = _saturated(gap / ex.const(float(width)) + equivalent)
     return substitute(rates, smoothed)
 

@@ -25,6 +25,7 @@ MAX_STEPS = 100_000
 # step's length causes about these shares, over n, of the error: by truncation, and by widening.
 _TRUNCATION, _WIDENING = 0.5, 0.4
 _TOLERANCE = 1e-4  # of the set's size, for a step in which that size itself causes no error
+_MOST_CARE = 100.0  # times less than that, in a set that is mostly error
 FLOOR = 1e-6  # a set counts as at least this share of the target's size
 _FLATTEST = 2e-3  # and at its first step, as at least this share of its own largest width
 _THINNEST = 2e-2  # of that least size, for a tube, whose prediction would else be mostly rounding
@@ -74,6 +75,9 @@ class StepControl:
         self._heuristic = SplittingHeuristic(integrator, problem.target)
         self._heights = Evaluator(problem.target.heights, integrator.variables, compiled=True)
         roots = [*problem.loop.dynamics.values, *problem.loop.inputs]
+        # A signal, or a branch that a sample may take either way, widens even the smallest set.
+        has_branches = bool(problem.loop.jumps) and any(e.has_sign for e in roots)
+        self._is_uncertain = bool(problem.loop.signals) or has_branches
         self._breakpoints = Breakpoints(problem.loop, roots, integrator.monitor)
 
     def _read(self, notes: Array) -> _Notes:
@@ -158,12 +162,18 @@ class StepControl:
         def share_of_set(error: Array) -> Array:
             return np.add.reduce(error / sizes)
 
+        image = np.add.reduce(np.swapaxes(abs(sets.generators[:, :axes]), 0, 1))
+        linear, error = (np.maximum.reduce(part / self._scales) for part in (image, hull - image))
+        largest = np.maximum(own.largest, linear + 1e-300)
+        # Errors that outgrow a small set are wrapping, which only shorter steps can stop.
+        wrapping = 4.0 * error / (largest + own.resolution) * (not self._is_uncertain)
+        tolerance = _TOLERANCE / np.clip(wrapping * wrapping, 1.0, _MOST_CARE)
         from_size, excess = share_of_set(errors[:, 1] * (attempt.h if flow else 1.0)), 0.0 * own.h
         if flow:
             truncation = share_of_set(errors[:, 2] * attempt.h + flow.defect)
             # A shorter step would not shrink the slack that the set starts with.
             widening = share_of_set(flow.needed - flow.slack) * (axes / _WIDENING / len(hull))
-            excess = truncation / (_TRUNCATION / axes * from_size + _TOLERANCE)
+            excess = truncation / (_TRUNCATION / axes * from_size + tolerance)
             excess = own.caution * np.maximum(excess, widening * widening)
         # A step that is proved but rough is forgotten, and so is a prediction that has diverged.
         is_sane, is_proved = (from_size < 0.3) & (excess < np.inf), attempt.is_proved
@@ -176,14 +186,11 @@ class StepControl:
         is_slight = np.zeros(1) > 0
         if self._loop.clocks and flow:
             h, moved, is_slight = self._timed(own, attempt, h, moved)
-        image = np.add.reduce(np.swapaxes(abs(sets.generators[:, :axes]), 0, 1))
-        linear, error = (np.maximum.reduce(part / self._scales) for part in (image, hull - image))
-        largest = np.maximum(own.largest, linear + 1e-300)
         refusals = np.where(
             moved, 0.0, own.refusals + np.where(is_proved & (excess < 4.0), 0.0, 1.0)
         )
         is_stuck = refusals > (float(_MAX_REFUSALS) if flow else 0.0)
-        is_wide = error > 3.0 * largest + (20.0 if self._loop.signals else 1.0)
+        is_wide = error > 3.0 * largest + (20.0 if self._is_uncertain else 1.0)
         is_rough = (error > 1.5 * largest + 0.05) | (from_size > 0.15) & (error > linear + 0.03)
         gives_up = is_stuck | moved & (is_wide | (own.is_impatient > 0.0) & is_rough)
         new = self._predicted(own, attempt, flow) if flow else own
