@@ -8,6 +8,7 @@ them. A box meets a task if all flowpipes that descend from it end. No phase is 
 A driver outside the core only decides when to step and when to give up.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,9 +27,11 @@ from roa_cert.core.ode.monitor import Monitor, surely
 from roa_cert.core.ode.sets import Sets, gathered
 from roa_cert.core.rules.reach.flowpipes import Driver, Flowpipes, Reachability, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target
+from roa_cert.core.rules.requirements.cases import Cases
 from roa_cert.core.rules.requirements.task import Task
 
 _MOST_BRANCHES = 256  # flowpipes that one flowpipe may start
+_MOST_SPLITS = 5  # into the cases of a sample, one after another
 _NEVER = compared(-ex.ONE)
 
 
@@ -62,7 +65,7 @@ class StagePrograms(Reachability):
         self.decided = self.decider(
             until, ~until, stage.is_over or _NEVER, joined("or", [_NEVER, *misses])
         )
-        self.as_sets = Balls.program(_as_sets)
+        self.as_sets, self.cases = Balls.program(_as_sets), Cases(self.integrator, self.decider)
 
     def decider(self, *conditions: Condition) -> Callable[[Sets], Array]:
         """Return a program that tells on which sets each condition is surely true."""
@@ -94,10 +97,11 @@ class StageFlowpipes(Flowpipes):
     """Here a flowpipe `has_arrived` once all of its motions have ended, or left the stage.
 
     `branches` lists a later stage, tables for it, and the flowpipe that each column comes from.
+    If it `may_split` into the cases of a sample, it also lists this very stage.
     """
 
-    def __init__(self, programs: StagePrograms, table: Array) -> None:
-        self._programs, self.cells = programs, None
+    def __init__(self, programs: StagePrograms, table: Array, may_split: bool = False) -> None:
+        self._programs, self.cells, self._may_split = programs, None, may_split and programs.cases
         self._begin(programs, table)
         self.record = self.state.record.copy()
         self.branches: list[tuple[int, Array, Array]] = []
@@ -148,6 +152,11 @@ class StageFlowpipes(Flowpipes):
                 self._branch(k, index, self.table.take(k, 1), ends_phase)
         is_reach = programs.integrator.monitor.is_reach[:, None]
         self._close(is_at_sample & (is_sure | is_over), np.where(is_reach, -np.inf, state.record))
+        if self._may_split and len(k := np.flatnonzero(is_at_sample & ~is_sure & ~is_over)):
+            for columns, table in programs.cases(self.table.take(k, 1)):
+                self._branch(k[columns], programs.index, table, ends_phase=False)
+                is_split = np.isin(np.arange(len(is_new)), k[columns])
+                self._close(is_split, np.where(is_reach, -np.inf, state.record))
 
     def _values(self, variable: Expr) -> Balls:
         i = self._programs.stage.loop.states.index(variable)
@@ -235,7 +244,8 @@ class Stages:
         ]
         due: list[list[tuple[Array, Array]]] = [[] for _ in self.programs]
         due[0].append((table, np.arange(count)))
-        for programs, entries in zip(self.programs, due):
+        for programs, splits in itertools.product(self.programs, range(_MOST_SPLITS + 1)):
+            entries, due[programs.index] = due[programs.index], []
             if not entries:
                 continue
             table, boxes = (np.concatenate(parts, axis=-1) for parts in zip(*entries))
@@ -243,7 +253,7 @@ class Stages:
             for part in np.array_split(np.arange(len(boxes)), len(boxes) // min(size, 2048) + 1):
                 if not len(part := part[meets[boxes[part]]]):
                     continue
-                pipes = StageFlowpipes(programs, table.take(part, 1))
+                pipes = StageFlowpipes(programs, table.take(part, 1), splits < _MOST_SPLITS)
                 drive(programs, pipes, own := boxes[part])
                 meets[own[~pipes.has_arrived | (pipes.branch_count > _MOST_BRANCHES)]] = False
                 for whole, new in zip(
