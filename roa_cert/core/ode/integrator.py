@@ -30,6 +30,8 @@ from roa_cert.core.ode.monitor import Monitor
 from roa_cert.core.ode.sets import Sets
 from roa_cert.core.ode.step import Linear, ProposedTube, Sparsity, Step, StepResult, image
 
+_ROUNDING = 1e-11
+
 Shear = tuple[tuple[int, int, float], ...]  # (i, j, s): a start y stands for x_i = y_i + s y_j
 
 
@@ -126,8 +128,16 @@ class Integrator:
         values = enumerate(self.loop.with_parameters(equations))
         entries = [(i, place[v]) for i, e in values for v in e.variables & {*place}]
         entries += [(i, j) for i in range(len(self.loop.states)) for j in self.rescaled]
-        held = [v in self.loop.held + self.loop.memory + self.loop.clocks for v in self.variables]
-        return Sparsity([*entries, (0, 0)], len(place), held)
+        loop, held = self.loop, {u.data for u in self.loop.held}
+        apart = dict.fromkeys(loop.held + loop.memory + loop.clocks, np.inf)
+        # A state that only held inputs drive may be a flag, which is exact but for rounding.
+        flags = (
+            x
+            for x, f in zip(loop.states, loop.dynamics.values)
+            if f.variables and f.variables <= held
+        )
+        apart |= dict.fromkeys(flags, _ROUNDING)
+        return Sparsity([*entries, (0, 0)], len(place), [apart.get(v, 0.0) for v in self.variables])
 
     def read(self, table: Array) -> State:
         parts = self._layout.read(table)

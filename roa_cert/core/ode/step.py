@@ -66,20 +66,26 @@ class Sparsity:
     """The entries of A that may not be 0, and products with such a matrix."""
 
     def __init__(
-        self, entries: Sequence[tuple[int, int]], size: int, held: Sequence[bool] = ()
+        self, entries: Sequence[tuple[int, int]], size: int, apart: Sequence[float] = ()
     ) -> None:
-        self._held = np.array(held, dtype=float)[:, None]
+        self._apart = np.array(apart, dtype=float)[:, None]
         self.entries, self.size = sorted({*entries}), size
         self.rows, self.columns = np.array(self.entries, dtype=np.intp).reshape(-1, 2).T
 
     def gathered(self, centre: Balls, generators: Balls, forcing: Balls, box: Array) -> Sets:
-        """A held input's error stays a box: it is soon forgotten, but would swell the ellipsoid."""
-        if not self._held.any():
+        """An error below its entry of `apart` stays a box.
+
+        That suits one that is soon forgotten, as a held input's is, but would swell the ellipsoid.
+        """
+        if not self._apart.any():
             return gathered(centre, generators, forcing, box)
-        box = added(box, centre.rad, *columns(generators.rad), *columns(forcing.rad))
-        exact = number(centre.mid), number(generators.mid), number(forcing.mid)
-        sets = gathered(*exact, box * (1.0 - self._held))
-        return Sets(sets.centre, sets.generators, added(sets.slack, box * self._held))
+        is_apart, whole = box < self._apart, added(box, centre.rad, *columns(generators.rad))
+        exact = (
+            Balls(b.mid, np.where(mask, 0.0, b.rad))
+            for b, mask in ((centre, is_apart), (generators, is_apart[:, None]))
+        )
+        sets = gathered(*exact, forcing, np.where(is_apart, 0.0, box))
+        return Sets(sets.centre, sets.generators, added(sets.slack, np.where(is_apart, whole, 0.0)))
 
     def split(self, models: Sequence[TubeModel]) -> Linear:
         orders = len(models[0].reach)
