@@ -4,7 +4,7 @@ from typing import Any
 
 from flint import arb
 
-from .reading import OPEN, OUTSIDE, PROVED, leaves, numbers, unpack
+from .reading import OPEN, OUTSIDE, PROVED, Leaf, leaves, numbers, unpack
 from .sets import Box
 from .verdict import Fails
 
@@ -78,3 +78,18 @@ class Cells:
             if not box[axis][1] < cut:
                 waiting.append((entry + 1, [*sides[:axis], (middle, high), *sides[axis + 1 :]]))
         return True
+
+
+def proved_boxes(nodes: list[Leaf]) -> list[Leaf]:
+    """The largest nodes of a tree that hold no open cell."""
+    children, count = {}, 1
+    for i, (code, _, _) in enumerate(nodes):
+        if code < OUTSIDE:
+            children[i], count = (count, count + 1), count + 2
+        elif code not in (PROVED, OPEN):
+            raise Fails("a cell is neither proved nor open")
+    full = [code == PROVED for code, _, _ in nodes]
+    for i in reversed(children):
+        full[i] = all(full[k] for k in children[i])
+    tops = [0, *(k for i, pair in children.items() if not full[i] for k in pair)]
+    return [nodes[i] for i in tops if full[i]]

@@ -20,11 +20,11 @@ from .forms import Space
 from .hold import Hold
 from .logic import Condition
 from .loop import Loop
-from .motions import Task
-from .reading import Lemma, Point, level_claim, matrix, number, table
+from .reading import Lemma, Point, level_claim, matrix, number
 from .sets import Set
 from .subdivision import Sets, coordinates, settle, unknown
 from .targets import Target
+from .tasks import Task
 from .times import TIME, in_the_end
 from .verdict import Clock, Fails, NotCovered
 
@@ -40,13 +40,12 @@ def _excess(condition: Condition, slack: float) -> Expr:
 
 
 class Ending:
-    """The advice on turns is not used: the conditions are checked for the turns that occur."""
+    """Of the advice only `level` is used. The conditions are checked for the turns that occur."""
 
     def __init__(
         self, loop: Loop, level: Lemma, advice: Any, tasks: list[Task], top: float, clock: Clock
     ) -> None:
         self.loop, self.lemma, self.clock, (c, b) = loop, level, clock, level_claim(level)
-        self.advice = table(advice, "the ending's evidence", ("level", "turns", "T"))
         self.level = math.inf if advice["level"] is None else number(advice["level"])
         if self.level != c and not (loop.convex and b <= self.level <= c and self.level > 0):
             raise Fails("the ending's level is not shown to be invariant")
@@ -71,7 +70,8 @@ class Ending:
         """The offsets, in terms of w in a cube that holds the set. The w take the symbols of z."""
         loop, size = self.loop, len(self.loop.z)
         if loop.convex and loop.quadratic is not None and self.level < math.inf:
-            T = matrix(self.advice["T"], size)
+            units = [[float(i == j) for j in range(size)] for i in range(size)]
+            T = matrix(self.lemma.evidence.get("T", units), size)
             inverse = arb_mat(T).inv()
             shape = inverse * loop.quadratic.inv() * inverse.transpose() * self.level
             reach = [float(shape[i, i].sqrt().upper()) * 1.0001 for i in range(size)]

@@ -7,10 +7,7 @@ and `late` for each motion of a flowpipe. A step's tube counts up to its end, bu
 the inputs or the phase may change there; the next step starts with that instant.
 """
 
-from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
-from functools import cache
 
 from flint import arb, arb_poly, fmpq
 
@@ -18,71 +15,16 @@ from .balls import Undefined
 from .domain import keeps_to
 from .expressions import Program, number, substitute
 from .flowpipes import Flowpipe, Step
-from .logic import Condition
-from .loop import Loop
 from .models import STEP, Model
-from .monitor import ALL, Monitor, Part, restricted
-from .phases import Phase, parameters
-from .sets import Box, Set
-from .times import NEVER, exact_time, fraction, rational
-from .verdict import Clock, NotCovered
+from .monitor import ALL, Part, restricted
+from .phases import parameters
+from .sets import Set
+from .tasks import Missed, Plan, Task
+from .times import NEVER, fraction, rational
+from .verdict import NotCovered
 
 AT_ONCE = fmpq(0), fmpq(0)
 RETRIES = 12  # Of a step that breaks a bound, in one flowpipe.
-
-
-class Missed(Exception):
-    """The flowpipe does not show what is asked. `error` is its size, in the scales."""
-
-    error = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """The condition of each phase holds at all times from `first` to `last`, or at some time."""
-
-    name: str
-    conditions: list[Condition]
-    first: fmpq
-    last: fmpq
-    slack: float = 0.0
-    once: bool = False
-    endless: bool = False  # It is done on arrival.
-
-
-@dataclass
-class Plan:
-    """What each motion has to do. `arrives` tells whether a set of the last loop may end there."""
-
-    loop: Loop
-    phases: list[Phase]
-    tasks: list[Task]
-    clock: Clock
-    patience: float  # How long it may take, beyond the times that the tasks name.
-    arrives: Callable[[Set], bool] | None = None
-    not_before: fmpq = -NEVER
-    in_domain: bool = True
-    bounds: tuple[tuple[int, int, arb], ...] = ()  # They hold until the arrival,
-    longest: fmpq = NEVER  # which takes at most this long.
-
-    def __post_init__(self) -> None:
-        self.monitor = cache(lambda condition, domain: Monitor(condition, domain.dynamics))
-        loop = self.loop
-        self.period = exact_time(loop.period) if loop.period else fmpq(loop.discrete)
-        # This long after a sample, the next input of the delay buffer takes over.
-        self.lag = (
-            exact_time(loop.delay) - self.period * (loop.lag - 1)
-            if loop.lag and loop.delay
-            else None
-        )
-        self.rest = [u.ball() for u in loop.rest_input] if loop.lag else []
-
-    def flowpipe(self, box: Box, scales: list[float], tolerance: float) -> Flowpipe:
-        """`box` has y, t and the constant q. The delay buffer starts at the equilibrium."""
-        n, first = self.loop.n + 1, self.phases[0]
-        rest = (self.rest or [arb(0)]) * len(first.held)
-        box = box[:n] + [(u, u) for u in rest[: len(first.held)]] + box[n:]
-        return Flowpipe(first.whole.dynamics, box, scales, tolerance)
 
 
 class Motions:

@@ -16,7 +16,7 @@ from .expressions import ONE, ZERO, Expr, substitute, symbol
 from .hold import Dynamics
 from .logic import Condition
 from .loop import Loop
-from .reading import listed, table
+from .reading import listed, numbers, table
 from .statement import Statement, by_name
 from .times import NEVER, TIME, names_time, resolved
 from .verdict import Fails
@@ -112,3 +112,10 @@ class Phase:
 def read_phases(loop: Loop, ranges: list) -> list[Phase]:
     given = [table(p, "a phase", (), p) for p in listed(loop.problem.get("phases", []), "`phases`")]
     return [Phase(loop, entry, ranges) for entry in [*given, None]]
+
+
+def row_scales(phase: Phase, advice: Any) -> list[float]:
+    """The advice has the states, the clocks, the held inputs and the parameters."""
+    scales, n, held = [abs(a) or 1.0 for a in numbers(advice)], phase.loop.n + 1, len(phase.held)
+    inputs = scales[n : len(scales) - len(parameters(phase.loop))][-held:] if held else []
+    return (scales + [1.0] * n)[:n] + (inputs + [1.0] * held)[:held]

@@ -7,25 +7,22 @@ that does not show the claim. So the ranks and the file's own subdivision play n
 
 import math
 import random
-from dataclasses import dataclass
 from typing import Any
 
 from flint import arb, fmpq
 
 from .balls import Undefined
+from .cells import proved_boxes
 from .domain import keeps_to
 from .endings import Ending
 from .flowpipes import Flowpipe
 from .hold import wrapped
 from .loop import Loop
-from .motions import Missed, Motions, Plan, Task
+from .motions import Motions
 from .paving import ADVICE, HALVINGS, TOLERANCE
-from .phases import Phase, parameters, read_phases
+from .phases import parameters, read_phases, row_scales
 from .reading import (
     OPEN,
-    OUTSIDE,
-    PROVED,
-    Leaf,
     Lemma,
     level_of,
     listed,
@@ -39,75 +36,9 @@ from .reading import (
 )
 from .sets import Box
 from .starts import Start
+from .tasks import TIGHT, Missed, Plan, Task, read_requirements
 from .times import NEVER, exact_time, fraction
 from .verdict import Clock, Fails, NotCovered, OutOfTime
-
-KINDS = {"always": ["during"], "reaches": ["by"], "settles": ["by"], "converges": []}
-TIGHT = 1e-2  # A single start's flowpipe counts against a claim if its error is below this.
-
-
-@dataclass(frozen=True)
-class Requirement:
-    """`first` and `last` are its window; or -NEVER and its `by`."""
-
-    name: str
-    kind: str
-    text: Any
-    first: fmpq
-    last: fmpq
-
-    @property
-    def endless(self) -> bool:
-        return self.kind != "reaches" and (self.kind != "always" or self.last == NEVER)
-
-
-def read_requirements(loop: Loop) -> list[Requirement]:
-    def time(text: Any) -> fmpq:
-        return NEVER if text == "inf" else exact_time(loop.text.constant(text))
-
-    found = []
-    for k, entry in enumerate(listed(loop.problem.get("require", []), "`require`")):
-        kinds = [kind for kind in KINDS if kind in table(entry, "a requirement", (), entry)]
-        if len(kinds) != 1 or entry.get("converges", True) is not True:
-            raise Fails("a requirement has to be of one kind")
-        table(entry, "a requirement", kinds, ["name", *KINDS[kinds[0]]])
-        first, last = -NEVER, time(entry.get("by", "inf"))
-        if "during" in entry:
-            first, last = map(time, listed(entry["during"], "`during`", 2))
-        if not first <= last or first == NEVER:
-            raise Fails("a window is empty")
-        found.append(Requirement(f"requirement {k}", kinds[0], entry[kinds[0]], first, last))
-    return found or [Requirement("the level", "arrives", None, -NEVER, NEVER)]
-
-
-def row_scales(phase: Phase, advice: Any) -> list[float]:
-    """The advice has the states, the clocks, the held inputs and the parameters."""
-    scales, n, held = [abs(a) or 1.0 for a in numbers(advice)], phase.loop.n + 1, len(phase.held)
-    inputs = scales[n : len(scales) - len(parameters(phase.loop))][-held:] if held else []
-    return (scales + [1.0] * n)[:n] + (inputs + [1.0] * held)[:held]
-
-
-def set_out(start: Start, pipe: Flowpipe) -> None:
-    """Turns the flowpipe's y into offsets."""
-    if start.varies or any(start.derived):
-        now, n = pipe.instant(), start.loop.n
-        z = start.offsets(now.start[:n], now.q[: len(parameters(start.loop))])
-        pipe.set = pipe.set.moved_to(z + now.start[n:])
-
-
-def proved_boxes(nodes: list[Leaf]) -> list[Leaf]:
-    """The largest nodes of a tree that hold no open cell."""
-    children, count = {}, 1
-    for i, (code, _, _) in enumerate(nodes):
-        if code < OUTSIDE:
-            children[i], count = (count, count + 1), count + 2
-        elif code not in (PROVED, OPEN):
-            raise Fails("a cell is neither proved nor open")
-    full = [code == PROVED for code, _, _ in nodes]
-    for i in reversed(children):
-        full[i] = all(full[k] for k in children[i])
-    tops = [0, *(k for i, pair in children.items() if not full[i] for k in pair)]
-    return [nodes[i] for i in tops if full[i]]
 
 
 class Proof:
@@ -123,6 +54,7 @@ class Proof:
         self.plan = Plan(loop, phases, [], clock, patience)
         endless, top = self._read_tasks(lemma, claim["met"]), self._read_bounds(claim)
         if endless:
+            table(evidence["ending"], "the ending's evidence", ("level", "turns", "T"))
             ending = Ending(
                 loop, used_level(lemma), evidence["ending"], self.plan.tasks, top, clock
             )
@@ -211,7 +143,7 @@ class Proof:
 
     def _follow(self, box: Box, pipe: Flowpipe) -> None:
         start, domain = self.start, self.plan.phases[0].whole
-        set_out(start, pipe)
+        start.place(pipe)
         # A side that was clipped to [domain] needs no check.
         faces = [face for face in domain.states if start.varies or start.derived[face[0]]]
         for x in wrapped(pipe.instant().start, domain.angles) if faces else ():
@@ -221,24 +153,22 @@ class Proof:
         early, late = (min(max(t, start.times[0]), start.times[1]) for t in (low, high))
         Motions(self.plan, pipe, early, late).follow()
 
-    def _clip(self, box: Box) -> Box | None:
+    def clip(self, box: Box) -> Box | None:
         """The part in [domain], as far as y tells."""
         kept = [i for i, derived in enumerate(self.start.derived) if derived or self.start.varies]
         wide = [(arb(-1e300), arb(1e300)) if i in kept else side for i, side in enumerate(box)]
         found = self.plan.phases[0].whole.clip(wide)
         return found and [box[i] if i in kept else side for i, side in enumerate(found)]
 
-    def attempt(self, item: tuple[Box, int, float]) -> list[tuple[Box, int, float]]:
-        """Nothing, if the box is confirmed; otherwise its halves."""
-        whole_box, depth, longest = item
-        if (box := self._clip(whole_box)) is None:
-            return []
+    def attempt(self, item: tuple[Box, int, float]) -> tuple[int, float] | None:
+        """None, if the box is confirmed; otherwise the axis to halve, and the longest step."""
+        box, depth, longest = item
         tolerance = TOLERANCE / 2 ** (depth / len(box))
         pipe = self.plan.flowpipe(box, self.scales, tolerance)
         pipe.longest_step = longest
         try:
             self._follow(box, pipe)
-            return []
+            return None
         except (Missed, Undefined) as error:
             if depth >= HALVINGS * len(box):
                 raise NotCovered(f"{error}, however often the box is halved") from None
@@ -246,19 +176,15 @@ class Proof:
             longest = min(longest, 4 * float(pipe.time) / pipe.steps) * 0.8
         if depth % 2 == 0:
             self._probe(box, pipe.least_size / 100, tolerance / 10, longest / 20)
-        axis, n = pipe.axis_to_halve(depth), self.loop.n
-        axis -= len(self.plan.phases[0].held) if axis > n else 0
-        low, high = box[axis]
-        middle = ((low + high) / 2).mid()
-        sides = [(low, middle), (middle, high)] if low < high else [box[axis]]
-        return [([*box[:axis], side, *box[axis + 1 :]], depth + 1, longest) for side in sides]
+        axis = pipe.axis_to_halve(depth)
+        return axis - (len(self.plan.phases[0].held) if axis > self.loop.n else 0), longest
 
     def _probe(self, box: Box, size: float, tolerance: float, longest: float) -> None:
         """If not even one start next to a corner does what is claimed, no halving will help."""
         corner: Box = [
             (a := (lo + (hi - lo) * random.choice((0.01, 0.99))).mid(), a) for lo, hi in box
         ]
-        if not self._clip(corner):
+        if not self.clip(corner):
             return
         pipe = self.plan.flowpipe(corner, self.scales, tolerance)
         pipe.least_size, pipe.longest_step = size, longest
@@ -270,15 +196,23 @@ class Proof:
             raise kind(f"from the point ({where}) of y, t and q, {error}") from None
 
 
+def _halves(box: Box, axis: int) -> list[Box]:
+    low, high = box[axis]
+    middle = ((low + high) / 2).mid()
+    sides = [(low, middle), (middle, high)] if low < high else [box[axis]]
+    return [[*box[:axis], side, *box[axis + 1 :]] for side in sides]
+
+
 def check(loop: Loop, lemma: Lemma, clock: Clock) -> str:
     proof = Proof(loop, lemma, clock)
     waiting, count, done = [(box, 0, math.inf) for box in proof.boxes], 0, 0.0
     try:
         while waiting:
-            batch, waiting = waiting[-64:], waiting[:-64]
-            for (_, depth, _), halves in zip(batch, clock.map(proof.attempt, batch), strict=True):
-                waiting, count = waiting + halves, count + 1
-                done += 0 if halves else 2.0**-depth / len(proof.boxes)
+            batch = [(box, d, h) for part, d, h in waiting[-64:] if (box := proof.clip(part))]
+            del waiting[-64:]
+            for (box, depth, _), cut in zip(batch, clock.map(proof.attempt, batch), strict=True):
+                waiting += [(a, depth + 1, cut[1]) for a in _halves(box, cut[0])] if cut else []
+                count, done = count + 1, done + (0 if cut else 2.0**-depth / len(proof.boxes))
                 clock.report(f"{count} flowpipes, {done:.0%} of the boxes")
     except OutOfTime:
         raise OutOfTime(f"{done:.0%} of the boxes were confirmed, by {count} flowpipes") from None

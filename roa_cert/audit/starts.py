@@ -10,6 +10,7 @@ from flint import arb, arb_mat
 from .balls import UNIT, Undefined
 from .exact import is_zero, sign_of
 from .expressions import ZERO, Expr, Program, derivative, nodes, substitute
+from .flowpipes import Flowpipe
 from .loop import START, Loop
 from .models import Basis, Model
 from .parser import parse
@@ -131,7 +132,17 @@ class Start:
             )
         ]
 
-    def offsets(self, y: list[Model], q: list[Model]) -> list[Model]:
+    def place(self, pipe: Flowpipe) -> None:
+        """Turns the flowpipe's y into offsets."""
+        if self.varies or any(self.derived):
+            now, n = pipe.instant(), self.loop.n
+            # If this fails, it is the widest range that has to be halved.
+            spans = pipe.parameters
+            pipe.influence = [sum(float(row[1 + k]) for row in spans) for k in range(pipe.set.m)]
+            z = self._offsets(now.start[:n], now.q[: len(parameters(self.loop))])
+            pipe.set, pipe.influence = pipe.set.moved_to(z + now.start[n:]), [0.0] * pipe.set.m
+
+    def _offsets(self, y: list[Model], q: list[Model]) -> list[Model]:
         """The offsets of the starts that these y stand for."""
         basis, loop, z = y[0].basis, self.loop, list(y)
         steady = self.steady.enclose(basis, q) if self.steady else None

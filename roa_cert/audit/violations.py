@@ -12,12 +12,12 @@ from .expressions import PI, Expr, call, maximum, minimum
 from .expressions import number as exactly
 from .logic import Condition, joined
 from .loop import Loop
-from .motions import Missed, Motions, Plan, Task
-from .phases import Phase, parameters, read_phases
+from .motions import Motions
+from .phases import Phase, parameters, read_phases, row_scales
 from .reading import Lemma, listed, number, numbers, table, whole
 from .refutations import ADVICE, SECOND, other_level
-from .requirements import TIGHT, Requirement, read_requirements, row_scales, set_out
 from .starts import Start
+from .tasks import TIGHT, Missed, Plan, Requirement, Task, read_requirements
 from .times import NEVER, exact_time
 from .verdict import Clock, Fails, NotCovered
 
@@ -98,7 +98,7 @@ class Violations:
             for tolerance in (1e-3, 1e-4, 1e-5):
                 pipe = plan.flowpipe(box, row_scales(self.phases[0], evidence["scales"]), tolerance)
                 try:
-                    set_out(start, pipe)
+                    start.place(pipe)
                     return Motions(plan, pipe, first, first).follow()
                 except (Missed, Undefined) as error:
                     why = error

@@ -1,9 +1,11 @@
 """The second checker on timed statements. Each true claim, from a closed form, has a false one."""
 
 import base64
+import itertools
 import math
 import random
 import zlib
+from types import SimpleNamespace
 
 import pytest
 from flint import ctx
@@ -226,3 +228,12 @@ def test_the_untimed_rules_are_refused(rule):
     assert (
         "does not have the rule" if rule == "surprise" else "not for a statement"
     ) in finding.why
+
+
+def test_boxes_are_halved_on_other_cores(monkeypatch):
+    """The clock leaps a second at each reading, so that all boxes go to the workers."""
+    monkeypatch.setattr(Clock, "left", lambda self: 1.0)
+    leaping = SimpleNamespace(monotonic=itertools.count().__next__)
+    monkeypatch.setattr("roa_cert.audit.verdict.time", leaping)
+    # The motion from 0.5 is tan(0.9 + atan(0.5)) = 4.758 at the end.
+    assert met(loop("1 + x^2", always("x <= 5", 0, 0.9)), 0.2, (0, 0.5)) == OK
