@@ -110,7 +110,12 @@ def test_the_witness_of_a_map_is_marked_where_it_fails(tmp_path):
 def test_a_basin_shows_its_cells_and_motions_from_them():
     require = [{"always": "x + y <= 2", "during": [0, 1]}]
     problem = rc.Problem(["x", "y"], ["1", "0"], start={"x": [0, 1], "y": [0, 1]}, require=require)
-    plane, timed = drawn(rc.basin(problem, time_limit=1.5, threads=1))
+
+    def stop_when_most_is_proved(share):
+        if share > 0.35:  # of 0.5
+            raise KeyboardInterrupt
+
+    plane, timed = drawn(rc.basin(problem, threads=1, progress=stop_when_most_is_proved))
     (region,) = (each for each in plane.collections if each.get_gid() == "region")
     sums = np.vstack([path.vertices for path in region.get_paths()]).sum(axis=1)
     assert 0.7 < sums.max() < 1.01
@@ -140,3 +145,22 @@ def test_the_command_keeps_a_name_s_case_and_prints_the_witness_in_full(tmp_path
     out = capsys.readouterr().out
     assert "PH" not in out and "volume" not in out and (tmp_path / "p.svg").exists()
     assert float(out.split("pH: fails at t = 1 from x = ")[1].split()[0]) == 1.2345678
+
+
+def test_a_slice_with_no_equilibrium_goes_through_the_middle_of_the_starts():
+    start = {"x": [0, 1], "y": [0, 1], "z": [1, 2]}
+    require = [{"always": "x <= 3", "during": [0, 1]}]
+    problem = rc.Problem(["x", "y", "z"], ["1", "0", "-z"], start=start, require=require)
+    ax = rc.plot(rc.basin(problem, threads=1), ax=Figure().add_subplot())
+    assert "region" in [each.get_gid() for each in ax.collections]
+    assert "z = 1.5" in ax.get_title()
+
+
+@pytest.mark.parametrize("name", ["cruise-control", "power-cut"])
+def test_a_bundled_example_is_proved_and_its_motions_keep_to_the_proved_bounds(name):
+    result = rc.verify(rc.load(name), time_limit=600)
+    assert result.status == "certified"
+    ax = drawn(result)[0]
+    ((times, bound),) = lines(ax, "proved-bound")
+    for t, value in lines(ax, "motion"):
+        assert value[(times[0] <= t) & (t <= times[1])].max() <= bound[0]

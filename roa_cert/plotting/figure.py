@@ -172,9 +172,11 @@ def _draw_requirements(
     panels = panels or grid(new_figure, side, len(timed))
     if planes:
         draw_pairs(panels, scene, in_planes)
+    is_cut_short = False
     if timed:
-        RequirementPanels(scene, request, timed).draw(panels[len(planes) :])
-    return panels, requirements_title(scene, in_planes if planes else None)
+        (over_time := RequirementPanels(scene, request, timed)).draw(panels[len(planes) :])
+        is_cut_short = over_time.is_cut_short
+    return panels, requirements_title(scene, in_planes if planes else None, is_cut_short)
 
 
 def _require_axes(ax: Any, count: int, purpose: str) -> None:

@@ -39,10 +39,10 @@ def grid(new_figure: Callable[..., Figure], side: int, timed: int) -> list[Axes]
     widths = [width for width in (square, 4.8 * columns) if width]
     size = max(sum(widths), 7.5), max(0.9 * square, 2.5 * rows, 3.5) + 1.4
     figure, panels = new_figure(figsize=size, layout="constrained"), list[Axes]()
-    parts = figure.add_gridspec(1, len(widths), width_ratios=widths)
+    parts = figure.add_gridspec(1, len(widths), width_ratios=widths, wspace=0.04)
     if side:
         panels += _lower_triangle(figure, parts[0].subgridspec(side, side))
     if columns:
-        cells = parts[-1].subgridspec(rows, columns)
+        cells = parts[-1].subgridspec(rows, columns, wspace=0.04)
         panels += [figure.add_subplot(cells[k]) for k in range(timed)]
     return panels

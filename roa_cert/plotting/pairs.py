@@ -25,7 +25,8 @@ def draw_pairs(panels: list[Axes], scene: Scene, request: Request) -> None:
     marks = np.vstack([starts, scene.witnesses])
     points = 2001 if len(pairs[0]) == 1 else 361 if len(pairs) == 1 else 181
     if scene.kind == "basin":
-        corners = np.vstack([scene.window_box, np.zeros(scene.n), starts])
+        equilibria = np.zeros((int(scene.problem.statement.has_equilibrium), scene.n))
+        corners = np.vstack([scene.window_box, equilibria, starts])
         is_wide = np.ptp(corners, axis=0) > 1e-9 * np.ptp(scene.box, axis=0)
         limits = np.where(is_wide, framed([corners], _MARGIN, limits), limits)
         spread = scene.window.mid + scene.window.half * lattice(request.count, scene.n)
@@ -61,16 +62,11 @@ def _draw_level(panel: Panel) -> None:
         panel.line("witness-off-plane" if is_off else "witness", scene.witnesses)
 
 
-def slice_point(scene: Scene) -> Array:
-    """The offsets at which a basin's slice holds the other states: the window's nearest to 0."""
-    return np.asarray(np.clip(0.0, *scene.window_box))
-
-
 def _draw_basin(panel: Panel, kind: str, seconds: float) -> None:
     scene, pair, z = panel.scene, panel.section.shown, panel.section.z
     hidden = [i for i in range(len(scene.state_names)) if i not in pair]
     if is_slice := kind == "slice" or not hidden:
-        z[..., hidden] = slice_point(scene)[hidden]
+        z[..., hidden] = scene.slice_point[hidden]
     in_level = scene.is_in_level(z)
     violation = scene.violation(z, None if is_slice else pair)
     if is_slice:

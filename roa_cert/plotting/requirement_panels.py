@@ -70,6 +70,7 @@ class RequirementPanels:
         self._fails_at = found.fails_at[:, chosen]
         self._end = self._begin + _AFTER * (self._last - self._begin)
         self._motions = scene.motions.until(starts[chosen], self._end)
+        self.is_cut_short = any(m.t.max(initial=-np.inf) < self._last for m in self._motions)
         texts = [text for each in timed for text in (each.text, *(x.text for x in each.limits))]
         self._values = scene.motions.values(texts, self._motions)
         ends = [scene.motions.phase_ends(motion) for motion in surveyed + self._motions]

@@ -84,6 +84,12 @@ class RequirementsScene(Scene):
         ]
         return np.reshape(rows, (len(rows), self.samples.shape[1]))
 
+    @property
+    def slice_point(self) -> Array:
+        """No level covers the window's edge, so a slice keeps off it."""
+        is_inside = np.abs(self.window.mid) < 0.999 * self.window.half
+        return np.where(is_inside & self.problem.statement.has_equilibrium, 0.0, self.window.mid)
+
     def starts_at(self, z: Array) -> Array:
         """Complete rows of offsets with the starting time and the nominal ranges."""
         loop = self.spec.loop

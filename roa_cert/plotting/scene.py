@@ -198,6 +198,11 @@ class Scene:
         return np.asarray(self.window.mid + np.outer([-1, 1], self.window.half))
 
     @property
+    def slice_point(self) -> Array:
+        """Where a basin's slice holds the other states: the window's nearest offsets to 0."""
+        return np.asarray(np.clip(0.0, *self.window_box))
+
+    @property
     def main_box(self) -> Array:
         """What the picture is about: the region's box, or with cells the window."""
         return self.box if self.kind == "level" else self.window_box

@@ -3,7 +3,6 @@
 from typing import Any, cast
 
 from roa_cert.answers.reached import Reached
-from roa_cert.plotting.pairs import slice_point
 from roa_cert.plotting.pictures import label
 from roa_cert.plotting.request import Request
 from roa_cert.plotting.requirement_scene import RequirementsScene
@@ -30,7 +29,7 @@ def title_of(scene: Scene, request: Request, drawn_share: float) -> str:
     return "\n".join(lines)
 
 
-def requirements_title(scene: RequirementsScene, planes: Request | None) -> str:
+def requirements_title(scene: RequirementsScene, planes: Request | None, is_cut_short: bool) -> str:
     """`planes` is given if some panels show the proved starts."""
     result, loop, claim = scene.result, scene.spec.loop, _cells_claim(scene)
     if result.status == "certified" and not scene.is_basin and result.requirements:
@@ -47,6 +46,8 @@ def requirements_title(scene: RequirementsScene, planes: Request | None) -> str:
     lines.append(f"the curves are simulated from a few {drawn}")
     lines[-1] += " and values of the ranges" * bool(loop.parameters)
     lines[-1] += ", with each signal held constant" * bool(loop.signals)
+    if is_cut_short:
+        lines.append("some end early, where the simulation could not go on")
     if planes and scene.start_time:
         lines.append(f"the starts are shown for t = {scene.start_time:.6g}")
     if planes and len(scene.state_names) > len(planes.pairs[0]):
@@ -109,7 +110,7 @@ def _other_states(scene: Scene, request: Request) -> list[str]:
         return ["projection: proved for some values of the other states"]
     moved, is_at_rest = "", scene.problem.statement.has_equilibrium
     if scene.kind == "basin":
-        point = zip(scene.state_names, slice_point(scene), scene.problem.equilibrium)
+        point = zip(scene.state_names, scene.slice_point, scene.problem.equilibrium)
         moved = ", ".join(f"{name} = {z + x:.4g}" for name, z, x in point if z or not is_at_rest)
     if not is_at_rest:
         return [f"slice: the other states are as in {label(moved, 70)}"]
