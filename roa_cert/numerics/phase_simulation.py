@@ -118,7 +118,7 @@ class PhaseSimulator:
         self._stages = [
             _StageFunctions(spec, s, indices, 25 * tolerance * scale) for s in spec.stages
         ]
-        # A stage whose durations are over has the next one's loop, so a motion may stay in it.
+        self._is_timed = np.array([stage.is_over is not None for stage in spec.stages])
         self._is_last = np.array([stage.until is None for stage in spec.stages])
         self._after = np.array([stage.after for stage in spec.stages])
         self._integrator = FloatIntegrator(self._by_stage(lambda own: own.rates), scale, tolerance)
@@ -248,15 +248,26 @@ class PhaseSimulator:
                     whole[done.row] = part
                 if not len((batch := batch.take(np.flatnonzero(~is_over))).row):
                     break
+            if self._is_timed.any():  # the law of a phase that is over need not be defined
+                stages = batch.signals[-1].astype(int)
+                are_over = self._are_over(batch.x.T)[np.arange(len(stages)), stages] > 0
+                batch.signals[-1] += are_over & self._is_timed[stages]
             before = batch.x, batch.t
-            self._advance(batch, due, rates)
+            self._advance(batch, due, rates, self._time_to_reach(found, trail, batch.row))
         return found
 
-    def _advance(self, batch: Batch, due: Array, rates: Function) -> None:
+    def _time_to_reach(self, found: Findings, trail: Array, rows: Array) -> Array:
+        """Extrapolate to each open `reaches`, so that no step passes through a narrow one."""
+        earlier, last = trail[..., rows]
+        times = -last[:-1] * (last - earlier)[-1] / (last - earlier)[:-1]
+        is_nearing = (found.time[:, rows] == np.inf) & (times > 0)
+        return np.where(is_nearing, times + 1e-3 * self.pace, np.inf)
+
+    def _advance(self, batch: Batch, due: Array, rates: Function, to_reach: Array) -> None:
         if self.loop.is_map:
             batch.x, batch.t = rates(batch.x, batch.signals), batch.t + 1
             return
-        left = [self.times[:, None] - batch.x[len(self.spec.z)]]
+        left = [self.times[:, None] - batch.x[len(self.spec.z)], to_reach]
         left += [self._breakpoints.left(batch.x)] if self._breakpoints else []
         left += [due[None, batch.row] - batch.t] * self.loop.is_sampled
         ahead = np.vstack(left)

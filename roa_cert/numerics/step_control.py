@@ -18,6 +18,7 @@ from roa_cert.core.rules.reach.flowpipes import Flowpipes, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid
 from roa_cert.numerics.breakpoints import Breakpoints
 from roa_cert.numerics.evaluate import Evaluator
+from roa_cert.numerics.passages import Passages
 from roa_cert.numerics.splitting import Scores, SplittingHeuristic, relative
 
 MAX_STEPS = 100_000
@@ -79,6 +80,7 @@ class StepControl:
         has_branches = bool(problem.loop.jumps) and any(e.has_sign for e in roots)
         self._is_uncertain = bool(problem.loop.signals) or has_branches
         self._breakpoints = Breakpoints(problem.loop, roots, integrator.monitor)
+        self._passages = Passages(problem.loop, integrator.variables, integrator.monitor)
 
     def _read(self, notes: Array) -> _Notes:
         return _Notes(*self._layout.read(notes))
@@ -286,6 +288,10 @@ class StepControl:
                     pipes.hull,
                     np.maximum(own.h, self._advice.step) / own.caution,
                 )
+            if self._passages:
+                own, state = self._read(notes), pipes.state
+                peaks = self._passages(state.sets.centre, own.rates, own.h, state.record)
+                own.cap[:] = np.minimum(own.limit, peaks) if self._breakpoints else peaks
             notes = pipes.step(notes)
             if tally and k % (2 if loop.is_map else _SCORE_EVERY) == (0 if loop.jumps else 3):
                 tally.note_errors(pipes.hull + FLOOR * self._scales)

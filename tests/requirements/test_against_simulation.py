@@ -60,7 +60,7 @@ class RandomProblem:
         if self.chance(0.4):
             tables["parameters"]["a"], force = {"min": 0.1, "max": 0.2}, force + " - a*v"
         if self.chance(0.3):
-            force += f" + if(t < {self.time(0.2, 1.5)}, 0.5, 0)"
+            force += f" + if(t < {self.time(0.2, 1.5) + self.is_map / 2}, 0.5, 0)"
         if self.chance(0.3):
             controller["limits"] = {"u": [-1, 1.2]}
         if kind == "sampled":

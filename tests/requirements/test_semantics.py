@@ -69,6 +69,21 @@ CASES = {
         (settles("x <= 0.5"), time(log(4))),
         (settles("x >= 0.5", 1), refuted(lambda x, t, _: t >= 1 and x * exp(-t) < 0.5)),
     ),
+    "a narrow set that is passed": case("-1", [1, 1.005], (reaches("abs(x) <= 0.01"), time(0.995))),
+    "a branch in t at a sample": case(  # x is near 0.2, and the sample at 1 counts both ways
+        "u",
+        0,
+        (settles("x <= 0.15"), time(1.149)),
+        law="-5*x + if(t < 1, 1, 0)",
+        controller={"period": 0.1},
+    ),
+    "a law that is not defined after its phase": case(
+        "u",
+        1,
+        (reaches("x <= -1"), time(0.5 + 0.75**2 + 1)),
+        law="-1",
+        phases=[push("-sqrt(x)", duration=0.5)],
+    ),
     "a map": case(
         "x/2",
         [1, 2],
