@@ -39,17 +39,18 @@ class Motions:
         self.retries, self.rates = RETRIES, (fmpq(1), fmpq(1))
         self.branches: list[Motions] = []
 
-    def follow(self) -> None:
-        """Raises Missed or Undefined unless each motion does all that the plan asks."""
+    def follow(self, stop: fmpq = NEVER) -> None:
+        """Raises Missed or Undefined unless each motion does what the plan asks, up to `stop`."""
         self._next_phase()
         self.branches.append(self)
         while self.branches:
             motions = self.branches.pop()
             try:
-                while motions._advance():
+                while motions.early <= stop and motions._advance():
                     self.plan.clock.tick()
             except Missed as missed:
                 missed.error = motions.pipe.set.sizes()[0]
+                missed.time = motions.late + number(2 * motions.pipe.integrator.step).value
                 raise
 
     def _next_phase(self) -> None:

@@ -36,7 +36,7 @@ from .reading import (
 )
 from .sets import Box
 from .starts import Start
-from .tasks import TIGHT, Missed, Plan, Task, read_requirements
+from .tasks import Missed, Plan, Task, read_requirements
 from .times import NEVER, exact_time, fraction
 from .verdict import Clock, Fails, NotCovered, OutOfTime
 
@@ -141,7 +141,7 @@ class Proof:
         if claim["bounds"] is not None and not self.covers:
             raise Fails("`bounds` need all of [start], within [domain]")
 
-    def _follow(self, box: Box, pipe: Flowpipe) -> None:
+    def _follow(self, box: Box, pipe: Flowpipe, stop: fmpq = NEVER) -> None:
         start, domain = self.start, self.plan.phases[0].whole
         start.place(pipe)
         # A side that was clipped to [domain] needs no check.
@@ -151,7 +151,7 @@ class Proof:
                 raise Missed("a start is outside [domain]")
         low, high = (fraction(end) for end in box[self.loop.n])
         early, late = (min(max(t, start.times[0]), start.times[1]) for t in (low, high))
-        Motions(self.plan, pipe, early, late).follow()
+        Motions(self.plan, pipe, early, late).follow(stop)
 
     def clip(self, box: Box) -> Box | None:
         """The part in [domain], as far as y tells."""
@@ -172,26 +172,28 @@ class Proof:
         except (Missed, Undefined) as error:
             if depth >= HALVINGS * len(box):
                 raise NotCovered(f"{error}, however often the box is halved") from None
+            stop = error.time if isinstance(error, Missed) else NEVER
         if pipe.dynamics.varying and pipe.steps:  # Only shorter steps bound a signal better.
-            longest = min(longest, 4 * float(pipe.time) / pipe.steps) * 0.8
-        if depth % 2 == 0:
-            self._probe(box, pipe.least_size / 100, tolerance / 10, longest / 20)
+            longest = pipe.longest_step = min(longest, 4 * float(pipe.time) / pipe.steps) * 0.8
+        # A large box often breaks off, and a single start has to go all the way to tell why.
+        if (stop < NEVER and depth % 2 == 0) or depth % 8 == 7:
+            self._probe(box, pipe, stop)
         axis = pipe.axis_to_halve(depth)
         return axis - (len(self.plan.phases[0].held) if axis > self.loop.n else 0), longest
 
-    def _probe(self, box: Box, size: float, tolerance: float, longest: float) -> None:
+    def _probe(self, box: Box, failed: Flowpipe, stop: fmpq) -> None:
         """If not even one start next to a corner does what is claimed, no halving will help."""
         corner: Box = [
             (a := (lo + (hi - lo) * random.choice((0.01, 0.99))).mid(), a) for lo, hi in box
         ]
         if not self.clip(corner):
             return
-        pipe = self.plan.flowpipe(corner, self.scales, tolerance)
-        pipe.least_size, pipe.longest_step = size, longest
+        pipe = self.plan.flowpipe(corner, self.scales, failed.tolerance / 10)
+        pipe.least_size, pipe.longest_step = failed.least_size / 100, failed.longest_step / 20
         try:
-            self._follow(corner, pipe)
+            self._follow(corner, pipe, stop)
         except (Missed, Undefined) as error:
-            kind = Fails if isinstance(error, Missed) and error.error < TIGHT else NotCovered
+            kind = self.plan.refusal(error)
             where = ", ".join(f"{float(a):.6g}" for a, _ in corner)
             raise kind(f"from the point ({where}) of y, t and q, {error}") from None
 

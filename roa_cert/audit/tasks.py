@@ -7,6 +7,7 @@ from typing import Any
 
 from flint import arb, fmpq
 
+from .expressions import nodes
 from .flowpipes import Flowpipe
 from .logic import Condition
 from .loop import Loop
@@ -15,7 +16,7 @@ from .phases import Phase
 from .reading import listed, table
 from .sets import Box, Set
 from .times import NEVER, exact_time
-from .verdict import Clock, Fails
+from .verdict import Clock, Fails, NotCovered
 
 KINDS = {"always": ["during"], "reaches": ["by"], "settles": ["by"], "converges": []}
 TIGHT = 1e-2  # A single start's flowpipe counts against a claim if its error is below this.
@@ -56,9 +57,12 @@ def read_requirements(loop: Loop) -> list[Requirement]:
 
 
 class Missed(Exception):
-    """The flowpipe does not show what is asked. `error` is its size, in the scales."""
+    """The flowpipe does not show what is asked. `error` is its error, in the scales.
 
-    error = 0.0
+    `time` is a little later than the step that missed.
+    """
+
+    error, time = 0.0, NEVER
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +104,18 @@ class Plan:
             else None
         )
         self.rest = [u.ball() for u in loop.rest_input] if loop.lag else []
+
+    def refusal(self, error: Exception) -> type[Fails | NotCovered]:
+        """What it means that the flowpipe of one start ended so.
+
+        A sampled branch takes one of two values, and a rounding error is not free. The flowpipes
+        hold more than that, so their misses say nothing against a claim.
+        """
+        laws = nodes(law for phase in self.phases for law in phase.loop.law)
+        branches = self.loop.period and any(e.op == "sign" for e in laws)
+        loose = branches or "quantum" in self.loop.text.controller
+        is_tight = isinstance(error, Missed) and error.error < TIGHT and not loose
+        return Fails if is_tight else NotCovered
 
     def flowpipe(self, box: Box, scales: list[float], tolerance: float) -> Flowpipe:
         """`box` has y, t and the constant q. The delay buffer starts at the equilibrium."""

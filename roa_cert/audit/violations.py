@@ -17,7 +17,7 @@ from .phases import Phase, parameters, read_phases, row_scales
 from .reading import Lemma, listed, number, numbers, table, whole
 from .refutations import ADVICE, SECOND, other_level
 from .starts import Start
-from .tasks import TIGHT, Missed, Plan, Requirement, Task, read_requirements
+from .tasks import Missed, Plan, Requirement, Task, read_requirements
 from .times import NEVER, exact_time
 from .verdict import Clock, Fails, NotCovered
 
@@ -62,8 +62,8 @@ class Violations:
         self.loop, self.clock, self.confirm = loop, clock, confirm
         self.start, self.requirements = Start(loop), read_requirements(loop)
         # A signal that is held is a parameter. The error of rounding cannot be chosen.
-        self.rounds = "quantum" in loop.text.controller
-        self.held = sum(span.kind != "noise" or not self.rounds for span in loop.ranges)
+        rounds = "quantum" in loop.text.controller
+        self.held = sum(span.kind != "noise" or not rounds for span in loop.ranges)
         held = [replace(span, kind="parameter") for span in loop.ranges[: self.held]]
         self.phases = read_phases(loop, held + loop.ranges[self.held :])
 
@@ -102,8 +102,7 @@ class Violations:
                     return Motions(plan, pipe, first, first).follow()
                 except (Missed, Undefined) as error:
                     why = error
-        is_tight = isinstance(why, Missed) and why.error < TIGHT and not self.rounds
-        raise (Fails if is_tight else NotCovered)(str(why))
+        raise plan.refusal(why)(str(why))
 
     def _breaks(
         self, asked: Requirement, first: fmpq, claim: Any, evidence: Any, plan: Plan

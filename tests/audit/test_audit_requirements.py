@@ -2,9 +2,11 @@
 
 import base64
 import itertools
+import json
 import math
 import random
 import zlib
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -237,3 +239,9 @@ def test_boxes_are_halved_on_other_cores(monkeypatch):
     monkeypatch.setattr("roa_cert.audit.verdict.time", leaping)
     # The motion from 0.5 is tan(0.9 + atan(0.5)) = 4.758 at the end.
     assert met(loop("1 + x^2", always("x <= 5", 0, 0.9)), 0.2, (0, 0.5)) == OK
+
+
+@pytest.mark.parametrize("name", ["requirements", "violations"])
+def test_pinned_certificates_are_confirmed(name):
+    path = Path(__file__).parents[1] / "data" / "certificates" / f"v3-{name}.json"
+    assert audit(json.loads(path.read_text())).status == OK
