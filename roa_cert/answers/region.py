@@ -19,6 +19,7 @@ from roa_cert.core.expressions.exact import precision
 from roa_cert.core.model.statement import Statement
 from roa_cert.core.model.system import System
 from roa_cert.core.rules.lyapunov import membership
+from roa_cert.core.rules.lyapunov.contraction import Contraction
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.slices import Slices
 from roa_cert.core.rules.lyapunov.slopes import Slopes
@@ -28,7 +29,7 @@ from roa_cert.core.rules.tree import UNREACHED, passes_by_bisection
 from roa_cert.numerics.evaluate import Evaluator, invariant_box, to_float
 from roa_cert.numerics.lattice import even_steps
 
-Evidence = Cover | Squares | Slopes | Slices
+Evidence = Cover | Squares | Slopes | Slices | Contraction
 _REPLICATES = 8
 _SAMPLES = 20_000
 _MAX_BOXES = 200_000

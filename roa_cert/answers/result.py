@@ -17,6 +17,7 @@ from roa_cert.core.certificate import Certificate, level_rule
 from roa_cert.core.errors import ProblemError
 from roa_cert.core.expressions.exact import enclose
 from roa_cert.core.rules.lemma import Lemma, Lemmas
+from roa_cert.core.rules.lyapunov.contraction import Contraction
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds, excursion
 from roa_cert.core.rules.lyapunov.membership import cut_at_invariant_faces
@@ -135,7 +136,7 @@ class Result:
 
     def _excursion(self, level: float) -> tuple[Array, Array]:
         """Bound the states for all time from a part of the region, for a loop that is not ideal."""
-        assert isinstance(self.evidence, Cover)
+        assert isinstance(self.evidence, Cover | Contraction)
         system = with_inner_level(self.problem.statement.full, self.inner, self.substeps)
         return excursion(system, self.evidence, level)
 

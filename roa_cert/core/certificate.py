@@ -6,6 +6,7 @@ from typing import Any, Self
 from roa_cert.core.errors import NotProved, ProblemError, shown
 from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemmas, Rules, read_statement
+from roa_cert.core.rules.lyapunov.contraction import LevelByContraction
 from roa_cert.core.rules.lyapunov.cover import LevelByBoxes
 from roa_cert.core.rules.lyapunov.final_bounds import FinalBounds
 from roa_cert.core.rules.lyapunov.level import Level
@@ -31,6 +32,7 @@ RULES: Rules = (
     LevelBySquares,
     LevelBySlices,
     LevelBySlopes,
+    LevelByContraction,
     UpperBound,
     FinalBounds,
     UltimateBounds,

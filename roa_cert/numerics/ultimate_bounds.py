@@ -39,6 +39,8 @@ def horizon_for(ranges: FinalRanges) -> Horizon:
     radius = np.abs(np.linalg.eigvals(np.nan_to_num(as_balls(period.A).mid[:n, :n]))).max()
     steps = n + _DECAY / -math.log(np.clip(radius, 1e-9, 1 - 1e-9))
     most = int(np.clip(math.log2(_MOST_ENTRIES / period.G.mid.size), 0, MAX_DOUBLINGS))
+    if loop.jumps and steps > 2 * 2**most:  # a long tail costs more width than a few more sums
+        most = min(most + 2, MAX_DOUBLINGS)
     if not loop.jumps:
         step *= float(np.clip(steps / 2**most, 1, 1 / _TURN))
     return Horizon(1, min(math.ceil(math.log2(steps)), most), step, substeps)

@@ -33,6 +33,7 @@ from roa_cert.search.flowpipes.paver import Paver
 from roa_cert.search.flowpipes.run import Run
 from roa_cert.search.flowpipes.solver import with_slack
 from roa_cert.search.flowpipes.workers import Remote, WorkerPool
+from roa_cert.search.level.perturbed.contraction import contracting_level
 from roa_cert.search.outcome import reason_of
 from roa_cert.search.requirements.endings import lasting_level, with_final_set
 from roa_cert.search.requirements.solver import RequirementSolver
@@ -90,6 +91,8 @@ class RequirementsRun(Run):
         if self.level.evidence is None:  # a caller may have adopted one
             seconds = _OWN_V * budget.left + 0.01
             self.adopt(certify(problem, tol=0.05, time_limit=seconds, threads=self.threads))
+        if self.level.evidence is None:
+            self.adopt(contracting_level(problem, budget.share(_OWN_V)) or self.level)
         if self.level.evidence is None and budget.left:
             better = best_level(problem, budget.share(_BETTER_V))
             if better.P is not None or not needs_ellipsoid:

@@ -20,6 +20,7 @@ from roa_cert.core.rules import fields
 from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
 from roa_cert.core.rules.lyapunov import membership
 from roa_cert.core.rules.lyapunov.boxes import above_level
+from roa_cert.core.rules.lyapunov.contraction import Contraction, enclosure
 from roa_cert.core.rules.lyapunov.cover import Cover
 from roa_cert.core.rules.lyapunov.frame import Frame
 from roa_cert.core.rules.lyapunov.level import Level
@@ -65,7 +66,7 @@ class FinalBounds(Lemma):
 
 
 def excursion(
-    system: System, cover: Cover, level: float, wanted: FinalBounds | None = None
+    system: System, cover: Cover | Contraction, level: float, wanted: FinalBounds | None = None
 ) -> tuple[Array, Array]:
     """Bound the states for all time, from V <= level in the region that `cover` has proved.
 
@@ -79,6 +80,9 @@ def excursion(
         return membership.cut_at_invariant_faces(
             system, *membership.as_states(system, [-r for r in reach], reach)
         )
+    if isinstance(cover, Contraction):
+        states = enclosure(system, level, cover.box).first_period(system.substeps)
+        return membership.as_states(system, states, states)
     frame, tree = Frame(system, cover.T), cover.tree(system)
     tests, offsets = PerturbedTests(frame, Balls), Tape(frame(system.z), system.q + frame.w, Balls)
     bound = Balls.program(_tops)

@@ -26,8 +26,14 @@ from flint import arb, arb_mat
 from roa_cert.core.arithmetic.affine import UNIT, AffineForms, Form, Ranges, narrowest
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arithmetic.definite import is_semidefinite, rational_matrix
-from roa_cert.core.arithmetic.matrices import as_balls, product, row_sums, side_by_side
-from roa_cert.core.arrays import Array
+from roa_cert.core.arithmetic.matrices import (
+    Affine,
+    as_balls,
+    box_generators,
+    product,
+    row_sums,
+    side_by_side,
+)
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.exact import enclose, precision, to_arb
@@ -66,39 +72,6 @@ class Horizon:
         )
 
 
-@dataclass(frozen=True)
-class Affine:
-    """v -> A v + G e, for e in a unit cube."""
-
-    A: arb_mat
-    G: Balls
-
-    def then(self, later: "Affine") -> "Affine":
-        moved = product(as_balls(later.A), self.G)
-        return Affine(later.A * self.A, side_by_side([moved, later.G]))
-
-    def flow(self, h: arb) -> "Affine":
-        """Take this map as the rate of v, and return a step of length h."""
-        half, n = (self.A * (h / 2)).exp(), self.A.nrows()
-        sizes = arb_mat(n, n, [a.abs_upper() for a in self.A.entries()])
-        second = row_sums(product(as_balls(self.A * self.A), self.G))
-        rest = product(as_balls((sizes * (h / 2)).exp() * (h**3 / 24)), _column(second))
-        terms = [product(as_balls(half * a), self.G) for a in (h, self.A * (h * h / 4))]
-        terms.append(product(as_balls(half), _diagonal(row_sums(rest))))
-        return Affine(half * half, side_by_side(terms))
-
-
-def _column(sizes: Array) -> Balls:
-    return Balls.around(sizes[:, None])
-
-
-def _diagonal(sizes: Array) -> Balls:
-    """Return generators for a box. The sides that are all but 0 share one, as its radii."""
-    is_large = sizes > 2.0**-300
-    own = Balls.around(np.diag(sizes)[:, is_large])
-    return side_by_side([own, Balls.around(0.0, np.where(is_large, 0.0, sizes)[:, None])])
-
-
 class FinalRanges:
     """The ranges on each motion that gets into an inner level, from some time on.
 
@@ -110,17 +83,19 @@ class FinalRanges:
         self, system: System, inner: float, box: Sequence[arb], outputs: Sequence[Expr] = ()
     ) -> None:
         self.loop = loop = system.loop
-        self._variables, self._outputs = (*loop.variables, *loop.parameters, ex.ONE), outputs
+        self._variables, self.outputs = (*loop.variables, *loop.parameters, ex.ONE), outputs
         self._equations = [*loop.jumps, *([loop.flow] if loop.flow else [])]
         known = dict(zip(loop.states, box)) | dict.fromkeys(loop.parameters, UNIT)
         known[ex.ONE] = arb(1)
         with precision():
-            on_level = _Ellipsoid(system, inner)
+            self._level = on_level = _Ellipsoid(system, inner)
             known |= {v: on_level({v: arb(1)}) for v in loop.memory}
             # The level holds at the samples, where the first of the equations is applied.
             first = AffineForms([*self._equations[0].values, *system.z], known, on_level)
             at_samples = {e: first.range_of(e, form) for e, form in [*first.watched.items()]}
             at_samples |= {v: first.range_of(v) for v in system.z}
+            for v, value in zip(loop.memory[::-1], self._equations[0].values[::-1]):
+                known[v] = known[v].union(first.range_of(value))  # as it is after a sample
             for k, u in enumerate(loop.held, len(loop.states)):
                 later = enclose([jump.values[k] for jump in loop.jumps[1:]], known)
                 known[u] = reduce(arb.union, later, first.range_of(loop.jumps[0].values[k]))
@@ -145,7 +120,7 @@ class FinalRanges:
                 *self.loop.with_parameters(equations),
                 ex.ZERO if equations is self.loop.flow else ex.ONE,
             ]
-            wanted = [*self.loop.variables, *(self._outputs if known is self._known[-1] else ())]
+            wanted = [*self.loop.variables, *(self.outputs if known is self._known[-1] else ())]
             with precision():
                 found = AffineForms([*values, *wanted], known)
                 known |= {e: found.range_of(e) for e in wanted}
@@ -154,18 +129,18 @@ class FinalRanges:
 
     def _as_map(self, forms: Sequence[Form]) -> Affine:
         """Symbols that act on one row are merged, which loses nothing. If many, all of them are."""
-        own = {*self._variables}
+        own: set[Expr | int] = {*self._variables}
         symbols = [*dict.fromkeys(key for form in forms for key in form if key not in own)]
         shared = [key for key in symbols if sum(key in form for form in forms) > 1]
         shared = shared if len(shared) <= _MOST_SYMBOLS else []
-        own |= {*shared}  # type: ignore[misc]
+        own |= {*shared}
 
         def matrix(keys: Sequence[Expr | int]) -> arb_mat:
             return arb_mat(len(forms), len(keys), [f.get(key, 0) for f in forms for key in keys])
 
         rest = [sum((abs(c) for key, c in f.items() if key not in own), arb(0)) for f in forms]
         sizes = row_sums(Balls.column(rest))
-        G = side_by_side([as_balls(matrix(shared)), _diagonal(sizes)])
+        G = side_by_side([as_balls(matrix(shared)), box_generators(sizes)])
         return Affine(matrix(self._variables), G)
 
     def period(self, step: float, substeps: int) -> Iterator[tuple[Affine, list[int]]]:
@@ -182,6 +157,24 @@ class FinalRanges:
             yield now, [flow]
             for _ in range(substeps):
                 yield (now := now.then(piece)), [flow]
+
+    def on_level(self, roots: Sequence[Expr]) -> list[arb]:
+        """Enclose expressions on the level, at a sample."""
+        with precision():
+            found = AffineForms(roots, self._known[0], self._level)
+            return [found.range_of(e) for e in roots]
+
+    def first_period(self, substeps: int) -> list[arb]:
+        """Enclose the states from the level until the next sample, while they are in the box."""
+        last, ranges = len(self._maps) - 1, []
+        with precision():
+            states = self._as_map([{z: arb(1)} for z in self.loop.states])
+            for now in (now.then(states) for now, at in self.period(1.0, substeps) if last in at):
+                forms: list[Form] = [dict(zip(self._variables, row)) for row in now.A.tolist()]
+                sizes = row_sums(now.G).tolist()
+                ranges.append([self._level(f) + size * UNIT for f, size in zip(forms, sizes)])
+            bulges = self._bulge(last, states, substeps)
+            return [reduce(arb.union, each) + b for b, *each in zip(bulges, *ranges)]
 
     def narrow(self, horizon: Horizon) -> None:
         """Do one round."""
@@ -202,17 +195,22 @@ class FinalRanges:
                 )
                 hulls = [reduce(arb.union, each) for each in zip(*ranges)]
                 found.append(
-                    dict(zip(watched, map(arb.__add__, hulls, self._bulge(k, forms, horizon))))
+                    dict(
+                        zip(
+                            watched,
+                            map(arb.__add__, hulls, self._bulge(k, forms, horizon.substeps)),
+                        )
+                    )
                 )
             for known, new in zip(self._known, found):
                 known |= {e: narrowest(known.get(e, ball), ball) for e, ball in new.items()}
         self._linearise()
 
-    def _bulge(self, k: int, forms: Affine, horizon: Horizon) -> list[arb]:
+    def _bulge(self, k: int, forms: Affine, substeps: int) -> list[arb]:
         """Enclose how far the forms stray from their chords, within a substep of a period."""
         if not (self.loop.is_sampled and self._equations[k] is self.loop.flow):
             return [arb(0)] * forms.A.nrows()
-        flow, h = self._maps[k], reduce(arb.max, enclose(self.loop.dwells)) / horizon.substeps
+        flow, h = self._maps[k], reduce(arb.max, enclose(self.loop.dwells)) / substeps
         rates = flow.A * arb_mat([[self._known[k][v]] for v in self._variables])
         rates += arb_mat([[size * UNIT] for size in row_sums(flow.G).tolist()])
         kicks = row_sums(product(as_balls(forms.A), flow.G)).tolist()
