@@ -49,9 +49,7 @@ def table(value: Any, what: str, required: Collection = (), optional: Collection
     if not isinstance(value, dict):
         raise Fails(f"{what} is not a table")
     if unknown := [key for key in value if key not in required and key not in optional]:
-        # Evidence is advice. A kind that this checker does not know says nothing against a claim.
-        kind = NotCovered if what.endswith("evidence") else Fails
-        raise kind(f"{what} has the unknown key {unknown[0]!r:.100}")
+        raise Fails(f"{what} has the unknown key {unknown[0]!r:.100}")
     if missing := [key for key in required if key not in value]:
         raise Fails(f"{what} lacks the key {missing[0]!r}")
     return value

@@ -54,7 +54,8 @@ class Proof:
         self.plan = Plan(loop, phases, [], clock, patience)
         endless, top = self._read_tasks(lemma, claim["met"]), self._read_bounds(claim)
         if endless:
-            table(evidence["ending"], "the ending's evidence", ("level", "turns", "T"))
+            if "final" in table(evidence["ending"], "`ending`", ("level", "turns", "T"), ["final"]):
+                raise NotCovered("a condition holds only within ultimate bounds, not on the level")
             ending = Ending(
                 loop, used_level(lemma), evidence["ending"], self.plan.tasks, top, clock
             )

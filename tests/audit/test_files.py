@@ -91,8 +91,7 @@ def test_no_unknown_key_is_ignored(name):
     data = pinned(name)
     for table in [place for place in places(data) if isinstance(place, dict)]:
         table["surprise"] = ["1"]
-        advice = any(table is part["evidence"] for part in data.get("lemmas", [data]))
-        assert audit(data).status == ("not covered" if advice else "fails"), table
+        assert audit(data).status == "fails", table
         del table["surprise"]
 
 
