@@ -113,7 +113,7 @@ def test_endless_requirements():
     settles = loop("-x", {"settles": "abs(x) <= 0.1", "by": "5"})  # That takes log(10) = 2.303.
     assert [met(settles, by, level=0.005) for by in (2.31, 2.29)] == [OK, FAILS]
     assert met(settles, 2.31, level=0.005, surprise=1) == FAILS
-    assert met(settles, None, level=0.5, final=[[0, {}]]) == "not covered"
+    assert met(loop("-x", {"settles": "x < 0.1"}), None, level=1, final=[[0, {}]]) == "not covered"
     assert met(settles, 2.31, level=2) == FAILS
     for text, expected in [("x >= -0.2", OK), ("x >= 0.01", FAILS), ("t < 3 or x < 0.2", OK)]:
         assert met(loop("-x", {"always": text}), 0, level=0.01) == expected
