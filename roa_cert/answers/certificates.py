@@ -10,9 +10,10 @@ import numpy as np
 
 from roa_cert.answers.migrations import in_the_present_version
 from roa_cert.answers.reached import Reached, refuted_by
-from roa_cert.answers.requirements import RequirementsResult, violation_fields
+from roa_cert.answers.requirements import RequirementsResult
 from roa_cert.answers.result import Result, parameters_at
 from roa_cert.answers.same_problem import compare
+from roa_cert.answers.violations import violation_fields
 from roa_cert.answers.whole_start import proves_whole_start
 from roa_cert.core.arithmetic.arb_balls import ArbBalls
 from roa_cert.core.arithmetic.balls import Balls

@@ -1,7 +1,6 @@
 """The answer of `verify` and `basin` for a problem with requirements, time or phases."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,88 +10,21 @@ from numpy.typing import ArrayLike
 
 from roa_cert.answers.boxes import box_widths
 from roa_cert.answers.reached import Reached
-from roa_cert.answers.windows import window_between
+from roa_cert.answers.start_cells import domain_box, is_in_domain, start_cells
+from roa_cert.answers.violations import witness_of
 from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import ProblemError
-from roa_cert.core.expressions import expr as ex
-from roa_cert.core.expressions.calculus import substitute
-from roa_cert.core.expressions.exact import approximate, enclose, round_down, round_up
+from roa_cert.core.expressions.exact import approximate, enclose
 from roa_cert.core.model.specification import Specification
-from roa_cert.core.model.statement import Statement
 from roa_cert.core.rules.lemma import Lemma
 from roa_cert.core.rules.lyapunov import membership
-from roa_cert.core.rules.lyapunov.witness import Witness
-from roa_cert.core.rules.reach.cells import Window
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import PROVED
 from roa_cert.core.rules.requirements.met import RequirementsMet
-from roa_cert.core.rules.requirements.task import faces_of, is_box_inside, specification_of
-from roa_cert.core.rules.requirements.violation import Violation, Violations
-from roa_cert.numerics.phase_simulation import start_states
+from roa_cert.core.rules.requirements.task import is_box_inside, specification_of
+from roa_cert.core.rules.requirements.violation import Violations
 from roa_cert.reading.printing import V_text
-from roa_cert.reading.problem import Problem
-
-
-def start_cells(spec: Specification) -> Window:
-    """Return a window round the y and the clocks of [start]."""
-    assert spec.start is not None
-    count = len(spec.loop.states)
-    lows, highs = map(enclose, zip(*[*spec.start.box, (ex.ZERO, ex.ZERO)][:count]))
-    ends = np.array([*map(round_down, lows)]), np.array([*map(round_up, highs)])
-    return window_between(*ends, np.r_[[*map(approximate, spec.origin)], 0, 0][:count])
-
-
-def domain_box(statement: Statement) -> tuple[Array, Array]:
-    """Return a box of offsets that lies behind the faces of [domain]."""
-    z = specification_of(statement).z
-    ends = np.outer([-np.inf, np.inf], np.ones(len(z)))
-    for face in faces_of(statement):
-        at_origin = substitute([face], dict.fromkeys(z, ex.ZERO))[0]
-        i = next(i for i, each in enumerate(z) if each.data in face.variables)
-        is_upper = face - at_origin is z[i]
-        ends[int(is_upper), i] = round_down(enclose([-at_origin])[0]) * (1 if is_upper else -1)
-    return ends[0], ends[1]
-
-
-def is_in_domain(statement: Statement, low: Array, high: Array | None = None) -> Array:
-    """Test the plant's states, in columns of offsets or of boxes of them."""
-    n = len(statement.plant.states) - len(statement.tables.get("memory", ()))
-    (least, most), low, high = (
-        (end[:n] for end in domain_box(statement)),
-        low[:n],
-        None if high is None else high[:n],
-    )
-    return np.all((least <= low.T) & (most >= (low if high is None else high).T), axis=1)
-
-
-def witness_of(problem: Problem, found: Violation) -> tuple[Witness, dict[str, float] | None]:
-    """Return the state that a violation starts from, and the values of the ranges and signals."""
-    spec, state = specification_of(problem.statement), found.start[:-1]
-    if spec.start and (not spec.start.is_box or "steady_state" in problem.spec["start"]):
-        point = np.array([[*map(approximate, found.offsets(problem.statement)), *found.q]])
-        state = tuple((start_states(spec, point)[0] + problem.equilibrium).tolist())
-    places = dict(
-        zip(spec.loop.parameters + spec.loop.signals, map(ex.const, found.q + found.signals))
-    )
-    values = {
-        r.name: approximate(substitute([r.value], places)[0])
-        for r in spec.loop.ranges
-        if r.variable not in spec.plant.scope.roundings
-    }
-    return Witness(state[: len(problem.plant_states)], found.q), values or None
-
-
-def violation_fields(problem: Problem, found: Sequence[Violation]) -> dict[str, Any]:
-    """Return the fields of a result that its violations decide."""
-    if not found:
-        return {}
-    witness, values = witness_of(problem, found[0])
-    fields = {"violations": Violations(tuple(found)), "failing_point": witness}
-    leaves_domain = any(each.requirement is None for each in found)
-    return (
-        fields | {"worst_parameters": values} | ({"limited_by": "domain"} if leaves_domain else {})
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,38 +124,30 @@ class RequirementsResult(Reached):
             return None
         if self._is_whole:
             return 1.0
+        if self._spec.constraints:
+            return None
         window, tree, n = met.paving.window, met.paving.tree, len(self.problem.plant_states)
         centre, half = (part[tree.code == PROVED] for part in (tree.centre, tree.half))
         low, high = centre - half, centre + half
-        if self._is_in_states and not (
-            self._is_about_start and is_box_inside(self.problem.statement)
-        ):
-            ends = [
-                (end[:n] - window.mid[:n]) / window.half[:n]
-                for end in domain_box(self.problem.statement)
-            ]
-            low[:, :n], high[:, :n] = (
-                np.maximum(low[:, :n], ends[0]),
-                np.minimum(high[:, :n], ends[1]),
-            )
+        if self._is_in_states and not self._is_start_inside:
+            ends = (end[:n] for end in domain_box(self.problem.statement))
+            least, most = ((end - window.mid[:n]) / window.half[:n] for end in ends)
+            low[:, :n], high[:, :n] = np.maximum(low[:, :n], least), np.minimum(high[:, :n], most)
         share = float(np.maximum((high - low) / 2, 0).prod(axis=1).sum())
-        return (
-            None
-            if self._spec.constraints
-            else min(share, 1.0 if met.paving.is_whole else 1 - 2.0**-53)
-        )
+        return min(share, 1.0 if met.paving.is_whole else 1 - 2.0**-53)
 
     @cached_property
     def _is_about_start(self) -> bool:
         if not (self.met and self._spec.has_start):
             return False
         start, window = start_cells(self._spec), self.met.paving.window
-        return bool(
-            np.all(
-                np.abs(start.mid - window.mid) + np.abs(start.half - window.half)
-                <= 1e-12 * start.half
-            )
-        )
+        apart = np.abs(start.mid - window.mid) + np.abs(start.half - window.half)
+        return bool(np.all(apart <= 1e-12 * start.half))
+
+    @cached_property
+    def _is_start_inside(self) -> bool:
+        """Whether the window is [start], and that lies in [domain]."""
+        return self._is_about_start and is_box_inside(self.problem.statement)
 
     @property
     def start_share(self) -> float | None:
@@ -234,22 +158,14 @@ class RequirementsResult(Reached):
     @cached_property
     def _volume(self) -> tuple[float | None, float | None]:
         """Of the cells, if they start at one time."""
-        if (
-            not ((met := self._of_all) and self._is_in_states and self.window_share)
-            or self._spec.constraints
-        ):
+        if not ((met := self._of_all) and self._is_in_states and self.window_share):
+            return None, None
+        if self._spec.constraints or (self._spec.has_start and not self._is_about_start):
             return None, None
         window, n = met.paving.window, len(self.problem.plant_states)
-        is_wide = (
-            window.half
-            > 1e-13 * (np.abs(window.mid) + np.abs(np.resize(self._origin.mid, len(window.mid))))
-            + 1e-90
-        )
-        if (
-            is_wide[n:].any()
-            or not is_wide[:n].all()
-            or not (self._is_about_start or not self._spec.has_start)
-        ):
+        sizes = np.abs(window.mid) + np.abs(np.resize(self._origin.mid, len(window.mid)))
+        is_wide = window.half > 1e-13 * sizes + 1e-90
+        if is_wide[n:].any() or not is_wide[:n].all():
             return None, None
         return self.window_share * float(np.prod(2 * window.half[:n])), 0.0
 
@@ -267,51 +183,41 @@ class RequirementsResult(Reached):
             raise ProblemError("t must be a number, or one for each state") from None
         rows = states.reshape(-1, n)
         with np.errstate(all="ignore"):
-            z, is_on = (
-                Balls.around(rows.T) - self._origin[:n],
-                np.full(len(rows), not self._spec.constraints),
-            )
-            if (
-                self._spec.constraints
-                and self.problem.statement.has_equilibrium
-                and self.met
-                and not self.problem.memory
-            ):
-                is_on, z = membership.near_constraints(
-                    self.problem.system, rows, z, self.met.paving.window.half[:n] > 1e-12
-                )
+            is_on, z = self._on_constraints(rows, Balls.around(rows.T) - self._origin[:n])
             inside = is_on & self._in_cells_at(z, times)
         return bool(inside[0]) if states.ndim == 1 else inside.reshape(states.shape[:-1])
+
+    def _on_constraints(self, rows: Array, z: Balls) -> tuple[Array, Balls]:
+        """Tell which states are next to the constraints, and enclose a state that is on them."""
+        problem, constraints = self.problem, self._spec.constraints
+        if not (constraints and self.met and problem.statement.has_equilibrium) or problem.memory:
+            return np.full(len(rows), not constraints), z
+        is_wide = self.met.paving.window.half[: rows.shape[1]] > 1e-12
+        return membership.near_constraints(problem.system, rows, z, is_wide)
 
     def _in_cells_at(self, z: Balls, times: Array) -> Array:
         if not ((met := self._of_all) and self._is_in_states):
             return np.zeros(len(times), dtype=bool)
         z = Balls.stack([z, z.around(np.zeros((len(self.problem.memory), len(times))))])
         clocks = z.around(np.vstack([times, 0 * times])[: len(self._spec.loop.clocks)])
-        is_inside = met.paving.holds(Balls.stack([z, clocks])) & (
-            not self.problem.discrete or times == np.round(times)
-        )
-        if self._is_about_start and is_box_inside(self.problem.statement) and self._spec.start:
+        is_inside = met.paving.holds(Balls.stack([z, clocks]))
+        if self.problem.discrete:
+            is_inside &= times == np.round(times)
+        is_allowed = is_in_domain(self.problem.statement, z.lower(), z.upper())
+        start = self._spec.start
+        if start and self._is_start_inside and "steady_state" not in self.problem.spec["start"]:
             # A start on a face is in [domain], though no enclosure of its offset shows that.
-            x = z + self._origin
-            lows, highs = (
-                [*map(approximate, ends)][:-1] for ends in zip(*self._spec.start.entries)
-            )
-            is_start = np.all((lows <= x.mid.T) & (highs >= x.mid.T), axis=1) & (
-                "steady_state" not in self.problem.spec["start"]
-            )
-            return np.asarray(
-                is_inside & (is_start | is_in_domain(self.problem.statement, z.lower(), z.upper()))
-            )
-        return np.asarray(is_inside & is_in_domain(self.problem.statement, z.lower(), z.upper()))
+            x = (z + self._origin).mid.T
+            lows, highs = ([*map(approximate, ends)] for ends in zip(*start.entries[:-1]))
+            is_allowed |= np.all((lows <= x) & (x <= highs), axis=1)
+        return np.asarray(is_inside & is_allowed)
 
     def contains_box(self, half_widths: ArrayLike) -> bool:
         """Tell whether the box about the equilibrium lies wholly in the cells, at the time 0."""
         widths = box_widths(self.problem, half_widths)[:, None] * (1 + 2.0**-50)
         z = Balls.around(0 * widths, widths)
-        is_in = self._in_cells_at(z, np.zeros(1)) & is_in_domain(
-            self.problem.statement, -widths, widths
-        )
+        is_in = is_in_domain(self.problem.statement, -widths, widths)
+        is_in &= self._in_cells_at(z, np.zeros(1))
         return bool(is_in[0]) and not self._spec.constraints
 
     def bounds(self) -> tuple[Array, Array]:

@@ -76,7 +76,8 @@ def _is_of_verify(result: "Result") -> bool:
 
 
 def _rows_of_requirements(result: "Result") -> list[list[str]]:
-    from roa_cert.answers.requirements import RequirementsResult, witness_of
+    from roa_cert.answers.requirements import RequirementsResult
+    from roa_cert.answers.violations import witness_of
 
     if not (isinstance(result, RequirementsResult) and result.requirements):
         return []

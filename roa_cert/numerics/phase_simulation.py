@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -21,13 +20,13 @@ from roa_cert.core.rules.requirements.task import Ending
 from roa_cert.numerics.breakpoints import Breakpoints
 from roa_cert.numerics.evaluate import Evaluator, Jacobian
 from roa_cert.numerics.integration import Batch, FloatIntegrator, Function
+from roa_cert.numerics.observer import SAME_TIME, Findings, Observer, Windows
 from roa_cert.numerics.simulation import ARRIVED, AT_REST, BLOCKED, LOST, UNDECIDED, Fates
 from roa_cert.numerics.sliding import sliding_rates
 
 TOLERANCE = 1e-5
 _LOOK_EVERY = 32  # steps, for stiffness and for rest
 _GRACE = 60  # steps that a failed motion goes on for, to find the worst of its failure
-_SAME_TIME = 1e-9
 _FAR = ex.const(1e30)
 
 Recorder = Callable[[Array, Array, Array], None]  # gets the rows, their stages and their variables
@@ -61,17 +60,6 @@ def start_states(spec: Specification, points: Array) -> Array:
     return np.asarray(
         z + Evaluator(start.shifts, spec.z + loop.parameters)(np.hstack([z, q])) if start else z
     )
-
-
-@dataclass(frozen=True)
-class Findings:
-    """A row for each requirement and last for [domain], and a column for each start."""
-
-    fates: Fates
-    slack: Array  # the least at the times that count; for a `reaches`, the greatest
-    worst_at: Array  # the time of that
-    fails_at: Array  # the first time of a failure, or infinity
-    time: Array  # of a `reaches` or a `settles`
 
 
 class _StageFunctions:
@@ -123,23 +111,8 @@ class PhaseSimulator:
         self._after = np.array([stage.after for stage in spec.stages])
         self._integrator = FloatIntegrator(self._by_stage(lambda own: own.rates), scale, tolerance)
         self._slacks = self._by_stage(lambda own: own.slacks)
-        own = [spec.requirements[k] for k in indices]
-        kinds = np.array([each.kind for each in own] + ["always"])[:, None]
-        self._is_reach, self._is_settle = kinds == "reaches", kinds == "settles"
-        first, last = (
-            np.array([end if e is None else approximate(e) for e in (*ends, None)])[:, None]
-            for ends, end in (
-                ((r.first for r in own), -math.inf),
-                ((r.last for r in own), math.inf),
-            )
-        )
-        self._first, self._last = (
-            np.where(self._is_settle, last, first),
-            np.where(self._is_settle, np.inf, last),
-        )
-        self._is_endless = any(each.is_endless for each in own) or not own
-        self._closes = float(np.max(last[(kinds == "always") & (last < np.inf)], initial=-np.inf))
-        self.times = np.unique([t for t in np.r_[first, last].ravel() if math.isfinite(t)])
+        self._windows = Windows([spec.requirements[k] for k in indices])
+        self.times = self._windows.times
         roots = [e for s in spec.stages for e in (*s.loop.dynamics.values, *s.loop.inputs)]
         self._breakpoints = Breakpoints(self.loop, roots, Monitor())
         names = self.loop.variables + self.loop.parameters
@@ -196,40 +169,41 @@ class PhaseSimulator:
         A motion that does not fail is followed at least `until` then.
         """
         batch, count, n = self._batch(points), len(points), len(self.spec.z)
-        shape, kind = (len(self._first), count), np.full(count, UNDECIDED)
+        kind = np.full(count, UNDECIDED)
         fates = Fates(kind, np.zeros(count), batch.x.T.copy(), np.zeros(count), np.zeros(count))
-        slack = np.where(self._is_reach, -np.inf, np.full(shape, np.inf))
-        time = np.where(self._is_reach, np.inf, batch.x[n] + np.zeros(shape))
-        found = Findings(fates, slack, np.zeros(shape), np.full(shape, np.inf), time)
-        trail = np.full((2, len(self._first) + 1, count), np.nan)  # the last two slacks and times
+        observer = Observer(self._windows, fates, batch.x[n], self.pace, self.loop.is_map)
+        found = observer.findings
+
+        def observe(slacks: Array) -> None:
+            if record:
+                record(batch.row, batch.signals[-1], batch.x)
+            observer.observe(batch.row, batch.x[n], slacks[:-1])
+
         (due, failed_for), jump = np.zeros((2, count)), np.zeros(count, dtype=int)
         looked, rates = batch.x.copy(), self._by_stage(lambda own: own.rates)
         batch.rate, before = rates(batch.x, batch.signals), None
         for k in range(max_steps + 1):
             rows = batch.row
-            is_due = batch.t >= due[rows] - _SAME_TIME * self.pace
+            is_due = batch.t >= due[rows] - SAME_TIME * self.pace
             is_at_sample = is_due & (jump[rows] == 0)
             slacks = self._slacks(batch.x, batch.signals)
             if k or not self.loop.jumps:
                 if self._switch(batch, before, slacks[-1], is_at_sample, probe=True):
                     slacks = self._slacks(batch.x, batch.signals)
                 if k and not self.loop.is_map:
-                    self._observe(found, trail, batch, slacks[:-1], record)
+                    observe(slacks)
             while self._switch(batch, None, slacks[-1], is_at_sample):
-                slacks, batch.rate = (
-                    self._slacks(batch.x, batch.signals),
-                    rates(batch.x, batch.signals),
-                )
-                trail[..., rows] = np.nan
+                slacks = self._slacks(batch.x, batch.signals)
+                batch.rate = rates(batch.x, batch.signals)
+                observer.restart(rows)
             if self.loop.is_map or not (k or self.loop.jumps):
-                self._observe(found, trail, batch, slacks[:-1], record)
+                observe(slacks)
             is_done = self._is_done(found, batch, is_at_sample) & (batch.x[n] >= until)
             if self.loop.is_sampled and is_due.any():
                 self._sample(found, batch, is_due, due, jump)
-                batch.rate, trail[..., rows[is_due]] = rates(batch.x, batch.signals), np.nan
-                self._observe(
-                    found, trail, batch, self._slacks(batch.x, batch.signals)[:-1], record
-                )
+                batch.rate = rates(batch.x, batch.signals)
+                observer.restart(rows[is_due])
+                observe(self._slacks(batch.x, batch.signals))
             fate = np.where(is_done, ARRIVED, UNDECIDED)
             if k and k % _LOOK_EVERY == 0:
                 fate[self._look(batch, looked[:, rows], until) & ~is_done] = AT_REST
@@ -253,15 +227,8 @@ class PhaseSimulator:
                 are_over = self._are_over(batch.x.T)[np.arange(len(stages)), stages] > 0
                 batch.signals[-1] += are_over & self._is_timed[stages]
             before = batch.x, batch.t
-            self._advance(batch, due, rates, self._time_to_reach(found, trail, batch.row))
+            self._advance(batch, due, rates, observer.time_to_reach(batch.row))
         return found
-
-    def _time_to_reach(self, found: Findings, trail: Array, rows: Array) -> Array:
-        """Extrapolate to each open `reaches`, so that no step passes through a narrow one."""
-        earlier, last = trail[..., rows]
-        times = -last[:-1] * (last - earlier)[-1] / (last - earlier)[:-1]
-        is_nearing = (found.time[:, rows] == np.inf) & (times > 0)
-        return np.where(is_nearing, times + 1e-3 * self.pace, np.inf)
 
     def _advance(self, batch: Batch, due: Array, rates: Function, to_reach: Array) -> None:
         if self.loop.is_map:
@@ -271,7 +238,7 @@ class PhaseSimulator:
         left += [self._breakpoints.left(batch.x)] if self._breakpoints else []
         left += [due[None, batch.row] - batch.t] * self.loop.is_sampled
         ahead = np.vstack(left)
-        ahead = np.where(ahead > _SAME_TIME * self.pace, ahead, np.inf).min(axis=0, initial=np.inf)
+        ahead = np.where(ahead > SAME_TIME * self.pace, ahead, np.inf).min(axis=0, initial=np.inf)
         # A condition may change faster than the states do, so the steps stay short at first.
         self._integrator.step(batch, np.minimum(ahead, 2 * self.pace + 0.02 * batch.t))
 
@@ -314,52 +281,10 @@ class PhaseSimulator:
         due[rows] += self._dwells[jump[rows]]
         jump[rows] = (jump[rows] + 1) % len(self._dwells)
 
-    def _observe(
-        self, found: Findings, trail: Array, batch: Batch, slacks: Array, record: Recorder | None
-    ) -> None:
-        rows, t = batch.row, batch.x[len(self.spec.z)]
-        if record:
-            record(rows, batch.signals[-1], batch.x)
-        (a, b), now = trail[..., rows], np.vstack([np.where(np.isnan(slacks), -np.inf, slacks), t])
-        slacks, is_new = now[:-1], ~(t == b[-1])
-        trail[..., rows] = np.where(is_new, [b, now], [a, b])
-        # The least slack may lie between the steps, at the vertex of a parabola through three.
-        fall, rise = (b - a)[:-1] / (b - a)[-1], (now - b)[:-1] / (now - b)[-1]
-        bend = (rise - fall) / (now - a)[-1]
-        slope = fall + bend * (b - a)[-1]
-        is_dip = (
-            (fall < 0) & (rise > 0) & np.isfinite(bend) & ~self._is_reach & (np.abs(a[:-1]) < 1e20)
-        )
-        at = np.where(is_dip, b[-1] - slope / (2 * bend), t)
-        is_dip &= (at >= self._first) & (at <= self._last)
-        at, least = (
-            np.where(is_dip, at, t),
-            np.where(is_dip, b[:-1] - slope**2 / (4 * bend), slacks),
-        )
-        room = _SAME_TIME * (self.pace + np.abs(t))
-        counts = (at >= self._first - room) & (at <= self._last + room)
-        if not self._is_endless:  # [domain] holds only until all is met
-            is_open = (found.time[:, rows] == np.inf) & (slacks < 0)
-            counts[-1] &= (t <= self._closes + room) | is_open.any(axis=0)
-        old = found.slack[:, rows]
-        is_worse = counts & np.where(self._is_reach, least > old, least < old)
-        found.slack[:, rows] = np.where(is_worse, least, old)
-        found.worst_at[:, rows] = np.where(is_worse, at, found.worst_at[:, rows])
-        share = np.nan_to_num(b[:-1] / (b[:-1] - slacks), nan=1.0) if not self.loop.is_map else 1.0
-        crossed, time = t - (1 - share) * np.nan_to_num(t - b[-1]), found.time[:, rows]
-        time = np.where(self._is_reach & (slacks >= 0) & (time == np.inf), crossed, time)
-        time = np.where(self._is_settle & (slacks >= 0) & (b[:-1] < 0), crossed, time)
-        found.time[:, rows] = time = np.where(
-            self._is_settle & (slacks < 0), t + self.loop.is_map, time
-        )
-        is_late = (time > self._last + room) & (t > self._last + room)
-        fails = np.where(self._is_reach, is_late, counts & (least < 0))
-        found.fails_at[:, rows] = np.minimum(found.fails_at[:, rows], np.where(fails, at, np.inf))
-
     def _is_done(self, found: Findings, batch: Batch, is_at_sample: Array) -> Array:
         t, stages = batch.x[len(self.spec.z)], batch.signals[-1].astype(int)
-        is_done = (t >= self._closes) & (found.time[:, batch.row] < np.inf).all(axis=0)
-        if not self._is_endless:
+        is_done = (t >= self._windows.closes) & (found.time[:, batch.row] < np.inf).all(axis=0)
+        if not self._windows.is_endless:
             return np.asarray(is_done)
         if not (ending := self._ending):
             return np.zeros(len(t), dtype=bool)

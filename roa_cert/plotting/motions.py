@@ -13,7 +13,8 @@ from roa_cert.core.model.specification import Specification
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.evaluate import Evaluator
-from roa_cert.numerics.phase_simulation import Findings, PhaseSimulator, slack_of
+from roa_cert.numerics.observer import Findings
+from roa_cert.numerics.phase_simulation import PhaseSimulator, slack_of
 
 _SECONDS, _SURVEY_STEPS, _MOST_STEPS = 15.0, 1500, 40_000
 _POINTS = 400  # the least on a curve

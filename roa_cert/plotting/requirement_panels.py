@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
-from roa_cert.numerics.phase_simulation import Findings
+from roa_cert.numerics.observer import Findings
 from roa_cert.numerics.simulation import LOST
 from roa_cert.plotting.layers import draw_line, draw_span
 from roa_cert.plotting.motions import Motion

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from roa_cert.answers.requirements import RequirementsResult, is_in_domain, start_cells
+from roa_cert.answers.requirements import RequirementsResult
+from roa_cert.answers.start_cells import is_in_domain, start_cells
 from roa_cert.answers.windows import window_between
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate

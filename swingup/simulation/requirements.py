@@ -8,7 +8,7 @@ import numpy as np
 
 import roa_cert as rc
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.phase_simulation import Findings
+from roa_cert.numerics.observer import Findings
 from roa_cert.reading.numbers import exact_text
 from roa_cert.search.flowpipes.arrival import OUT_OF_TIME
 from roa_cert.search.flowpipes.paver import Paver

@@ -5,7 +5,8 @@ import numpy as np
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions.exact import approximate
 from roa_cert.core.rules.requirements.violation import Violation
-from roa_cert.numerics.phase_simulation import Findings, PhaseSimulator, start_states
+from roa_cert.numerics.observer import Findings
+from roa_cert.numerics.phase_simulation import PhaseSimulator, start_states
 from roa_cert.numerics.simulation import AT_REST, LOST
 from roa_cert.search.requirements.run import RequirementsRun
 from roa_cert.search.requirements.violations import refute

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from roa_cert.answers.requirements import RequirementsResult, is_in_domain
+from roa_cert.answers.requirements import RequirementsResult
+from roa_cert.answers.start_cells import is_in_domain
 from roa_cert.answers.windows import window_between
 from roa_cert.core.errors import printable
 from roa_cert.numerics.simulation import ARRIVED

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from roa_cert.answers.requirements import RequirementsResult, start_cells
+from roa_cert.answers.requirements import RequirementsResult
 from roa_cert.answers.result import Result
+from roa_cert.answers.start_cells import start_cells
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved, ProblemError
 from roa_cert.core.rules.lyapunov.level import Level
@@ -20,7 +21,8 @@ from roa_cert.core.rules.requirements.ending import MAX_TURNS, lasting
 from roa_cert.core.rules.requirements.met import EndingEvidence, RequirementsMet
 from roa_cert.core.rules.requirements.task import Ending, specification_of
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.phase_simulation import Findings, PhaseSimulator, Recorder, start_states
+from roa_cert.numerics.observer import Findings
+from roa_cert.numerics.phase_simulation import PhaseSimulator, Recorder, start_states
 from roa_cert.numerics.projection import Projection
 from roa_cert.numerics.scaling import advice_for
 from roa_cert.numerics.simulation import ARRIVED, UNDECIDED

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from roa_cert.answers.requirements import RequirementsResult, violation_fields
+from roa_cert.answers.requirements import RequirementsResult
+from roa_cert.answers.violations import violation_fields
 from roa_cert.core.errors import printable
 from roa_cert.core.rules.reach.paving import pieces
 from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.phase_simulation import Findings
+from roa_cert.numerics.observer import Findings
 from roa_cert.numerics.simulation import ARRIVED
 from roa_cert.search.advice import Advice
 from roa_cert.search.outcome import converges
@@ -23,6 +24,7 @@ _SLACK_AIM, _TIME_AIM = 0.5, 1.2
 # The shares of the time for both aims, for the times alone, and for the requirements themselves.
 _SHARES = 0.08, 0.6, 0.6
 _MOST_ROUNDS = 8, 40
+_EDGE = 1000  # so many open cells are an edge that misses the aim, and small enough to come near it
 
 
 class RequirementsVerification(Falsification):
@@ -95,7 +97,7 @@ class RequirementsVerification(Falsification):
             points, fates = self.paver.last_seen
             if fates.has_failed.any() and (suspicions := suspicions + 1).bit_count() == 1:
                 self.falsify(points[fates.has_failed][:_SAMPLES])
-            elif not goes_on:
+            elif not goes_on or aims and self.paver.share > 0.9 and len(self.paver.open) > _EDGE:
                 return
 
     def _arrivals(self, goals: dict[int, float], count: int, size: float, budget: Budget) -> int:

@@ -18,7 +18,7 @@ from roa_cert.core.rules.requirements.stages import Stages
 from roa_cert.core.rules.requirements.task import specification_of
 from roa_cert.core.rules.requirements.violation import Violation
 from roa_cert.numerics.budget import Budget
-from roa_cert.numerics.phase_simulation import Findings
+from roa_cert.numerics.observer import Findings
 from roa_cert.numerics.simulation import AT_REST
 from roa_cert.numerics.step_control import StepControl
 from roa_cert.reading.problem import Problem

@@ -23,6 +23,7 @@ from roa_cert.core.expressions.conditions import Condition, compared, joined
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.clock import PHASE_TIME, TIME
 from roa_cert.core.model.loop import Equations
+from roa_cert.core.model.steady_state import SteadyState
 from roa_cert.core.ode.monitor import Monitor, surely
 from roa_cert.core.ode.sets import Sets, gathered
 from roa_cert.core.rules.reach.flowpipes import Driver, Flowpipes, Reachability, StepAdvice
@@ -185,6 +186,24 @@ class StageFlowpipes(Flowpipes):
         return self.has_arrived[self.rows] | (self.branch_count[self.rows] > _MOST_BRANCHES), top
 
 
+def _add_steady_state(steady: SteadyState, sets: Sets, centre: Balls, half: Array) -> None:
+    """Add x0 + S (q - q0) to the set of each box, whose last axes are q; or make it NaN."""
+    n, first = len(steady.x), len(half) - len(steady.q)
+    for k in range(half.shape[1]):
+        q, widths = centre[first:, k], half[first:, k]
+        rows = steady.enclose(tuple(q.mid.tolist()), tuple(added(widths, q.rad).tolist()))
+        if rows is None:
+            sets.centre[:, k] = np.nan
+            continue
+        x, *slopes = (Balls.column(column)[:, 0] for column in zip(*rows))
+        x += number(sets.centre[:n, k], sets.slack[:n, k])
+        for j, slope in enumerate(slopes):
+            side = slope * number(widths[j])
+            x += number(0.0, side.rad) + slope * number(0.0, q.rad[j])
+            sets.generators[:n, first + j, k] = side.mid
+        sets.centre[:n, k], sets.slack[:n, k] = x.mid, x.rad
+
+
 Drive = Callable[[StagePrograms, StageFlowpipes, Array], None]  # also gets the box of each flowpipe
 
 
@@ -207,30 +226,14 @@ class Stages:
     def start(self, centre: Balls, half: Array) -> Array:
         """Return the table for boxes of y, the clocks and q. A box that fails gets NaN."""
         table, start = self.integrator.start(centre, half), self.task.specification.start
-        sets = self.integrator.read(table).sets
+        sets = (state := self.integrator.read(table)).sets
         if start and start.steady:
-            first, n = len(self.integrator.loop.states), len(start.shifts)
-            for k in range(table.shape[1]):
-                q, widths = centre[first:, k], half[first:, k]
-                reach = tuple(added(widths, q.rad).tolist())
-                if (found := start.steady.enclose(tuple(q.mid.tolist()), reach)) is None:
-                    table[:, k] = np.nan
-                    continue
-                x, *slopes = (Balls.column(column)[:, 0] for column in zip(*found))
-                x += number(sets.centre[:n, k], sets.slack[:n, k])
-                for j, slope in enumerate(slopes):
-                    side = slope * number(widths[j])
-                    x += number(0.0, side.rad) + slope * number(0.0, q.rad[j])
-                    sets.generators[:n, first + j, k] = side.mid
-                sets.centre[:n, k], sets.slack[:n, k] = x.mid, x.rad
+            _add_steady_state(start.steady, sets, centre, half)
         if self._shifted:
             shifted, is_defined = self._shifted(sets)
             for old, new in zip(vars(sets).values(), vars(shifted).values()):
                 old[:] = np.where(is_defined > 0, new, np.nan)
-        state, box = (
-            self.integrator.read(table),
-            number(sets.centre, sets.hull())[: len(self.integrator.loop.states)],
-        )
+        box = number(sets.centre, sets.hull())[: len(state.low)]
         state.low[:], state.high[:] = box.lower(), box.upper()
         table[:, ~self._is_behind(sets).all(axis=0)] = np.nan
         return table
