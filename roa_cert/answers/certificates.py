@@ -32,6 +32,7 @@ from roa_cert.core.rules.reach.counterexample import Counterexample
 from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.core.rules.requirements.task import specification_of
 from roa_cert.core.rules.requirements.violation import Violations
@@ -172,6 +173,7 @@ def load_result(path: PathLike) -> Result:
     met, broken = certificate.find(RequirementsMet), certificate.find(Violations)
     changes: dict[str, Any] = violation_fields(problem, broken.found if broken else ()) | {
         "met": met,
+        "invariant_set": certificate.find(InvariantSet),
         "method": "flowpipes",
     }
     if not (level := certificate.find(Level)):

@@ -21,6 +21,7 @@ from roa_cert.core.rules.lemma import Lemma
 from roa_cert.core.rules.lyapunov import membership
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
 from roa_cert.core.rules.reach.paving import PROVED
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.core.rules.requirements.task import is_box_inside, specification_of
 from roa_cert.core.rules.requirements.violation import Violations
@@ -32,6 +33,7 @@ class RequirementsResult(Reached):
     """A `Result` whose region is the starts that are proved to meet all of the requirements."""
 
     met: RequirementsMet | None = field(default=None)
+    invariant_set: InvariantSet | None = field(default=None)
     violations: Violations | None = field(default=None)
 
     @property
@@ -227,4 +229,4 @@ class RequirementsResult(Reached):
         return self._box(tree.centre[tree.code == PROVED], tree.half[tree.code == PROVED])
 
     def _lemmas(self) -> list[Lemma | None]:
-        return [*super()._lemmas(), self.met, self.violations]
+        return [*super()._lemmas(), self.invariant_set, self.met, self.violations]

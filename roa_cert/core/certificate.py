@@ -22,6 +22,7 @@ from roa_cert.core.rules.reach.handover import Handover
 from roa_cert.core.rules.reach.other_equilibrium import OtherEquilibrium
 from roa_cert.core.rules.reach.shape import Shape
 from roa_cert.core.rules.reach.starts import Reach
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.core.rules.requirements.violation import Violations
 
@@ -41,6 +42,7 @@ RULES: Rules = (
     Handover,
     Escape,
     OtherEquilibrium,
+    InvariantSet,
     RequirementsMet,
     Violations,
 )

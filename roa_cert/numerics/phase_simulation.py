@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.conditions import Condition
@@ -117,6 +118,8 @@ class PhaseSimulator:
         self._breakpoints = Breakpoints(self.loop, roots, Monitor())
         names = self.loop.variables + self.loop.parameters
         self._heights = Evaluator(ending.target.heights if ending else (), names, compiled=True)
+        cells = ending.target.cells if ending else None
+        self._places = Evaluator(cells[0] if cells else (), names, compiled=True)
         overs = [s.is_over.margin if s.is_over else ex.ONE for s in spec.stages]
         self._are_over = Evaluator(overs, names, compiled=True)
         self._dwells = np.array([*map(approximate, self.loop.dwells)])
@@ -292,6 +295,8 @@ class PhaseSimulator:
         if is_done.any():
             is_done &= self._heights(batch.x.T).max(axis=1) <= ending.target.level
             is_done &= self._are_over(batch.x.T)[np.arange(len(t)), stages] > 0
+        if (cells := ending.target.cells) and is_done.any():
+            is_done[is_done] = cells[1](Balls.around(self._places(batch.x.T[is_done]).T))
         return np.asarray(is_done)
 
     def _look(self, batch: Batch, earlier: Array, until: float) -> Array:

@@ -31,7 +31,8 @@ def test_each_rule_has_a_pinned_file():
 def test_both_checkers_accept_a_pinned_file(path, tmp_path):
     verdict = rc.check(path)
     assert verdict, verdict.message
-    left_out = rules_of(path) if path.stem in ("v3-lasalle", "v3-contraction") else NOT_AUDITED
+    is_left_out = path.stem in ("v3-lasalle", "v3-contraction") or "invariant_set" in rules_of(path)
+    left_out = rules_of(path) if is_left_out else NOT_AUDITED
     assert [(finding.rule, finding.status) for finding in rc.audit(path).findings] == [
         (rule, "not covered" if rule in left_out else "confirmed") for rule in rules_of(path)
     ]

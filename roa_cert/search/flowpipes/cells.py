@@ -83,9 +83,18 @@ class CellTree:
         return cells[~is_state] + made
 
     def paving(self, advice: StepAdvice) -> Paving:
+        return self._paving(self._proved, advice)
+
+    def paving_of(self, cells: Cells, durations: Array, advice: StepAdvice) -> Paving:
+        """Return the paving in which these cells alone are proved."""
+        return self._paving(
+            [(cells.node, np.ones_like(cells.node), cells.depths, durations)], advice
+        )
+
+    def _paving(self, proved: list[tuple[Array, ...]], advice: StepAdvice) -> Paving:
         empty = np.zeros(0, dtype=np.intp)
         none = empty, empty, np.zeros((0, self._n_q), np.uint8), np.zeros(0)
-        nodes, ranks, depths, durations = map(np.concatenate, zip(none, *self._proved))
+        nodes, ranks, depths, durations = map(np.concatenate, zip(none, *proved))
         row = np.full(self.nodes.size, -1)
         row[nodes] = np.arange(len(nodes))
         order, codes = breadth_first(self.nodes.tree(), np.where(row < 0, OPEN, PROVED))

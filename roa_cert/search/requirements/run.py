@@ -18,14 +18,16 @@ from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import turning_angles
 from roa_cert.core.rules.reach.targets import into_level
 from roa_cert.core.rules.requirements.ending import MAX_TURNS, lasting
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.met import EndingEvidence, RequirementsMet
+from roa_cert.core.rules.requirements.sliding import switch_of
 from roa_cert.core.rules.requirements.task import Ending, specification_of
 from roa_cert.numerics.budget import Budget
 from roa_cert.numerics.observer import Findings
 from roa_cert.numerics.phase_simulation import PhaseSimulator, Recorder, start_states
 from roa_cert.numerics.projection import Projection
 from roa_cert.numerics.scaling import advice_for
-from roa_cert.numerics.simulation import ARRIVED, UNDECIDED
+from roa_cert.numerics.simulation import ARRIVED, AT_REST, UNDECIDED
 from roa_cert.reading.problem import Problem
 from roa_cert.search.advice import Advice, sentence
 from roa_cert.search.certify import certify
@@ -38,12 +40,13 @@ from roa_cert.search.flowpipes.workers import Remote, WorkerPool
 from roa_cert.search.level.perturbed.contraction import contracting_level
 from roa_cert.search.outcome import reason_of
 from roa_cert.search.requirements.endings import lasting_level, with_final_set
+from roa_cert.search.requirements.invariant_sets import invariant_set
 from roa_cert.search.requirements.solver import RequirementSolver
 
 _FIRST_STEPS, _MOST_STEPS = 3000, 48_000
 _PILOTS = 32
 # Shares of the time that is left.
-_OWN_V, _BETTER_V, _SIMULATION, _ENDING = 0.2, 0.4, 0.25, 0.25
+_OWN_V, _BETTER_V, _SIMULATION, _ENDING, _SET = 0.2, 0.4, 0.25, 0.25, 0.6
 _FLOOR_SHARES = 1.0, 0.5, 0.2  # of the slack that an ending aims at, in turn
 _SLACK_ROOM, _TIME_ROOM = 0.02, 0.01  # of what is proved, so that another integrator can prove it
 
@@ -66,6 +69,8 @@ class RequirementsRun(Run):
         self.reasons: dict[int, str] = {}
         self.paver: Paver | None = None
         self.ending: EndingEvidence | None = None
+        self._set: InvariantSet | None = None  # to end in, in place of the level
+        self._misses_level = False  # whether some motion settles elsewhere in simulation
         self._lemma: Level | None = None
         self._lasting_slacks: dict[int, float] = {}
         if spec.start:
@@ -80,7 +85,7 @@ class RequirementsRun(Run):
 
     def is_late(self, k: int) -> bool:
         """Whether a requirement is only proved on the final set, and so gets no time."""
-        return bool(self.ending and k in self.ending.final)
+        return bool(self.ending and k in self.ending.final and not self._set)
 
     def find_level(self) -> None:
         """A lasting condition needs a quadratic V, so the default may replace the given one."""
@@ -150,6 +155,8 @@ class RequirementsRun(Run):
             )
         seen: list[Array] = []
         findings = self.simulate(points, lambda rows, stages, x: seen.append(x[:m].copy()))
+        has_settled = (findings.time < findings.fates.end[:, n]).all(axis=0)
+        self._misses_level = any(has_settled & np.isin(findings.fates.kind, (AT_REST, UNDECIDED)))
         if len(visited := np.hstack(seen).T):
             visited = visited[np.isfinite(visited).all(axis=1)]
             spans = np.ptp(np.quantile(visited[:, :n], [0.01, 0.99], axis=0), axis=0)
@@ -184,7 +191,9 @@ class RequirementsRun(Run):
         """Go on for longer while nothing fails, and past each deadline of what cannot be proved."""
         indices, ending = [*self.goals] if indices is None else indices, None
         statement, part = self.problem.statement, self.budget.share(_SIMULATION)
-        if self._lemma and (own := self.ending):
+        if self._set:
+            ending = self._set.ending(statement, {})
+        elif self._lemma and (own := self.ending):
             target = into_level(statement, own.level, self._lemma.evidence, own.T).target
             ending = Ending(target, statement.plant.autonomous_from)
         simulator = PhaseSimulator(self.spec, indices, ending, self.advice.scales, self.advice.step)
@@ -194,11 +203,37 @@ class RequirementsRun(Run):
             is_open = findings.fates.kind == UNDECIDED
             if not (is_open.any() and part.left > 0.8 * part.seconds and steps < _MOST_STEPS):
                 return findings
-            if findings.fates.has_failed.any():
+            if findings.fates.has_failed.any() or (self.endless() and not ending):
                 return findings
             steps *= 4
 
     def choose_ending(self, floors: dict[int, float]) -> None:
+        """End in the level, unless a set of cells serves more requirements, or more motions."""
+        goals = {k: v for k, v in self.endless().items() if self.spec.stages[-1].conditions[k]}
+        self._choose_level(floors)
+        served = self.endless().keys()
+        if not (len(goals) > len(served) or goals and served == goals.keys()):
+            return
+        is_needed = len(goals) > len(served) or self._misses_level
+        if is_needed or switch_of(self.spec.loop):  # only flowpipes that end in a set can slide
+            self._choose_set(goals, has_to_slide=not is_needed)
+
+    def _choose_set(self, goals: dict[int, float], has_to_slide: bool) -> None:
+        statement, points = self.problem.statement, self.samples(_PILOTS, with_corners=True)
+        budget = self.budget.share(_SET)
+        try:
+            found = invariant_set(statement, [*goals], points, self.advice, budget, has_to_slide)
+        except NotProved as error:
+            for k in goals.keys() & self.reasons.keys():
+                self.reasons[k] += f", and {error}"
+            return
+        for k in self.endless().keys() - goals.keys():
+            self.give_up(k, "it is not proved on the set that the other requirements end in")
+        self.goals = dict(sorted((self.goals | goals).items()))
+        self.reasons = {k: why for k, why in self.reasons.items() if k not in goals}
+        self._set, self._lasting_slacks = found, found.slacks
+
+    def _choose_level(self, floors: dict[int, float]) -> None:
         """Lower the level until each lasting condition holds on it, if it can with these slacks."""
         statement, lemma, budget = self.problem.statement, self._lemma, self.budget.share(_ENDING)
         if not (lemma and self.ending):
@@ -246,7 +281,9 @@ class RequirementsRun(Run):
 
     def solver(self, goals: dict[int, float]) -> RequirementSolver:
         advice = self.paver.workers.solver.advice if self.paver else self.advice
-        return RequirementSolver(self.problem.statement, goals, self._lemma, self.ending, advice)
+        return RequirementSolver(
+            self.problem.statement, goals, self._lemma, self._set or self.ending, advice
+        )
 
     def start_paving(self, goals: dict[int, float], findings: Findings) -> Paver:
         solver, fates = self.solver(goals), findings.fates
@@ -294,7 +331,8 @@ class RequirementsRun(Run):
                     if each.kind == "converges"
                     else min(time if abs(time) > 1e-90 else 0.0, each.deadline)
                 )
-        met = RequirementsMet(self.verb, claimed, self.paver.paving(), solver.evidence)
+        ending = None if isinstance(solver.evidence, InvariantSet) else solver.evidence
+        met = RequirementsMet(self.verb, claimed, self.paver.paving(), ending)
         if (
             self.spec.is_required
             or self.verb != "verify"
@@ -326,6 +364,9 @@ class RequirementsRun(Run):
             level,
             None,
             met=met,
+            invariant_set=self._set
+            if met and self._set and met.claimed.keys() & self._set.slacks.keys()
+            else None,
             method="flowpipes",
             interrupted=self.budget.interrupted,
             seconds=self.budget.spent,

@@ -15,6 +15,7 @@ from roa_cert.core.rules.reach.cells import ProvedCells
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds, StepAdvice
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target
 from roa_cert.core.rules.requirements.ending import counted_angles, ending_of
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.met import EndingEvidence
 from roa_cert.core.rules.requirements.stages import StageFlowpipes, StagePrograms, Stages
 from roa_cert.core.rules.requirements.task import faces_of, specification_of, task_of
@@ -34,14 +35,16 @@ class RequirementSolver(FlowpipeSolver):
         statement: Statement,
         goals: dict[int, float],
         level: Level | None,
-        evidence: EndingEvidence | None,
+        evidence: EndingEvidence | InvariantSet | None,
         advice: StepAdvice,
     ) -> None:
         self.statement, self.goals, self.level, self.advice = statement, goals, level, advice
         self.spec = spec = specification_of(statement)
         is_endless = any(spec.requirements[k].is_endless for k in goals)
         self.evidence, self.ending = evidence if is_endless else None, None
-        if level and (own := self.evidence):
+        if isinstance(own := self.evidence, InvariantSet):
+            self.ending = own.ending(statement, goals)
+        elif level and own:
             turns = {i: own.turns[i] for i in counted_angles(statement, goals)}
             final = {k: horizon for k, horizon in own.final.items() if k in goals}
             self.evidence = replace(own, turns=turns, final=final)

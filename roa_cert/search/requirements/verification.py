@@ -72,7 +72,7 @@ class RequirementsVerification(Falsification):
         for row, k in enumerate(indices if is_good.any() else ()):
             each = self.spec.requirements[k]
             if each.kind == "always" and 0 < (slack := findings.slack[row, is_good].min()) < 1e20:
-                aims[k] = float(of_slack * slack)
+                aims[k] = float(min(of_slack * slack, self._lasting_slacks.get(k, math.inf)))
             elif each.kind in ("reaches", "settles") and of_time < math.inf and not self.is_late(k):
                 worst = findings.time[row, is_good].max()
                 aim = worst + (of_time - 1) * max(abs(worst - first), 0.01 * self.advice.step)

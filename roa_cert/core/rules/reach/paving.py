@@ -81,10 +81,10 @@ class Paving:
         return dict(zip(self.CELLS, cells)), dict(zip(self.ADVICE, arrays)) | self.advice.written()
 
     @classmethod
-    def read(cls, values: Sequence[Any], loop: Loop) -> "Paving":
-        """Read the values of CELLS and then ADVICE."""
+    def read(cls, values: Sequence[Any], loop: Loop, axes: int | None = None) -> "Paving":
+        """Read the values of CELLS and then ADVICE. The window has the first `axes` states."""
         mid, half, tree, ranks, depths, durations, *advice = values
-        n, n_q = len(loop.states), len(loop.parameters)
+        n, n_q = len(loop.states[:axes]), len(loop.parameters)
         window = Window(*(np.array(fields.numbers(row, "the window", n)) for row in (mid, half)))
         if not np.all(window.half > 1e-200):
             raise NotProved("the window has no width")

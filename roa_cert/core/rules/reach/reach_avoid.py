@@ -1,9 +1,11 @@
 """A statement as the integrator sees it: far from the equilibrium too, where angles wrap."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from roa_cert.core.arithmetic.balls import Balls
+from roa_cert.core.arrays import Array
 from roa_cert.core.expressions import expr as ex
 from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.angles import with_wrapped
@@ -28,6 +30,8 @@ class Target:
     part: tuple[Statement, Cover, float] | None = None
     # The claim is about motions that keep each of these at 0. A set that misses one holds none.
     constraints: tuple[Expr, ...] = ()
+    # If given, some coordinates, and a test that boxes of them have to pass too.
+    cells: tuple[tuple[Expr, ...], Callable[[Balls], Array]] | None = None
 
 
 @dataclass(frozen=True)

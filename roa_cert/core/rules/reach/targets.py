@@ -65,6 +65,8 @@ class Containment:
             self._places = with_wrapped(list(statement.system.z), _turning(statement))
             self._tree = cover.tree(statement.full)
             self._heights = membership.Heights(statement.system)
+        if target.cells:
+            self._places = [*target.cells[0]]
         self._enclose = Balls.program(self._top_and_centre)
         self._ranges = Balls.program(self._ranges_of_constraints)
 
@@ -82,7 +84,7 @@ class Containment:
         count = len(self.target.heights)
         models = enclose_on(sets.tube(), [*self.target.heights, *self._places], self._variables)
         top = np.maximum.reduce(np.stack([model.values().upper() for model in models[:count]]))
-        is_flat = not (self.target.part and self.target.part[0].system.constraints)
+        is_flat = self.target.part and not self.target.part[0].system.constraints
         places = []
         for e, model in zip(self._places, models[count:]):
             if e.op == "wrap":  # math.pi is below pi
@@ -104,5 +106,7 @@ class Containment:
             if system.discrete or not system.is_ideal:
                 is_joined &= self._heights.stay_below(z.around(0 * z.mid), z, self.target.part[2])
             inside[inside] = is_joined & membership.behind_faces(system, z)
+        if self.target.cells and inside.any():
+            inside[inside] = self.target.cells[1](Balls.stack(places)[:, inside])
         is_empty = ~inside & self._misses_constraints(sets)
         return inside | is_empty, np.where(is_empty, 0.0, top)

@@ -2,17 +2,14 @@
 
 Theorem. Let the flowpipes from a cell, over all of the ranges, keep to [domain] and to the goals of
 some requirements, until the last window has closed, each `reaches` is met and, if a requirement is
-about all time, they are in an ending. Then every motion from the cell meets those requirements.
+about all time, they are in an ending: a level, or an invariant set. Then every motion from the
+cell meets those requirements.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import numpy as np
-
-from roa_cert.core.arithmetic.balls import Balls
 from roa_cert.core.arrays import Array
 from roa_cert.core.errors import NotProved
 from roa_cert.core.expressions import expr as ex
@@ -25,10 +22,11 @@ from roa_cert.core.rules.lemma import Json, Lemma, Lemmas, Rules, Tools
 from roa_cert.core.rules.lyapunov.impulse_response import Horizon
 from roa_cert.core.rules.lyapunov.level import Level
 from roa_cert.core.rules.reach.flowpipes import FlowpipeBounds
-from roa_cert.core.rules.reach.paving import Follow, Paving, check_cells
+from roa_cert.core.rules.reach.paving import Paving, check_cells
 from roa_cert.core.rules.requirements.ending import MAX_TURNS, ending_of, require_lasting
+from roa_cert.core.rules.requirements.invariant_set import InvariantSet
 from roa_cert.core.rules.requirements.settling import require_settling
-from roa_cert.core.rules.requirements.stages import StageFlowpipes, StagePrograms, Stages
+from roa_cert.core.rules.requirements.stages import Stages, follower
 from roa_cert.core.rules.requirements.task import faces_of, is_box_inside, specification_of, task_of
 from roa_cert.core.rules.requirements.text import met_text
 
@@ -69,7 +67,13 @@ class EndingEvidence:
 
 @dataclass(frozen=True, eq=False)
 class RequirementsMet(Lemma):
-    RULE, USES = "requirements", (Level,)
+    RULE, USES = (
+        "requirements",
+        (
+            InvariantSet,
+            Level,
+        ),
+    )
 
     verb: str  # "verify" or "basin"
     claimed: dict[int, float]  # a slack or a time, for each requirement that is met
@@ -90,7 +94,9 @@ class RequirementsMet(Lemma):
     def check(self, given: Lemmas, tools: Tools) -> None:
         statement, advice, ending = given.statement, self.paving.advice, None
         spec = specification_of(statement)
-        if any(spec.requirements[k].is_endless for k in self.claimed) != bool(self.ending):
+        cells = given.find(InvariantSet)
+        endings = bool(self.ending) + bool(cells)
+        if any(spec.requirements[k].is_endless for k in self.claimed) != endings:
             raise NotProved("it needs an ending if, and only if, a requirement is about all time")
         self._require_start_times(spec)
         if self.bounds and not (self.ending and self.covers_start(statement)):
@@ -102,6 +108,8 @@ class RequirementsMet(Lemma):
             require_settling(statement, given.need(Level), self.claimed, own.turns, own.final)
             on_level = {k: bound for k, bound in self.claimed.items() if k not in own.final}
             require_lasting(statement, on_level, ending, advice, tools.step_control)
+        if cells:
+            ending = cells.ending(statement, self.claimed)
         faces = tuple(faces_of(statement)) if spec.start and spec.start.varies else ()
         stages = Stages(task_of(statement, self.claimed, ending), advice, tools.step_control, faces)
         follow = follower(stages, self.bounds)
@@ -123,7 +131,9 @@ class RequirementsMet(Lemma):
         statement = given.statement
         level = self.ending.level if self.ending else None
         paving = None if self.covers_start(statement) else self.paving
-        return met_text(statement, self.claimed, paving, level, self.bounds)
+        return met_text(
+            statement, self.claimed, paving, level, self.bounds, given.has(InvariantSet)
+        )
 
     def written(self, statement: Statement) -> tuple[Json, Json]:
         cells, advice = self.paving.written()
@@ -158,24 +168,3 @@ class RequirementsMet(Lemma):
             None if ending is None else EndingEvidence.read(ending, len(spec.z)),
             None if bounds is None else FlowpipeBounds.read(bounds, len(spec.loop.states)),
         )
-
-
-def follower(stages: Stages, bounds: FlowpipeBounds | None = None) -> Follow:
-    def follow(
-        centre: Balls, half: Array, durations: Array, goes_on: Callable[[], bool], attempt: int
-    ) -> tuple[Array, Array | None]:
-        axes = half.argmax(axis=0)
-
-        def drive(programs: StagePrograms, pipes: StageFlowpipes, boxes: Array) -> None:
-            chosen = programs.driver.follow(pipes, durations[boxes], np.inf, goes_on, attempt)
-            if chosen is not None:  # the later stage has the last word only where it fails
-                is_used = ~pipes.has_arrived | (programs.index == 0)
-                axes[boxes[is_used]] = chosen[is_used]
-
-        found = stages.follow(stages.start(centre, half), drive)
-        meets = found.meets & (
-            bounds.hold(found.time, found.low, found.high, found.top) if bounds else True
-        )
-        return meets, axes if attempt else None
-
-    return follow

@@ -26,7 +26,14 @@ from roa_cert.core.model.loop import Equations
 from roa_cert.core.model.steady_state import SteadyState
 from roa_cert.core.ode.monitor import Monitor, surely
 from roa_cert.core.ode.sets import Sets, gathered
-from roa_cert.core.rules.reach.flowpipes import Driver, Flowpipes, Reachability, StepAdvice
+from roa_cert.core.rules.reach.flowpipes import (
+    Driver,
+    FlowpipeBounds,
+    Flowpipes,
+    Reachability,
+    StepAdvice,
+)
+from roa_cert.core.rules.reach.paving import Follow
 from roa_cert.core.rules.reach.reach_avoid import ReachAvoid, Target
 from roa_cert.core.rules.requirements.cases import Cases
 from roa_cert.core.rules.requirements.task import Task
@@ -267,3 +274,24 @@ class Stages:
                     due[index].append((columns, own[rows]))
         record, time, top, low, high = worst
         return Outcome(meets, record[:-1], time[0], top[0], -low, high)
+
+
+def follower(stages: Stages, bounds: FlowpipeBounds | None = None) -> Follow:
+    def follow(
+        centre: Balls, half: Array, durations: Array, goes_on: Callable[[], bool], attempt: int
+    ) -> tuple[Array, Array | None]:
+        axes = half.argmax(axis=0)
+
+        def drive(programs: StagePrograms, pipes: StageFlowpipes, boxes: Array) -> None:
+            chosen = programs.driver.follow(pipes, durations[boxes], np.inf, goes_on, attempt)
+            if chosen is not None:  # the later stage has the last word only where it fails
+                is_used = ~pipes.has_arrived | (programs.index == 0)
+                axes[boxes[is_used]] = chosen[is_used]
+
+        found = stages.follow(stages.start(centre, half), drive)
+        meets = found.meets & (
+            bounds.hold(found.time, found.low, found.high, found.top) if bounds else True
+        )
+        return meets, axes if attempt else None
+
+    return follow

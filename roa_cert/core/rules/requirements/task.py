@@ -1,5 +1,6 @@
 """What flowpipes have to show, in each stage of a specification, before they may end."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from roa_cert.core.model.statement import Statement
 from roa_cert.core.ode.integrator import Domain
 from roa_cert.core.ode.monitor import Goal
 from roa_cert.core.rules.reach.reach_avoid import Target, reach_avoid, start_faces
+from roa_cert.core.rules.requirements.sliding import sliding_stages
 
 Bounds = Mapping[int, float]  # the slack or the time that is claimed, by a requirement's index
 
@@ -27,11 +29,13 @@ class Ending:
     """A target in the last stage, to be reached from the time `after` on.
 
     `turns` bounds the whole turns of some angles, by their indices, at the arrival.
+    With a rate for `sliding`, it is only for motions that have begun to slide.
     """
 
     target: Target
     after: float = -math.inf
     turns: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+    sliding: float | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,12 @@ def task_of(statement: Statement, bounds: Bounds, ending: Ending | None) -> Task
                 if each.kind == "always":
                     condition = during(condition, each.first, each.last, is_map)
                 own.append(Goal(each.kind, condition, bound))
-    return Task(spec, tuple(map(tuple, goals)), domains_of(statement), last, ending)
+    domains = domains_of(statement)
+    if ending and ending.sliding is not None:
+        spec = copy.copy(spec)
+        spec.stages = sliding_stages(spec.stages, ending.sliding)
+        goals, domains = goals + goals[-1:] * 2, domains + domains[-1:] * 2
+    return Task(spec, tuple(map(tuple, goals)), domains, last, ending)
 
 
 def specification_of(statement: Statement) -> Specification:

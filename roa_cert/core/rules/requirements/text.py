@@ -27,6 +27,7 @@ def met_text(
     paving: Paving | None,
     level: float | None,
     bounds: FlowpipeBounds | None,
+    ends_in_set: bool = False,
 ) -> list[str]:
     """Without a `paving`, the claim is about all of [start]."""
     spec, who = specification_of(statement), "of [start]"
@@ -49,6 +50,8 @@ def met_text(
         elif kind != "converges" and bound < math.inf:
             how = f", by t = {bound_text(bound, up=True)}"
         lines += [f"  meets {_named(statement, k)}{how},"] * spec.is_required
+    if ends_in_set:
+        return [*lines, "comes to those cells, and stays in any [domain]."]
     if level is None:
         return [*lines, "and stays in any [domain] until it has met them."]
     where = (
@@ -58,6 +61,30 @@ def met_text(
     )
     when = f" by t = {bound_text(float(bounds.high[len(spec.z)]), up=True)}" if bounds else ""
     return [*lines, f"ends in {where}{when} and stays in any [domain]."]
+
+
+def set_text(
+    statement: Statement,
+    slacks: Mapping[int, float],
+    axes: Sequence[ex.Expr],
+    cells: int,
+    after: float,
+    slides: bool,
+) -> list[str]:
+    spec = specification_of(statement)
+    names = [name for name, z in zip(statement.plant.states, spec.z) if z in axes]
+    names += ["the delay buffer"] * bool(spec.loop.memory)
+    when = " at a sample" * spec.loop.is_sampled + " on its switching surface" * slides
+    when += f" from t = {bound_text(after, up=True)} on" if after > -math.inf else ""
+    every = ", for all ranges and signals" * bool(spec.loop.ranges)
+    lines = [
+        f"Each motion of the last loop that is{when} in any [domain] and in a set of {cells:,} "
+        f"cell{'s' * (cells != 1)} of {', '.join(names)}{every},"
+    ]
+    for k, slack in slacks.items():
+        how = f", with a slack of at least {bound_text(slack, up=False)}" * bool(slack)
+        lines.append(f"  keeps the condition of {_named(statement, k)} for ever{how},")
+    return [*lines, "and stays in any [domain]."]
 
 
 def violation_text(
