@@ -91,7 +91,8 @@ def test_a_bad_address_is_refused(run, problem):
         run(problem, scheduler=" ")
 
 
-def test_workers_prove_requirements(local, tmp_path):
+def test_workers_prove_requirements(local, tmp_path, monkeypatch):
+    monkeypatch.setattr("roa_cert.search.flowpipes.workers._BOXES", (1, 2048))  # send small jobs
     problem = rc.Problem(
         states=["x", "v"],
         dynamics=["v", "-sin(x) - v"],
