@@ -43,22 +43,53 @@ def slack(condition, names):
 
 
 class Controller:
-    """Turns what is measured into inputs. `sample` is the place for all that it remembers."""
+    """Turns what is measured into inputs, step by step as a microcontroller would."""
 
     def __init__(self, tables, names):
         self.table = tables.get("controller", {})
         self.period, self.delay = self.table.get("period"), self.table.get("delay", 0)
         self.held = dict.fromkeys(tables.get("inputs", ()), 0.0)
-        self.on_the_way = deque()
+        self.on_the_way, self._last, self._pids = deque(), dict(self.held), {}
+        entries = self.table.get("memory", {}).items()
+        self.memory = {name: value(entry["start"], names) for name, entry in entries}
+
+    def _seen(self, names):
+        noise = {x: names[x] + names.get(f"noise on {x}", 0) for x in self.table.get("noise", ())}
+        names = names | noise
+        quanta = self.table.get("quantum", {}).items()
+        return names | {x: size * np.round(names[x] / size) for x, size in quanta} | self.memory
+
+    def _pid(self, u, names):
+        """Return the output before its limits, with the integral, the derivative and y."""
+        gains, T = self.table["pid"][u], self.period or 1
+        y = value(gains["measure"], names)
+        integral, D, y_last = self._pids.get(u, (0.0, 0.0, y))
+        D = (gains["Tf"] * D - gains["Kd"] * (y - y_last)) / (gains["Tf"] + T)
+        return -gains["Kp"] * y + integral + D, integral, D, y
 
     def inputs(self, phase, names):
-        noise = {x: names[x] + names.get(f"noise on {x}", 0) for x in self.table.get("noise", ())}
-        laws, limits = phase.get("law", self.table.get("law", {})), self.table.get("limits", {})
-        found = {u: value(law, names | noise) for u, law in laws.items()}
+        names, T = self._seen(names), self.period or 1
+        found = {u: self._pid(u, names)[0] for u in self.table.get("pid", ())}
+        found |= {
+            u: value(e, names) for u, e in phase.get("law", self.table.get("law", {})).items()
+        }
+        for u, (a, b) in self.table.get("rate_limits", {}).items():
+            found[u] = np.clip(found[u], self._last[u] + a * T, self._last[u] + b * T)
+        limits = self.table.get("limits", {})
         return found | {u: np.minimum(np.maximum(found[u], a), b) for u, (a, b) in limits.items()}
 
     def sample(self, phase, names):
-        self.on_the_way.append((names["t"] + self.delay, self.inputs(phase, names)))
+        self._last, seen, T = self.inputs(phase, names), self._seen(names), self.period or 1
+        self.on_the_way.append((names["t"] + self.delay, self._last))
+        for u, gains in self.table.get("pid", {}).items():
+            v, integral, D, y = self._pid(u, seen)
+            self._pids[u] = (
+                integral - gains["Ki"] * T * y + T / gains["Tt"] * (self._last[u] - v),
+                D,
+                y,
+            )
+        entries = self.table.get("memory", {}).items()
+        self.memory = {name: value(entry["next"], seen | self._last) for name, entry in entries}
 
     def deliver(self, t):
         """Hold each input that is due, and return the time of the next."""

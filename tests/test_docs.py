@@ -48,7 +48,15 @@ def test_the_page_on_requirements_shows_the_bundled_example(capsys):
     assert blocks("docs/requirements.md", "toml")[0] in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md"])
+def test_the_tutorial_on_a_pid_prints_what_it_shows(capsys):
+    Path("motor.toml").write_text("".join(blocks("docs/controllers.md", "toml")[:2]))
+    assert main(["verify", "motor.toml"]) == 0
+    shown = blocks("docs/controllers.md", "console")[0].splitlines()[2:4]
+    printed = capsys.readouterr().out
+    assert len(shown) == 2 and all(line.split(":")[0] in printed for line in shown)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md", "docs/controllers.md"])
 def test_python_blocks_run(page):
     assert blocks(page, "python")
     for block in blocks(page, "python"):

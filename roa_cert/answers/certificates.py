@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -195,6 +195,8 @@ def load_result(path: PathLike) -> Result:
         claimed_ultimate_bounds=certificate.find(UltimateBounds),
         may_narrow=False,
     )
+    if met and upper and not broken:  # as `swingup` writes it: the answer is the bracket's level
+        return replace(result, approach=met)
     if met or broken:
         return RequirementsResult.of(result, None, **changes)
     reach, shape = certificate.find(Reach), certificate.find(Shape)

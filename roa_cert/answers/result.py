@@ -26,6 +26,7 @@ from roa_cert.core.rules.lyapunov.reduction import Reduction
 from roa_cert.core.rules.lyapunov.ultimate_bounds import UltimateBounds
 from roa_cert.core.rules.lyapunov.witness import UpperBound, Witness
 from roa_cert.core.rules.reach.handover import Handover
+from roa_cert.core.rules.requirements.met import RequirementsMet
 from roa_cert.files import PathLike, require_certificate_path, write_atomically
 from roa_cert.numerics.ultimate_bounds import ultimate_bounds
 from roa_cert.reading.printing import V_text
@@ -87,6 +88,7 @@ class Result:
     failing_point: Witness | None = field(default=None)
     reduction: Reduction | None = field(default=None)
     handover: Handover | None = field(default=None)
+    approach: RequirementsMet | None = field(default=None)  # of phases that lead into the level
     inner: float = field(default=0.0)
     substeps: int = field(default=1)
     clauses: tuple[str, ...] = field(default=())  # what `message` was worded from
@@ -291,7 +293,7 @@ class Result:
         upper = UpperBound(bound, witness) if witness and bound is not None else None
         is_finite = final and np.isfinite([final.low, final.high]).all()
         boxes = [final, self._ultimate_bounds] if is_finite else []
-        return [self.reduction, level, upper, *boxes, self.handover]
+        return [self.reduction, level, upper, *boxes, self.handover, self.approach]
 
 
 def parameters_at(problem: Problem, q: ArrayLike | None) -> dict[str, float] | None:

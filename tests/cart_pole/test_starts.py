@@ -86,8 +86,9 @@ def test_a_plain_run_proves_its_own_start(capsys, monkeypatch, tmp_path):
         found["proved_level"],
         found["upper_bound"],
     )
-    switch = rc.load_result(tmp_path / "c.json").requirements[0]
-    assert found["switch_time"] <= switch["time"] <= 1.015 * found["switch_time"]
+    result = rc.load_result(tmp_path / "c.json")
+    assert result.upper_bound == found["upper_bound"] and result.contains(result.equilibrium)
+    assert found["switch_time"] <= result.approach.claimed[0] <= 1.015 * found["switch_time"]
 
 
 @pytest.mark.parametrize("options", [{"force_limit": 8}, {"track_limit": 0.5, "handoff": "box"}])

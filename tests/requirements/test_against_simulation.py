@@ -13,7 +13,7 @@ import roa_cert as rc
 
 EXAMPLES = int(os.environ.get("ROA_CERT_EXAMPLES", "2"))  # of each kind of loop
 ERROR = 1e-4  # of a simulated slack, which is interpolated at a window's ends
-KINDS = "flow", "map", "sampled"
+KINDS = "flow", "map", "sampled", "memory"
 
 
 class RandomProblem:
@@ -68,7 +68,23 @@ class RandomProblem:
             # A level takes long to find for a delay together with ranges or disturbances.
             if "a" not in tables["parameters"] and not self.is_disturbed:
                 controller |= self.one_of({}, {"delay": 0.05}, {"delay": 0.15})
+        if kind == "memory":
+            self.add_memory(controller)
         return force
+
+    def add_memory(self, controller):
+        controller["period"] = 0.1
+        if "a" not in self.tables["parameters"] and not self.is_disturbed:
+            controller |= self.one_of({}, {"delay": 0.1}, {"quantum": {"x": 1e-4}})
+        controller |= self.one_of({}, {"rate_limits": {"u": [-6, 8]}})
+        self.is_disturbed |= "quantum" in controller
+        if self.chance(0.5):
+            gains = {"Kp": self.number(1, 2), "Ki": self.number(0.8, 1.2), "Kd": 1, "Tt": 0.5}
+            controller["pid"] = {"u": gains | {"measure": "x", "Tf": self.one_of(0, 0.05)}}
+            del controller["law"]
+        else:
+            controller["law"] = {"u": "-1.5*x - 4*(x - old)"}
+            controller["memory"] = {"old": {"start": self.one_of("x", 0), "next": "x + u/100"}}
 
     def phase(self):
         push = {"law": {"u": self.one_of("1", "1 - v/2")}, "parameters": {"k": 0}}

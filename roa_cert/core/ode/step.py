@@ -80,11 +80,9 @@ class Sparsity:
         if not self._apart.any():
             return gathered(centre, generators, forcing, box)
         is_apart, whole = box < self._apart, added(box, centre.rad, *columns(generators.rad))
-        exact = (
-            Balls(b.mid, np.where(mask, 0.0, b.rad))
-            for b, mask in ((centre, is_apart), (generators, is_apart[:, None]))
-        )
-        sets = gathered(*exact, forcing, np.where(is_apart, 0.0, box))
+        centre = Balls(centre.mid, np.where(is_apart, 0.0, centre.rad))
+        generators = Balls(generators.mid, np.where(is_apart[:, None], 0.0, generators.rad))
+        sets = gathered(centre, generators, forcing, np.where(is_apart, 0.0, box))
         return Sets(sets.centre, sets.generators, added(sets.slack, np.where(is_apart, whole, 0.0)))
 
     def split(self, models: Sequence[TubeModel]) -> Linear:
