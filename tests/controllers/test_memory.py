@@ -81,7 +81,7 @@ def test_a_level_is_a_set_of_the_plants_states_with_the_memory_at_its_start():
 
 def test_a_basin_starts_the_memory_where_it_is_told_to():
     controller = {"law": {"u": "-x"}, "memory": {"m": {"start": "2*x", "rate": "-m + m^3"}}}
-    result = rc.basin(integrator(controller, start={"x": [-1, 1]}), time_limit=6)
+    result = rc.basin(integrator(controller, start={"x": [-1, 1]}), time_limit=4)
     assert result.contains([0.45]) and not result.contains([0.501])
     assert 0.45 < result.start_share <= 0.5 and result.window.shape == (1, 2)
 

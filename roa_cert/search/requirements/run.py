@@ -45,6 +45,7 @@ from roa_cert.search.requirements.solver import RequirementSolver
 
 _FIRST_STEPS, _MOST_STEPS = 3000, 48_000
 _PILOTS = 32
+_FAR = 1e3  # times the size of the starts
 # Shares of the time that is left.
 _OWN_V, _BETTER_V, _SIMULATION, _ENDING, _SET = 0.2, 0.4, 0.25, 0.25, 0.6
 _FLOOR_SHARES = 1.0, 0.5, 0.2  # of the slack that an ending aims at, in turn
@@ -154,11 +155,16 @@ class RequirementsRun(Run):
                 self._lemma.level, setting.coordinates(self.level, extents), turns
             )
         seen: list[Array] = []
-        findings = self.simulate(points, lambda rows, stages, x: seen.append(x[:m].copy()))
+        findings = self.simulate(
+            points, lambda rows, stages, x: seen.append(np.vstack([x[:m], rows]))
+        )
         has_settled = (findings.time < findings.fates.end[:, n]).all(axis=0)
         self._misses_level = any(has_settled & np.isin(findings.fates.kind, (AT_REST, UNDECIDED)))
         if len(visited := np.hstack(seen).T):
-            visited = visited[np.isfinite(visited).all(axis=1)]
+            # A motion that runs away says nothing of the sizes that the others have.
+            is_near = np.all(np.abs(findings.fates.end[:, :n]) < _FAR * extents, axis=1)
+            is_near = (is_near | (findings.fates.kind == ARRIVED))[visited[:, m].astype(int)]
+            visited = visited[np.isfinite(visited).all(axis=1) & (is_near | ~is_near.any()), :m]
             spans = np.ptp(np.quantile(visited[:, :n], [0.01, 0.99], axis=0), axis=0)
             spans = np.where(spans > 1e-9 * extents, spans, extents)
             extents = np.clip(widths, 1e-2 * spans, 0.25 * spans)

@@ -13,8 +13,7 @@ from roa_cert.core.expressions.expr import Expr
 from roa_cert.core.model.specification import Specification
 from roa_cert.core.rules.reach.counterexample import start_boxes
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
-from roa_cert.core.rules.requirements.met import follower
-from roa_cert.core.rules.requirements.stages import Stages
+from roa_cert.core.rules.requirements.stages import Stages, follower
 from roa_cert.core.rules.requirements.task import specification_of
 from roa_cert.core.rules.requirements.violation import Violation
 from roa_cert.numerics.budget import Budget

@@ -29,8 +29,7 @@ from roa_cert.core.rules.reach.counterexample import start_boxes, start_next_to
 from roa_cert.core.rules.reach.flowpipes import StepAdvice
 from roa_cert.core.rules.reach.other_equilibrium import other_proof, other_target, other_written
 from roa_cert.core.rules.requirements.ending import timeless_from
-from roa_cert.core.rules.requirements.met import follower
-from roa_cert.core.rules.requirements.stages import Stages
+from roa_cert.core.rules.requirements.stages import Stages, follower
 from roa_cert.core.rules.requirements.task import Ending, Task, during, past, specification_of
 from roa_cert.core.rules.requirements.text import violation_text
 
