@@ -259,8 +259,8 @@ class RequirementsRun(Run):
             ):
                 self.give_up(k, "the motions are only proved to end in an inner level")
                 continue
-            slacks = [share * floors[k] for share in _FLOOR_SHARES] if k in floors else []
-            for floor in (*slacks, bound):
+            aims = [share * floors[k] for share in _FLOOR_SHARES] if k in floors else []
+            for floor in (*aims, bound):
                 try:
                     self.ending = lasting_level(
                         statement, lemma, {k: floor}, self.ending, self.advice, budget
