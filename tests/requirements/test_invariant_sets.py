@@ -64,6 +64,17 @@ def test_a_cycle_is_covered_by_a_ring():
     assert not result.invariant_set.paving.is_whole
 
 
+def test_a_false_requirement_does_not_hold_up_a_true_one():
+    """The motions from above come to rest at x = 1."""
+    result = verified(
+        states=["x"],
+        dynamics={"x": "-deadzone(x, 1)"},
+        start={"x": [-2, 2]},
+        require=[{"settles": "x <= 0.5", "by": 5}, {"settles": "abs(x) <= 1.1"}],
+    )
+    assert [each["status"] for each in result.requirements] == ["refuted", "certified"]
+
+
 @settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(st.integers(1, 4), st.integers(1, 5), st.integers(1, 3), st.sampled_from(["flow", "map"]))
 def test_a_dead_band_is_proved_down_to_its_true_bound_only(tmp_path_factory, a, w, d, time):

@@ -36,6 +36,7 @@ class Attractor:
     sizes: Array  # of the axes, over the whole of the motions
     time: float  # that the motions take to settle
     slides: bool  # whether each motion stays on a switching surface, once it meets it
+    is_of_all: bool  # whether every motion settles
     slacks: Array  # the least of each condition
     slacks_at: Callable[[Array], Array]  # of the conditions and then of [domain], for rows (x, q)
 
@@ -134,7 +135,9 @@ def attractor_of(
     slacks = np.maximum(slacks_at(late).min(axis=0)[: len(goals)], 0.0)
     time = float(max(2 * settled[is_settled].max(), 0.2 * (last - first)[is_settled].max()))
     slides = _all_slide(spec, rows, x[: len(names)], is_settled)
-    return Attractor(late[:, :k], late[:, k:], sizes, time, slides, slacks, slacks_at)
+    return Attractor(
+        late[:, :k], late[:, k:], sizes, time, slides, bool(is_settled.all()), slacks, slacks_at
+    )
 
 
 def _with_dropped_at_rest(spec: Specification, part: Subsystem) -> Specification:

@@ -44,6 +44,7 @@ def invariant_set(
     advice: StepAdvice,
     budget: Budget,
     has_to_slide: bool,
+    needs_all: bool,
 ) -> InvariantSet:
     """Prove a set for these lasting requirements, in which the motions from the points end.
 
@@ -52,6 +53,8 @@ def invariant_set(
     spec = specification_of(statement)
     part = Subsystem(statement, dict.fromkeys(indices, 0.0))
     attractor = attractor_of(spec, part, indices, points, advice, budget.share(0.3))
+    if needs_all and not attractor.is_of_all:
+        raise NotProved("in simulation, some motion does not keep to it for good")
     sliding = _OFF_SURFACE / advice.step if attractor.slides else None
     if sliding and Subsystem(statement, dict.fromkeys(indices, 0.0), sliding).axes != part.axes:
         sliding = None
@@ -105,7 +108,7 @@ class _Pruning:
         n = len(self._window.mid)
         tree = CellTree(self._window, self._n_q, np.ones(n, dtype=bool))
         due = tree.root(np.ones(n + self._n_q))
-        done, durations, slacks = due[:0], np.zeros(0), np.inf
+        done, durations, slacks = due[:0], np.zeros(0), np.full(1, np.inf)
         while len(due):
             if not budget.left or (done + due).flowpipes.sum() > _MOST_FLOWPIPES:
                 return None
@@ -120,8 +123,13 @@ class _Pruning:
             if len(due) < 16:  # a small round costs as much as a fair one
                 due = tree.split(due, aspect=4)
             if is_small.any():  # the flowpipes so far may have ended in what is dropped
-                done, due, durations, slacks = done[:0], done + due, durations[:0], np.inf
-        return tree.paving_of(done, durations, self._advice), np.asarray(slacks)
+                done, due, durations, slacks = (
+                    done[:0],
+                    done + due,
+                    durations[:0],
+                    np.full(1, np.inf),
+                )
+        return tree.paving_of(done, durations, self._advice), slacks
 
     def _holds_attractor(self, cells: Cells) -> bool:
         return any(

@@ -223,15 +223,26 @@ class RequirementsRun(Run):
         is_needed = len(goals) > len(served) or self._misses_level
         if is_needed or switch_of(self.spec.loop):  # only flowpipes that end in a set can slide
             self._choose_set(goals, has_to_slide=not is_needed)
+        for unserved in [k for k in goals if k not in served] * (len(goals) > len(served) + 1):
+            if not self._set:  # one that is false should not hold the others up
+                self._choose_set({k: goals[k] for k in goals if k != unserved}, False)
 
     def _choose_set(self, goals: dict[int, float], has_to_slide: bool) -> None:
         statement, points = self.problem.statement, self.samples(_PILOTS, with_corners=True)
         budget = self.budget.share(_SET)
         try:
-            found = invariant_set(statement, [*goals], points, self.advice, budget, has_to_slide)
+            found = invariant_set(
+                statement,
+                [*goals],
+                points,
+                self.advice,
+                budget,
+                has_to_slide,
+                self.verb == "verify",
+            )
         except NotProved as error:
             for k in goals.keys() & self.reasons.keys():
-                self.reasons[k] += f", and {error}"
+                self.reasons[k] += f", and {error}" * (str(error) not in self.reasons[k])
             return
         for k in self.endless().keys() - goals.keys():
             self.give_up(k, "it is not proved on the set that the other requirements end in")
@@ -275,11 +286,11 @@ class RequirementsRun(Run):
                     self.give_up(k, failure)
         try:
             if goals := {k: bound for k, bound in self.endless().items() if not self.is_late(k)}:
-                self.ending, slacks = lasting_level(
+                self.ending, proved = lasting_level(
                     statement, lemma, goals, self.ending, self.advice, budget
                 )
                 self._lasting_slacks = dict(
-                    zip((k for k in goals if self.spec.stages[-1].conditions[k]), slacks)
+                    zip((k for k in goals if self.spec.stages[-1].conditions[k]), proved)
                 )
         except NotProved as error:
             for k in self.endless():
