@@ -31,6 +31,7 @@ from roa_cert.search.flowpipes.cells import Cells, CellTree
 from roa_cert.search.requirements.attractor import Attractor, attractor_of
 
 _HALVINGS = 6, 10, 14, 18  # of a cell, before it is dropped
+_COARSER, _NEAR = 4, 3.0  # in a fine search, fewer halvings so many half-widths from the attractor
 _PADDINGS = 0.6, 0.15  # shares of the room round the attractor in which the conditions hold
 _OFF_SURFACE = 0.5  # the rate at which errors off a sliding surface decay, times a step
 _MOST_FLOWPIPES = 20_000
@@ -70,7 +71,7 @@ def invariant_set(
             if (share, k) not in searches:
                 own = Subsystem(statement, dict(zip(indices, share * aims)), sliding)
                 searches[share, k] = _Pruning(own, shear, window, attractor)
-            if found := searches[share, k].fixed_point(halvings, budget.share(0.4)):
+            if found := searches[share, k].fixed_point(halvings, budget.share(0.8)):
                 slacks = np.clip(found[1], 0.0, 1e300) * (1 - _SLACK_ROOM) * is_always
                 return InvariantSet(dict(zip(indices, slacks.tolist())), shear, found[0], sliding)
     raise NotProved("no set of cells was found to end in")
@@ -116,9 +117,12 @@ class _Pruning:
             is_back, times, own = self._follow(due, budget)
             done, durations = done + due[is_back], np.r_[durations, times[is_back]]
             due, slacks = due[~is_back], np.minimum(slacks, own)
-            is_small = -np.log2(due.half.prod(axis=1) / due.flowpipes) >= halvings
-            if self._holds_attractor(due[is_small]):
+            left = halvings + np.log2(due.half.prod(axis=1) / due.flowpipes)
+            if self._are_near(due[left <= 0], 1.0).any():
                 return None
+            is_small = left <= _COARSER * (halvings > _HALVINGS[1])
+            is_small[is_small] = ~self._are_near(due[is_small], _NEAR)
+            is_small |= left <= 0
             due = tree.split(due[~is_small], aspect=4)
             if len(due) < 16:  # a small round costs as much as a fair one
                 due = tree.split(due, aspect=4)
@@ -131,11 +135,10 @@ class _Pruning:
                 )
         return tree.paving_of(done, durations, self._advice), slacks
 
-    def _holds_attractor(self, cells: Cells) -> bool:
-        return any(
-            np.all(np.abs(self._places - centre) <= half, axis=1).any()
-            for centre, half in zip(cells.centre, cells.half)
-        )
+    def _are_near(self, cells: Cells, factor: float) -> Array:
+        """Tell which cells hold a point of the attractor, once they are widened by this factor."""
+        boxes = zip(cells.centre, factor * cells.half)
+        return np.array([(abs(self._places - c) <= h).all(axis=1).any() for c, h in boxes], bool)
 
     def _follow(self, cells: Cells, budget: Budget) -> tuple[Array, Array, Array]:
         """Tell which cells return, when, and with what least slacks. Renew their scores."""
