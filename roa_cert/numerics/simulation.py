@@ -54,14 +54,16 @@ class Simulator:
     ) -> None:
         self.problem, self.containment, self.scale, self.pace = problem, containment, scale, pace
         self.loop = loop = problem.loop
-        self._tolerance, names = tolerance, loop.variables + loop.parameters + loop.signals
+        names = loop.variables + loop.parameters + loop.signals
 
         def compiled(roots: Sequence[Expr]) -> Function:
             evaluate = Evaluator(roots, names, compiled=True)
             return lambda x, e: evaluate(np.vstack([x, e]).T if len(e) else x.T).T
 
         self.rates = compiled(sliding_rates(loop, 25 * tolerance * scale))
-        self._integrator = FloatIntegrator(self.rates, scale, tolerance)
+        # Steps damp a swing by about their tolerance, which the loop's own damping must outweigh.
+        self._tolerance = tolerance * (self._damping() if containment else 1.0)
+        self._integrator = FloatIntegrator(self.rates, scale, self._tolerance)
         self._far = 2e5 / tolerance * np.maximum(scale, 1)[:, None]
         self._positive = problem.domain.positive(loop, loop.dynamics)
         self._clear = compiled((*self._positive, *(-face for face in problem.domain.faces)))
@@ -74,6 +76,16 @@ class Simulator:
             )
             for jump, dwell in zip(loop.jumps if loop.is_sampled else (), loop.dwells)
         ]
+
+    def _damping(self) -> float:
+        """Return the least damping ratio at a stable origin, as a share of an ample one."""
+        nudges = 1e-6 * np.diag(self.scale)[:, : len(self.loop.states)]
+        e = np.zeros((len(self.loop.signals), nudges.shape[1]))
+        A = (self.rates(nudges, e) - self.rates(-nudges, e))[: len(e.T)] / (2 * np.diag(nudges))
+        modes = np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))
+        if self.loop.is_map or not np.all(modes.real < 0):
+            return 1.0
+        return float(np.clip((-modes.real / np.abs(modes)).min() / _AMPLE_DAMPING, 0.01, 1))
 
     def variables(self, points: Array) -> Array:
         """Turn rows (z, q) into columns of all variables."""

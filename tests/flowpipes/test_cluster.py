@@ -72,6 +72,22 @@ def test_ctrl_c_keeps_what_the_workers_proved(local, problem, tmp_path, monkeypa
     assert rc.check(tmp_path / "c.json", fast=True)
 
 
+def test_workers_prove_requirements(local, tmp_path, monkeypatch):
+    monkeypatch.setattr("roa_cert.search.flowpipes.workers._BOXES", (1, 2048))  # send small jobs
+    problem = rc.Problem(
+        states=["x", "v"],
+        dynamics=["v", "-sin(x) - v"],
+        start={"x": [-2, 2], "v": [-1, 1]},
+        require=[{"always": "abs(x) <= 2.6"}, {"settles": "abs(x) <= 0.5"}],
+    )
+    before = jobs_done(local)
+    result = rc.verify(problem, scheduler=local.scheduler_address)
+    result.save(tmp_path / "proof.json")
+    assert result.status == "certified" and rc.check(tmp_path / "proof.json", against=problem)
+    assert jobs_done(local) > before
+
+
+# This one leaves the cluster without its worker, so it comes last.
 def test_what_a_dead_worker_held_is_enclosed_here(local, problem, monkeypatch):
     with cluster_at(local.scheduler_address) as cluster:
         submit = cluster.client.submit
@@ -89,18 +105,3 @@ def test_what_a_dead_worker_held_is_enclosed_here(local, problem, monkeypatch):
 def test_a_bad_address_is_refused(run, problem):
     with pytest.raises(rc.ProblemError, match="must be an address"):
         run(problem, scheduler=" ")
-
-
-def test_workers_prove_requirements(local, tmp_path, monkeypatch):
-    monkeypatch.setattr("roa_cert.search.flowpipes.workers._BOXES", (1, 2048))  # send small jobs
-    problem = rc.Problem(
-        states=["x", "v"],
-        dynamics=["v", "-sin(x) - v"],
-        start={"x": [-2, 2], "v": [-1, 1]},
-        require=[{"always": "abs(x) <= 2.6"}, {"settles": "abs(x) <= 0.5"}],
-    )
-    before = jobs_done(local)
-    result = rc.verify(problem, scheduler=local.scheduler_address)
-    result.save(tmp_path / "proof.json")
-    assert result.status == "certified" and rc.check(tmp_path / "proof.json", against=problem)
-    assert jobs_done(local) > before

@@ -41,7 +41,7 @@ def network_law():
         {"weights": t[:, :-1].tolist(), "bias": t[:, -1].tolist(), "activation": "tanh(a)"}
         for t in tables
     ]
-    return network_laws(layers, Scope({"states": ["x", "y"], "inputs": ["u"]}), {})[0]
+    return network_laws(layers, None, Scope({"states": ["x", "y"], "inputs": ["u"]}), {})[0]
 
 
 CASES = {
@@ -111,7 +111,7 @@ def test_the_slope_of_a_wide_relu_network_is_that_of_backpropagation(leak):
     matrices = [rng.integers(1, 99, shape) - 49.5 for shape in ((40, 2), (3, 40), (1, 3))]
     layers = [{"weights": m.astype(str).tolist()} for m in matrices]
     layers[:2] = [layer | {"activation": f"max(a, {leak}*a)"} for layer in layers[:2]]
-    law = network_laws(layers, Scope({"states": ["x", "y"], "inputs": ["u"]}), {})
+    law = network_laws(layers, None, Scope({"states": ["x", "y"], "inputs": ["u"]}), {})
     slope = Evaluator(derivative(law, XY[0]), XY)
     for x in rng.normal(size=(10, 2)):
         values, rates = x, np.array([1.0, 0.0])

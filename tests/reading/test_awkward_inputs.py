@@ -86,7 +86,7 @@ PLANT = {"inputs": ["u"], "dynamics": ["y", "x + u"]}
         (PLANT, r"needs a \[controller\]"),
         (
             PLANT | {"controller": {"gain": [2, 1], "law": "-x"}},
-            "one of lqr, gain, law and network",
+            "one of lqr, gain, law, network, pid and linear",
         ),
         (PLANT | {"controller": {"gain": [1, 2, 3]}}, "must be 1 x 2"),
         (PLANT | {"controller": {"law": {"u": "-u"}}}, "cannot depend on an input"),

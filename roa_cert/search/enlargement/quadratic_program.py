@@ -1,7 +1,6 @@
 """The quadratic programs of a step. Their rows are dense, and few of them are active."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from roa_cert.core.arrays import Array
 
@@ -18,6 +17,8 @@ def constrained(
     Hanson, 1974, chapter 23). The `first` rows are posed, and then those that x breaks. On a
     breakdown the last x is returned: the caller judges a step by trying it.
     """
+    from scipy.optimize import nnls  # it is slow to load, and most commands do without
+
     x, dual, rows, free = 0 * cost, 0 * b, np.arange(len(b))[:first], -cost / curvature
     for _ in range(_ROUNDS):
         scaled, violation = A[rows] / np.sqrt(curvature), A[rows] @ free - b[rows]
