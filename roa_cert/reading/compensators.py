@@ -60,16 +60,7 @@ class _Pid:
         return text if text.replace(".", "").replace("_", "").isalnum() else f"({text})"
 
     def _is_zero(self, key: str) -> bool:
-        """A phase may give a parameter another value."""
-        phases = (p for p in self._draft.tables.get("phases", ()) if isinstance(p, dict))
-        changed = {
-            name_key(str(name))
-            for p in phases
-            if isinstance(p.get("parameters"), dict)
-            for name in p["parameters"]
-        }
-        has_names = bool(changed and self._draft.uses(self._texts[key]))
-        return self._values[key] is ex.ZERO and not has_names
+        return self._values[key] is ex.ZERO and not self._draft.changes_in_a_phase(self._texts[key])
 
     def law(self) -> str:
         draft, u, T = self._draft, self._u, self._period
@@ -98,7 +89,13 @@ class _Pid:
                 f"{self._place}: with Tf, Kd must not vary; write it as a law with memory"
             )
         if not T and self._is_zero("Tf"):
-            return f"-{self['Kd']}*({self._rate_of_measure(is_exact)})"
+            return f"-{self['Kd']}*({self._rate_of_measure()})"
+        # The one filtered measurement stands for D_last only while these stay as they are.
+        for key in ("measure", "Tf") if self._is_zero("Tf") else ("measure", "Tf", "Kd"):
+            if draft.changes_in_a_phase(self._texts[key]):
+                raise ProblemError(
+                    f"{self._place}.{key}: a phase cannot change it; write the PID as a law"
+                )
         filtered = draft.free_name(f"{self._u}_filtered")
         gap = f"({y} - {filtered})"
         if T and not is_exact:  # the first sample is compared with itself, errors and all
@@ -113,7 +110,7 @@ class _Pid:
         )
         return f"-{self['Kd']}*{slope}"
 
-    def _rate_of_measure(self, is_exact: bool) -> str:
+    def _rate_of_measure(self) -> str:
         plant, scope = self._plant, self._plant.scope
         rate = rates_along([self._values["measure"]], dict(zip(scope.x, plant.f)))[0]
         names = dict(zip(scope.x, plant.states))

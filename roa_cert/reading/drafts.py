@@ -30,8 +30,9 @@ class Draft:
         return name
 
     def uses(self, text: object) -> set[str]:
-        """Return the keys of the names in an expression, and in the definitions that it uses."""
-        definitions = {name_key(name): value for name, value in self.definitions.items()}
+        """Return the keys of the names in an expression, and in all that those stand for."""
+        named = self.tables.get("parameters", {}) | self.definitions
+        definitions = {name_key(name): value for name, value in named.items()}
         found, due = set[str](), [text]
         while due:
             if isinstance(each := due.pop(), str):
@@ -39,6 +40,12 @@ class Draft:
                 due += [definitions.get(key) for key in new - found]
                 found |= new
         return found
+
+    def changes_in_a_phase(self, text: object) -> bool:
+        """Whether an expression depends on a parameter to which some phase gives another value."""
+        tables = (p.get("parameters") for p in self.tables.get("phases", ()) if isinstance(p, dict))
+        changed = {name_key(str(name)) for t in tables if isinstance(t, dict) for name in t}
+        return bool(changed & self.uses(text))
 
     def renamed(self, text: str, names: Mapping[str, str], suffix: str) -> str:
         """Replace names by other text. A definition that holds one is copied, with the suffix."""

@@ -99,6 +99,9 @@ class _Expansion:
             controller["law"], more = from_linear(draft, plant, controller.pop("linear"), observed)
         self._memory |= more
         self._rate_limits = self._read_rate_limits(controller.pop("rate_limits", {}))
+        for entry in self._memory.values():
+            if entry["start"] == AT_REST:  # the user's own name, which must not be read as the word
+                entry["start"] = f"({AT_REST})"
         self._sent = self._delay_as_memory()
 
     def _entry(self, name: str, given: Any) -> dict[str, str]:
@@ -166,6 +169,7 @@ class _Expansion:
             raise ProblemError(
                 f"[domain] {bounded[0]}: with memory and a delay, bound it in [[require]]"
             )
+        self._require_phases_to_suit_a_delay()
         del self._controller["delay"]
         oldest = {}
         for u in self._inputs:
@@ -178,6 +182,23 @@ class _Expansion:
                 source = name
             oldest[u] = source
         return oldest
+
+    def _require_phases_to_suit_a_delay(self) -> None:
+        """An input's name will stand for the delayed value, and the limits will act on it again."""
+        draft, inputs = self._draft, {*map(name_key, self._inputs)}
+        for k, phase in enumerate(draft.tables.get("phases", ()), 1):
+            if isinstance(phase, dict) and draft.uses(phase.get("until")) & inputs:
+                raise ProblemError(
+                    f"[[phases]] {k} until: with memory and a delay, it cannot use an input"
+                )
+        limits = self._controller.get("limits")
+        pairs = (
+            (p for p in limits.values() if isinstance(p, list)) if isinstance(limits, dict) else ()
+        )
+        if any(draft.changes_in_a_phase(end) for pair in pairs for end in pair):
+            raise ProblemError(
+                "[controller] limits: with memory and a delay, no phase may change them"
+            )
 
     def _laws(self, given: Any, place: str, suffix: str) -> tuple[dict[str, str], dict[str, str]]:
         """Return the laws of the plant's inputs, and each memory's update under them."""

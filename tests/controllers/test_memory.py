@@ -149,3 +149,24 @@ def test_an_observer_and_a_gain_from_python_control_are_proved():
 def test_a_bad_controller_is_refused(controller, cause):
     with pytest.raises(rc.ProblemError, match=cause):
         integrator(controller)
+
+
+def test_a_memory_may_start_at_a_parameter_named_equilibrium():
+    controller = COUNTER | {"memory": {"m": {"start": "equilibrium", "next": "0"}}}
+    assert is_at(1 + 3, controller, "x", 1, parameters={"equilibrium": 3})
+
+
+@pytest.mark.parametrize(
+    ("controller", "end", "cause"),
+    [
+        ({"pid": {"u": {"measure": "x", "Kd": "g", "Tf": 1}}}, {"duration": 1}, "Kd: a phase"),
+        ({"pid": {"u": {"measure": "x", "Kd": 1, "Tf": "k"}}}, {"duration": 1}, "Tf: a phase"),
+        ({"pid": {"u": {"measure": "k*x", "Kd": 1}}}, {"duration": 1}, "measure: a phase"),
+        (COUNTER | {"delay": 1}, {"until": "u > 3"}, "cannot use an input"),
+        (COUNTER | {"delay": 1, "limits": {"u": [-1, "g"]}}, {"duration": 1}, "no phase may"),
+    ],
+)
+def test_a_phase_that_the_written_out_controller_would_misread_is_refused(controller, end, cause):
+    tables = {"parameters": {"k": 1, "g": "2*k"}, "phases": [end | {"parameters": {"k": 2}}]}
+    with pytest.raises(rc.ProblemError, match=cause):
+        integrator({"period": 1} | controller, **tables)
